@@ -1,0 +1,7 @@
+//! Reading the files that people write.
+
+mod fields;
+mod text;
+
+pub use fields::{Fields, Problems};
+pub use text::{decode, nearest, read_text};

@@ -1,0 +1,7 @@
+//! The library behind the `pando` binary: Paxos over Reed-Solomon splits.
+//!
+//! It serves this package's binaries and tests, and is not a stable API.
+#![doc(hidden)]
+
+pub mod input;
+pub mod plan;
