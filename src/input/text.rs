@@ -24,8 +24,8 @@ pub fn read_text(path: &Path) -> Result<String> {
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let encoding = match (Encoding::for_bom(bytes), bytes) {
         (Some((encoding, _)), _) => encoding,
-        (None, [1.., 0, ..]) => UTF_16LE,
-        (None, [0, 1.., ..]) => UTF_16BE,
+        (None, [1..=255, 0, ..]) => UTF_16LE,
+        (None, [0, 1..=255, ..]) => UTF_16BE,
         (None, _) => UTF_8,
     };
     let (text, _) = encoding.decode_with_bom_removal(bytes);

@@ -1,0 +1,261 @@
+//! Folds waiting batches into the next version of a key, each at most once.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::sabotage::{Rule, removed};
+use super::{
+    Batch, Body, Effect, Env, Header, MAX_VALUE_BYTES, Outcome, Receipt, Replies, Value, ValueId,
+    ValueInfo, Version, WallTime,
+};
+
+/// A split of a shorter body would be smaller than its own bookkeeping.
+const INLINE_BODY_BYTES: usize = 128;
+const INLINE_REPLIES_BYTES: usize = 512;
+/// A version takes no more commands once their replies have reached this size.
+const NEW_REPLIES_BYTES: usize = 1 << 20;
+const REPLIES_IN_BODY_BYTES: usize = MAX_VALUE_BYTES + 2 * NEW_REPLIES_BYTES;
+const MAX_RECEIPTS: usize = 1024;
+
+/// A batch in a proposer's hands.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Job {
+    /// One without commands asks for a new version that changes nothing.
+    pub batch: Batch,
+    /// No other attempt of the batch exists, so if it changes nothing it needs no version.
+    pub is_only_attempt: bool,
+    /// The round's Phase 1 began after the batch did, so it shows the key's current state.
+    pub precedes_phase1: bool,
+    pub expires: Duration,
+}
+
+impl Job {
+    /// A batch that arrives with the ballot that its front-end made for it.
+    pub fn with_ballot(batch: Batch) -> Self {
+        let is_only_attempt = batch.attempt == 0 || removed(Rule::RecordDeclineOnRetry);
+        Self { batch, is_only_attempt, precedes_phase1: true, expires: Duration::MAX }
+    }
+}
+
+/// What the next version builds on.
+pub enum Base<'a> {
+    Nothing { born: WallTime, erased_through: WallTime },
+    Version { header: &'a Header, body: Option<&'a Bytes> },
+}
+
+pub struct Built {
+    /// `None` if nothing needs to be written.
+    pub version: Option<(Header, Bytes)>,
+    /// For the first jobs, valid once the version is chosen. The other jobs did not fit.
+    pub outcomes: Vec<Outcome>,
+}
+
+/// The base's body is needed, and was not given.
+pub struct NeedsBody;
+
+pub fn build(base: &Base, jobs: &[Job], env: &mut Env) -> Result<Built, NeedsBody> {
+    let mut draft = Draft::on(base, env.now.wall);
+    let mut outcomes = Vec::new();
+    for job in jobs {
+        if draft.reply_bytes >= NEW_REPLIES_BYTES {
+            break;
+        }
+        outcomes.push(draft.run(job, env)?);
+    }
+    let version = if draft.must_write { Some(draft.finish(env)?) } else { None };
+    Ok(Built { version, outcomes })
+}
+
+struct Draft<'a> {
+    version: Version,
+    base_body: Option<&'a Bytes>,
+    value: Option<Value>,
+    /// `value` still is the base's, and stands in for data that was not fetched.
+    lacks_data: bool,
+    /// Oldest first. A new receipt holds its replies inline, whatever their size.
+    recent: Vec<Receipt>,
+    watermark: WallTime,
+    reply_bytes: usize,
+    must_write: bool,
+}
+
+impl<'a> Draft<'a> {
+    fn on(base: &Base<'a>, now: WallTime) -> Self {
+        match *base {
+            Base::Nothing { born, erased_through } => Self {
+                version: Version { born, number: 1 },
+                base_body: None,
+                value: None,
+                lacks_data: false,
+                recent: Vec::new(),
+                watermark: erased_through,
+                reply_bytes: 0,
+                must_write: false,
+            },
+            Base::Version { header, body } => {
+                let expired = header.has_expired(now);
+                let value = Value::of(header, body).filter(|_| !expired);
+                Self {
+                    version: Version {
+                        number: header.version.number.saturating_add(1),
+                        ..header.version
+                    },
+                    base_body: body,
+                    lacks_data: value.is_some() && body.is_none(),
+                    value,
+                    recent: header.recent.clone(),
+                    watermark: header.watermark,
+                    reply_bytes: 0,
+                    // Otherwise a node with a slower clock could show the key again.
+                    must_write: expired && !removed(Rule::CommitExpiryBeforeReporting),
+                }
+            }
+        }
+    }
+
+    fn run(&mut self, job: &Job, env: &Env) -> Result<Outcome, NeedsBody> {
+        let batch = &job.batch;
+        self.must_write |= batch.commands.is_empty();
+        if batch.writes()
+            && let Some(outcome) = self.recall(batch)?
+        {
+            return Ok(outcome);
+        }
+        let (replies, changed) = self.apply(batch, env)?;
+        let recorded = batch.writes() && (changed || !job.is_only_attempt);
+        if recorded {
+            // The replaced receipt's stamp must still reach the watermark one day.
+            let mut stamp = batch.stamp;
+            self.recent.retain(|receipt| {
+                let replaced = receipt.batch.origin == batch.id.origin;
+                stamp = if replaced { stamp.max(receipt.stamp) } else { stamp };
+                !replaced
+            });
+            let replies = Replies::Inline(replies.clone());
+            self.recent.push(Receipt { batch: batch.id, stamp, replies });
+            self.must_write = true;
+        }
+        Ok(Outcome::Done { replies, recorded })
+    }
+
+    /// What became of the batch, unless it certainly was never applied and still may be.
+    fn recall(&self, batch: &Batch) -> Result<Option<Outcome>, NeedsBody> {
+        let receipt = self.recent.iter().find(|receipt| {
+            receipt.batch.origin == batch.id.origin && !removed(Rule::KeepRecentCommands)
+        });
+        let replies = match receipt {
+            Some(receipt) if receipt.batch == batch.id => match receipt.replies {
+                Replies::Inline(ref replies) => Some(replies.clone()),
+                Replies::InBody { offset, length } => {
+                    postcard::from_bytes(self.replies_in_body(offset, length)?).ok()
+                }
+                Replies::Dropped => None,
+            },
+            Some(receipt) if receipt.batch > batch.id => None,
+            _ if batch.stamp <= self.watermark && !removed(Rule::KeepWatermark) => None,
+            _ => return Ok(None),
+        };
+        let done = replies.map(|replies| Outcome::Done { replies, recorded: true });
+        Ok(Some(done.unwrap_or(Outcome::Forgotten)))
+    }
+
+    fn replies_in_body(&self, offset: u32, length: u32) -> Result<&'a [u8], NeedsBody> {
+        let (offset, length) = (offset as usize, length as usize);
+        Ok(self.base_body.ok_or(NeedsBody)?.get(offset..offset + length).unwrap_or_default())
+    }
+
+    fn apply(&mut self, batch: &Batch, env: &Env) -> Result<(Vec<Bytes>, bool), NeedsBody> {
+        let mut replies = Vec::new();
+        let mut changed = false;
+        for command in &batch.commands {
+            if self.reply_bytes >= NEW_REPLIES_BYTES {
+                break;
+            }
+            if command.needs_data && self.lacks_data {
+                return Err(NeedsBody);
+            }
+            let applied = env.machine.apply(&command.args, self.value.as_ref(), env.now.wall);
+            self.reply_bytes += applied.reply.len();
+            replies.push(applied.reply);
+            self.value = match applied.effect {
+                Effect::Keep => continue,
+                Effect::Put(value) => Some(value),
+                Effect::Delete => None,
+            };
+            (changed, self.lacks_data) = (true, false);
+        }
+        Ok((replies, changed))
+    }
+
+    fn forget_old_receipts(&mut self, env: &Env) {
+        let cutoff = env.now.wall.minus(env.tuning.retention);
+        let mut excess = self.recent.len().saturating_sub(MAX_RECEIPTS);
+        self.recent.retain(|receipt| {
+            let keep = excess == 0 && receipt.stamp >= cutoff;
+            excess = excess.saturating_sub(1);
+            if !keep {
+                self.watermark = self.watermark.max(receipt.stamp);
+            }
+            keep
+        });
+    }
+
+    /// Points each receipt with large replies into the returned bytes, which follow the value.
+    fn move_large_replies_out(&mut self, value_len: usize) -> Result<Vec<u8>, NeedsBody> {
+        let mut tail = Vec::new();
+        for index in (0..self.recent.len()).rev() {
+            let start = tail.len();
+            match self.recent[index].replies {
+                Replies::Inline(ref replies) => {
+                    if replies.iter().map(|it| it.len() + 1).sum::<usize>() <= INLINE_REPLIES_BYTES
+                    {
+                        continue;
+                    }
+                    tail = postcard::to_extend(replies, tail).expect("bytes always serialise");
+                }
+                Replies::InBody { offset, length } => {
+                    tail.extend_from_slice(self.replies_in_body(offset, length)?);
+                }
+                Replies::Dropped => continue,
+            }
+            self.recent[index].replies = if tail.len() <= REPLIES_IN_BODY_BYTES {
+                let (offset, length) = ((value_len + start) as u32, (tail.len() - start) as u32);
+                Replies::InBody { offset, length }
+            } else {
+                tail.truncate(start);
+                Replies::Dropped
+            };
+        }
+        Ok(tail)
+    }
+
+    fn finish(mut self, env: &mut Env) -> Result<(Header, Bytes), NeedsBody> {
+        if self.lacks_data {
+            return Err(NeedsBody);
+        }
+        self.forget_old_receipts(env);
+        let data = self.value.as_ref().map(|value| value.data.clone()).unwrap_or_default();
+        let tail = self.move_large_replies_out(data.len())?;
+        let body = if tail.is_empty() { data } else { [&data[..], &tail].concat().into() };
+        let header = Header {
+            id: ValueId(env.new_id()),
+            version: self.version,
+            written_at: env.now.wall,
+            value: self.value.map(|Value { kind, expires_at, data }| ValueInfo {
+                kind,
+                length: data.len() as u32,
+                expires_at,
+            }),
+            body: if body.len() <= INLINE_BODY_BYTES {
+                Body::Inline(body.clone())
+            } else {
+                Body::Coded { length: body.len() as u32, checksum: xxh3_64(&body) }
+            },
+            recent: self.recent,
+            watermark: self.watermark,
+        };
+        Ok((header, body))
+    }
+}

@@ -1,0 +1,200 @@
+//! What every part of a node's protocol shares: the plan, the time, the links and the outbox.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Ballot, Incarnation, Key, KeyMessage, Machine, Message, Peer, Uid, WallTime};
+use crate::coding::Code;
+use crate::plan::{Layout, Plan, SiteId};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    /// Never goes back. All timeouts use it.
+    pub monotonic: Duration,
+    pub wall: WallTime,
+}
+
+/// None of these affects safety.
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// How long a command may take.
+    pub deadline: Duration,
+    /// How long receipts, tombstones and promises are kept.
+    pub retention: Duration,
+    /// How far ahead of a site's clock a ballot or stamp may be.
+    pub max_clock_lead: Duration,
+    /// How far ahead of its clock a leader bids, and so how long it keeps precedence.
+    pub leader_lead: Duration,
+    /// How far the stored ceiling runs ahead of the promises.
+    pub ceiling_step: Duration,
+    /// Allowed on top of the round trips before an attempt is given up.
+    pub slack: Duration,
+    /// The pause between comparisons with a peer.
+    pub compare_interval: Duration,
+    /// How often every split's checksum is verified.
+    pub scrub_interval: Duration,
+    pub repair_bytes_per_second: u64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            deadline: Duration::from_millis(2500),
+            retention: Duration::from_secs(30),
+            max_clock_lead: Duration::from_secs(10),
+            leader_lead: Duration::from_millis(750),
+            ceiling_step: Duration::from_secs(2),
+            slack: Duration::from_millis(200),
+            compare_interval: Duration::from_secs(1),
+            scrub_interval: Duration::from_secs(3600),
+            repair_bytes_per_second: 32 << 20,
+        }
+    }
+}
+
+/// Something that an operator may want counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Note {
+    FastRead,
+    WideRead,
+    ReadThroughWrite,
+    Phase1b,
+    WriteBack,
+    Conflict,
+    DelegateFallback,
+    ClockAhead,
+    CorruptSplit,
+    Repaired,
+    Erased,
+}
+
+#[derive(Clone, Debug)]
+#[allow(clippy::large_enum_variant, reason = "nearly every output is of the large kind")]
+pub enum Output {
+    /// May be lost, delayed, reordered or duplicated.
+    Send(Peer, Message),
+    Note(Note),
+}
+
+pub struct Env {
+    pub plan: Arc<Plan>,
+    pub tuning: Tuning,
+    pub now: Now,
+    pub outputs: Vec<Output>,
+    pub(super) me: Peer,
+    pub(super) machine: Arc<dyn Machine>,
+    last_id: Uid,
+    layouts: Vec<(Arc<Layout>, Code)>,
+    /// By site; `None` while it cannot be reached or does not vote.
+    round_trips: Vec<Option<Duration>>,
+}
+
+impl Env {
+    /// `site` is `None` for a front-end. The incarnation must never have been used before.
+    pub fn new(
+        plan: Arc<Plan>,
+        tuning: Tuning,
+        machine: Arc<dyn Machine>,
+        site: Option<SiteId>,
+        incarnation: Incarnation,
+    ) -> Self {
+        let layouts = plan.layouts().iter().map(|layout| {
+            (Arc::new(layout.clone()), Code::new(layout.data_splits, layout.sites.len()))
+        });
+        Self {
+            tuning,
+            now: Now::default(),
+            outputs: Vec::new(),
+            me: site.map_or(Peer::FrontEnd(incarnation), Peer::Site),
+            machine,
+            last_id: Uid { origin: incarnation, serial: 0 },
+            layouts: layouts.collect(),
+            round_trips: vec![None; plan.sites().len()],
+            plan,
+        }
+    }
+
+    /// Returns whether the site's reachability changed.
+    pub fn set_link(&mut self, site: SiteId, round_trip: Option<Duration>) -> bool {
+        let before = std::mem::replace(&mut self.round_trips[site.index()], round_trip);
+        before.is_some() != round_trip.is_some()
+    }
+
+    pub(super) fn new_id(&mut self) -> Uid {
+        self.last_id.serial += 1;
+        self.last_id
+    }
+
+    pub(super) fn is_mine(&self, id: Uid) -> bool {
+        id.origin == self.last_id.origin
+    }
+
+    pub(super) fn new_ballot(&mut self, time: WallTime) -> Ballot {
+        Ballot { time, id: self.new_id() }
+    }
+
+    pub(super) fn is_too_far_ahead(&self, time: WallTime) -> bool {
+        time > self.now.wall.plus(self.tuning.max_clock_lead)
+    }
+
+    pub(super) fn layout(&self, key: &Key) -> Arc<Layout> {
+        self.layouts[self.plan.layout_index(key.name())].0.clone()
+    }
+
+    pub(super) fn code(&self, key: &Key) -> &Code {
+        &self.layouts[self.plan.layout_index(key.name())].1
+    }
+
+    pub(super) fn round_trip(&self, site: SiteId) -> Option<Duration> {
+        *self.round_trips.get(site.index())?
+    }
+
+    pub(super) fn reaches(&self, site: SiteId) -> bool {
+        self.round_trip(site).is_some()
+    }
+
+    pub(super) fn reachable(&self, layout: &Layout) -> usize {
+        layout.sites.iter().filter(|site| self.reaches(**site)).count()
+    }
+
+    /// The reachable sites, nearest first.
+    pub(super) fn nearest(&self, layout: &Layout) -> Vec<SiteId> {
+        let mut sites = layout.sites.clone();
+        sites.retain(|site| self.reaches(*site));
+        sites.sort_by_key(|site| self.round_trip(*site));
+        sites
+    }
+
+    /// The order in which sites lead a key. Every node derives the same one.
+    pub(super) fn leaders(&self, key: &Key) -> Vec<SiteId> {
+        let mut sites = self.layout(key).sites.clone();
+        let first = key.hash() % sites.len() as u64;
+        sites.rotate_left(first as usize);
+        sites
+    }
+
+    /// How long to wait for one exchange with all sites that moves `bytes`.
+    pub(super) fn patience(&self, bytes: usize) -> Duration {
+        let farthest = self.round_trips.iter().flatten().max().copied().unwrap_or_default();
+        2 * farthest + self.tuning.slack + transfer_time(bytes)
+    }
+
+    pub(super) fn send(&mut self, to: Peer, key: &Key, message: KeyMessage) {
+        self.outputs.push(Output::Send(to, Message::Key(key.clone(), message)));
+    }
+
+    pub(super) fn broadcast(&mut self, key: &Key, message: &KeyMessage) {
+        for site in &self.layout(key).sites {
+            self.send(Peer::Site(*site), key, message.clone());
+        }
+    }
+
+    pub(super) fn note(&mut self, note: Note) {
+        self.outputs.push(Output::Note(note));
+    }
+}
+
+/// Generous, at a second per megabyte: giving up on a large transfer only starts another.
+pub(super) fn transfer_time(bytes: usize) -> Duration {
+    Duration::from_micros(bytes as u64)
+}

@@ -1,0 +1,300 @@
+//! One key's commands at a front-end: those that wait, the reads under way, and the one batch.
+//!
+//! A session is in at most one read or batch of the lane at a time, which keeps its order.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::write::{Write, Written};
+use super::{Client, Failure, Routing};
+use crate::plan::SiteId;
+use crate::protocol::env::transfer_time;
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::{
+    Command, Env, Key, KeyMessage, Note, Reader, Reading, SMALL_BODY_BYTES, Slot, Uid, Value,
+};
+
+const MAX_BATCH_COMMANDS: usize = 4096;
+const MAX_BATCH_BYTES: usize = 1 << 20;
+
+pub struct Request<C> {
+    command: Command,
+    client: C,
+    deadline: Duration,
+    /// Added to the deadline for large transfers on the key, as long as a quorum is reachable.
+    grace: Duration,
+    /// A read that the read path could not settle.
+    needs_write_path: bool,
+    room: Room,
+}
+
+/// Whether the client has room for a large reply.
+#[derive(Clone, Copy, PartialEq)]
+enum Room {
+    Unasked,
+    Wanted(usize),
+    Granted,
+}
+
+impl<C: Client> Request<C> {
+    pub fn new(command: Command, client: C, env: &Env) -> Self {
+        Self {
+            room: if client.is_next() { Room::Granted } else { Room::Unasked },
+            deadline: env.now.monotonic + env.tuning.deadline,
+            grace: Duration::ZERO,
+            needs_write_path: false,
+            command,
+            client,
+        }
+    }
+
+    fn body_limit(&self) -> usize {
+        match self.room {
+            _ if !self.command.needs_data => 0,
+            Room::Granted => usize::MAX,
+            _ => SMALL_BODY_BYTES,
+        }
+    }
+
+    fn find_room(&mut self, bytes: usize) -> bool {
+        let found = bytes <= self.body_limit() || self.client.reserve(bytes);
+        self.room = if found { Room::Granted } else { Room::Wanted(bytes) };
+        found
+    }
+
+    /// Returns whether the request is past its deadline.
+    fn age(&mut self, grace: Option<Duration>, env: &Env) -> bool {
+        self.grace = grace.map_or(Duration::ZERO, |grace| grace.max(self.grace));
+        env.now.monotonic >= self.deadline + self.grace
+    }
+}
+
+pub struct Lane<C> {
+    key: Key,
+    waiting: VecDeque<Request<C>>,
+    reads: BTreeMap<Uid, (Reader, Vec<Request<C>>)>,
+    /// One place for each command of the batch, emptied when its client is answered.
+    write: Option<(Write, Vec<Option<Request<C>>>)>,
+}
+
+impl<C: Client> Lane<C> {
+    pub fn new(key: Key) -> Self {
+        Self { key, waiting: VecDeque::new(), reads: BTreeMap::new(), write: None }
+    }
+
+    pub fn push(&mut self, request: Request<C>) {
+        self.waiting.push_back(request);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.waiting.is_empty() && self.reads.is_empty() && self.write.is_none()
+    }
+
+    fn put_back(&mut self, requests: impl DoubleEndedIterator<Item = Request<C>>) {
+        requests.rev().for_each(|request| self.waiting.push_front(request));
+    }
+
+    pub fn start_work(&mut self, routing: &mut Routing, env: &mut Env) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let layout = env.layout(&self.key);
+        let may_read = env.reachable(&layout) >= layout.quorums.phase1a;
+        let mut may_write =
+            may_read && self.write.is_none() && env.reachable(&layout) >= layout.quorums.phase2;
+        let reading = self.reads.values().flat_map(|(_, requests)| requests);
+        let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
+        let mut blocked: BTreeSet<u64> =
+            reading.chain(writing).map(|it| it.client.session()).collect();
+        let (mut readers, mut writers) = (BTreeSet::new(), BTreeSet::new());
+        let mut lacking_room = BTreeSet::new();
+        let (mut reads, mut batch, mut batch_bytes) = (Vec::new(), Vec::new(), 0);
+
+        for mut request in std::mem::take(&mut self.waiting) {
+            let session = request.client.session();
+            if let Room::Wanted(bytes) = request.room
+                && !request.find_room(bytes)
+            {
+                lacking_room.insert(session);
+                blocked.insert(session);
+            }
+            if lacking_room.contains(&session) {
+                // The time that a client takes to read its replies is not held against it.
+                request.deadline = env.now.monotonic + env.tuning.deadline;
+            }
+            let in_batch =
+                request.command.writes || request.needs_write_path || writers.contains(&session);
+            let is_free = !blocked.contains(&session);
+            if is_free && !in_batch && may_read {
+                readers.insert(session);
+                reads.push(request);
+            } else if is_free && in_batch && may_write && !readers.contains(&session) {
+                writers.insert(session);
+                batch_bytes += request.command.size();
+                batch.push(request);
+                may_write = batch.len() < MAX_BATCH_COMMANDS && batch_bytes < MAX_BATCH_BYTES;
+            } else {
+                blocked.insert(session);
+                self.waiting.push_back(request);
+            }
+        }
+
+        if let Some(body_limit) = reads.iter().map(Request::body_limit).max() {
+            let reader = Reader::start(self.key.clone(), body_limit, env);
+            self.reads.insert(reader.tag(), (reader, reads));
+        }
+        if !batch.is_empty() {
+            let commands = batch.iter().map(|request| request.command.clone()).collect();
+            let write = Write::start(self.key.clone(), commands, routing, env);
+            self.write = Some((write, batch.into_iter().map(Some).collect()));
+        }
+    }
+
+    /// Returns whether a read or the batch ended.
+    pub fn receive(
+        &mut self,
+        from: SiteId,
+        message: KeyMessage,
+        routing: &mut Routing,
+        env: &mut Env,
+    ) -> bool {
+        if let KeyMessage::Report { tag, .. }
+        | KeyMessage::Split { tag, .. }
+        | KeyMessage::Refused { tag, .. } = message
+            && let Some((reader, _)) = self.reads.get_mut(&tag)
+        {
+            reader.receive(from, message, env);
+            return self.advance_read(tag, env);
+        }
+        let Some((write, _)) = &mut self.write else { return false };
+        let written = write.receive(from, message, routing, env);
+        written.map(|written| self.finish_write(written)).is_some()
+    }
+
+    fn advance_read(&mut self, tag: Uid, env: &mut Env) -> bool {
+        let Some((reader, _)) = self.reads.get_mut(&tag) else { return false };
+        let reading = reader.advance(env);
+        if matches!(reading, Reading::Waiting) {
+            return false;
+        }
+        let Some((_, mut requests)) = self.reads.remove(&tag) else { return false };
+        match reading {
+            Reading::Nothing => self.answer_reads(requests, None, None, env),
+            Reading::Found(slot, body) if !slot.header.has_expired(env.now.wall) => {
+                self.answer_reads(requests, Some(&slot), body.as_ref(), env);
+            }
+            Reading::Found(..) if removed(Rule::CommitExpiryBeforeReporting) => {
+                self.answer_reads(requests, None, None, env);
+            }
+            _ => {
+                env.note(Note::ReadThroughWrite);
+                requests.iter_mut().for_each(|request| request.needs_write_path = true);
+                self.put_back(requests.into_iter());
+            }
+        }
+        true
+    }
+
+    fn answer_reads(
+        &mut self,
+        requests: Vec<Request<C>>,
+        slot: Option<&Slot>,
+        body: Option<&Bytes>,
+        env: &Env,
+    ) {
+        let value = slot.and_then(|slot| Value::of(&slot.header, body));
+        let length = slot.map_or(0, |slot| slot.header.coded_len());
+        let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
+        for mut request in requests {
+            let session = request.client.session();
+            let wants_body = request.command.needs_data && value.is_some();
+            if wants_body && !(request.find_room(length) && body.is_some())
+                || deferred_sessions.contains(&session)
+            {
+                deferred_sessions.insert(session);
+                deferred.push(request);
+            } else {
+                let applied =
+                    env.machine.apply(&request.command.args, value.as_ref(), env.now.wall);
+                request.client.finish(Ok(applied.reply));
+            }
+        }
+        self.put_back(deferred.into_iter());
+    }
+
+    fn finish_write(&mut self, written: Written) {
+        let Some((_, requests)) = self.write.take() else { return };
+        let mut requests = requests.into_iter();
+        match written {
+            Written::Replies(replies) => {
+                for (reply, request) in replies.into_iter().zip(requests.by_ref()) {
+                    request.into_iter().for_each(|it| it.client.finish(Ok(reply.clone())));
+                }
+                self.put_back(requests.flatten());
+            }
+            Written::Forgotten => {
+                requests.flatten().for_each(|request| fail_exposed(request, Failure::Forgotten));
+            }
+        }
+    }
+
+    /// Returns whether the lane may be able to start something, or has become idle.
+    pub fn tick(&mut self, routing: &mut Routing, env: &mut Env) -> bool {
+        for tag in self.reads.keys().copied().collect::<Vec<_>>() {
+            self.advance_read(tag, env);
+        }
+        if let Some(written) =
+            self.write.as_mut().and_then(|(write, _)| write.advance(routing, env))
+        {
+            self.finish_write(written);
+        }
+        self.expire(env);
+        !self.waiting.is_empty() || self.is_idle()
+    }
+
+    fn expire(&mut self, env: &Env) {
+        let layout = env.layout(&self.key);
+        let has_quorum =
+            env.reachable(&layout) >= layout.quorums.phase2.max(layout.quorums.phase1a);
+        let failure = if has_quorum { Failure::TooSlow } else { Failure::NoQuorum };
+        let read_bytes = self.reads.values().map(|(reader, _)| reader.moving_bytes());
+        let bytes =
+            read_bytes.chain(self.write.iter().map(|(write, _)| write.moving_bytes())).max();
+        let grace = has_quorum.then(|| transfer_time(bytes.unwrap_or_default()));
+
+        if let Some((write, requests)) = &mut self.write {
+            let mut any_overdue = false;
+            for place in requests.iter_mut() {
+                if place.as_mut().is_some_and(|request| request.age(grace, env)) {
+                    any_overdue = true;
+                    if let Some(request) = place.take_if(|_| write.may_take_effect()) {
+                        fail_exposed(request, Failure::Unconfirmed);
+                    }
+                }
+            }
+            // A batch that nobody else has seen can be taken apart without a trace.
+            if any_overdue && (!write.may_take_effect() || requests.iter().all(Option::is_none)) {
+                self.finish_write(Written::Replies(Vec::new()));
+            }
+        }
+        for (_, requests) in self.reads.values_mut() {
+            let overdue = requests.extract_if(.., |request| request.age(grace, env));
+            overdue.for_each(|request| request.client.finish(Err(failure)));
+        }
+        self.reads.retain(|_, (_, requests)| !requests.is_empty());
+        for mut request in std::mem::take(&mut self.waiting) {
+            if request.age(grace, env) {
+                request.client.finish(Err(failure));
+            } else {
+                self.waiting.push_back(request);
+            }
+        }
+    }
+}
+
+/// Fails a command of a batch that may yet take effect. A read has no effect to be unsure of.
+fn fail_exposed<C: Client>(request: Request<C>, failure: Failure) {
+    request.client.finish(Err(if request.command.writes { failure } else { Failure::TooSlow }));
+}

@@ -1,0 +1,135 @@
+//! The front-end: turns clients' commands into reads and writes, in order for each client and key.
+
+mod lane;
+mod write;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Command, Env, Key, Message, Peer};
+use crate::plan::{Region, SiteId};
+use lane::{Lane, Request};
+
+/// Whoever waits for one command.
+pub trait Client {
+    /// One session's commands on a key take effect in the order of submission.
+    fn session(&self) -> u64;
+
+    /// Whether a reply of any size could be delivered at once.
+    fn is_next(&self) -> bool;
+
+    /// Asks for room for a large reply. A command that gets none waits, and asks again.
+    fn reserve(&mut self, bytes: usize) -> bool;
+
+    fn finish(self, result: Result<Bytes, Failure>);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("TRYAGAIN too few sites are reachable; the command was not applied")]
+    NoQuorum,
+    #[error("TRYAGAIN the deadline passed; the command was not applied")]
+    TooSlow,
+    #[error("UNKNOWN no quorum confirmed the command in time; it may or may not be applied")]
+    Unconfirmed,
+    #[error(
+        "UNKNOWN the key no longer remembers the command, which may or may not be applied; \
+         if this repeats, check this node's clock"
+    )]
+    Forgotten,
+}
+
+impl Failure {
+    pub fn may_be_applied(self) -> bool {
+        matches!(self, Self::Unconfirmed | Self::Forgotten)
+    }
+}
+
+pub struct FrontEnd<C> {
+    pub env: Env,
+    routing: Routing,
+    lanes: BTreeMap<Key, Lane<C>>,
+    /// Lanes that may be able to start something.
+    stirred: BTreeSet<Key>,
+}
+
+/// What decides where a batch goes first.
+struct Routing {
+    region: Region,
+    /// Keys whose writes go straight to the leader, and until when.
+    contended: BTreeMap<Key, Duration>,
+}
+
+impl Routing {
+    const MAX_CONTENDED: usize = 16_384;
+
+    fn mark_contended(&mut self, key: &Key, env: &Env) {
+        if self.contended.len() < Self::MAX_CONTENDED || self.contended.contains_key(key) {
+            self.contended.insert(key.clone(), env.now.monotonic + env.tuning.leader_lead);
+        }
+    }
+}
+
+impl<C: Client> FrontEnd<C> {
+    pub fn new(env: Env, region: Region) -> Self {
+        let routing = Routing { region, contended: BTreeMap::new() };
+        Self { env, routing, lanes: BTreeMap::new(), stirred: BTreeSet::new() }
+    }
+
+    /// Queues a command until the next [`Self::flush`]. The caller bounds how many are pending.
+    pub fn submit(&mut self, key: Key, command: Command, client: C) {
+        let request = Request::new(command, client, &self.env);
+        self.lanes.entry(key.clone()).or_insert_with(|| Lane::new(key.clone())).push(request);
+        self.stirred.insert(key);
+    }
+
+    pub fn receive(&mut self, from: Peer, message: Message) {
+        if let (Peer::Site(site), Message::Key(key, message)) = (from, message)
+            && self.env.layout(&key).sites.contains(&site)
+            && let Some(lane) = self.lanes.get_mut(&key)
+            && lane.receive(site, message, &mut self.routing, &mut self.env)
+        {
+            self.stirred.insert(key);
+        }
+    }
+
+    pub fn set_link(&mut self, site: SiteId, round_trip: Option<Duration>) {
+        if self.env.set_link(site, round_trip) {
+            self.tick();
+        }
+    }
+
+    /// Acts on timeouts. To be called every few milliseconds unless [`Self::is_idle`].
+    pub fn tick(&mut self) {
+        self.routing.contended.retain(|_, until| *until > self.env.now.monotonic);
+        for (key, lane) in &mut self.lanes {
+            if lane.tick(&mut self.routing, &mut self.env) {
+                self.stirred.insert(key.clone());
+            }
+        }
+    }
+
+    /// Starts all that can start. Commands submitted since the last call share their rounds.
+    pub fn flush(&mut self) {
+        while let Some(key) = self.stirred.pop_first() {
+            let Some(lane) = self.lanes.get_mut(&key) else { continue };
+            lane.start_work(&mut self.routing, &mut self.env);
+            if lane.is_idle() {
+                self.lanes.remove(&key);
+            }
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.lanes.is_empty() && self.routing.contended.is_empty()
+    }
+
+    /// Whether every keyspace can be read and written.
+    pub fn reaches_quorums(&self) -> bool {
+        self.env.plan.layouts().iter().all(|layout| {
+            self.env.reachable(layout) >= layout.quorums.phase2.max(layout.quorums.phase1a)
+        })
+    }
+}

@@ -1,0 +1,240 @@
+//! One batch on its way to being chosen: through the delegate, alone, or through a leader.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Routing;
+use crate::plan::SiteId;
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::{
+    Ballot, Batch, Command, Env, Header, Job, Key, KeyMessage, Note, Outcome, Peer, Progress,
+    Replies, Round, SiteSet, ValueId,
+};
+
+pub struct Write {
+    key: Key,
+    batch: Batch,
+    route: Route,
+    attempt_began: Duration,
+    /// How many leaders have failed this batch.
+    leaders_skipped: usize,
+    /// Another node has seen the batch.
+    exposed: bool,
+    votes: BTreeMap<(Ballot, ValueId), SiteSet>,
+    moving_bytes: usize,
+}
+
+enum Route {
+    Own(Box<Round>, Vec<Job>),
+    Delegate(SiteId),
+    Leader(SiteId),
+    /// Between attempts.
+    Resting,
+}
+
+pub enum Written {
+    /// For the first commands of the batch. The rest were not run, and never will be.
+    Replies(Vec<Bytes>),
+    Forgotten,
+}
+
+impl Write {
+    pub fn start(key: Key, commands: Vec<Command>, routing: &Routing, env: &mut Env) -> Self {
+        let batch = Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands };
+        let mut write = Self {
+            key,
+            moving_bytes: batch.size(),
+            batch,
+            route: Route::Resting,
+            attempt_began: env.now.monotonic,
+            leaders_skipped: 0,
+            exposed: false,
+            votes: BTreeMap::new(),
+        };
+        match env.layout(&write.key).delegate(&routing.region).filter(|site| env.reaches(*site)) {
+            _ if routing.contended.contains_key(&write.key) => write.forward(env),
+            Some(delegate) => write.delegate(delegate, env),
+            None => write.propose(env),
+        }
+        write
+    }
+
+    pub fn may_take_effect(&self) -> bool {
+        self.exposed
+    }
+
+    pub fn moving_bytes(&self) -> usize {
+        self.moving_bytes
+    }
+
+    fn propose(&mut self, env: &mut Env) {
+        let ballot = env.new_ballot(env.now.wall);
+        let round = Round::start(self.key.clone(), ballot, self.batch.needs_data(), env);
+        self.route = Route::Own(Box::new(round), vec![Job::with_ballot(self.batch.clone())]);
+    }
+
+    fn delegate(&mut self, delegate: SiteId, env: &mut Env) {
+        let (ballot, with_body) = (env.new_ballot(env.now.wall), self.batch.needs_data());
+        for site in &env.layout(&self.key).sites {
+            let message = if *site == delegate {
+                KeyMessage::Delegate { ballot, batch: self.batch.clone() }
+            } else {
+                KeyMessage::Prepare { ballot, delegate: Some(delegate), with_body }
+            };
+            env.send(Peer::Site(*site), &self.key, message);
+        }
+        (self.route, self.exposed) = (Route::Delegate(delegate), true);
+    }
+
+    fn forward(&mut self, env: &mut Env) {
+        let leaders = env.leaders(&self.key).into_iter().filter(|site| env.reaches(*site));
+        let Some(leader) = leaders.cycle().nth(self.leaders_skipped) else {
+            return self.propose(env);
+        };
+        (self.route, self.exposed) = (Route::Leader(leader), true);
+        let patience_ms = self.patience(env).as_millis().try_into().unwrap_or(u32::MAX);
+        let forward = KeyMessage::Forward { batch: self.batch.clone(), patience_ms };
+        env.send(Peer::Site(leader), &self.key, forward);
+    }
+
+    fn patience(&self, env: &Env) -> Duration {
+        match self.route {
+            Route::Resting => env.tuning.slack / 4,
+            // It may have to finish one version, run Phase 1 and write another back first.
+            Route::Leader(_) => env.patience(self.moving_bytes) + env.patience(0),
+            _ => env.patience(self.moving_bytes),
+        }
+    }
+
+    /// Begins the next attempt. `outbid` tells a conflict from silence.
+    fn retry(&mut self, outbid: bool, routing: &mut Routing, env: &mut Env) {
+        self.batch.attempt += 1;
+        self.attempt_began = env.now.monotonic;
+        let layout = env.layout(&self.key);
+        match std::mem::replace(&mut self.route, Route::Resting) {
+            _ if env.reachable(&layout) < layout.quorums.phase2 => {}
+            Route::Own(..) | Route::Delegate(_) if outbid => {
+                env.note(Note::Conflict);
+                routing.mark_contended(&self.key, env);
+                self.forward(env);
+            }
+            Route::Delegate(_) => {
+                env.note(Note::DelegateFallback);
+                self.propose(env);
+            }
+            Route::Own(..) => self.forward(env),
+            Route::Leader(leader) if !env.reaches(leader) => self.forward(env),
+            Route::Leader(_) => self.leaders_skipped += 1,
+            // The front-end may reach sites that the leaders cannot, so it tries alone in between.
+            Route::Resting if self.leaders_skipped % 2 == 1 => self.forward(env),
+            Route::Resting => self.propose(env),
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        from: SiteId,
+        message: KeyMessage,
+        routing: &mut Routing,
+        env: &mut Env,
+    ) -> Option<Written> {
+        match (message, &mut self.route) {
+            (KeyMessage::Vote { ballot, header }, _) => {
+                self.count_vote(from, ballot, header, routing, env)
+            }
+            (KeyMessage::Answer { batch, attempt, outcome }, _) if batch == self.batch.id => {
+                self.conclude(outcome, attempt == self.batch.attempt, routing, env)
+            }
+            (KeyMessage::Moving { batch, bytes }, _) if batch == self.batch.id => {
+                self.moving_bytes = self.moving_bytes.max(bytes as usize);
+                None
+            }
+            (message, Route::Own(round, _)) => {
+                round.receive(from, message, env);
+                self.advance(routing, env)
+            }
+            _ => None,
+        }
+    }
+
+    fn count_vote(
+        &mut self,
+        from: SiteId,
+        ballot: Ballot,
+        header: Header,
+        routing: &mut Routing,
+        env: &mut Env,
+    ) -> Option<Written> {
+        let receipt = header.recent.iter().find(|receipt| receipt.batch == self.batch.id)?;
+        let counted_under =
+            if removed(Rule::CountVotesPerBallot) { <_>::default() } else { ballot };
+        let votes = self.votes.entry((counted_under, header.id)).or_default();
+        if !votes.insert(from) || votes.len() != env.layout(&self.key).quorums.phase2 {
+            return None;
+        }
+        let lately = self.batch.stamp.minus(env.tuning.leader_lead);
+        let has_rivals =
+            header.recent.iter().any(|it| it.batch != receipt.batch && it.stamp > lately);
+        if has_rivals && matches!(self.route, Route::Leader(_)) {
+            routing.mark_contended(&self.key, env);
+        }
+        let written = match &receipt.replies {
+            Replies::Inline(replies) => Some(Written::Replies(replies.clone())),
+            // The proposer sends these.
+            Replies::InBody { .. } | Replies::Dropped => None,
+        };
+        env.broadcast(&self.key, &KeyMessage::Chosen { ballot, header });
+        written
+    }
+
+    fn conclude(
+        &mut self,
+        outcome: Outcome,
+        is_latest_attempt: bool,
+        routing: &mut Routing,
+        env: &mut Env,
+    ) -> Option<Written> {
+        match outcome {
+            Outcome::Done { replies, recorded } => {
+                // A later attempt may still apply what an unrecorded answer calls declined.
+                let holds = recorded || is_latest_attempt || !self.batch.writes();
+                (holds || removed(Rule::DistrustOldAttempts)).then_some(Written::Replies(replies))
+            }
+            Outcome::Forgotten => Some(Written::Forgotten),
+            Outcome::Lost => {
+                if is_latest_attempt {
+                    self.retry(true, routing, env);
+                }
+                None
+            }
+        }
+    }
+
+    pub fn advance(&mut self, routing: &mut Routing, env: &mut Env) -> Option<Written> {
+        let is_late = env.now.monotonic >= self.attempt_began + self.patience(env);
+        let give_up = match &mut self.route {
+            Route::Own(round, jobs) => {
+                let progress = round.advance(jobs, env);
+                self.exposed |= round.has_proposed();
+                self.moving_bytes = self.moving_bytes.max(round.moving_bytes());
+                let outcome = match progress {
+                    Progress::Waiting => None,
+                    Progress::Answered(mut answers) => answers.pop().map(|(_, outcome)| outcome),
+                    Progress::Lost | Progress::NeedsFreshQuorum => Some(Outcome::Lost),
+                };
+                match outcome {
+                    Some(outcome) => return self.conclude(outcome, true, routing, env),
+                    None => round.is_overdue(env),
+                }
+            }
+            Route::Delegate(site) | Route::Leader(site) => is_late || !env.reaches(*site),
+            Route::Resting => is_late,
+        };
+        if give_up {
+            self.retry(false, routing, env);
+        }
+        None
+    }
+}

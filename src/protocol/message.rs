@@ -1,0 +1,178 @@
+//! What nodes say to each other. These shapes are part of the wire format.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Uid, ValueId, Version,
+    WallTime,
+};
+use crate::plan::SiteId;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "nearly every message is of the large kind")]
+pub enum Message {
+    Key(Key, KeyMessage),
+    /// Between sites only. The id pairs a reply with its request.
+    Site(Uid, SiteMessage),
+}
+
+/// A `tag` names the read, or is the id of the ballot, that a message belongs to.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum KeyMessage {
+    /// Asks for a report, then for splits of the bodies up to `body_limit` bytes.
+    Read {
+        tag: Uid,
+        body_limit: u32,
+    },
+    Report {
+        tag: Uid,
+        report: Report,
+    },
+    Fetch {
+        tag: Uid,
+        value: ValueId,
+    },
+    /// `None` if the site has no sound split of that value.
+    Split {
+        tag: Uid,
+        value: ValueId,
+        split: Option<Split>,
+    },
+
+    /// Phase 1. The promise goes to the delegate, or else to the sender.
+    Prepare {
+        ballot: Ballot,
+        delegate: Option<SiteId>,
+        with_body: bool,
+    },
+    /// Both the delegate's own `Prepare` and its order to run Phase 2.
+    Delegate {
+        ballot: Ballot,
+        batch: Batch,
+    },
+    Promise {
+        ballot: Ballot,
+        report: Report,
+    },
+    /// Phase 2. `previous` is chosen, and `front_ends` want to count the votes too.
+    Propose {
+        ballot: Ballot,
+        previous: Option<Slot>,
+        header: Header,
+        split: Option<Split>,
+        front_ends: Vec<Incarnation>,
+    },
+    /// A vote, to the proposer.
+    Accepted {
+        ballot: Ballot,
+        value: ValueId,
+    },
+    /// A vote, to a front-end, which finds its replies in the header.
+    Vote {
+        ballot: Ballot,
+        header: Header,
+    },
+    Refused {
+        tag: Uid,
+        reason: Refusal,
+    },
+    Chosen {
+        ballot: Ballot,
+        header: Header,
+    },
+
+    /// Hands a batch to the key's leader, which drops it after `patience_ms`.
+    Forward {
+        batch: Batch,
+        patience_ms: u32,
+    },
+    /// Tells a front-end that its batch is waiting for a large transfer.
+    Moving {
+        batch: Uid,
+        bytes: u32,
+    },
+    Answer {
+        batch: Uid,
+        attempt: u32,
+        outcome: Outcome,
+    },
+
+    /// Every site holds this tombstone, or nothing.
+    Erase {
+        tombstone: ValueId,
+    },
+}
+
+/// For each site that was ever rebuilt, the fence under which that last happened.
+pub type Lives = BTreeMap<SiteId, WallTime>;
+
+/// A site's state for one key.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Report {
+    pub record: Record,
+    pub promised: Ballot,
+    /// Whether the record is on disk as reported.
+    pub synced: bool,
+    /// The latest stamp in any tombstone that the site has erased.
+    pub erased_through: WallTime,
+    pub lives: Lives,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Refusal {
+    Outbid(Ballot),
+    ClockAhead,
+    /// The site is not voting, or its disk cannot take the write.
+    Unavailable,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Outcome {
+    /// Replies to the first commands of the batch; the rest were not run. Unless they are
+    /// `recorded` in a chosen version, the commands changed nothing.
+    Done { replies: Vec<Bytes>, recorded: bool },
+    /// The key no longer remembers what became of the batch.
+    Forgotten,
+    /// This attempt is over, and may or may not take effect.
+    Lost,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum SiteMessage {
+    Compare {
+        layout: u8,
+        root: u64,
+    },
+    /// The sender's digest of each bucket that is not empty, or `None` if the roots match.
+    Digests(Option<Vec<(u16, u64)>>),
+    /// Asks for a page of one layout's keys in some buckets, or of all keys.
+    List {
+        within: Option<(u8, Vec<u16>)>,
+        from: Cursor,
+    },
+    Listing {
+        keys: Vec<Listed>,
+        next: Option<Cursor>,
+        erased_through: WallTime,
+    },
+    /// From a site that is being rebuilt: refuse all ballots before `at`. `None` only asks.
+    Fence {
+        at: Option<WallTime>,
+    },
+    Fenced {
+        ceiling: WallTime,
+        lives: Lives,
+        records: u64,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Listed {
+    pub key: Key,
+    pub done: Option<Version>,
+    pub has_open: bool,
+    pub coded_len: u32,
+}

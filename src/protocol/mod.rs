@@ -1,0 +1,36 @@
+//! Pando's protocol, without sockets, clocks, disks or randomness: events in, outputs out.
+//!
+//! A [`FrontEnd`] reads and proposes, and a [`Site`] votes and stores. The server and the
+//! simulator drive both in the same way. `docs/architecture.md` gives the reasons behind the rules.
+
+mod build;
+mod env;
+mod front_end;
+mod header;
+mod ids;
+mod machine;
+mod message;
+mod reader;
+mod round;
+pub mod sabotage;
+mod site;
+mod survey;
+
+pub use build::Job;
+pub use env::{Env, Note, Now, Output, Tuning};
+pub use front_end::{Client, Failure, FrontEnd};
+pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
+pub use ids::{Ballot, Incarnation, Key, Peer, SiteSet, Uid, ValueId, Version, WallTime};
+pub use machine::{Applied, Batch, Command, Effect, Machine, Value};
+pub use message::{KeyMessage, Listed, Lives, Message, Outcome, Refusal, Report, SiteMessage};
+pub use reader::{Reader, Reading};
+pub use round::{Progress, Round};
+pub use site::{
+    Acceptor, Change, Cursor, Meta, RebuildProgress, Site, SiteStatus, Standing, Store, StoreError,
+};
+
+/// The largest value that a sidecar can be configured to take.
+pub const MAX_VALUE_BYTES: usize = 64 << 20;
+
+/// Bodies up to this size are sent unasked; larger ones are fetched from just `k` sites.
+const SMALL_BODY_BYTES: usize = 64 << 10;

@@ -1,0 +1,201 @@
+//! A linearizable read that writes nothing, usually in one round to the nearest sites.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::env::transfer_time;
+use super::sabotage::{Rule, removed};
+use super::survey::{Fetched, Survey};
+use super::{
+    Env, Key, KeyMessage, Note, Peer, Report, SMALL_BODY_BYTES, SiteSet, Slot, Uid, WallTime,
+};
+use crate::plan::SiteId;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Reader {
+    survey: Survey,
+    /// A longer body is left where it is.
+    body_limit: usize,
+    stage: Stage,
+    /// The sites of this stage that have yet to reply.
+    awaited: Vec<SiteId>,
+    stage_began: Duration,
+    /// Every report so far: each shows a moment within the read, so each counts.
+    evidence: Vec<(SiteId, Report)>,
+    /// Set for a rebuild: only sites that have fenced this life of that site count.
+    witness: Option<(SiteId, WallTime)>,
+    moving_bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Stage {
+    Nearest,
+    Everyone,
+    /// By the time the far sites have replied, the near ones have usually learned the outcome.
+    NearestAgain,
+}
+
+#[allow(clippy::large_enum_variant, reason = "it is matched at once, never stored")]
+pub enum Reading {
+    Waiting,
+    /// The key holds nothing, not even a tombstone.
+    Nothing,
+    /// The body is `None` if it is over the limit.
+    Found(Slot, Option<Bytes>),
+    /// Only the write path can settle it.
+    Undecided,
+}
+
+impl Reader {
+    pub fn start(key: Key, body_limit: usize, env: &mut Env) -> Self {
+        let mut reader = Self {
+            survey: Survey::new(key, env.new_id()),
+            body_limit,
+            stage: Stage::Nearest,
+            awaited: Vec::new(),
+            stage_began: env.now.monotonic,
+            evidence: Vec::new(),
+            witness: None,
+            moving_bytes: 0,
+        };
+        reader.enter(Stage::Nearest, env);
+        reader
+    }
+
+    pub(super) fn trusting_only_witnesses_of(self, site: SiteId, life: WallTime) -> Self {
+        Self { witness: Some((site, life)), ..self }
+    }
+
+    pub(super) fn tag(&self) -> Uid {
+        self.survey.tag
+    }
+
+    /// The size of the body that the read is waiting for.
+    pub(super) fn moving_bytes(&self) -> usize {
+        self.moving_bytes
+    }
+
+    pub(super) fn erased_through(&self) -> WallTime {
+        self.survey.erased_through()
+    }
+
+    /// The longest body that sites send unasked in this stage.
+    fn unasked_limit(&self) -> usize {
+        match self.stage {
+            Stage::Nearest => self.body_limit,
+            _ => self.body_limit.min(SMALL_BODY_BYTES),
+        }
+    }
+
+    fn enter(&mut self, stage: Stage, env: &mut Env) {
+        let layout = env.layout(&self.survey.key);
+        self.awaited = env.nearest(&layout);
+        match stage {
+            Stage::Everyone => self.awaited.retain(|site| !self.survey.reports.contains_key(site)),
+            _ => self.awaited.truncate(layout.quorums.phase1a),
+        }
+        (self.stage, self.stage_began) = (stage, env.now.monotonic);
+        let body_limit = self.unasked_limit().try_into().unwrap_or(u32::MAX);
+        for site in &self.awaited {
+            let read = KeyMessage::Read { tag: self.tag(), body_limit };
+            env.send(Peer::Site(*site), &self.survey.key, read);
+        }
+    }
+
+    pub fn receive(&mut self, from: SiteId, message: KeyMessage, env: &Env) {
+        match message {
+            KeyMessage::Report { tag, report } if tag == self.tag() => {
+                self.awaited.retain(|site| *site != from);
+                if self.witness.is_some_and(|(site, life)| report.lives.get(&site) < Some(&life)) {
+                    return;
+                }
+                let limit = self.unasked_limit();
+                let sent = report.record.stored_splits().filter(|it| it.coded_len() <= limit);
+                self.survey.expect(from, sent);
+                self.survey.reports.insert(from, report.clone());
+                self.evidence.push((from, report));
+            }
+            KeyMessage::Split { tag, value, split } if tag == self.tag() => {
+                self.survey.add_split(from, value, split, env);
+            }
+            KeyMessage::Refused { tag, .. } if tag == self.tag() => {
+                self.awaited.retain(|site| *site != from);
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether nothing after `chosen` can have been chosen before the read began.
+    fn is_current(&self, chosen: Option<&Slot>, env: &Env) -> bool {
+        let not_ahead = self.evidence.iter().filter(|(_, Report { record, promised, .. })| {
+            let open = record.open.as_ref().filter(|_| !removed(Rule::ReadsHeedOpenVersions));
+            // An empty site with a later promise may have erased a later tombstone.
+            let may_have_erased =
+                record.is_empty() && chosen.is_some_and(|chosen| *promised > chosen.ballot);
+            record.done_version() <= chosen.map(|chosen| chosen.header.version)
+                && !open.is_some_and(|open| open.may_follow(chosen))
+                && !may_have_erased
+        });
+        let not_ahead: SiteSet = not_ahead.map(|(site, _)| *site).collect();
+        not_ahead.len() >= env.layout(&self.survey.key).blocking_set()
+    }
+
+    /// The answer if it is at hand, or `Waiting` if only its splits are missing.
+    fn conclude(&mut self, env: &mut Env) -> Option<Reading> {
+        if self.is_current(None, env) {
+            return Some(Reading::Nothing);
+        }
+        let chosen = self.evidence.iter().filter_map(|(_, report)| report.record.done.as_ref());
+        let mut current: Vec<&Slot> = chosen.filter(|it| self.is_current(Some(it), env)).collect();
+        current.sort_by_key(|slot| Reverse(slot.header.version));
+        for slot in &current {
+            let body = self.survey.body(&slot.header, env);
+            if body.is_some() || slot.header.coded_len() > self.body_limit {
+                return Some(Reading::Found((*slot).clone(), body));
+            }
+        }
+        let header = &current.first()?.header;
+        self.moving_bytes = self.moving_bytes.max(header.coded_len());
+        matches!(self.survey.fetch(header, env), Fetched::Coming).then_some(Reading::Waiting)
+    }
+
+    fn is_late(&self, fetching: bool, env: &Env) -> bool {
+        let patience = if fetching {
+            env.patience(self.moving_bytes)
+        } else {
+            let slowest = self.awaited.iter().filter_map(|site| env.round_trip(*site)).max();
+            let slack = env.tuning.slack / if self.stage == Stage::Nearest { 4 } else { 1 };
+            2 * slowest.unwrap_or_default() + slack + transfer_time(self.moving_bytes)
+        };
+        env.now.monotonic >= self.stage_began + patience
+    }
+
+    /// To be called after every message, change of link and tick.
+    pub fn advance(&mut self, env: &mut Env) -> Reading {
+        loop {
+            let fetching = match self.conclude(env) {
+                None => false,
+                Some(Reading::Waiting) => true,
+                Some(found) => {
+                    let fast = self.stage == Stage::Nearest;
+                    env.note(if fast { Note::FastRead } else { Note::WideRead });
+                    return found;
+                }
+            };
+            let expecting = fetching || self.awaited.iter().any(|site| env.reaches(*site));
+            if expecting && !self.is_late(fetching, env) {
+                return Reading::Waiting;
+            }
+            if fetching {
+                self.survey.give_up_on_late_splits();
+            }
+            match self.stage {
+                Stage::Nearest => self.enter(Stage::Everyone, env),
+                Stage::Everyone => self.enter(Stage::NearestAgain, env),
+                Stage::NearestAgain => return Reading::Undecided,
+            }
+        }
+    }
+}

@@ -1,0 +1,304 @@
+//! One ballot at its one proposer: Phase 1, any write-back, then one version after another.
+//!
+//! A front-end, its delegate and a key's leader all propose through this.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::build::{Base, Built, NeedsBody, build};
+use super::sabotage::{Rule, removed};
+use super::survey::{Fetched, Survey};
+use super::{
+    Ballot, Env, Header, Job, Key, KeyMessage, Note, Outcome, Peer, Record, Refusal,
+    SMALL_BODY_BYTES, SiteSet, Slot, Split, Uid,
+};
+use crate::plan::{Layout, SiteId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Round {
+    ballot: Ballot,
+    with_body: bool,
+    survey: Survey,
+    phase: Phase,
+    phase_began: Duration,
+    refused: SiteSet,
+    outbid_by: Ballot,
+    has_proposed: bool,
+    moving_bytes: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Phase {
+    Gathering,
+    Proposing {
+        header: Header,
+        body: Bytes,
+        votes: SiteSet,
+        outcomes: Vec<(Uid, Outcome)>,
+    },
+    /// This ballot chose `base`, so its promises cover the next version too.
+    Holding {
+        base: Slot,
+        body: Bytes,
+    },
+}
+
+pub enum Progress {
+    Waiting,
+    /// These jobs are done, and have left the list.
+    Answered(Vec<(Job, Outcome)>),
+    /// The ballot cannot win.
+    Lost,
+    /// The jobs write nothing, so only a new Phase 1 can show that their answers are current.
+    NeedsFreshQuorum,
+}
+
+/// The versions whose splits a site sends along with its promise.
+pub fn sent_with_promise(record: &Record, with_body: bool) -> impl Iterator<Item = &Header> {
+    let open = record.open.as_ref().map(|slot| slot.header.id);
+    record.stored_splits().filter(move |header| {
+        header.coded_len() <= SMALL_BODY_BYTES && (with_body || open == Some(header.id))
+    })
+}
+
+impl Round {
+    /// Runs a ballot whose `Prepare` another node has sent.
+    pub fn delegated(key: Key, ballot: Ballot, with_body: bool, env: &Env) -> Self {
+        Self {
+            ballot,
+            with_body,
+            survey: Survey::new(key, ballot.id),
+            phase: Phase::Gathering,
+            phase_began: env.now.monotonic,
+            refused: SiteSet::default(),
+            outbid_by: Ballot::default(),
+            has_proposed: false,
+            moving_bytes: 0,
+        }
+    }
+
+    pub fn start(key: Key, ballot: Ballot, with_body: bool, env: &mut Env) -> Self {
+        env.broadcast(&key, &KeyMessage::Prepare { ballot, delegate: None, with_body });
+        Self::delegated(key, ballot, with_body, env)
+    }
+
+    /// The highest ballot that a refusal named.
+    pub(super) fn outbid_by(&self) -> Ballot {
+        self.outbid_by
+    }
+
+    pub(super) fn has_proposed(&self) -> bool {
+        self.has_proposed
+    }
+
+    /// The size of the largest body that the round has had to move.
+    pub(super) fn moving_bytes(&self) -> usize {
+        self.moving_bytes
+    }
+
+    pub(super) fn is_overdue(&self, env: &Env) -> bool {
+        env.now.monotonic >= self.phase_began + env.patience(self.moving_bytes)
+    }
+
+    pub fn receive(&mut self, from: SiteId, message: KeyMessage, env: &Env) {
+        match (message, &mut self.phase) {
+            (KeyMessage::Promise { ballot, report }, Phase::Gathering) if ballot == self.ballot => {
+                self.survey.expect(from, sent_with_promise(&report.record, self.with_body));
+                self.survey.add_promise(from, report);
+            }
+            (KeyMessage::Split { tag, value, split }, Phase::Gathering)
+                if tag == self.ballot.id =>
+            {
+                self.survey.add_split(from, value, split, env);
+            }
+            (KeyMessage::Accepted { ballot, value }, Phase::Proposing { header, votes, .. })
+                if ballot == self.ballot && value == header.id =>
+            {
+                votes.insert(from);
+            }
+            (KeyMessage::Refused { tag, reason }, _) if tag == self.ballot.id => {
+                self.refused.insert(from);
+                if let Refusal::Outbid(ballot) = reason {
+                    self.outbid_by = self.outbid_by.max(ballot);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// To be called until it answers no more, after every message and change to `jobs`.
+    pub fn advance(&mut self, jobs: &mut Vec<Job>, env: &mut Env) -> Progress {
+        let layout = env.layout(&self.survey.key);
+        if let Some(outcomes) = self.take_if_chosen(&layout, env)
+            && !outcomes.is_empty()
+        {
+            return answer(jobs, outcomes);
+        }
+        if self.cannot_win(&layout, env) {
+            return Progress::Lost;
+        }
+        match &self.phase {
+            _ if jobs.is_empty() => Progress::Waiting,
+            Phase::Proposing { .. } => Progress::Waiting,
+            Phase::Holding { base, body } => {
+                self.build_on(Some(base.clone()), Some(body.clone()), jobs, env)
+            }
+            Phase::Gathering => self.finish_phase1(&layout, jobs, env),
+        }
+    }
+
+    fn take_if_chosen(&mut self, layout: &Layout, env: &mut Env) -> Option<Vec<(Uid, Outcome)>> {
+        let Phase::Proposing { header, body, votes, outcomes } = &mut self.phase else {
+            return None;
+        };
+        if votes.len() < layout.quorums.phase2 {
+            return None;
+        }
+        let chosen = KeyMessage::Chosen { ballot: self.ballot, header: header.clone() };
+        env.broadcast(&self.survey.key, &chosen);
+        let outcomes = std::mem::take(outcomes);
+        let base = Slot::bare(self.ballot, header.clone());
+        self.phase = Phase::Holding { base, body: body.clone() };
+        self.phase_began = env.now.monotonic;
+        Some(outcomes)
+    }
+
+    fn cannot_win(&self, layout: &Layout, env: &Env) -> bool {
+        let votes = match self.phase {
+            Phase::Proposing { votes, .. } => votes,
+            _ => SiteSet::default(),
+        };
+        let may_vote =
+            |site| votes.contains(site) || env.reaches(site) && !self.refused.contains(site);
+        !self.refused.is_empty()
+            && layout.sites.iter().filter(|site| may_vote(**site)).count() < layout.quorums.phase2
+    }
+
+    fn finish_phase1(&mut self, layout: &Layout, jobs: &mut Vec<Job>, env: &mut Env) -> Progress {
+        if self.survey.reports.len() < layout.quorums.phase1a {
+            return self.await_promises(layout, env);
+        }
+        let base = self.survey.highest_done().cloned();
+        if let Some(open) = self.possibly_chosen(base.as_ref(), layout) {
+            match self.fetch(&open, env) {
+                Fetched::Ready(body) => {
+                    if self.survey.reports.len() > layout.quorums.phase1a {
+                        env.note(Note::Phase1b);
+                    }
+                    env.note(Note::WriteBack);
+                    return self.propose(base, (open, body), Vec::new(), jobs, env);
+                }
+                _ if removed(Rule::WaitForPhase1b) => {}
+                Fetched::Coming => return Progress::Waiting,
+                Fetched::Unobtainable => return self.await_promises(layout, env),
+            }
+        }
+        let body = base.as_ref().and_then(|base| self.survey.body(&base.header, env));
+        self.build_on(base, body, jobs, env)
+    }
+
+    fn await_promises(&self, layout: &Layout, env: &Env) -> Progress {
+        let is_silent =
+            |site| !self.survey.reports.contains_key(&site) && !self.refused.contains(site);
+        let more_may_come = layout.sites.iter().any(|site| env.reaches(*site) && is_silent(*site));
+        if more_may_come || self.refused.is_empty() { Progress::Waiting } else { Progress::Lost }
+    }
+
+    /// Of the open values that a Phase 2 quorum could hold, the one with the highest ballot. Once
+    /// a Phase 1b quorum has promised, each such value has `k` splits among the promises.
+    fn possibly_chosen(&self, base: Option<&Slot>, layout: &Layout) -> Option<Header> {
+        let open = self.survey.reports.values().filter_map(|report| report.record.open.as_ref());
+        let open: Vec<&Slot> = open.filter(|slot| slot.may_follow(base)).collect();
+        let silent = layout.sites.len().saturating_sub(self.survey.reports.len());
+        let holders = |slot: &Slot| open.iter().filter(|it| it.header.id == slot.header.id).count();
+        let possible = open.iter().filter(|slot| holders(slot) + silent >= layout.quorums.phase2);
+        possible.max_by_key(|slot| slot.ballot).map(|slot| slot.header.clone())
+    }
+
+    fn fetch(&mut self, header: &Header, env: &mut Env) -> Fetched {
+        self.moving_bytes = self.moving_bytes.max(header.coded_len());
+        self.survey.fetch(header, env)
+    }
+
+    fn build_on(
+        &mut self,
+        base: Option<Slot>,
+        body: Option<Bytes>,
+        jobs: &mut Vec<Job>,
+        env: &mut Env,
+    ) -> Progress {
+        let foundation = match &base {
+            Some(base) => Base::Version { header: &base.header, body: body.as_ref() },
+            None => Base::Nothing {
+                born: self.ballot.time,
+                erased_through: self.survey.erased_through(),
+            },
+        };
+        let Built { version, outcomes } = match build(&foundation, jobs, env) {
+            Ok(built) => built,
+            Err(NeedsBody) => {
+                return match base.map(|base| self.fetch(&base.header, env)) {
+                    Some(Fetched::Coming) => Progress::Waiting,
+                    _ => Progress::Lost,
+                };
+            }
+        };
+        let reads_stale_state = jobs.iter().zip(&outcomes).any(|(job, outcome)| {
+            !job.precedes_phase1 && matches!(outcome, Outcome::Done { recorded: false, .. })
+        });
+        let outcomes = jobs.iter().map(|job| job.batch.id).zip(outcomes).collect();
+        match version {
+            Some(version) => self.propose(base, version, outcomes, jobs, env),
+            None if reads_stale_state => Progress::NeedsFreshQuorum,
+            None => answer(jobs, outcomes),
+        }
+    }
+
+    fn propose(
+        &mut self,
+        previous: Option<Slot>,
+        (header, body): (Header, Bytes),
+        outcomes: Vec<(Uid, Outcome)>,
+        jobs: &[Job],
+        env: &mut Env,
+    ) -> Progress {
+        let (key, ballot) = (&self.survey.key, self.ballot);
+        let layout = env.layout(key);
+        let front_ends =
+            jobs.iter().filter(|job| job.batch.writes()).map(|job| job.batch.id.origin);
+        let front_ends: Vec<_> = front_ends.filter(|it| Peer::FrontEnd(*it) != env.me).collect();
+        let splits = (header.coded_len() > 0).then(|| env.code(key).encode(&body));
+        for (index, site) in layout.sites.iter().enumerate() {
+            let propose = KeyMessage::Propose {
+                ballot,
+                previous: previous.clone(),
+                header: header.clone(),
+                split: splits.as_ref().map(|all| Split::new(header.id, index, all[index].clone())),
+                front_ends: front_ends.clone(),
+            };
+            env.send(Peer::Site(*site), key, propose);
+        }
+        self.has_proposed = true;
+        self.moving_bytes = self.moving_bytes.max(header.coded_len());
+        self.survey = Survey::new(key.clone(), ballot.id);
+        self.phase = Phase::Proposing { header, body, votes: SiteSet::default(), outcomes };
+        self.phase_began = env.now.monotonic;
+        Progress::Waiting
+    }
+
+    /// Restarts the clock of a round that has been waiting for work rather than for sites.
+    pub(super) fn wake(&mut self, env: &Env) {
+        if !matches!(self.phase, Phase::Proposing { .. }) {
+            self.phase_began = env.now.monotonic;
+        }
+    }
+}
+
+fn answer(jobs: &mut Vec<Job>, outcomes: Vec<(Uid, Outcome)>) -> Progress {
+    let answered = outcomes.into_iter().filter_map(|(batch, outcome)| {
+        let position = jobs.iter().position(|job| job.batch.id == batch)?;
+        Some((jobs.remove(position), outcome))
+    });
+    Progress::Answered(answered.collect())
+}

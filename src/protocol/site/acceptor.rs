@@ -1,0 +1,330 @@
+//! The Paxos acceptor: every rule about what a site promises, accepts, reports and drops.
+
+use super::ledger::Ledger;
+use super::promises::Promises;
+use super::superseded::Superseded;
+use super::{Standing, Store, StoreError};
+use crate::plan::SiteId;
+use crate::protocol::round::sent_with_promise;
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::{
+    Ballot, Env, Header, Incarnation, Key, KeyMessage, Message, Note, Peer, Record, Refusal,
+    Report, Slot, Split, Uid, ValueId, WallTime,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Acceptor<S> {
+    site: SiteId,
+    pub(super) ledger: Ledger<S>,
+    pub(super) promises: Promises,
+    superseded: Superseded,
+}
+
+type Stored<T = ()> = Result<T, StoreError>;
+
+impl<S: Store> Acceptor<S> {
+    pub fn open(site: SiteId, store: S, env: &Env) -> Stored<Self> {
+        let ledger = Ledger::open(store, env)?;
+        let mut promises = Promises::default();
+        if !removed(Rule::PromisesSurviveRestart) {
+            promises.raise_floor(Ballot::at(ledger.meta().ceiling));
+        }
+        Ok(Self { site, ledger, promises, superseded: Superseded::default() })
+    }
+
+    pub fn store(&mut self) -> &mut S {
+        &mut self.ledger.store
+    }
+
+    pub fn synced(&mut self, through: u64, env: &mut Env) {
+        self.ledger.synced(through, env);
+    }
+
+    pub(super) fn is_voting(&self) -> bool {
+        self.ledger.meta().standing == Standing::Voting || removed(Rule::RebuildBeforeVoting)
+    }
+
+    pub(super) fn record(&self, key: &Key) -> Stored<Record> {
+        self.ledger.store.record(key)
+    }
+
+    pub(super) fn tick(&mut self, env: &Env) {
+        self.promises.forget_before(env.now.wall.minus(env.tuning.retention));
+        self.superseded.trim(env.now.monotonic);
+    }
+
+    /// Handles a message that is meant for an acceptor, and ignores any other.
+    pub fn receive(&mut self, from: Peer, key: &Key, message: KeyMessage, env: &mut Env) -> Stored {
+        match message {
+            KeyMessage::Read { tag, body_limit } => self.read(from, key, tag, body_limit, env),
+            KeyMessage::Fetch { tag, value } => {
+                let split = self.sound_split(key, value, env)?;
+                env.send(from, key, KeyMessage::Split { tag, value, split });
+                Ok(())
+            }
+            KeyMessage::Prepare { ballot, delegate, with_body } => {
+                let proposer = delegate.map_or(from, Peer::Site);
+                self.prepare(proposer, key, ballot, with_body, env).map(drop)
+            }
+            KeyMessage::Propose { ballot, previous, header, split, front_ends } => {
+                let proposal = Slot { ballot, header, has_split: true };
+                self.accept((from, &front_ends), key, previous, (proposal, split), env)
+            }
+            KeyMessage::Chosen { ballot, header } => {
+                self.hear(key, Slot::bare(ballot, header), env)
+            }
+            KeyMessage::Erase { tombstone } if matches!(from, Peer::Site(_)) => {
+                self.erase(key, tombstone, env)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn report(&self, key: &Key) -> Stored<Report> {
+        Ok(Report {
+            record: self.record(key)?,
+            promised: self.promises.of(key),
+            synced: self.ledger.is_synced(key),
+            erased_through: self.ledger.meta().erased_through,
+            lives: self.ledger.meta().lives.clone(),
+        })
+    }
+
+    fn read(&mut self, from: Peer, key: &Key, tag: Uid, body_limit: u32, env: &mut Env) -> Stored {
+        let report = self.report(key)?;
+        let wanted =
+            report.record.stored_splits().filter(|it| it.coded_len() <= body_limit as usize);
+        let splits = self.split_messages(key, tag, wanted, env)?;
+        env.send(from, key, KeyMessage::Report { tag, report });
+        splits.into_iter().for_each(|split| env.send(from, key, split));
+        Ok(())
+    }
+
+    fn split_messages<'a>(
+        &mut self,
+        key: &Key,
+        tag: Uid,
+        headers: impl Iterator<Item = &'a Header>,
+        env: &mut Env,
+    ) -> Stored<Vec<KeyMessage>> {
+        let message = |header: &Header| {
+            Ok(KeyMessage::Split { tag, value: header.id, split: self.verify(key, header, env)? })
+        };
+        headers.map(message).collect()
+    }
+
+    fn sound_split(&mut self, key: &Key, value: ValueId, env: &mut Env) -> Stored<Option<Split>> {
+        match self.record(key)?.stored_splits().find(|header| header.id == value) {
+            Some(header) => self.verify(key, header, env),
+            None => Ok(self.superseded.get(value)),
+        }
+    }
+
+    fn is_intact(&self, key: &Key, value: ValueId, split: &Split, env: &Env) -> bool {
+        env.layout(key).split_index(self.site).is_some_and(|index| split.is_intact(value, index))
+    }
+
+    /// Reads a split that the key's record refers to. One that is corrupt is marked as missing,
+    /// which gets it repaired.
+    pub(super) fn verify(
+        &mut self,
+        key: &Key,
+        header: &Header,
+        env: &mut Env,
+    ) -> Stored<Option<Split>> {
+        let split = self.ledger.store.split(header);
+        let split = split.filter(|split| self.is_intact(key, header.id, split, env));
+        if split.is_none() {
+            env.note(Note::CorruptSplit);
+            let old = self.record(key)?;
+            let mut new = old.clone();
+            for slot in new.done.iter_mut().chain(&mut new.open) {
+                slot.has_split &= slot.header.id != header.id;
+            }
+            self.ledger.replace(key, (old, new), None, env);
+        }
+        Ok(split)
+    }
+
+    fn objection(&self, key: &Key, ballot: Ballot, env: &mut Env) -> Option<Refusal> {
+        let promised = self.promises.of(key);
+        if ballot < promised {
+            return Some(Refusal::Outbid(promised));
+        }
+        (ballot > promised && env.is_too_far_ahead(ballot.time)).then(|| {
+            env.note(Note::ClockAhead);
+            Refusal::ClockAhead
+        })
+    }
+
+    /// Keeps the ceiling well ahead of the promise, so that few promises wait for a sync.
+    fn promise(&mut self, key: &Key, ballot: Ballot, env: &Env) {
+        self.promises.raise(key, ballot);
+        let step = env.tuning.ceiling_step;
+        if ballot.time.plus(step / 2) >= self.ledger.meta().ceiling {
+            self.ledger.update_meta(|meta| meta.ceiling = ballot.time.plus(step));
+        }
+    }
+
+    /// Promises a ballot at most once, even across restarts, and returns whether it just did.
+    pub(super) fn prepare(
+        &mut self,
+        proposer: Peer,
+        key: &Key,
+        ballot: Ballot,
+        with_body: bool,
+        env: &mut Env,
+    ) -> Stored<bool> {
+        if let Some(reason) = self.objection(key, ballot, env) {
+            env.send(proposer, key, KeyMessage::Refused { tag: ballot.id, reason });
+            return Ok(false);
+        }
+        if ballot == self.promises.of(key) {
+            return Ok(false);
+        }
+        self.promise(key, ballot, env);
+        let report = self.report(key)?;
+        let wanted = sent_with_promise(&report.record, with_body);
+        let splits = self.split_messages(key, ballot.id, wanted, env)?;
+        for message in [KeyMessage::Promise { ballot, report }].into_iter().chain(splits) {
+            if ballot.time < self.ledger.durable_ceiling() {
+                env.send(proposer, key, message);
+            } else {
+                self.ledger.send_when_durable(proposer, Message::Key(key.clone(), message), env);
+            }
+        }
+        Ok(true)
+    }
+
+    fn accept(
+        &mut self,
+        (proposer, front_ends): (Peer, &[Incarnation]),
+        key: &Key,
+        previous: Option<Slot>,
+        (proposal, split): (Slot, Option<Split>),
+        env: &mut Env,
+    ) -> Stored {
+        let (ballot, header) = (proposal.ballot, proposal.header.clone());
+        let split = split.filter(|split| self.is_intact(key, header.id, split, env));
+        let split_bytes = split.as_ref().map_or(0, |split| split.bytes.len());
+        let fits = self.ledger.store.has_room(split_bytes + usize::from(header.value.is_some()));
+        let refusal = if fits && split.is_some() == (header.coded_len() > 0) {
+            self.objection(key, ballot, env)
+        } else {
+            Some(Refusal::Unavailable)
+        };
+        let old = self.record(key)?;
+
+        if let Some(done) = old.done.clone().filter(|done| done.header.id == header.id) {
+            // The news that it was chosen overtook the split.
+            if fits {
+                self.learn(key, old, done, split, env);
+            }
+        } else if refusal.is_none() {
+            let mut new = old.clone();
+            if let Some(Slot { ballot, header, .. }) = previous {
+                self.advance_done(&mut new, Slot::bare(ballot, header), env);
+            }
+            if new.done_version() >= Some(header.version) {
+                return Ok(());
+            }
+            if let Some(done) = new.done.as_mut().filter(|done| done.header.coded_len() > 0) {
+                done.has_split &= !removed(Rule::KeepSplitUntilNextIsChosen);
+            }
+            new.open = Some(proposal);
+            self.promise(key, ballot, env);
+            self.ledger.replace(key, (old, new), split.map(|split| (header.id, split)), env);
+        }
+
+        if let Some(reason) = refusal {
+            env.send(proposer, key, KeyMessage::Refused { tag: ballot.id, reason });
+            return Ok(());
+        }
+        let accepted = (proposer, KeyMessage::Accepted { ballot, value: header.id });
+        let votes = front_ends.iter().map(|front_end| {
+            (Peer::FrontEnd(*front_end), KeyMessage::Vote { ballot, header: header.clone() })
+        });
+        for (to, vote) in votes.chain([accepted]) {
+            if removed(Rule::SyncBeforeAcknowledging) {
+                env.send(to, key, vote);
+            } else {
+                self.ledger.send_when_durable(to, Message::Key(key.clone(), vote), env);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes `chosen` the record's `done` if it is newer. Only here is an old split let go.
+    fn advance_done(&mut self, record: &mut Record, mut chosen: Slot, env: &Env) {
+        if record.done_version() >= Some(chosen.header.version) {
+            return;
+        }
+        if let Some(open) = record.open.take_if(|open| !open.may_follow(Some(&chosen))) {
+            chosen.has_split |= open.has_split && open.header.id == chosen.header.id;
+        }
+        if let Some(old) = record.done.replace(chosen)
+            && old.has_split
+            && old.header.coded_len() > 0
+            && let Some(split) = self.ledger.store.split(&old.header)
+        {
+            self.superseded.keep(old.header.id, split, env.now.monotonic);
+        }
+    }
+
+    fn hear(&mut self, key: &Key, chosen: Slot, env: &mut Env) -> Stored {
+        let record = self.record(key)?;
+        // Where nothing is known to be chosen, old news may concern a key that was erased since.
+        let may_be_outdated = match (&record.done, &record.open) {
+            (Some(_), _) => false,
+            (None, Some(open)) => open.header.id != chosen.header.id && chosen.ballot < open.ballot,
+            (None, None) => chosen.ballot < self.promises.of(key),
+        };
+        if !may_be_outdated {
+            self.learn(key, record, chosen, None, env);
+        }
+        Ok(())
+    }
+
+    /// Records a chosen version, with this site's split of it if that is given.
+    pub(super) fn learn(
+        &mut self,
+        key: &Key,
+        old: Record,
+        chosen: Slot,
+        split: Option<Split>,
+        env: &Env,
+    ) {
+        let value = chosen.header.id;
+        let mut new = old.clone();
+        self.promise(key, chosen.ballot, env);
+        self.advance_done(&mut new, Slot::bare(chosen.ballot, chosen.header), env);
+        let lacking = new.done.as_mut().filter(|done| done.header.id == value && !done.has_split);
+        let split = lacking.zip(split).map(|(done, split)| {
+            done.has_split = true;
+            (value, split)
+        });
+        self.ledger.replace(key, (old, new), split, env);
+    }
+
+    fn erase(&mut self, key: &Key, tombstone: ValueId, env: &mut Env) -> Stored {
+        let record = self.record(key)?;
+        if let Record { done: Some(done), open: None } = &record
+            && done.header.id == tombstone
+        {
+            self.raise_erased_through(done.header.latest_stamp());
+            self.ledger.replace(key, (record, Record::default()), None, env);
+            env.note(Note::Erased);
+        }
+        Ok(())
+    }
+
+    pub(super) fn raise_erased_through(&mut self, stamp: WallTime) {
+        self.ledger.update_meta(|meta| meta.erased_through = meta.erased_through.max(stamp));
+    }
+
+    /// Refuses every ballot before `time`, for every key and for good.
+    pub(super) fn raise_floor(&mut self, time: WallTime) {
+        self.promises.raise_floor(Ballot::at(time));
+        self.ledger.update_meta(|meta| meta.ceiling = meta.ceiling.max(time));
+    }
+}

@@ -1,0 +1,67 @@
+//! Compares this site's digests with each peer's in turn, and walks the buckets that differ.
+
+use std::time::Duration;
+
+use super::listing::Walk;
+use super::repair::Repairs;
+use super::{Acceptor, Store, StoreError};
+use crate::plan::SiteId;
+use crate::protocol::{Env, Message, Output, Peer, SiteMessage, Uid};
+
+pub struct Comparison {
+    /// Every layout that this site shares with a peer, and that peer. The next is in front.
+    turns: Vec<(u8, SiteId)>,
+    asked: Option<(Uid, u8, SiteId)>,
+    walk: Option<Walk>,
+    next_at: Duration,
+}
+
+impl Comparison {
+    pub fn new(site: SiteId, env: &Env) -> Self {
+        let layouts = (0..).zip(env.plan.layouts()).filter(|(_, it)| it.sites.contains(&site));
+        let mut turns: Vec<(u8, SiteId)> = layouts
+            .flat_map(|(index, layout)| layout.sites.iter().map(move |peer| (index, *peer)))
+            .filter(|(_, peer)| *peer != site)
+            .collect();
+        turns.sort_by_key(|(_, peer)| peer.0.wrapping_sub(site.0));
+        Self { turns, asked: None, walk: None, next_at: Duration::ZERO }
+    }
+
+    pub fn tick<S: Store>(&mut self, acceptor: &Acceptor<S>, repairs: &Repairs, env: &mut Env) {
+        self.walk.take_if(|walk| !walk.tick(repairs, env));
+        if self.walk.is_some() || env.now.monotonic < self.next_at {
+            return;
+        }
+        let Some(position) = self.turns.iter().position(|(_, peer)| env.reaches(*peer)) else {
+            return;
+        };
+        let (layout, peer) = self.turns[position];
+        self.turns.rotate_left(position + 1);
+        let tag = env.new_id();
+        self.asked = Some((tag, layout, peer));
+        self.next_at = env.now.monotonic + env.tuning.compare_interval.max(env.patience(0));
+        let compare = SiteMessage::Compare { layout, root: acceptor.ledger.digests.root(layout) };
+        env.outputs.push(Output::Send(Peer::Site(peer), Message::Site(tag, compare)));
+    }
+
+    pub fn receive<S: Store>(
+        &mut self,
+        (site, tag, message): (SiteId, Uid, &SiteMessage),
+        acceptor: &mut Acceptor<S>,
+        repairs: &mut Repairs,
+        env: &Env,
+    ) -> Result<(), StoreError> {
+        if let SiteMessage::Digests(theirs) = message
+            && let Some((_, layout, peer)) = self.asked.take_if(|(asked, ..)| *asked == tag)
+        {
+            let buckets =
+                acceptor.ledger.digests.differing(layout, theirs.as_deref().unwrap_or(&[]));
+            self.walk = (!buckets.is_empty()).then(|| Walk::new(peer, Some((layout, buckets))));
+        } else if let Some(walk) = &mut self.walk
+            && walk.receive((site, tag, message), acceptor, repairs, env)?
+        {
+            self.walk = None;
+        }
+        Ok(())
+    }
+}

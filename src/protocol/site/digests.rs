@@ -1,0 +1,48 @@
+//! A summary of what a site holds, which two sites compare to find where they differ.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use crate::plan::Plan;
+use crate::protocol::{Key, Record};
+
+const BUCKET_SHIFT: u32 = 64 - 12;
+
+/// For each layout and bucket of key hashes, the XOR over the chosen versions that the site holds
+/// with their splits. Empty buckets are left out.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Digests(BTreeMap<(u8, u16), u64>);
+
+impl Digests {
+    /// Adds the record, or takes it out again.
+    pub fn toggle(&mut self, key: &Key, record: &Record, plan: &Plan) {
+        let Some(done) = record.done.as_ref().filter(|done| done.has_split) else { return };
+        let place = (plan.layout_index(key.name()) as u8, (key.hash() >> BUCKET_SHIFT) as u16);
+        let digest = self.0.entry(place).or_default();
+        *digest ^= done.header.id.0.scrambled();
+        if *digest == 0 {
+            self.0.remove(&place);
+        }
+    }
+
+    pub fn buckets(&self, layout: u8) -> impl Iterator<Item = (u16, u64)> {
+        let buckets = self.0.range((layout, 0)..=(layout, u16::MAX));
+        buckets.map(|((_, bucket), digest)| (*bucket, *digest))
+    }
+
+    pub fn root(&self, layout: u8) -> u64 {
+        self.buckets(layout).fold(0, |root, (_, digest)| root ^ digest)
+    }
+
+    /// The buckets in which a peer holds something, and not the same as this site.
+    pub fn differing(&self, layout: u8, theirs: &[(u16, u64)]) -> Vec<u16> {
+        let differs =
+            |(bucket, digest): &&(u16, u64)| self.0.get(&(layout, *bucket)) != Some(digest);
+        theirs.iter().filter(differs).map(|(bucket, _)| *bucket).collect()
+    }
+}
+
+pub fn hashes_in(bucket: u16) -> RangeInclusive<u64> {
+    let first = u64::from(bucket) << BUCKET_SHIFT;
+    first..=first | ((1 << BUCKET_SHIFT) - 1)
+}

@@ -1,0 +1,110 @@
+//! A site's store, with what is not yet durable and the replies that wait for it.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::digests::Digests;
+use super::{Change, Cursor, Meta, Store, StoreError};
+use crate::protocol::{Env, Key, Message, Output, Peer, Record, Split, ValueId, WallTime};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Ledger<S> {
+    pub store: S,
+    pub digests: Digests,
+    pub records: u64,
+    meta: Meta,
+    written: u64,
+    synced: u64,
+    /// The number of the latest change to `meta`.
+    meta_written: u64,
+    durable_ceiling: WallTime,
+    unsynced_keys: BTreeMap<Key, u64>,
+    held: VecDeque<(u64, Peer, Message)>,
+}
+
+impl<S: Store> Ledger<S> {
+    const MAX_HELD: usize = 1 << 17;
+
+    pub fn open(store: S, env: &Env) -> Result<Self, StoreError> {
+        let meta = store.meta();
+        let mut ledger = Self {
+            store,
+            digests: Digests::default(),
+            records: 0,
+            durable_ceiling: meta.ceiling,
+            meta,
+            written: 0,
+            synced: 0,
+            meta_written: 0,
+            unsynced_keys: BTreeMap::new(),
+            held: VecDeque::new(),
+        };
+        let mut cursor = Cursor::START;
+        loop {
+            let page = ledger.store.scan(&cursor, u64::MAX, 1024)?;
+            let Some((last, _)) = page.last() else { return Ok(ledger) };
+            cursor = Cursor::After(last.clone());
+            ledger.records += page.len() as u64;
+            page.iter().for_each(|(key, record)| ledger.digests.toggle(key, record, &env.plan));
+        }
+    }
+
+    pub fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    pub fn durable_ceiling(&self) -> WallTime {
+        self.durable_ceiling
+    }
+
+    pub fn is_synced(&self, key: &Key) -> bool {
+        !self.unsynced_keys.contains_key(key)
+    }
+
+    pub fn update_meta(&mut self, update: impl FnOnce(&mut Meta)) {
+        let before = self.meta.clone();
+        update(&mut self.meta);
+        if self.meta != before {
+            self.store.write(Change::Meta(self.meta.clone()));
+            self.written += 1;
+            self.meta_written = self.written;
+        }
+    }
+
+    pub fn replace(
+        &mut self,
+        key: &Key,
+        (old, new): (Record, Record),
+        split: Option<(ValueId, Split)>,
+        env: &Env,
+    ) {
+        if old == new {
+            return;
+        }
+        self.digests.toggle(key, &old, &env.plan);
+        self.digests.toggle(key, &new, &env.plan);
+        self.records = self.records + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
+        self.store.write(Change::Record { key: key.clone(), old, new, split });
+        self.written += 1;
+        self.unsynced_keys.insert(key.clone(), self.written);
+    }
+
+    /// Sends the message once all that has been written so far is durable.
+    pub fn send_when_durable(&mut self, to: Peer, message: Message, env: &mut Env) {
+        if self.synced == self.written {
+            env.outputs.push(Output::Send(to, message));
+        } else if self.held.len() < Self::MAX_HELD {
+            self.held.push_back((self.written, to, message));
+        }
+    }
+
+    pub fn synced(&mut self, through: u64, env: &mut Env) {
+        self.synced = through;
+        if self.meta_written <= through {
+            self.durable_ceiling = self.meta.ceiling;
+        }
+        self.unsynced_keys.retain(|_, written| *written > through);
+        while let Some((_, to, message)) = self.held.pop_front_if(|(needs, ..)| *needs <= through) {
+            env.outputs.push(Output::Send(to, message));
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Walks a peer's keys page by page, and queues a repair for each that this site lacks.
+
+use std::time::Duration;
+
+use super::digests::hashes_in;
+use super::repair::{Repairs, is_up_to_date};
+use super::{Acceptor, Cursor, Store, StoreError};
+use crate::plan::SiteId;
+use crate::protocol::{Env, Listed, Message, Output, Peer, SiteMessage, Uid};
+
+const PAGE_KEYS: usize = 1000;
+/// Bounds the share of a site's time that a peer's comparisons take.
+const PAGE_PAUSE: Duration = Duration::from_millis(20);
+
+type Within = Option<(u8, Vec<u16>)>;
+
+/// The page that answers a `List`.
+pub fn page<S: Store>(
+    within: &Within,
+    from: &Cursor,
+    acceptor: &Acceptor<S>,
+    env: &Env,
+) -> Result<SiteMessage, StoreError> {
+    let ranges = match within {
+        Some((_, buckets)) => buckets.iter().map(|bucket| hashes_in(*bucket)).collect(),
+        None => vec![0..=u64::MAX],
+    };
+    let mut records = Vec::new();
+    for hashes in ranges.iter().filter(|hashes| *hashes.end() >= from.hash()) {
+        let start = Cursor::Hash(*hashes.start());
+        let start = if from.hash() >= *hashes.start() { from } else { &start };
+        records.extend(acceptor.ledger.store.scan(
+            start,
+            *hashes.end(),
+            PAGE_KEYS - records.len(),
+        )?);
+        if records.len() == PAGE_KEYS {
+            break;
+        }
+    }
+    let next = records.get(PAGE_KEYS - 1).map(|(key, _)| Cursor::After(key.clone()));
+    if let Some((layout, _)) = within {
+        records.retain(|(key, _)| env.plan.layout_index(key.name()) == usize::from(*layout));
+    }
+    let keys = records.into_iter().map(|(key, record)| Listed {
+        key,
+        done: record.done_version(),
+        has_open: record.open.is_some(),
+        coded_len: record.slots().map(|slot| slot.header.coded_len() as u32).max().unwrap_or(0),
+    });
+    let erased_through = acceptor.ledger.meta().erased_through;
+    Ok(SiteMessage::Listing { keys: keys.collect(), next, erased_through })
+}
+
+pub struct Walk {
+    pub peer: SiteId,
+    /// `None` for a rebuild, which lists everything and heeds open proposals too.
+    within: Within,
+    from: Cursor,
+    /// The request that is awaited.
+    tag: Option<Uid>,
+    since: Duration,
+}
+
+impl Walk {
+    pub fn new(peer: SiteId, within: Within) -> Self {
+        Self { peer, within, from: Cursor::START, tag: None, since: Duration::ZERO }
+    }
+
+    /// Asks for the next page when it is due, or again. Returns false once the peer is gone.
+    pub fn tick(&mut self, repairs: &Repairs, env: &mut Env) -> bool {
+        let wait = if self.tag.is_some() { 2 * env.patience(0) } else { PAGE_PAUSE };
+        if env.now.monotonic >= self.since + wait && !repairs.is_full() {
+            // The same id again, so that a slow reply is not wasted.
+            let tag = self.tag.unwrap_or_else(|| env.new_id());
+            (self.tag, self.since) = (Some(tag), env.now.monotonic);
+            let list = SiteMessage::List { within: self.within.clone(), from: self.from.clone() };
+            env.outputs.push(Output::Send(Peer::Site(self.peer), Message::Site(tag, list)));
+        }
+        env.reaches(self.peer)
+    }
+
+    /// Returns whether that was the last page.
+    pub fn receive<S: Store>(
+        &mut self,
+        (site, tag, message): (SiteId, Uid, &SiteMessage),
+        acceptor: &mut Acceptor<S>,
+        repairs: &mut Repairs,
+        env: &Env,
+    ) -> Result<bool, StoreError> {
+        let SiteMessage::Listing { keys, next, erased_through } = message else { return Ok(false) };
+        if self.tag.take_if(|awaited| *awaited == tag).is_none() {
+            return Ok(false);
+        }
+        let rebuilding = self.within.is_none();
+        if rebuilding {
+            acceptor.raise_erased_through(*erased_through);
+        }
+        for Listed { key, done, has_open, coded_len } in keys {
+            if env.layout(key).sites.contains(&site)
+                && (rebuilding && *has_open || !is_up_to_date(&acceptor.record(key)?, *done))
+            {
+                repairs.add(key, *coded_len as usize);
+            }
+        }
+        self.since = env.now.monotonic;
+        self.from = next.clone().unwrap_or(Cursor::START);
+        Ok(next.is_none())
+    }
+}

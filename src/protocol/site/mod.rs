@@ -1,0 +1,321 @@
+//! A site: an acceptor that also serves as delegate and leader, and keeps its own data whole.
+
+mod acceptor;
+mod compare;
+mod delegate;
+mod digests;
+mod erase;
+mod leader;
+mod ledger;
+mod listing;
+mod promises;
+mod rebuild;
+mod repair;
+mod store;
+mod superseded;
+mod sweep;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use acceptor::Acceptor;
+pub use rebuild::RebuildProgress;
+pub use store::{Change, Cursor, Meta, Standing, Store, StoreError};
+
+use super::{
+    Ballot, Batch, Env, Key, KeyMessage, Message, Note, Outcome, Output, Peer, Refusal,
+    SiteMessage, Uid,
+};
+use crate::plan::SiteId;
+use compare::Comparison;
+use delegate::{Delegate, answer};
+use erase::Erasures;
+use leader::Leader;
+use rebuild::Rebuild;
+use repair::{Patient, Repairs};
+use sweep::{Chores, Sweep};
+
+pub struct Site<S> {
+    pub env: Env,
+    id: SiteId,
+    acceptor: Acceptor<S>,
+    delegate: Delegate,
+    leader: Leader,
+    repairs: Repairs,
+    erasures: Erasures,
+    comparison: Comparison,
+    sweep: Sweep,
+    rebuild: Option<Rebuild>,
+    /// Why the disk can no longer be trusted. The site then refuses everything.
+    failure: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SiteStatus {
+    pub standing: Standing,
+    pub failure: Option<String>,
+    pub records: u64,
+    pub repair_backlog: u64,
+    pub rebuild: Option<RebuildProgress>,
+}
+
+type Stored = Result<(), StoreError>;
+
+impl<S: Store> Site<S> {
+    pub fn open(id: SiteId, store: S, mut env: Env) -> Result<Self, StoreError> {
+        let acceptor = Acceptor::open(id, store, &env)?;
+        let resumes_rebuild = acceptor.ledger.meta().standing == Standing::Rebuilding;
+        Ok(Self {
+            id,
+            acceptor,
+            delegate: Delegate::default(),
+            leader: Leader::default(),
+            repairs: Repairs::default(),
+            erasures: Erasures::default(),
+            comparison: Comparison::new(id, &env),
+            sweep: Sweep::default(),
+            rebuild: resumes_rebuild.then(|| Rebuild::new(id, &mut env)),
+            failure: None,
+            env,
+        })
+    }
+
+    pub fn store(&mut self) -> &mut S {
+        self.acceptor.store()
+    }
+
+    pub fn is_voting(&self) -> bool {
+        self.failure.is_none() && self.acceptor.is_voting()
+    }
+
+    pub fn status(&self) -> SiteStatus {
+        SiteStatus {
+            standing: self.acceptor.ledger.meta().standing,
+            failure: self.failure.clone(),
+            records: self.acceptor.ledger.records,
+            repair_backlog: self.repairs.backlog() as u64,
+            rebuild: self.rebuild.as_ref().map(|rebuild| rebuild.progress(&self.env)),
+        }
+    }
+
+    /// Does nothing unless the site is blank.
+    pub fn begin_rebuild(&mut self) {
+        if self.acceptor.ledger.meta().standing == Standing::Blank {
+            self.acceptor.ledger.update_meta(|meta| meta.standing = Standing::Rebuilding);
+            self.rebuild = Some(Rebuild::new(self.id, &mut self.env));
+        }
+    }
+
+    pub fn fail(&mut self, error: StoreError) {
+        self.failure.get_or_insert(error.0);
+    }
+
+    pub fn set_link(&mut self, site: SiteId, round_trip: Option<Duration>) {
+        if site != self.id {
+            self.env.set_link(site, round_trip);
+        }
+    }
+
+    /// The store's changes up to this number are durable.
+    pub fn synced(&mut self, through: u64) {
+        self.step(|site| {
+            site.acceptor.synced(through, &mut site.env);
+            Ok(())
+        });
+    }
+
+    pub fn receive(&mut self, from: Peer, message: Message) {
+        self.step(|site| site.dispatch(from, message));
+    }
+
+    /// Acts on timeouts and does background work. To be called every few milliseconds.
+    pub fn tick(&mut self) {
+        if self.failure.is_none() {
+            self.step(Self::do_chores);
+        }
+    }
+
+    /// Runs `action`, then delivers the messages that the site has sent to itself.
+    fn step(&mut self, action: impl FnOnce(&mut Self) -> Stored) {
+        self.env.set_link(self.id, self.is_voting().then_some(Duration::ZERO));
+        let (me, mut checked) = (self.env.me, self.env.outputs.len());
+        let mut result = action(self);
+        while result.is_ok() && checked < self.env.outputs.len() {
+            let is_mine = |output: &mut Output| matches!(output, Output::Send(to, _) if *to == me);
+            let mine: Vec<Output> = self.env.outputs.extract_if(checked.., is_mine).collect();
+            checked = self.env.outputs.len();
+            result = mine.into_iter().try_for_each(|output| match output {
+                Output::Send(_, message) => self.dispatch(me, message),
+                Output::Note(_) => Ok(()),
+            });
+        }
+        if let Err(error) = result {
+            self.fail(error);
+        }
+    }
+
+    fn do_chores(&mut self) -> Stored {
+        let Self { env, acceptor, leader, repairs, erasures, .. } = self;
+        acceptor.tick(env);
+        self.delegate.tick(env);
+        leader.tick(env);
+        erasures.tick(env);
+        repairs.tick(&mut Patient { site: self.id, acceptor, leader }, env)?;
+        self.rebuild.take_if(|rebuild| rebuild.tick(acceptor, repairs, env));
+        if acceptor.is_voting() {
+            self.comparison.tick(acceptor, repairs, env);
+            self.sweep.tick(self.id, acceptor, Chores { repairs, erasures }, env)?;
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, from: Peer, message: Message) -> Stored {
+        match (from, message) {
+            (Peer::Site(site), Message::Site(tag, message)) => {
+                self.on_site_message(site, tag, message)
+            }
+            (Peer::FrontEnd(_), Message::Site(..)) => Ok(()),
+            (_, Message::Key(key, message)) => {
+                let members = &self.env.layout(&key).sites;
+                match (from, reply_tag(&message)) {
+                    _ if !members.contains(&self.id) => Ok(()),
+                    (_, None) => self.on_request(from, &key, message),
+                    (Peer::Site(site), Some(tag)) if members.contains(&site) => {
+                        self.on_reply(site, &key, tag, message)
+                    }
+                    // Only the key's sites vote.
+                    (_, Some(_)) => Ok(()),
+                }
+            }
+        }
+    }
+
+    fn on_request(&mut self, from: Peer, key: &Key, message: KeyMessage) -> Stored {
+        if !self.is_voting() {
+            refuse(from, key, message, &mut self.env);
+            return Ok(());
+        }
+        if matches!(message, KeyMessage::Prepare { .. }) {
+            self.repairs.disturb(key);
+        }
+        match message {
+            KeyMessage::Delegate { ballot, batch } => self.act_as_delegate(key, ballot, batch),
+            KeyMessage::Forward { batch, patience_ms } => {
+                let layout = self.env.layout(key);
+                let can_lead = self.env.reachable(&layout) >= layout.quorums.phase2;
+                if can_lead && self.leader.has_room() && self.has_sane_stamp(&batch) {
+                    let patience = Duration::from_millis(patience_ms.into());
+                    self.leader.take(key, batch, patience, &mut self.env);
+                } else {
+                    answer(key, &batch, Outcome::Lost, &mut self.env);
+                }
+                Ok(())
+            }
+            message => self.acceptor.receive(from, key, message, &mut self.env),
+        }
+    }
+
+    /// A stamp far in the future would one day lift the watermark above every honest one.
+    fn has_sane_stamp(&mut self, batch: &Batch) -> bool {
+        let is_ahead = self.env.is_too_far_ahead(batch.stamp);
+        if is_ahead {
+            self.env.note(Note::ClockAhead);
+        }
+        !is_ahead
+    }
+
+    fn act_as_delegate(&mut self, key: &Key, ballot: Ballot, batch: Batch) -> Stored {
+        // The site promises a ballot only once, so it also proposes under it only once.
+        if self.delegate.has_room()
+            && self.has_sane_stamp(&batch)
+            && self.acceptor.prepare(self.env.me, key, ballot, batch.needs_data(), &mut self.env)?
+        {
+            self.delegate.start(key.clone(), ballot, batch, &mut self.env);
+        } else {
+            answer(key, &batch, Outcome::Lost, &mut self.env);
+        }
+        Ok(())
+    }
+
+    fn on_reply(&mut self, from: SiteId, key: &Key, tag: Uid, message: KeyMessage) -> Stored {
+        let Self { env, acceptor, leader, .. } = self;
+        if let KeyMessage::Promise { ballot, .. } = message
+            && !env.is_mine(tag)
+            && ballot > acceptor.promises.of(key)
+        {
+            self.delegate.expect(tag, env);
+        }
+        if self.failure.is_some() {
+            return Ok(());
+        }
+        if self.delegate.handles(tag) {
+            self.delegate.receive(tag, from, message, env);
+        } else if self.erasures.handles(key, tag) {
+            self.erasures.receive(key, from, message, env);
+        } else if self.repairs.handles(key, tag) {
+            let mut patient = Patient { site: self.id, acceptor, leader };
+            self.repairs.receive(key, (from, message), &mut patient, env)?;
+        } else {
+            leader.receive(key, from, message, env);
+        }
+        Ok(())
+    }
+
+    fn on_site_message(&mut self, from: SiteId, tag: Uid, message: SiteMessage) -> Stored {
+        let voting = self.is_voting();
+        let Self { env, acceptor, repairs, .. } = self;
+        let reply = match message {
+            _ if self.failure.is_some() => return Ok(()),
+            SiteMessage::Compare { layout, root } if voting => {
+                let digests = &acceptor.ledger.digests;
+                let differs = digests.root(layout) != root;
+                SiteMessage::Digests(differs.then(|| digests.buckets(layout).collect()))
+            }
+            SiteMessage::List { within, from } if voting => {
+                listing::page(&within, &from, acceptor, env)?
+            }
+            SiteMessage::Fence { at } if voting => {
+                rebuild::fence((from, tag), at, acceptor, env);
+                return Ok(());
+            }
+            reply => {
+                return match &mut self.rebuild {
+                    Some(rebuild) => rebuild.receive((from, tag, &reply), acceptor, repairs, env),
+                    None => self.comparison.receive((self.id, tag, &reply), acceptor, repairs, env),
+                };
+            }
+        };
+        env.outputs.push(Output::Send(Peer::Site(from), Message::Site(tag, reply)));
+        Ok(())
+    }
+}
+
+/// The read or ballot that a reply belongs to; `None` for a request.
+fn reply_tag(message: &KeyMessage) -> Option<Uid> {
+    match *message {
+        KeyMessage::Report { tag, .. }
+        | KeyMessage::Split { tag, .. }
+        | KeyMessage::Refused { tag, .. } => Some(tag),
+        KeyMessage::Promise { ballot, .. } | KeyMessage::Accepted { ballot, .. } => Some(ballot.id),
+        _ => None,
+    }
+}
+
+fn refuse(from: Peer, key: &Key, request: KeyMessage, env: &mut Env) {
+    let (to, tag) = match request {
+        KeyMessage::Read { tag, .. } => (from, tag),
+        KeyMessage::Prepare { ballot, delegate, .. } => {
+            (delegate.map_or(from, Peer::Site), ballot.id)
+        }
+        KeyMessage::Propose { ballot, .. } => (from, ballot.id),
+        KeyMessage::Fetch { tag, value } => {
+            return env.send(from, key, KeyMessage::Split { tag, value, split: None });
+        }
+        KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. } => {
+            return answer(key, &batch, Outcome::Lost, env);
+        }
+        _ => return,
+    };
+    env.send(to, key, KeyMessage::Refused { tag, reason: Refusal::Unavailable });
+}

@@ -1,0 +1,160 @@
+//! Makes a site that lost its disk safe to vote again.
+//!
+//! It first fences the other sites, so that no ballot which its forgotten votes could count toward
+//! gains another vote there. Then it copies every key that they list.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::listing::Walk;
+use super::repair::Repairs;
+use super::{Acceptor, Standing, Store, StoreError};
+use crate::plan::SiteId;
+use crate::protocol::{Env, Message, Output, Peer, SiteMessage, SiteSet, Uid, WallTime};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RebuildProgress {
+    /// The most records that any other site has reported.
+    pub total_records: u64,
+    /// The sites that the rebuild needs and cannot reach.
+    pub waiting_for: Vec<SiteId>,
+}
+
+pub struct Rebuild {
+    site: SiteId,
+    tag: Uid,
+    /// `None` while the other sites' ceilings are still being collected.
+    fence: Option<WallTime>,
+    /// The sites that have answered under `tag`.
+    answered: SiteSet,
+    ask_again_at: Duration,
+    listed: SiteSet,
+    walk: Option<Walk>,
+    total_records: u64,
+}
+
+/// Answers a `Fence` from the site `from`.
+pub fn fence<S: Store>(
+    (from, tag): (SiteId, Uid),
+    at: Option<WallTime>,
+    acceptor: &mut Acceptor<S>,
+    env: &mut Env,
+) {
+    if let Some(at) = at {
+        acceptor.raise_floor(at);
+        note_life(from, at, acceptor);
+    }
+    let (meta, records) = (acceptor.ledger.meta(), acceptor.ledger.records);
+    let fenced = SiteMessage::Fenced { ceiling: meta.ceiling, lives: meta.lives.clone(), records };
+    acceptor.ledger.send_when_durable(Peer::Site(from), Message::Site(tag, fenced), env);
+}
+
+fn note_life<S: Store>(site: SiteId, life: WallTime, acceptor: &mut Acceptor<S>) {
+    acceptor.ledger.update_meta(|meta| {
+        let known = meta.lives.entry(site).or_default();
+        *known = life.max(*known);
+    });
+}
+
+impl Rebuild {
+    pub fn new(site: SiteId, env: &mut Env) -> Self {
+        Self {
+            site,
+            tag: env.new_id(),
+            fence: None,
+            answered: SiteSet::default(),
+            ask_again_at: Duration::ZERO,
+            listed: SiteSet::default(),
+            walk: None,
+            total_records: 0,
+        }
+    }
+
+    fn peers(&self, env: &Env) -> Vec<SiteId> {
+        env.plan.site_ids().filter(|peer| *peer != self.site).collect()
+    }
+
+    /// Whether `sites` leaves at most `f` out of each of this site's layouts, this site included.
+    fn suffices(&self, sites: SiteSet, env: &Env) -> bool {
+        let mut layouts = env.plan.layouts().iter().filter(|it| it.sites.contains(&self.site));
+        layouts
+            .all(|it| it.sites.iter().filter(|site| !sites.contains(**site)).count() <= it.faults)
+    }
+
+    pub fn progress(&self, env: &Env) -> RebuildProgress {
+        let (up, mut down): (Vec<_>, Vec<_>) = (self.peers(env).into_iter())
+            .partition(|peer| env.reaches(*peer) || self.listed.contains(*peer));
+        if self.suffices(up.into_iter().collect(), env) {
+            down.clear();
+        }
+        RebuildProgress { total_records: self.total_records, waiting_for: down }
+    }
+
+    /// Returns whether the site now votes.
+    pub fn tick<S: Store>(
+        &mut self,
+        acceptor: &mut Acceptor<S>,
+        repairs: &Repairs,
+        env: &mut Env,
+    ) -> bool {
+        if env.now.monotonic >= self.ask_again_at {
+            self.ask_again_at = env.now.monotonic + env.patience(0);
+            for peer in self.peers(env).into_iter().filter(|peer| !self.answered.contains(*peer)) {
+                let fence = Message::Site(self.tag, SiteMessage::Fence { at: self.fence });
+                env.outputs.push(Output::Send(Peer::Site(peer), fence));
+            }
+        }
+        if self.fence.is_none() || !self.suffices(self.answered, env) {
+            return false;
+        }
+        if self.suffices(self.listed, env) {
+            if repairs.backlog() == 0 {
+                acceptor.ledger.update_meta(|meta| meta.standing = Standing::Voting);
+            }
+            return repairs.backlog() == 0;
+        }
+        self.walk.take_if(|walk| !walk.tick(repairs, env));
+        if self.walk.is_none() {
+            let unlisted = self.peers(env).into_iter().filter(|peer| {
+                self.answered.contains(*peer) && !self.listed.contains(*peer) && env.reaches(*peer)
+            });
+            let nearest = unlisted.min_by_key(|peer| env.round_trip(*peer));
+            self.walk = nearest.map(|peer| Walk::new(peer, None));
+        }
+        false
+    }
+
+    pub fn receive<S: Store>(
+        &mut self,
+        (from, tag, message): (SiteId, Uid, &SiteMessage),
+        acceptor: &mut Acceptor<S>,
+        repairs: &mut Repairs,
+        env: &mut Env,
+    ) -> Result<(), StoreError> {
+        if let SiteMessage::Fenced { ceiling, lives, records } = message
+            && tag == self.tag
+        {
+            self.answered.insert(from);
+            self.total_records = self.total_records.max(*records);
+            // Some site in every Phase 1 quorum of a forgotten promise has a ceiling above it.
+            acceptor.raise_floor(*ceiling);
+            lives.iter().for_each(|(site, life)| note_life(*site, *life, acceptor));
+            if self.fence.is_none() && self.suffices(self.answered, env) {
+                let fence = acceptor.ledger.meta().ceiling.plus(Duration::from_micros(1));
+                note_life(self.site, fence, acceptor);
+                *self = Self {
+                    fence: Some(fence),
+                    total_records: self.total_records,
+                    ..Self::new(self.site, env)
+                };
+            }
+        } else if let Some(walk) = &mut self.walk
+            && walk.receive((self.site, tag, message), acceptor, repairs, env)?
+        {
+            self.listed.insert(walk.peer);
+            self.walk = None;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,202 @@
+//! Brings single keys up to date by reading them from the other sites, at a bounded rate.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::leader::Leader;
+use super::sweep::needs_refresh;
+use super::{Acceptor, Standing, Store, StoreError};
+use crate::plan::SiteId;
+use crate::protocol::{
+    Env, Key, KeyMessage, Note, Reader, Reading, Record, Slot, Split, Uid, Version,
+};
+
+/// Callers stop finding work at this backlog, and add at most a page beyond it.
+const FULL_BACKLOG: usize = 2048;
+const MAX_RUNNING: usize = 512;
+const MAX_RUNNING_BYTES: usize = 32 << 20;
+/// What a key counts for against the rate, however small it is.
+const LEAST_COST_BYTES: usize = 4096;
+
+/// Spreads work evenly over time.
+#[derive(Default)]
+pub struct Pace {
+    free_at: Duration,
+}
+
+impl Pace {
+    /// Lets work that was not started in time catch up by this much.
+    const BURST: Duration = Duration::from_millis(100);
+
+    pub fn allows(&self, env: &Env) -> bool {
+        self.free_at <= env.now.monotonic
+    }
+
+    pub fn spend(&mut self, amount: usize, per_second: u64, env: &Env) {
+        let earliest = env.now.monotonic.saturating_sub(Self::BURST);
+        let cost = Duration::from_nanos((amount as u64).saturating_mul(1_000_000_000) / per_second);
+        self.free_at = self.free_at.max(earliest) + cost;
+    }
+}
+
+#[derive(Default)]
+pub struct Repairs {
+    queue: VecDeque<Queued>,
+    queued_keys: BTreeSet<Key>,
+    running: BTreeMap<Key, Running>,
+    pace: Pace,
+}
+
+struct Queued {
+    key: Key,
+    bytes: usize,
+    not_before: Duration,
+}
+
+struct Running {
+    reader: Reader,
+    bytes: usize,
+    /// A ballot arrived since the read began. It may have been one that erases the key.
+    disturbed: bool,
+}
+
+/// The parts of a site that a repair acts on.
+pub struct Patient<'a, S> {
+    pub site: SiteId,
+    pub acceptor: &'a mut Acceptor<S>,
+    pub leader: &'a mut Leader,
+}
+
+impl Repairs {
+    pub fn backlog(&self) -> usize {
+        self.queue.len() + self.running.len()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.backlog() >= FULL_BACKLOG
+    }
+
+    pub fn add(&mut self, key: &Key, bytes: usize) {
+        self.add_later(key, bytes, Duration::ZERO);
+    }
+
+    fn add_later(&mut self, key: &Key, bytes: usize, not_before: Duration) {
+        if !self.running.contains_key(key) && self.queued_keys.insert(key.clone()) {
+            self.queue.push_back(Queued { key: key.clone(), bytes, not_before });
+        }
+    }
+
+    pub fn disturb(&mut self, key: &Key) {
+        if let Some(running) = self.running.get_mut(key) {
+            running.disturbed = true;
+        }
+    }
+
+    pub fn handles(&self, key: &Key, tag: Uid) -> bool {
+        self.running.get(key).is_some_and(|running| running.reader.tag() == tag)
+    }
+
+    pub fn receive<S: Store>(
+        &mut self,
+        key: &Key,
+        (from, message): (SiteId, KeyMessage),
+        patient: &mut Patient<S>,
+        env: &mut Env,
+    ) -> Result<(), StoreError> {
+        if let Some(running) = self.running.get_mut(key) {
+            running.reader.receive(from, message, env);
+        }
+        self.advance(key, patient, env)
+    }
+
+    pub fn tick<S: Store>(
+        &mut self,
+        patient: &mut Patient<S>,
+        env: &mut Env,
+    ) -> Result<(), StoreError> {
+        for key in self.running.keys().cloned().collect::<Vec<_>>() {
+            self.advance(&key, patient, env)?;
+        }
+        let meta = patient.acceptor.ledger.meta();
+        let life = meta.lives.get(&patient.site).filter(|_| meta.standing == Standing::Rebuilding);
+        let mut running_bytes: usize = self.running.values().map(|running| running.bytes).sum();
+        while self.pace.allows(env)
+            && self.running.len() < MAX_RUNNING
+            && running_bytes < MAX_RUNNING_BYTES
+            && patient.acceptor.ledger.store.has_room(LEAST_COST_BYTES)
+            && let Some(Queued { key, bytes, .. }) =
+                self.queue.pop_front_if(|queued| queued.not_before <= env.now.monotonic)
+        {
+            self.queued_keys.remove(&key);
+            self.pace.spend(bytes.max(LEAST_COST_BYTES), env.tuning.repair_bytes_per_second, env);
+            running_bytes += bytes;
+            let mut reader = Reader::start(key.clone(), usize::MAX, env);
+            if let Some(life) = life {
+                reader = reader.trusting_only_witnesses_of(patient.site, *life);
+            }
+            self.running.insert(key, Running { reader, bytes, disturbed: false });
+        }
+        Ok(())
+    }
+
+    fn advance<S: Store>(
+        &mut self,
+        key: &Key,
+        patient: &mut Patient<S>,
+        env: &mut Env,
+    ) -> Result<(), StoreError> {
+        let Some(running) = self.running.get_mut(key) else { return Ok(()) };
+        let reading = running.reader.advance(env);
+        if matches!(reading, Reading::Waiting) {
+            return Ok(());
+        }
+        let Some(running) = self.running.remove(key) else { return Ok(()) };
+        let rebuilding = patient.acceptor.ledger.meta().standing == Standing::Rebuilding;
+        let undecided = matches!(reading, Reading::Undecided);
+        match reading {
+            Reading::Found(chosen, Some(body)) => {
+                install(key, chosen, &body, running.disturbed, patient, env)?;
+            }
+            Reading::Nothing if rebuilding => {
+                patient.acceptor.raise_erased_through(running.reader.erased_through());
+            }
+            _ => {}
+        }
+        if undecided || needs_refresh(&patient.acceptor.record(key)?, env.now.wall, env) {
+            patient.leader.refresh(key, env);
+        }
+        // A comparison would find the key again, but a rebuild lists it only once.
+        if undecided && rebuilding {
+            self.add_later(key, running.bytes, env.now.monotonic + env.patience(running.bytes));
+        }
+        Ok(())
+    }
+}
+
+fn install<S: Store>(
+    key: &Key,
+    chosen: Slot,
+    body: &Bytes,
+    disturbed: bool,
+    patient: &mut Patient<S>,
+    env: &mut Env,
+) -> Result<(), StoreError> {
+    let record = patient.acceptor.record(key)?;
+    let Some(index) = env.layout(key).split_index(patient.site) else { return Ok(()) };
+    if is_up_to_date(&record, Some(chosen.header.version)) || disturbed && record.done.is_none() {
+        return Ok(());
+    }
+    let split = (chosen.header.coded_len() > 0).then(|| {
+        Split::new(chosen.header.id, index, env.code(key).encode(body).swap_remove(index))
+    });
+    patient.acceptor.learn(key, record, chosen, split, env);
+    env.note(Note::Repaired);
+    Ok(())
+}
+
+/// Whether the record holds `version` or a later one, with its split.
+pub fn is_up_to_date(record: &Record, version: Option<Version>) -> bool {
+    record.done_version() >= version && record.done.as_ref().is_none_or(|done| done.has_split)
+}
