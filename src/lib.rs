@@ -3,5 +3,10 @@
 //! It serves this package's binaries and tests, and is not a stable API.
 #![doc(hidden)]
 
+pub mod coding;
 pub mod input;
+pub mod node;
 pub mod plan;
+pub mod protocol;
+pub mod storage;
+pub mod transport;

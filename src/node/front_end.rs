@@ -1,0 +1,151 @@
+//! A running front-end.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tokio::time::{MissedTickBehavior, interval};
+use tracing::{Instrument, info, warn};
+
+use super::{Driver, EVENTS, TICK};
+use crate::protocol::{Client, Command, FrontEnd, Key, Machine, Peer, Tuning};
+use crate::transport::wire::{Frame, Vitals};
+use crate::transport::{LinkEvent, Local, Network, Role};
+
+const VITALS_INTERVAL: Duration = Duration::from_secs(1);
+const LATENCY_SAMPLES: usize = 101;
+
+pub struct Submission<C> {
+    pub key: Key,
+    pub command: Command,
+    pub client: C,
+}
+
+enum Event<C> {
+    Link(LinkEvent),
+    Submit(Vec<Submission<C>>),
+}
+
+impl<C> From<LinkEvent> for Event<C> {
+    fn from(event: LinkEvent) -> Self {
+        Self::Link(event)
+    }
+}
+
+/// The latest latencies of reads, then of writes.
+type Samples = Arc<Mutex<[VecDeque<Duration>; 2]>>;
+
+/// Dropping it stops the front-end.
+pub struct FrontEndNode<C> {
+    events: mpsc::Sender<Event<C>>,
+    ready: watch::Receiver<bool>,
+    samples: Samples,
+    _tasks: JoinSet<()>,
+}
+
+impl<C: Client + Send + 'static> FrontEndNode<C> {
+    pub fn start(network: Network, tuning: Tuning, machine: Arc<dyn Machine>) -> Self {
+        let region = network.region.clone();
+        let mut driver = Driver::new(Local::new(network, Role::Sidecar));
+        let front_end = FrontEnd::new(driver.env(tuning, machine, None), region);
+        let (events, inbox) = mpsc::channel(EVENTS);
+        let (is_ready, ready) = watch::channel(false);
+        let samples = Samples::default();
+        let mut tasks = driver.dial_sites(None, &events);
+        let core = Core { driver, front_end, is_ready, samples: samples.clone() };
+        tasks.spawn(core.run(inbox).in_current_span());
+        Self { events, ready, samples, _tasks: tasks }
+    }
+
+    /// Commands that are submitted together share their rounds where they can.
+    pub async fn submit(&self, submissions: Vec<Submission<C>>) {
+        self.events.send(Event::Submit(submissions)).await.ok();
+    }
+
+    /// Whether the front-end reaches its quorums.
+    pub fn ready(&self) -> watch::Receiver<bool> {
+        self.ready.clone()
+    }
+
+    /// Feeds the medians that `pando status` shows.
+    pub fn observe(&self, is_write: bool, latency: Duration) {
+        let samples = &mut self.samples.lock().expect("no holder panics")[usize::from(is_write)];
+        samples.truncate(LATENCY_SAMPLES - 1);
+        samples.push_front(latency);
+    }
+}
+
+struct Core<C> {
+    driver: Driver,
+    front_end: FrontEnd<C>,
+    is_ready: watch::Sender<bool>,
+    samples: Samples,
+}
+
+impl<C: Client> Core<C> {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Event<C>>) {
+        let [mut ticks, mut vitals] = [TICK, VITALS_INTERVAL].map(interval);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        vitals.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut events = Vec::new();
+        loop {
+            let mut is_tick = false;
+            tokio::select! {
+                _ = inbox.recv_many(&mut events, EVENTS) => {}
+                _ = ticks.tick(), if !self.front_end.is_idle() => is_tick = true,
+                _ = vitals.tick() => self.send_vitals(),
+            }
+            self.front_end.env.now = self.driver.now();
+            events.drain(..).for_each(|event| self.handle(event));
+            if is_tick {
+                self.front_end.tick();
+            }
+            self.front_end.flush();
+            self.driver.deliver(&mut self.front_end.env);
+        }
+    }
+
+    fn handle(&mut self, event: Event<C>) {
+        match event {
+            Event::Submit(submissions) => {
+                for Submission { key, command, client } in submissions {
+                    self.front_end.submit(key, command, client);
+                }
+            }
+            Event::Link(LinkEvent::Frames(site, delivery)) => {
+                for frame in delivery.frames {
+                    if let Frame::Protocol(message) = frame {
+                        self.front_end.receive(Peer::Site(site), message);
+                    }
+                }
+            }
+            Event::Link(LinkEvent::State(site, round_trip)) => {
+                self.driver.note_link(site, round_trip);
+                self.front_end.set_link(site, round_trip);
+                let ready = self.front_end.reaches_quorums();
+                match (self.is_ready.send_replace(ready), ready) {
+                    (false, true) => info!("the quorums are in reach"),
+                    (true, false) => warn!("too few sites are reachable for a quorum"),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    fn send_vitals(&self) {
+        let [read, write] =
+            self.samples.lock().expect("no holder panics").each_ref().map(|samples| {
+                let mut sorted: Vec<Duration> = samples.iter().copied().collect();
+                sorted.sort();
+                sorted.get(sorted.len() / 2).copied()
+            });
+        let vitals =
+            Frame::Vitals(Vitals { round_trips: self.driver.round_trips.clone(), read, write });
+        let local = &self.driver.local;
+        let senders =
+            local.network.plan.site_ids().filter_map(|site| local.sender(Peer::Site(site)));
+        senders.for_each(|sender| sender.send(&vitals));
+    }
+}

@@ -1,0 +1,118 @@
+//! Serves the connections that other nodes open to a site, each as far as its role allows.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use quinn::Incoming;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+use tracing::{Instrument, debug, warn};
+
+use super::site::Event;
+use crate::plan::Region;
+use crate::protocol::Peer;
+use crate::transport::wire::{Frame, Status, Vitals};
+use crate::transport::{Delivery, Guest, Listener, Local};
+
+pub(super) struct Host {
+    local: Arc<Local>,
+    events: mpsc::Sender<Event>,
+    voting: watch::Receiver<bool>,
+    stopping: watch::Receiver<bool>,
+    /// By connection.
+    sidecars: Mutex<HashMap<usize, (Region, Vitals)>>,
+    next_warning: Mutex<Instant>,
+}
+
+impl Host {
+    pub fn new(
+        local: Arc<Local>,
+        events: mpsc::Sender<Event>,
+        voting: watch::Receiver<bool>,
+        stopping: watch::Receiver<bool>,
+    ) -> Arc<Self> {
+        let (sidecars, next_warning) = (Mutex::default(), Mutex::new(Instant::now()));
+        Arc::new(Self { local, events, voting, stopping, sidecars, next_warning })
+    }
+
+    pub async fn serve(self: Arc<Self>, listener: Arc<Listener>) {
+        let mut guests = JoinSet::new();
+        while let Some(incoming) = listener.accept().await {
+            while guests.try_join_next().is_some() {}
+            guests.spawn(self.clone().receive(incoming).in_current_span());
+        }
+    }
+
+    async fn receive(self: Arc<Self>, incoming: Incoming) {
+        let address = incoming.remote_address();
+        match Guest::admit(incoming, &self.local).await {
+            Ok(mut guest) => {
+                if let Err(error) = self.attend(&mut guest).await {
+                    debug!(%address, "a connection ended: {:?}", format!("{error:#}"));
+                }
+                let id = guest.channel.connection().stable_id();
+                self.sidecars.lock().expect("no holder panics").remove(&id);
+            }
+            Err(error) if Guest::just_left(&error) => {
+                debug!(%address, "a peer left while connecting")
+            }
+            Err(error) => {
+                let mut next_warning = self.next_warning.lock().expect("no holder panics");
+                if Instant::now() >= *next_warning {
+                    *next_warning = Instant::now() + Duration::from_secs(5);
+                    warn!(%address, "turned a peer away: {:?}", format!("{error:#}"));
+                }
+            }
+        }
+    }
+
+    async fn attend(&self, guest: &mut Guest) -> Result<()> {
+        let _route = (guest.peer.filter(|peer| matches!(peer, Peer::FrontEnd(_))))
+            .map(|peer| self.local.route(peer, &guest.channel));
+        let (mut voting, mut stopping) = (self.voting.clone(), self.stopping.clone());
+        voting.mark_changed();
+        loop {
+            tokio::select! {
+                delivery = guest.channel.receive() => {
+                    self.handle(guest, delivery?).await?;
+                    continue;
+                }
+                changed = voting.changed() => changed?,
+                changed = stopping.changed() => changed?,
+            }
+            guest.channel.sender().send(&Frame::Voting(*voting.borrow() && !*stopping.borrow()));
+        }
+    }
+
+    async fn handle(&self, guest: &Guest, delivery: Delivery) -> Result<()> {
+        for frame in &delivery.frames {
+            match (frame, guest.peer) {
+                (Frame::Protocol(_), Some(_)) => {}
+                (Frame::Vitals(vitals), Some(Peer::FrontEnd(_))) => {
+                    let entry = (guest.identity.region.clone(), vitals.clone());
+                    let id = guest.channel.connection().stable_id();
+                    self.sidecars.lock().expect("no holder panics").insert(id, entry);
+                }
+                (Frame::Inquire | Frame::Rebuild, None) => {
+                    let status = self.inquire(*frame == Frame::Rebuild).await?;
+                    guest.channel.sender().send(&Frame::Status(status));
+                }
+                _ => bail!("a frame that a {} may not send", guest.identity.role),
+            }
+        }
+        if let Some(peer) = guest.peer {
+            self.events.send(Event::Frames(peer, delivery)).await.ok();
+        }
+        Ok(())
+    }
+
+    async fn inquire(&self, rebuild: bool) -> Result<Status> {
+        let (reply, status) = oneshot::channel();
+        self.events.send(Event::Inquire { rebuild, reply }).await.ok();
+        let status = status.await?;
+        let sidecars = self.sidecars.lock().expect("no holder panics").values().cloned().collect();
+        Ok(Status { sidecars, ..status })
+    }
+}

@@ -1,0 +1,113 @@
+//! The files of a data directory, whose it is, and how each is made durable.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::format::FORMAT;
+use crate::plan::Region;
+
+/// A file of this name lets an empty site vote. It is removed when that happens.
+pub const FIRST_START: &str = "first-start";
+const OWNER: &str = "site.json";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Owner {
+    pub deployment: String,
+    pub region: Region,
+    pub plan_fingerprint: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+#[derive(Clone)]
+pub struct Directory(pub PathBuf);
+
+impl Directory {
+    pub fn sled(&self) -> PathBuf {
+        self.0.join("sled")
+    }
+
+    pub fn splits(&self) -> PathBuf {
+        self.0.join("splits")
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.0.join("log")
+    }
+
+    pub fn free_bytes(&self) -> io::Result<u64> {
+        let stats = rustix::fs::statvfs(&self.0)?;
+        Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+
+    /// Returns whether the directory is `expected`'s, false if it is nobody's, and fails otherwise.
+    pub fn is_owned_by(&self, expected: &Owner) -> Result<bool> {
+        let bytes = match fs::read(self.0.join(OWNER)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            other => other?,
+        };
+        let Versioned::<serde_json::Value> { format, content } =
+            serde_json::from_slice(&bytes).with_context(|| format!("{OWNER} is damaged"))?;
+        ensure!(
+            format == u32::from(FORMAT),
+            "it has format {format}, and this release reads format {FORMAT}; run a newer pando"
+        );
+        let found = Owner::deserialize(content).with_context(|| format!("{OWNER} is damaged"))?;
+        ensure!(
+            (&found.deployment, &found.region) == (&expected.deployment, &expected.region),
+            "it belongs to the site {} of deployment {:?}; point data_dir at this site's own",
+            found.region,
+            found.deployment
+        );
+        ensure!(
+            found.plan_fingerprint == expected.plan_fingerprint,
+            "it was written under other sites, splits or quorums; put the original plan back"
+        );
+        Ok(true)
+    }
+
+    pub fn claim(&self, owner: &Owner) -> Result<()> {
+        let json = serde_json::to_vec_pretty(&Versioned { format: FORMAT.into(), content: owner })?;
+        write_atomically(&self.0.join(OWNER), &json)?;
+        sync(&self.0)?;
+        Ok(sync(&self.0.join(".."))?)
+    }
+
+    /// sled itself syncs neither its blobs nor its directories, nor its main file on `flush`.
+    pub fn sync_sled(&self, db: &sled::Db) -> Result<()> {
+        db.flush()?;
+        for directory in [self.sled().join("blobs"), self.sled()] {
+            for entry in fs::read_dir(&directory)? {
+                match sync(&entry?.path()) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    other => other?,
+                }
+            }
+            sync(&directory)?;
+        }
+        Ok(())
+    }
+}
+
+pub fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// The new name is durable once the caller has synced the directory.
+pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<File> {
+    let temporary = path.with_extension("new");
+    let mut file = File::create(&temporary)?;
+    file.write_all(content)?;
+    file.sync_data()?;
+    fs::rename(temporary, path)?;
+    Ok(file)
+}

@@ -1,0 +1,104 @@
+//! The write-ahead log: a random salt, then one frame for each group commit.
+
+use std::fs::File;
+use std::io::{self, Write};
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::directory::{Directory, sync, write_atomically};
+use super::{decode, encode};
+
+const SALT_BYTES: usize = 8;
+/// The payload's length, a checksum of that length, and a checksum of the payload.
+const FRAME_HEADER_BYTES: usize = 24;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Frame {
+    /// sled keys with their new values.
+    pub entries: Vec<(Bytes, Option<Bytes>)>,
+    /// The checksum of the whole store once they are applied.
+    pub checksum: u64,
+}
+
+pub(super) struct Log {
+    file: File,
+    salt: u64,
+    len: u64,
+    checksum: u64,
+    has_changes: bool,
+}
+
+impl Log {
+    /// Replaces the log by one without changes. All that the old one held must be durable in sled.
+    pub fn reset(directory: &Directory, checksum: u64) -> io::Result<Self> {
+        let salt = rand::random();
+        let content = write(salt, &[Frame { entries: Vec::new(), checksum }]);
+        let file = write_atomically(&directory.log(), &content)?;
+        sync(&directory.0)?;
+        Ok(Self { file, salt, len: content.len() as u64, checksum, has_changes: false })
+    }
+
+    pub fn append(&mut self, frame: &Frame) -> io::Result<()> {
+        let bytes = encode_frame(frame, self.salt, self.len);
+        self.file.write_all(&bytes)?;
+        self.file.sync_data()?;
+        self.len += bytes.len() as u64;
+        (self.checksum, self.has_changes) = (frame.checksum, true);
+        Ok(())
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn checkpoint(&mut self, directory: &Directory, db: &sled::Db) -> Result<()> {
+        if self.has_changes {
+            directory.sync_sled(db)?;
+            *self = Self::reset(directory, self.checksum)?;
+        }
+        Ok(())
+    }
+}
+
+/// Salt and offset seed the checksums, so that a stored value cannot pass for a frame.
+fn encode_frame(frame: &Frame, salt: u64, offset: u64) -> Vec<u8> {
+    let payload = encode(frame);
+    let length = (payload.len() as u64).to_le_bytes();
+    let [length_check, payload_check] =
+        [&length[..], &payload].map(|part| xxh3_64_with_seed(part, salt ^ offset).to_le_bytes());
+    [&length[..], &length_check, &payload_check, &payload].concat()
+}
+
+fn payload_at(log: &[u8], salt: u64, offset: usize) -> Option<&[u8]> {
+    let (length, rest) = log.get(offset..)?.split_first_chunk::<8>()?;
+    let (length_check, rest) = rest.split_first_chunk::<8>()?;
+    let (payload_check, rest) = rest.split_first_chunk::<8>()?;
+    let check = |part: &[u8]| xxh3_64_with_seed(part, salt ^ offset as u64).to_le_bytes();
+    let payload = rest.get(..usize::try_from(u64::from_le_bytes(*length)).ok()?)?;
+    (check(length) == *length_check && check(payload) == *payload_check).then_some(payload)
+}
+
+/// A whole log file.
+pub fn write(salt: u64, frames: &[Frame]) -> Vec<u8> {
+    frames.iter().fold(salt.to_le_bytes().to_vec(), |mut log, frame| {
+        log.extend(encode_frame(frame, salt, log.len() as u64));
+        log
+    })
+}
+
+/// The frames of a log file, at least one. A torn last frame was never acknowledged and is left
+/// out, but a bad frame before a sound one is damage.
+pub fn read(log: &[u8]) -> Result<Vec<Frame>> {
+    let salt = u64::from_le_bytes(*log.first_chunk().context("the log is empty")?);
+    let (mut frames, mut offset) = (Vec::new(), SALT_BYTES);
+    while let Some(payload) = payload_at(log, salt, offset) {
+        frames.push(decode(payload).context("a frame of the log cannot be read")?);
+        offset += FRAME_HEADER_BYTES + payload.len();
+    }
+    let is_tail = (offset..log.len()).all(|later| payload_at(log, salt, later).is_none());
+    ensure!(is_tail && !frames.is_empty(), "the log is corrupt at byte {offset}");
+    Ok(frames)
+}

@@ -1,0 +1,210 @@
+//! Frames over one connection. Small ones share a stream, in order. Each large one gets a stream of
+//! its own, at a lower priority, so that it holds nothing up.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result, ensure};
+use bytes::{Buf, BytesMut};
+use quinn::{Connection, RecvStream, SendStream};
+use tokio::io::AsyncReadExt;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinSet;
+
+use super::Local;
+use super::wire::{self, Frame, LENGTH_BYTES, MAX_FRAME_BYTES};
+use crate::plan::Epoch;
+
+/// Covers the splits that follow a promise unasked, which must not overtake it.
+const SMALL_FRAME_BYTES: usize = 66 << 10;
+/// Past this many waiting bytes of one kind, the peer is too slow and frames are dropped.
+const QUEUED_BYTES: usize = 64 << 20;
+pub const STREAM_WINDOW_BYTES: u32 = 8 << 20;
+pub const LARGE_IN_FLIGHT_BYTES: u32 = 32 << 20;
+
+/// Dropping it closes the connection.
+pub struct Channel {
+    sender: Sender,
+    small: RecvStream,
+    buffer: BytesMut,
+    large: JoinSet<Result<Option<Delivery>>>,
+    inbound_budget: Arc<Semaphore>,
+}
+
+pub struct Delivery {
+    pub frames: Vec<Frame>,
+    /// To be held until the frames are handled.
+    pub budget: Option<OwnedSemaphorePermit>,
+}
+
+#[derive(Clone)]
+pub struct Sender(Arc<Outbox>);
+
+struct Outbox {
+    connection: Connection,
+    epoch: Epoch,
+    runtime: Handle,
+    small: Mutex<Vec<u8>>,
+    has_small: Notify,
+    large_bytes: AtomicUsize,
+    large_window: Semaphore,
+}
+
+impl Channel {
+    pub(super) fn new(
+        connection: Connection,
+        streams: (SendStream, RecvStream),
+        local: &Local,
+    ) -> Self {
+        let outbox = Arc::new(Outbox {
+            connection,
+            epoch: local.network.plan.epoch,
+            runtime: Handle::current(),
+            small: Mutex::default(),
+            has_small: Notify::new(),
+            large_bytes: AtomicUsize::new(0),
+            large_window: Semaphore::new(LARGE_IN_FLIGHT_BYTES as usize),
+        });
+        tokio::spawn(outbox.clone().write_small(streams.0));
+        Self {
+            sender: Sender(outbox),
+            small: streams.1,
+            buffer: BytesMut::new(),
+            large: JoinSet::new(),
+            inbound_budget: local.inbound_budget.clone(),
+        }
+    }
+
+    pub fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    pub fn connection(&self) -> &Connection {
+        &self.sender.0.connection
+    }
+
+    fn take_small(&mut self) -> Result<Option<Frame>> {
+        let Some(length) = self.buffer.first_chunk() else { return Ok(None) };
+        let end = LENGTH_BYTES + u32::from_be_bytes(*length) as usize;
+        ensure!(end <= SMALL_FRAME_BYTES, "an oversized frame");
+        let Some(content) = self.buffer.get(LENGTH_BYTES..end) else { return Ok(None) };
+        let frame = wire::decode(self.sender.0.epoch, content)?;
+        self.buffer.advance(end);
+        Ok(Some(frame))
+    }
+
+    /// The next small frame, for a greeting.
+    pub(super) async fn greeting(&mut self) -> Result<Frame> {
+        loop {
+            if let Some(frame) = self.take_small()? {
+                return Ok(frame);
+            }
+            read_some(&mut self.small, &mut self.buffer).await?;
+        }
+    }
+
+    /// The frames that have arrived. Nothing is lost if the call is cancelled.
+    pub async fn receive(&mut self) -> Result<Delivery> {
+        loop {
+            let frames: Vec<Frame> =
+                std::iter::from_fn(|| self.take_small().transpose()).collect::<Result<_>>()?;
+            if !frames.is_empty() {
+                return Ok(Delivery { frames, budget: None });
+            }
+            let Outbox { connection, epoch, .. } = &*self.sender.0;
+            tokio::select! {
+                read = read_some(&mut self.small, &mut self.buffer) => read?,
+                stream = connection.accept_uni() => {
+                    self.large.spawn(read_large(stream?, *epoch, self.inbound_budget.clone()));
+                }
+                Some(joined) = self.large.join_next() => {
+                    if let Some(delivery) = joined?? {
+                        return Ok(delivery);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.connection().close(0u32.into(), b"");
+    }
+}
+
+async fn read_some(stream: &mut RecvStream, buffer: &mut BytesMut) -> Result<()> {
+    buffer.reserve(16 << 10);
+    ensure!(stream.read_buf(buffer).await? > 0, "the peer closed the connection");
+    Ok(())
+}
+
+/// `None` if the stream breaks off, which the small stream will report if it matters.
+async fn read_large(
+    mut stream: RecvStream,
+    epoch: Epoch,
+    budget: Arc<Semaphore>,
+) -> Result<Option<Delivery>> {
+    let Ok(length) = stream.read_u32().await else { return Ok(None) };
+    ensure!(length as usize <= MAX_FRAME_BYTES, "an oversized frame");
+    let budget = Some(budget.acquire_many_owned(length).await?);
+    let mut content = vec![0; length as usize];
+    if stream.read_exact(&mut content).await.is_err() {
+        return Ok(None);
+    }
+    Ok(Some(Delivery { frames: vec![wire::decode(epoch, &content)?], budget }))
+}
+
+impl Sender {
+    /// Never blocks, and may be called from any thread.
+    pub fn send(&self, frame: &Frame) {
+        let outbox = &self.0;
+        let bytes = wire::encode(outbox.epoch, frame);
+        if bytes.len() <= SMALL_FRAME_BYTES {
+            let mut queue = outbox.small.lock().expect("no holder panics");
+            if queue.len() < QUEUED_BYTES {
+                queue.extend_from_slice(&bytes);
+                outbox.has_small.notify_one();
+            }
+        } else if outbox.large_bytes.load(Ordering::Relaxed) < QUEUED_BYTES {
+            let (length, shared) = (bytes.len(), outbox.clone());
+            outbox.large_bytes.fetch_add(length, Ordering::Relaxed);
+            outbox.runtime.spawn(async move {
+                // A failure is the connection's, and its reader reports it.
+                shared.write_large(bytes).await.ok();
+                shared.large_bytes.fetch_sub(length, Ordering::Relaxed);
+            });
+        }
+    }
+}
+
+impl PartialEq for Sender {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Outbox {
+    async fn write_small(self: Arc<Self>, mut stream: SendStream) -> Result<()> {
+        stream.set_priority(1)?;
+        loop {
+            tokio::select! {
+                () = self.has_small.notified() => {}
+                _ = self.connection.closed() => return Ok(()),
+            }
+            let queued = std::mem::take(&mut *self.small.lock().expect("no holder panics"));
+            stream.write_chunk(queued.into()).await?;
+        }
+    }
+
+    async fn write_large(&self, bytes: Vec<u8>) -> Result<()> {
+        let share = bytes.len().min(STREAM_WINDOW_BYTES as usize) as u32;
+        let _window = self.large_window.acquire_many(share).await?;
+        let mut stream = self.connection.open_uni().await?;
+        stream.write_chunk(bytes.into()).await?;
+        stream.finish()?;
+        stream.stopped().await.context("the frame was not acknowledged")?;
+        Ok(())
+    }
+}

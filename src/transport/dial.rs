@@ -1,0 +1,183 @@
+//! The connection from a node to one site: opening it, watching it, and opening it again.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use quinn::ConnectionError;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tracing::{debug, info, warn};
+
+use super::wire::{self, Frame, Hello};
+use super::{Channel, Delivery, Identity, Local, Role, wan};
+use crate::plan::SiteId;
+use crate::protocol::Peer;
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// A handshake that has had no answer for this long gets a second one beside it.
+const REDIAL_PAUSE: Duration = Duration::from_millis(400);
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// On top of two round trips.
+const SILENCE_BEFORE_DOWN: Duration = Duration::from_millis(500);
+/// Sites that start together are not worth a warning.
+const FAILING_BEFORE_WARNING: Duration = Duration::from_secs(2);
+
+/// Connects once, from a fresh UDP port and with the name resolved anew. `attempt` picks among the
+/// name's addresses.
+pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel> {
+    let network = &local.network;
+    let (address, delay) = &network.sites[site.index()];
+    let connect = async {
+        let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
+        let found: Vec<SocketAddr> = found.context("cannot resolve the name")?.collect();
+        let remote = *found.iter().cycle().nth(attempt % 64).context("the name has no address")?;
+        let from = match remote {
+            _ if remote.ip().is_loopback() && remote.is_ipv4() => Ipv4Addr::LOCALHOST.into(),
+            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, *delay)?;
+        let name = Identity { role: Role::Site, region: local.region_of(site).clone() }.dns_name();
+        let connection =
+            endpoint.connect_with(network.credentials.client.clone(), remote, &name)?.await?;
+        let mut channel = Channel::new(connection.clone(), connection.open_bi().await?, local);
+        channel.sender().send(&Frame::Hello(Hello {
+            newest_version: wire::VERSION,
+            deployment: network.deployment.clone(),
+            plan_fingerprint: network.plan.fingerprint(),
+            identity: Identity { role: local.role, region: network.region.clone() },
+            incarnation: local.incarnation,
+        }));
+        match (channel.greeting().await, connection.close_reason()) {
+            (Ok(Frame::Welcome { .. }), _) => Ok(channel),
+            (_, Some(ConnectionError::ApplicationClosed(close))) => {
+                bail!("refused: {}", String::from_utf8_lossy(&close.reason).escape_debug())
+            }
+            (_, Some(error)) => Err(error.into()),
+            (other, None) => Err(other.err().unwrap_or(anyhow!("the site sent no welcome"))),
+        }
+    };
+    let result = timeout(DIAL_TIMEOUT + 6 * *delay, connect).await;
+    result.unwrap_or_else(|_| Err(anyhow!("no answer from {address} (UDP)")))
+}
+
+pub enum LinkEvent {
+    /// The round trip, or `None` while the site is silent or does not vote.
+    State(SiteId, Option<Duration>),
+    Frames(SiteId, Delivery),
+}
+
+pub struct Link<E> {
+    pub local: Arc<Local>,
+    pub site: SiteId,
+    pub events: mpsc::Sender<E>,
+}
+
+impl<E: From<LinkEvent>> Link<E> {
+    /// Keeps the link up for as long as the future is polled.
+    pub async fn maintain(self) {
+        let mut channel = self.dial_until_connected().await;
+        loop {
+            debug!(site = self.name(), "connected");
+            let replacement = self.watch(&mut channel).await;
+            self.report(None).await;
+            drop(channel);
+            channel = match replacement {
+                Ok(replacement) => replacement,
+                Err(error) => {
+                    debug!(site = self.name(), "connection lost: {error:#}");
+                    self.dial_until_connected().await
+                }
+            };
+        }
+    }
+
+    fn name(&self) -> &str {
+        self.local.region_of(self.site).as_str()
+    }
+
+    async fn report(&self, round_trip: Option<Duration>) {
+        self.events.send(LinkEvent::State(self.site, round_trip).into()).await.ok();
+    }
+
+    async fn dial_until_connected(&self) -> Channel {
+        let began = Instant::now();
+        let mut last_warning = None;
+        let mut attempts = tokio::task::JoinSet::new();
+        let mut pause = interval(REDIAL_PAUSE);
+        pause.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut attempt = 0;
+        loop {
+            tokio::select! {
+                _ = pause.tick(), if attempts.len() < 4 => {
+                    let (local, site) = (self.local.clone(), self.site);
+                    attempts.spawn(async move { dial(&local, site, attempt).await });
+                    attempt += 1;
+                }
+                Some(Ok(result)) = attempts.join_next() => match result {
+                    Ok(channel) => {
+                        last_warning.inspect(|_| info!(site = self.name(), "connected again"));
+                        return channel;
+                    }
+                    Err(error) => {
+                        let warning = Some(format!("{error:#}"));
+                        if began.elapsed() >= FAILING_BEFORE_WARNING && warning != last_warning {
+                            warn!(site = self.name(), "cannot connect, still trying: {error:#}");
+                            last_warning = warning;
+                        }
+                    }
+                },
+            }
+        }
+    }
+
+    /// Runs until the connection fails, or falls silent and a new one gets through.
+    async fn watch(&self, channel: &mut Channel) -> Result<Channel> {
+        let _route = self.local.route(Peer::Site(self.site), channel);
+        let connection = channel.connection().clone();
+        let mut checks = interval(CHECK_INTERVAL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut packets, mut last_heard) = (0, Instant::now());
+        let (mut voting, mut silent) = (false, false);
+        let mut redial = pin!(self.dial_until_connected());
+        let mut reported = None;
+        loop {
+            tokio::select! {
+                delivery = channel.receive() => {
+                    let delivery = delivery?;
+                    for frame in &delivery.frames {
+                        if let Frame::Voting(now) = frame {
+                            voting = *now;
+                        }
+                    }
+                    silent = false;
+                    self.events.send(LinkEvent::Frames(self.site, delivery).into()).await.ok();
+                    if reported.is_some() == voting {
+                        continue;
+                    }
+                }
+                _ = checks.tick() => {
+                    let received = connection.stats().udp_rx.datagrams;
+                    if received != packets {
+                        (packets, last_heard) = (received, Instant::now());
+                    }
+                    silent = last_heard.elapsed() > SILENCE_BEFORE_DOWN + 2 * connection.rtt();
+                }
+                replacement = &mut redial, if silent => return Ok(replacement),
+            }
+            if !silent {
+                redial.set(self.dial_until_connected());
+            }
+            // Whole milliseconds, so that a steady link wakes nobody.
+            let round_trip = Duration::from_millis(connection.rtt().as_millis() as u64);
+            let state = (voting && !silent).then_some(round_trip);
+            if state != reported {
+                reported = state;
+                self.report(state).await;
+            }
+        }
+    }
+}

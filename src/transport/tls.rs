@@ -1,0 +1,108 @@
+//! Mutual TLS, and the QUIC settings for long links.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use quinn::congestion::CubicConfig;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{TransportConfig, VarInt};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, version::TLS13};
+
+use super::Identity;
+use super::channel::{LARGE_IN_FLIGHT_BYTES, STREAM_WINDOW_BYTES};
+
+const ALPN: &[u8] = b"pando";
+/// A link that stays silent for a few of these is taken for down.
+const KEEP_ALIVE: Duration = Duration::from_millis(200);
+const IDLE_TIMEOUT_MS: u32 = 10_000;
+/// With the usual 14 KB, a first megabyte would take seven round trips.
+const INITIAL_WINDOW_BYTES: u64 = 512 << 10;
+
+#[derive(Clone)]
+pub struct Credentials {
+    certificate: CertificateDer<'static>,
+    pub(super) client: quinn::ClientConfig,
+    pub(super) server: quinn::ServerConfig,
+}
+
+impl Credentials {
+    /// From PEM texts. No error repeats any part of the key.
+    pub fn new(authority: &str, certificate: &str, key: &str) -> Result<Self> {
+        let mut roots = RootCertStore::empty();
+        for root in certificates(authority).context("the CA file")? {
+            roots.add(root).context("the CA file")?;
+        }
+        let chain = certificates(certificate).context("the certificate file")?;
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+            .map_err(|_| anyhow!("the key file holds no private key in PEM"))?;
+
+        let (roots, provider) =
+            (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let verifier = verifier.build()?;
+        verifier
+            .verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
+            .context("the CA does not vouch for the certificate")?;
+
+        // Replayable 0-RTT data stays off on both sides, as it is by default.
+        let mut server = rustls::ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain.clone(), key.clone_key())
+            .context("the key does not belong to the certificate")?;
+        server.alpn_protocols = vec![ALPN.into()];
+        server.send_tls13_tickets = 0;
+        let mut client = rustls::ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])?
+            .with_root_certificates(roots)
+            .with_client_auth_cert(chain.clone(), key)?;
+        client.alpn_protocols = vec![ALPN.into()];
+
+        let mut server =
+            quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
+        let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
+        let transport = Arc::new(transport());
+        server.transport_config(transport.clone()).max_incoming(1024);
+        client.transport_config(transport);
+        Ok(Self { certificate: chain[0].clone(), client, server })
+    }
+
+    pub fn require(&self, identity: &Identity) -> Result<()> {
+        ensure!(
+            identity.is_named_in(&self.certificate),
+            "the certificate does not name {}; use the one issued for this {}",
+            identity.dns_name(),
+            identity.role
+        );
+        Ok(())
+    }
+}
+
+fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    all.ok().filter(|all| !all.is_empty()).context("it holds no certificate in PEM")
+}
+
+fn transport() -> TransportConfig {
+    let mut congestion = CubicConfig::default();
+    congestion.initial_window(INITIAL_WINDOW_BYTES);
+    // Large frames can never fill these, so small ones always find room.
+    let connection_window = LARGE_IN_FLIGHT_BYTES + 2 * STREAM_WINDOW_BYTES;
+    let mut config = TransportConfig::default();
+    config
+        .congestion_controller_factory(Arc::new(congestion))
+        .initial_rtt(Duration::from_millis(100))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .max_concurrent_bidi_streams(1u32.into())
+        .max_concurrent_uni_streams(1024u32.into())
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .receive_window((2 * connection_window).into())
+        .send_window(connection_window.into())
+        .datagram_receive_buffer_size(None);
+    config
+}

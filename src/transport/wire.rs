@@ -1,0 +1,85 @@
+//! The frames that cross a connection: a length, the wire version, the epoch and the content.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::Identity;
+use crate::plan::{Epoch, Region};
+use crate::protocol::{Incarnation, MAX_VALUE_BYTES, Message, SiteStatus};
+
+pub const VERSION: u8 = 1;
+pub const LENGTH_BYTES: usize = 4;
+/// A compare-and-set carries two values, and a body holds a value and a reply.
+pub const MAX_FRAME_BYTES: usize = 2 * MAX_VALUE_BYTES + (16 << 20);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "nearly every frame is of the large kind")]
+pub enum Frame {
+    /// The dialler's first frame.
+    Hello(Hello),
+    /// The answer to it. A refusal is the reason with which the site closes the connection.
+    Welcome {
+        version: u8,
+    },
+    Protocol(Message),
+    /// From a site, at once and on every change.
+    Voting(bool),
+    /// From a sidecar, which nobody can dial to ask.
+    Vitals(Vitals),
+    /// From the operator. Each is answered with `Status`.
+    Inquire,
+    Rebuild,
+    Status(Status),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    /// The newest wire version that the dialler speaks. The greeting itself is always version 1.
+    pub newest_version: u8,
+    pub deployment: String,
+    pub plan_fingerprint: u64,
+    pub identity: Identity,
+    pub incarnation: Incarnation,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Vitals {
+    /// By site.
+    pub round_trips: Vec<Option<Duration>>,
+    /// Medians of recent commands.
+    pub read: Option<Duration>,
+    pub write: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub site: SiteStatus,
+    pub disk_is_full: bool,
+    /// By site.
+    pub round_trips: Vec<Option<Duration>>,
+    pub sidecars: Vec<(Region, Vitals)>,
+}
+
+/// The frame with its length in front.
+pub fn encode(epoch: Epoch, frame: &Frame) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(256);
+    bytes.extend([0; LENGTH_BYTES]);
+    bytes.push(VERSION);
+    postcard::to_io(&(epoch, frame), &mut bytes).expect("frames always serialise");
+    let length = (bytes.len() - LENGTH_BYTES) as u32;
+    bytes[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
+    bytes
+}
+
+/// Decodes what follows the length.
+pub fn decode(epoch: Epoch, bytes: &[u8]) -> Result<Frame> {
+    let (version, content) = bytes.split_first().context("an empty frame")?;
+    ensure!(*version == VERSION, "a frame of wire version {version}, not {VERSION}");
+    let ((theirs, frame), rest): ((Epoch, Frame), _) =
+        postcard::take_from_bytes(content).context("a malformed frame")?;
+    ensure!(rest.is_empty(), "a frame with trailing bytes");
+    ensure!(theirs == epoch, "a frame of epoch {}, not {}", theirs.0, epoch.0);
+    Ok(frame)
+}
