@@ -8,5 +8,6 @@ pub mod input;
 pub mod node;
 pub mod plan;
 pub mod protocol;
+pub mod rtt;
 pub mod storage;
 pub mod transport;

@@ -1,0 +1,58 @@
+//! Reads any table that gives a figure for each pair of regions.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, ensure};
+
+use super::number::{Quantity, has_decimal_comma};
+use super::shape::{self, Entries};
+use super::sheet;
+use crate::plan::Region;
+
+const MAX_REGIONS: usize = 1000;
+
+pub struct PairTable {
+    pub regions: Vec<Region>,
+    /// From, to (as positions in `regions`) and the figure. A pair may repeat.
+    pub figures: Vec<(usize, usize, f64)>,
+}
+
+impl PairTable {
+    pub fn parse(text: &str, quantity: &Quantity) -> Result<Self> {
+        let rows = sheet::rows(text)?;
+        let Entries { entries, scale } = shape::entries(&rows, quantity)?;
+        let decimal_comma = entries.iter().any(|entry| has_decimal_comma(entry.figure));
+        let mut table = Self { regions: Vec::new(), figures: Vec::new() };
+        let mut positions = HashMap::new();
+        for entry in &entries {
+            let place = |cell: &str| {
+                let shown: String = cell.chars().take(70).collect();
+                format!("cannot use {shown:?} on line {}", entry.line)
+            };
+            let [from, to] = [entry.from, entry.to].map(|name| match positions.get(name) {
+                Some(position) => Ok(*position),
+                None => {
+                    let position = table.position(name).with_context(|| place(name))?;
+                    positions.insert(name, position);
+                    anyhow::Ok(position)
+                }
+            });
+            let (from, to) = (from?, to?);
+            let figure = quantity.parse(entry.figure, decimal_comma, scale);
+            if let Some(figure) = figure.with_context(|| place(entry.figure))? {
+                table.figures.push((from, to, figure));
+            }
+        }
+        Ok(table)
+    }
+
+    fn position(&mut self, name: &str) -> Result<usize> {
+        let region: Region = name.parse()?;
+        if let Some(position) = self.regions.iter().position(|known| *known == region) {
+            return Ok(position);
+        }
+        ensure!(self.regions.len() < MAX_REGIONS, "a table has at most {MAX_REGIONS} regions");
+        self.regions.push(region);
+        Ok(self.regions.len() - 1)
+    }
+}
