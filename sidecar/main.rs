@@ -1,1 +1,55 @@
-fn main() {}
+//! The `pando` binary.
+
+mod cli;
+mod commands;
+mod config;
+mod process;
+mod resp;
+mod server;
+mod telemetry;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A Redis sidecar that keeps data linearizable and durable across regions.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Run a whole deployment on this machine, with emulated distance between its regions
+    Dev(cli::dev::Args),
+    /// Start a new deployment: write its certificates and a config for each node
+    Init(cli::init::Args),
+    /// Run one node: a site, a sidecar or both
+    Serve(cli::serve::Args),
+    /// Show the plan, each site's health, and predicted against measured latency
+    Status(cli::status::Args),
+    /// Restore a site that lost its disk from the other sites, while traffic flows
+    Rebuild(cli::rebuild::Args),
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    telemetry::start_logging();
+    let result = match command {
+        Command::Dev(args) => block_on(cli::dev::run(args)),
+        Command::Init(args) => cli::init::run(&args),
+        Command::Serve(args) => block_on(cli::serve::run(args)),
+        Command::Status(args) => block_on(cli::status::run(args)),
+        Command::Rebuild(args) => block_on(cli::rebuild::run(args)),
+    };
+    result
+        .inspect_err(|error| eprintln!("error: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    // A sidecar shares its machine, however many cores that has.
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}

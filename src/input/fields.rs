@@ -87,13 +87,19 @@ impl<'a> Fields<'a> {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        !self.spellings(key).is_empty()
+            || (self.overrides)(&format!("{}{key}", self.path)).is_some()
+    }
+
     /// Notes a problem for each of `keys` that is absent.
     pub fn require(&self, keys: &[&str]) {
-        for key in keys {
-            let name = format!("{}{key}", self.path);
-            if self.spellings(key).is_empty() && (self.overrides)(&name).is_none() {
-                self.problems.add(format_args!("{name} is missing"));
-            }
+        for key in keys.iter().filter(|key| !self.has(key)) {
+            self.problems.add(format_args!("{}{key} is missing", self.path));
         }
     }
 

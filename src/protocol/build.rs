@@ -7,8 +7,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::sabotage::{Rule, removed};
 use super::{
-    Batch, Body, Effect, Env, Header, MAX_VALUE_BYTES, Outcome, Receipt, Replies, Value, ValueId,
-    ValueInfo, Version, WallTime,
+    Batch, Body, Effect, Env, Header, Key, MAX_VALUE_BYTES, Outcome, Receipt, Replies, Value,
+    ValueId, ValueInfo, Version, WallTime,
 };
 
 /// A split of a shorter body would be smaller than its own bookkeeping.
@@ -55,8 +55,8 @@ pub struct Built {
 /// The base's body is needed, and was not given.
 pub struct NeedsBody;
 
-pub fn build(base: &Base, jobs: &[Job], env: &mut Env) -> Result<Built, NeedsBody> {
-    let mut draft = Draft::on(base, env.now.wall);
+pub fn build(key: &Key, base: &Base, jobs: &[Job], env: &mut Env) -> Result<Built, NeedsBody> {
+    let mut draft = Draft::on(key, base, env.now.wall);
     let mut outcomes = Vec::new();
     for job in jobs {
         if draft.reply_bytes >= NEW_REPLIES_BYTES {
@@ -69,6 +69,7 @@ pub fn build(base: &Base, jobs: &[Job], env: &mut Env) -> Result<Built, NeedsBod
 }
 
 struct Draft<'a> {
+    key: &'a Key,
     version: Version,
     base_body: Option<&'a Bytes>,
     value: Option<Value>,
@@ -82,9 +83,10 @@ struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    fn on(base: &Base<'a>, now: WallTime) -> Self {
+    fn on(key: &'a Key, base: &Base<'a>, now: WallTime) -> Self {
         match *base {
             Base::Nothing { born, erased_through } => Self {
+                key,
                 version: Version { born, number: 1 },
                 base_body: None,
                 value: None,
@@ -98,6 +100,7 @@ impl<'a> Draft<'a> {
                 let expired = header.has_expired(now);
                 let value = Value::of(header, body).filter(|_| !expired);
                 Self {
+                    key,
                     version: Version {
                         number: header.version.number.saturating_add(1),
                         ..header.version
@@ -176,7 +179,8 @@ impl<'a> Draft<'a> {
             if command.needs_data && self.lacks_data {
                 return Err(NeedsBody);
             }
-            let applied = env.machine.apply(&command.args, self.value.as_ref(), env.now.wall);
+            let applied =
+                env.machine.apply(self.key, &command.args, self.value.as_ref(), env.now.wall);
             self.reply_bytes += applied.reply.len();
             replies.push(applied.reply);
             self.value = match applied.effect {

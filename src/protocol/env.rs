@@ -40,7 +40,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             deadline: Duration::from_millis(2500),
-            retention: Duration::from_secs(30),
+            retention: Duration::from_secs(20),
             max_clock_lead: Duration::from_secs(10),
             leader_lead: Duration::from_millis(750),
             ceiling_step: Duration::from_secs(2),

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Header, Uid, WallTime};
+use super::{Header, Key, Uid, WallTime};
 
 /// What a key holds. The protocol gives meaning only to the expiry.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -74,5 +74,5 @@ pub struct Applied {
 
 /// Runs on whichever node builds or reads a version, and may run more than once for a command.
 pub trait Machine: Send + Sync {
-    fn apply(&self, args: &[Bytes], current: Option<&Value>, now: WallTime) -> Applied;
+    fn apply(&self, key: &Key, args: &[Bytes], current: Option<&Value>, now: WallTime) -> Applied;
 }

@@ -29,6 +29,8 @@ pub use site::{
     Acceptor, Change, Cursor, Meta, RebuildProgress, Site, SiteStatus, Standing, Store, StoreError,
 };
 
+pub const MAX_KEY_BYTES: usize = 16 << 10;
+
 /// The largest value that a sidecar can be configured to take.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
 

@@ -235,7 +235,7 @@ impl Round {
                 erased_through: self.survey.erased_through(),
             },
         };
-        let Built { version, outcomes } = match build(&foundation, jobs, env) {
+        let Built { version, outcomes } = match build(&self.survey.key, &foundation, jobs, env) {
             Ok(built) => built,
             Err(NeedsBody) => {
                 return match base.map(|base| self.fetch(&base.header, env)) {

@@ -40,8 +40,9 @@ impl Credentials {
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
             .map_err(|_| anyhow!("the key file holds no private key in PEM"))?;
 
-        let (roots, provider) =
-            (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let roots = Arc::new(roots);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build()?;
         verifier

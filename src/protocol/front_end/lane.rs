@@ -117,6 +117,9 @@ impl<C: Client> Lane<C> {
             if let Room::Wanted(bytes) = request.room
                 && !request.find_room(bytes)
             {
+                if request.client.is_gone() {
+                    continue;
+                }
                 lacking_room.insert(session);
                 blocked.insert(session);
             }
@@ -216,8 +219,12 @@ impl<C: Client> Lane<C> {
                 deferred_sessions.insert(session);
                 deferred.push(request);
             } else {
-                let applied =
-                    env.machine.apply(&request.command.args, value.as_ref(), env.now.wall);
+                let applied = env.machine.apply(
+                    &self.key,
+                    &request.command.args,
+                    value.as_ref(),
+                    env.now.wall,
+                );
                 request.client.finish(Ok(applied.reply));
             }
         }

@@ -23,6 +23,9 @@ pub trait Client {
     /// Asks for room for a large reply. A command that gets none waits, and asks again.
     fn reserve(&mut self, bytes: usize) -> bool;
 
+    /// Nobody will take the reply, so a read that waits for room can be dropped.
+    fn is_gone(&self) -> bool;
+
     fn finish(self, result: Result<Bytes, Failure>);
 }
 

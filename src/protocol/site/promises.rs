@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::protocol::{Ballot, Key, WallTime};
 
-const MAX_PROMISES: usize = 1 << 17;
+const MAX_BYTES: usize = 32 << 20;
+/// Roughly what the two maps spend on a promise, apart from its key.
+const ENTRY_BYTES: usize = 256;
 
 /// Forgetting a promise raises the floor, which counts as promised for every key.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -12,6 +14,7 @@ pub struct Promises {
     floor: Ballot,
     by_key: BTreeMap<Key, Ballot>,
     by_ballot: BTreeSet<(Ballot, Key)>,
+    bytes: usize,
 }
 
 impl Promises {
@@ -25,9 +28,11 @@ impl Promises {
         }
         if let Some(old) = self.by_key.insert(key.clone(), ballot) {
             self.by_ballot.remove(&(old, key.clone()));
+        } else {
+            self.bytes += ENTRY_BYTES + key.name().len();
         }
         self.by_ballot.insert((ballot, key.clone()));
-        if self.by_key.len() > MAX_PROMISES {
+        while self.bytes > MAX_BYTES {
             self.forget_lowest();
         }
     }
@@ -45,6 +50,7 @@ impl Promises {
     fn forget_lowest(&mut self) {
         if let Some((ballot, key)) = self.by_ballot.pop_first() {
             self.by_key.remove(&key);
+            self.bytes -= ENTRY_BYTES + key.name().len();
             self.raise_floor(ballot);
         }
     }

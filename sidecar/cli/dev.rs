@@ -1,0 +1,179 @@
+//! `pando dev`
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use pando::plan::{Address, Plan, Region, predict};
+use pando::rtt::RttTable;
+use pando::storage::FIRST_START;
+use pando::transport::{Credentials, Identity, Network, Role};
+use tracing::warn;
+
+use super::deployment::{ADMIN_CONFIG, Deployment};
+use super::{describe, milliseconds, print, row, table, warn_of_unused_settings};
+use crate::config::{SidecarConfig, SiteConfig, delays, regions};
+use crate::process::{Process, bind_tcp, bind_udp};
+
+/// Two sites near each front-end, so that every read stays on its continent.
+const DEFAULT_PLAN: &str = r#"
+sites = ["eastus", "northcentralus", "northeurope", "westeurope", "japanwest", "koreasouth"]
+data_splits = 2
+quorums = { phase1a = 2, phase1b = 3, phase2 = 5 }
+front_ends = [
+    { region = "eastus", delegate = "northcentralus" },
+    { region = "westeurope", delegate = "northeurope" },
+    { region = "japanwest", delegate = "northcentralus" },
+]
+"#;
+const DEPLOYMENT: &str = "dev";
+const READY_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The first region's Redis port; the other regions follow it
+    #[arg(long, default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..))]
+    port: u16,
+    /// A plan file [default: six sites in the US, Europe and Asia]
+    #[arg(long, value_name = "FILE")]
+    plan: Option<PathBuf>,
+    /// A round-trip table [default: thirteen Azure regions]
+    #[arg(long, value_name = "FILE")]
+    rtt: Option<PathBuf>,
+    /// Where the data is kept between runs
+    #[arg(long, value_name = "DIR", default_value = "pando-data")]
+    data: PathBuf,
+    /// Run without emulated distance
+    #[arg(long)]
+    no_delay: bool,
+}
+
+fn loopback(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let plan =
+        Arc::new(args.plan.as_deref().map_or_else(|| Plan::parse(DEFAULT_PLAN), Plan::load)?);
+    warn_of_unused_settings(&plan);
+    let wan = emulated_wan(&args, &plan)?;
+    let mut listeners = Vec::new();
+    for offset in 0..plan.front_ends().count() as u16 {
+        let port =
+            args.port.checked_add(offset).context("the ports run out; choose a lower --port")?;
+        listeners.push(bind_tcp(
+            "the Redis",
+            loopback(port),
+            "pass another first port, such as --port 7379",
+        )?);
+    }
+    let bind_http = |port| bind_tcp("the metrics", loopback(port), "try again");
+    let http = bind_http(args.port.checked_add(1000).unwrap_or(0)).or_else(|_| bind_http(0))?;
+    let metrics_address = http.local_addr()?;
+    let (mut sockets, mut addresses) = (Vec::new(), Vec::new());
+    for _ in plan.sites() {
+        let socket = bind_udp(loopback(0))?;
+        addresses.push(Address { host: "127.0.0.1".into(), port: socket.local_addr()?.port() });
+        sockets.push(socket);
+    }
+
+    // Nothing outlives a run but the sites' data, so the certificates are new each time.
+    let deployment = Deployment::new(DEPLOYMENT, &plan, &addresses, wan.as_ref())?;
+    let network = |role, region: &Region| {
+        let issued = deployment.authority.issue(&[Identity { role, region: region.clone() }])?;
+        anyhow::Ok(Network {
+            deployment: DEPLOYMENT.into(),
+            region: region.clone(),
+            plan: plan.clone(),
+            credentials: Credentials::new(
+                &deployment.authority.own.certificate,
+                &issued.certificate,
+                &issued.key,
+            )?,
+            sites: addresses.iter().cloned().zip(delays(wan.as_ref(), region, &plan)).collect(),
+        })
+    };
+    let sites_dir = prepare_data(&args.data, &plan).with_context(|| {
+        format!("cannot keep the data in {}; pass another --data", args.data.display())
+    })?;
+    let mut process = Process::start(Some(http))?;
+    for (region, socket) in plan.sites().iter().zip(sockets) {
+        let config = SiteConfig::new(socket.local_addr()?, sites_dir.join(region.slug()));
+        process.add_site(network(Role::Site, region)?, config, socket).await?;
+    }
+    for (region, listener) in plan.front_ends().zip(listeners) {
+        let config = SidecarConfig::new(listener.local_addr()?);
+        process.add_sidecar(network(Role::Sidecar, region)?, config, listener);
+    }
+    deployment.write(&args.data)?;
+
+    let (trouble, banner) =
+        (process.trouble(), banner(&args, &plan, wan.as_ref(), metrics_address));
+    tokio::spawn(async move {
+        let began = Instant::now();
+        while trouble().is_some() && began.elapsed() < READY_TIMEOUT {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        trouble().inspect(|trouble| warn!("not ready: {trouble}"));
+        print(&banner)
+    });
+    process.run().await;
+    Ok(())
+}
+
+fn emulated_wan(args: &Args, plan: &Plan) -> Result<Option<RttTable>> {
+    if args.no_delay {
+        return Ok(None);
+    }
+    let table = args.rtt.as_deref().map_or_else(|| Ok(RttTable::built_in()), RttTable::load)?;
+    match table.require(&regions(plan)) {
+        Err(error) if args.rtt.is_none() => {
+            warn!("running without delay, since no --rtt is given and {error:#}");
+            Ok(None)
+        }
+        checked => checked.map(|()| Some(table)),
+    }
+}
+
+/// Returns the directory of the sites' directories. Only a wholly new one lets them vote at once.
+fn prepare_data(data: &Path, plan: &Plan) -> Result<PathBuf> {
+    let (sites, staged) = (data.join("sites"), data.join("sites.new"));
+    if !sites.exists() {
+        for site in plan.sites() {
+            fs::create_dir_all(staged.join(site.slug()))?;
+            fs::write(staged.join(site.slug()).join(FIRST_START), "")?;
+        }
+        fs::rename(staged, &sites)?;
+    } else if let Ok(earlier) = Plan::load(&data.join("common/plan.toml")) {
+        anyhow::ensure!(
+            earlier.fingerprint() == plan.fingerprint(),
+            "it holds the data of another plan"
+        );
+    }
+    Ok(sites)
+}
+
+fn banner(args: &Args, plan: &Plan, wan: Option<&RttTable>, metrics: SocketAddr) -> String {
+    let mut rows = vec![row(["REGION", "CONNECT WITH", "PREDICTED READ", "PREDICTED WRITE"])];
+    for (offset, region) in plan.front_ends().enumerate() {
+        let one_way_ms = |a: &Region, b: &Region| wan.map_or(Some(0.0), |wan| wan.one_way_ms(a, b));
+        let latency = predict(plan, &plan.layouts()[0], region, one_way_ms);
+        rows.push(vec![
+            region.to_string(),
+            format!("redis-cli -p {}", usize::from(args.port) + offset),
+            milliseconds(latency.map(|it| it.read_ms)),
+            milliseconds(latency.map(|it| it.write_ms)),
+        ]);
+    }
+    format!(
+        "Pando is ready: {}\n{}\nData:    {}\nMetrics: http://{metrics}/metrics\n\
+         Status:  pando status --config {}\nStop it with Ctrl-C.",
+        describe(plan),
+        table(&rows),
+        args.data.display(),
+        args.data.join(ADMIN_CONFIG).display(),
+    )
+}

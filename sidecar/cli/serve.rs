@@ -1,0 +1,42 @@
+//! `pando serve`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use tracing::info;
+
+use super::warn_of_unused_settings;
+use crate::config::{Config, Purpose};
+use crate::process::{Process, bind_tcp, bind_udp};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The node's config. A variable such as PANDO_SIDECAR_LISTEN overrides its sidecar.listen
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let Config { network, metrics_listen, site, sidecar, .. } =
+        Config::load(&args.config, Purpose::Serve)?;
+    warn_of_unused_settings(&network.plan);
+    let http =
+        metrics_listen.map(|address| bind_tcp("the metrics", address, "change metrics_listen"));
+    let socket = site.as_ref().map(|site| bind_udp(site.listen)).transpose()?;
+    let listener =
+        sidecar.as_ref().map(|it| bind_tcp("the Redis", it.listen, "change sidecar.listen"));
+    let (listener, http) = (listener.transpose()?, http.transpose()?);
+
+    let mut process = Process::start(http)?;
+    if let Some((site, socket)) = site.zip(socket) {
+        let address = site.listen;
+        process.add_site(network.clone(), site, socket).await?;
+        info!(region = network.region.as_str(), %address, "serving as a site");
+    }
+    if let Some((sidecar, listener)) = sidecar.zip(listener) {
+        info!(region = network.region.as_str(), address = %sidecar.listen, "serving Redis");
+        process.add_sidecar(network, sidecar, listener);
+    }
+    process.run().await;
+    Ok(())
+}

@@ -1,0 +1,226 @@
+//! A node's config file, with `PANDO_*` variables on top.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use pando::input::{Fields, Problems, read_text};
+use pando::plan::{Address, Plan, Region};
+use pando::protocol::{MAX_VALUE_BYTES, Tuning};
+use pando::rtt::RttTable;
+use pando::storage::StoreOptions;
+use pando::transport::{Credentials, Identity, Network, Role};
+
+pub struct Config {
+    pub network: Network,
+    pub emulated_wan: Option<RttTable>,
+    pub metrics_listen: Option<SocketAddr>,
+    pub site: Option<SiteConfig>,
+    pub sidecar: Option<SidecarConfig>,
+}
+
+#[derive(Clone)]
+pub struct SiteConfig {
+    pub listen: SocketAddr,
+    pub store: StoreOptions,
+    pub tuning: Tuning,
+}
+
+#[derive(Clone)]
+pub struct SidecarConfig {
+    pub listen: SocketAddr,
+    pub deadline: Duration,
+    pub max_value_bytes: usize,
+    pub max_clients: usize,
+}
+
+/// What a config is loaded for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Serve,
+    Administer,
+}
+
+/// `sidecar.listen` is overridden by `PANDO_SIDECAR_LISTEN`.
+fn from_environment(field: &str) -> Option<(String, String)> {
+    let name = field.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    let name = format!("PANDO_{name}");
+    let value = std::env::var_os(&name)?.to_string_lossy().into_owned();
+    Some((name, value))
+}
+
+impl Config {
+    /// Fails with every problem that it finds.
+    pub fn load(path: &Path, purpose: Purpose) -> Result<Self> {
+        let text = read_text(path)?;
+        let problems = Problems::default();
+        let loader = Loader { base: path.parent().unwrap_or(Path::new("")), problems: &problems };
+        let load = || {
+            let fields = Fields::parse(&text, &problems)?.overridden_by(&from_environment);
+            let config = loader.config(fields, purpose);
+            problems.check()?;
+            config.context("it is incomplete")
+        };
+        load().with_context(|| format!("bad config {}", path.display()))
+    }
+}
+
+impl SiteConfig {
+    pub fn new(listen: SocketAddr, data_dir: PathBuf) -> Self {
+        let store = StoreOptions { data_dir, cache_bytes: 64 << 20, min_free_bytes: 128 << 20 };
+        Self { listen, store, tuning: Tuning::default() }
+    }
+}
+
+impl SidecarConfig {
+    pub fn new(listen: SocketAddr) -> Self {
+        let deadline = Tuning::default().deadline;
+        Self { listen, deadline, max_value_bytes: 16 << 20, max_clients: 10_000 }
+    }
+}
+
+/// The emulated one-way delay from `region` to each site.
+pub fn delays(wan: Option<&RttTable>, region: &Region, plan: &Plan) -> Vec<Duration> {
+    let one_way_ms = |site| wan.and_then(|table| table.one_way_ms(region, site)).unwrap_or(0.0);
+    plan.sites().iter().map(|site| Duration::from_secs_f64(one_way_ms(site) / 1000.0)).collect()
+}
+
+/// Every region in which the plan has a site or a front-end.
+pub fn regions(plan: &Plan) -> Vec<Region> {
+    let elsewhere = plan.front_ends().filter(|region| plan.site_id(region).is_none());
+    plan.sites().iter().chain(elsewhere).cloned().collect()
+}
+
+struct Loader<'a> {
+    /// Relative paths start at the config file.
+    base: &'a Path,
+    problems: &'a Problems,
+}
+
+impl Loader<'_> {
+    fn config(&self, mut fields: Fields, purpose: Purpose) -> Option<Config> {
+        fields.require(&["deployment", "plan"]);
+        if purpose == Purpose::Serve && (fields.has("site") || fields.has("sidecar")) {
+            fields.require(&["region"]);
+        }
+        let (deployment, region) = (fields.value("deployment"), fields.value::<Region>("region"));
+        let plan =
+            self.path(&mut fields, "plan").and_then(|it| self.problems.keep(Plan::load(&it)));
+        let wan = self.path(&mut fields, "emulate_wan");
+        let wan = wan.and_then(|path| self.problems.keep(RttTable::load(&path)));
+        let metrics_listen = fields.value("metrics_listen");
+        let credentials = self.credentials(fields.table_or_empty("tls"));
+        let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
+        let (site, sidecar) = (fields.table_or_empty("site"), fields.table_or_empty("sidecar"));
+        let roles = [(Role::Site, &site), (Role::Sidecar, &sidecar)]
+            .map(|(role, fields)| (!fields.is_empty() || fields.has("listen")).then_some(role));
+        let site = roles[0].and_then(|_| self.site(site));
+        let sidecar = roles[1].and_then(|_| self.sidecar(sidecar));
+        let roles: Vec<Role> = match purpose {
+            Purpose::Serve => roles.into_iter().flatten().collect(),
+            Purpose::Administer => vec![Role::Admin],
+        };
+        if roles.is_empty() {
+            self.problems.add("it has no [site] and no [sidecar], so there is nothing to serve");
+        }
+
+        let addresses = plan.as_ref().and_then(|plan| self.addresses(addresses, plan));
+        let region = region.or("admin".parse().ok().filter(|_| purpose == Purpose::Administer))?;
+        for role in &roles {
+            let identity = Identity { role: *role, region: region.clone() };
+            credentials.as_ref().and_then(|it| self.problems.keep(it.require(&identity)));
+        }
+        let plan = plan?;
+        self.problems.keep(check_region(&region, &roles, &plan));
+        wan.as_ref().and_then(|table| self.problems.keep(table.require(&regions(&plan))));
+        let delays = delays(wan.as_ref().filter(|_| purpose == Purpose::Serve), &region, &plan);
+        let network = Network {
+            deployment: deployment?,
+            region,
+            credentials: credentials?,
+            sites: addresses?.into_iter().zip(delays).collect(),
+            plan: Arc::new(plan),
+        };
+        Some(Config { network, emulated_wan: wan, metrics_listen, site, sidecar })
+    }
+
+    fn path(&self, fields: &mut Fields, key: &'static str) -> Option<PathBuf> {
+        fields.value::<PathBuf>(key).map(|path| self.base.join(path))
+    }
+
+    fn credentials(&self, mut fields: Fields) -> Option<Credentials> {
+        let names = ["ca", "cert", "key"];
+        fields.require(&names);
+        let [ca, cert, key] =
+            names.map(|name| self.problems.keep(read_text(&self.path(&mut fields, name)?)));
+        self.problems.keep(Credentials::new(&ca?, &cert?, &key?).context("tls"))
+    }
+
+    /// The config's addresses, or else the plan's, in the order of the sites.
+    fn addresses(&self, given: BTreeMap<Region, Address>, plan: &Plan) -> Option<Vec<Address>> {
+        for region in given.keys().filter(|region| plan.site_id(region).is_none()) {
+            self.problems.add(format_args!("addresses names {region}, which is not a site"));
+        }
+        let found = plan.sites().iter().map(|site| {
+            let address = given.get(site).or(plan.file().addresses.get(site)).cloned();
+            self.problems.keep(address.with_context(|| format!("addresses lacks the site {site}")))
+        });
+        found.collect::<Vec<_>>().into_iter().collect()
+    }
+
+    fn site(&self, mut fields: Fields) -> Option<SiteConfig> {
+        fields.require(&["listen", "data_dir"]);
+        let (listen, data_dir) = (fields.value("listen"), self.path(&mut fields, "data_dir"));
+        let cache_bytes = fields.number("cache_bytes", 1 << 20..=1 << 40);
+        let min_free_bytes = fields.number("min_free_bytes", 0..=1 << 60);
+        let repair_rate = fields.number("repair_bytes_per_second", 64 << 10..=1 << 40);
+        let scrub_interval = fields.number("scrub_interval_s", 1..=1 << 30);
+        let mut site = SiteConfig::new(listen?, data_dir?);
+        replace(&mut site.store.cache_bytes, cache_bytes);
+        replace(&mut site.store.min_free_bytes, min_free_bytes);
+        replace(&mut site.tuning.repair_bytes_per_second, repair_rate);
+        replace(&mut site.tuning.scrub_interval, scrub_interval.map(Duration::from_secs));
+        Some(site)
+    }
+
+    fn sidecar(&self, mut fields: Fields) -> Option<SidecarConfig> {
+        fields.require(&["listen"]);
+        let listen: Option<SocketAddr> = fields.value("listen");
+        let deadline = fields.number("deadline_ms", 50..=15_000);
+        let max_value_bytes = fields.number("max_value_bytes", 1..=MAX_VALUE_BYTES as u64);
+        let max_clients = fields.number("max_clients", 1..=1 << 20);
+        let is_open = fields.value("allow_remote_without_password").unwrap_or(false);
+        if !is_open && !listen?.ip().is_loopback() {
+            self.problems.add(
+                "sidecar.listen is not a loopback address, so anyone who reaches it could read and \
+                 write; to allow that, set sidecar.allow_remote_without_password = true",
+            );
+        }
+        let mut sidecar = SidecarConfig::new(listen?);
+        replace(&mut sidecar.deadline, deadline.map(Duration::from_millis));
+        replace(&mut sidecar.max_value_bytes, max_value_bytes.map(|bytes| bytes as usize));
+        replace(&mut sidecar.max_clients, max_clients.map(|count| count as usize));
+        Some(sidecar)
+    }
+}
+
+fn replace<T>(default: &mut T, given: Option<T>) {
+    if let Some(given) = given {
+        *default = given;
+    }
+}
+
+fn check_region(region: &Region, roles: &[Role], plan: &Plan) -> Result<()> {
+    ensure!(
+        !roles.contains(&Role::Site) || plan.site_id(region).is_some(),
+        "region {region} is not one of the plan's sites"
+    );
+    ensure!(
+        !roles.contains(&Role::Sidecar) || regions(plan).contains(region),
+        "region {region} is not in the plan; add it to the plan's front_ends"
+    );
+    Ok(())
+}

@@ -1,0 +1,141 @@
+//! A process that runs sites and sidecars, from their first port to a drained exit.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Result, anyhow};
+use pando::node::{FrontEndNode, SiteNode};
+use pando::protocol::Tuning;
+use pando::transport::Network;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tracing::{Instrument, info, info_span};
+
+use crate::commands::Redis;
+use crate::config::{SidecarConfig, SiteConfig};
+use crate::server::Server;
+use crate::telemetry::{CommandMetrics, serve_http, start_metrics};
+
+/// Says why a part of the process is not ready.
+type Probe = Box<dyn Fn() -> Option<String> + Send>;
+
+pub struct Process {
+    sites: Vec<SiteNode>,
+    sidecars: JoinSet<()>,
+    /// `None` until every part has been added.
+    probes: Arc<Mutex<Option<Vec<Probe>>>>,
+    added_probes: Vec<Probe>,
+    stopping: CancellationToken,
+    signals: [Signal; 2],
+}
+
+fn explain_bind(error: &io::Error, what: &str, address: SocketAddr, remedy: &str) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::AddrInUse => {
+            anyhow!(
+                "{what} port {address} is already in use; stop the program that has it, or {remedy}"
+            )
+        }
+        _ => anyhow!("cannot open {what} port {address}: {error}; {remedy}"),
+    }
+}
+
+pub fn bind_tcp(what: &str, address: SocketAddr, remedy: &str) -> Result<tokio::net::TcpListener> {
+    let bind = || {
+        let listener = TcpListener::bind(address)?;
+        // The default backlog of 128 drops clients that all connect at once.
+        socket2::SockRef::from(&listener).listen(4096)?;
+        listener.set_nonblocking(true)?;
+        tokio::net::TcpListener::from_std(listener)
+    };
+    bind().map_err(|error| explain_bind(&error, what, address, remedy))
+}
+
+pub fn bind_udp(address: SocketAddr) -> Result<UdpSocket> {
+    let explain = |error| explain_bind(&error, "the site's UDP", address, "change site.listen");
+    UdpSocket::bind(address).map_err(explain)
+}
+
+impl Process {
+    /// `/healthz` answers from here on, however long the stores take to open.
+    pub fn start(http: Option<tokio::net::TcpListener>) -> Result<Self> {
+        pando::coding::check_processor()?;
+        // Each client takes a descriptor. Where the limit cannot be raised, fewer fit.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+        let metrics = start_metrics()?;
+        let process = Self {
+            sites: Vec::new(),
+            sidecars: JoinSet::new(),
+            probes: Arc::default(),
+            added_probes: Vec::new(),
+            stopping: CancellationToken::new(),
+            signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
+        };
+        if let Some(listener) = http {
+            tokio::spawn(serve_http(listener, metrics, process.trouble()));
+        }
+        Ok(process)
+    }
+
+    /// A function that says why the process is not ready, or `None` if it is.
+    pub fn trouble(&self) -> impl Fn() -> Option<String> + Send + Sync + use<> {
+        let (probes, stopping) = (self.probes.clone(), self.stopping.clone());
+        move || match &*probes.lock().expect("no holder panics") {
+            _ if stopping.is_cancelled() => Some("shutting down".into()),
+            None => Some("starting".into()),
+            Some(probes) => probes.iter().find_map(|probe| probe()),
+        }
+    }
+
+    pub async fn add_site(
+        &mut self,
+        network: Network,
+        config: SiteConfig,
+        socket: UdpSocket,
+    ) -> Result<()> {
+        let span = info_span!("site", region = network.region.as_str());
+        let start =
+            SiteNode::start(network, config.tuning, Arc::new(Redis), (socket, config.store));
+        let site = start.instrument(span).await?;
+        let trouble = site.trouble();
+        self.added_probes.push(Box::new(move || trouble.borrow().clone()));
+        self.sites.push(site);
+        Ok(())
+    }
+
+    pub fn add_sidecar(
+        &mut self,
+        network: Network,
+        config: SidecarConfig,
+        listener: tokio::net::TcpListener,
+    ) {
+        let _span = info_span!("sidecar", region = network.region.as_str()).entered();
+        let metrics = CommandMetrics::new(&network.region);
+        let tuning = Tuning { deadline: config.deadline, ..Tuning::default() };
+        let node = FrontEndNode::start(network, tuning, Arc::new(Redis));
+        let ready = node.ready();
+        self.added_probes.push(Box::new(move || {
+            (!*ready.borrow()).then(|| "too few sites are reachable for a quorum".into())
+        }));
+        let server = Server::new(config, node, metrics, self.stopping.clone());
+        self.sidecars.spawn(server.run(listener).in_current_span());
+    }
+
+    /// Runs until SIGTERM or SIGINT. The sidecars drain first, since they need the sites for it.
+    pub async fn run(mut self) {
+        *self.probes.lock().expect("no holder panics") = Some(self.added_probes);
+        let [terminate, interrupt] = &mut self.signals;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        info!("draining");
+        self.stopping.cancel();
+        self.sidecars.join_all().await;
+        self.sites.into_iter().map(SiteNode::stop).collect::<JoinSet<()>>().join_all().await;
+    }
+}

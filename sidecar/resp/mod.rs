@@ -1,0 +1,10 @@
+//! The Redis wire protocol.
+
+mod inline;
+mod reply;
+mod request;
+#[cfg(test)]
+mod tests;
+
+pub use reply::{Protocol, Reply};
+pub use request::{RequestParser, parse_integer};

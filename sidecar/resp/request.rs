@@ -1,0 +1,155 @@
+//! Finds where a request ends, under limits and without reading any byte twice.
+//!
+//! redis-protocol recurses on nested arrays and starts a partial frame over, so it only ever sees a
+//! whole, flat request.
+
+use bytes::{Buf, Bytes, BytesMut};
+use redis_protocol::resp2::decode::decode_bytes;
+use redis_protocol::resp2::types::BytesFrame;
+
+use super::inline::split_words;
+
+const MAX_LINE_BYTES: usize = 64 << 10;
+const MAX_ARGUMENTS: i64 = 1 << 20;
+
+/// In Redis's words. It costs the client its connection.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("ERR Protocol error: {0}")]
+pub struct ProtocolError(String);
+
+fn fail<T>(problem: impl Into<String>) -> Result<T, ProtocolError> {
+    Err(ProtocolError(problem.into()))
+}
+
+pub struct RequestParser {
+    max_argument_bytes: usize,
+    max_request_bytes: usize,
+    /// Where the next line of the current request starts.
+    position: usize,
+    /// How much of that line is known to hold no line end.
+    searched: usize,
+    /// `None` before the request's first line.
+    arguments_left: Option<usize>,
+    /// The length of the argument at `position`, once its header has been read.
+    argument_bytes: Option<usize>,
+}
+
+impl RequestParser {
+    pub fn new(max_argument_bytes: usize) -> Self {
+        Self {
+            max_argument_bytes,
+            max_request_bytes: 2 * max_argument_bytes + (8 << 20),
+            position: 0,
+            searched: 0,
+            arguments_left: None,
+            argument_bytes: None,
+        }
+    }
+
+    /// Takes the next request off the front of `input`. `None` means that it is incomplete.
+    pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
+        loop {
+            let request = match input.first() {
+                None => None,
+                Some(b'*') => self.array(input)?,
+                Some(_) => self.inline(input)?,
+            };
+            if request.as_ref().is_none_or(|arguments| !arguments.is_empty()) {
+                return Ok(request);
+            }
+        }
+    }
+
+    /// The next line, without its `\n`.
+    fn line<'a>(&mut self, input: &'a [u8], what: &str) -> Result<Option<&'a [u8]>, ProtocolError> {
+        let rest = &input[self.position..input.len().min(self.position + MAX_LINE_BYTES + 1)];
+        let Some(found) = rest[self.searched..].iter().position(|byte| *byte == b'\n') else {
+            self.searched = rest.len();
+            return if rest.len() > MAX_LINE_BYTES {
+                fail(format!("too big {what}"))
+            } else {
+                Ok(None)
+            };
+        };
+        let line = &rest[..std::mem::take(&mut self.searched) + found];
+        self.position += line.len() + 1;
+        Ok(Some(line))
+    }
+
+    fn inline(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
+        let Some(line) = self.line(input, "inline request")? else { return Ok(None) };
+        let Some(words) = split_words(line) else { return fail("unbalanced quotes in request") };
+        input.advance(std::mem::take(&mut self.position));
+        Ok(Some(words))
+    }
+
+    fn array(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
+        let number = |line: &[u8]| parse_integer(line.get(1..)?.strip_suffix(b"\r")?);
+        if self.arguments_left.is_none() {
+            let Some(line) = self.line(input, "mbulk count string")? else { return Ok(None) };
+            match number(line) {
+                Some(count @ 1..=MAX_ARGUMENTS) => self.arguments_left = Some(count as usize),
+                Some(..=0) => {
+                    input.advance(std::mem::take(&mut self.position));
+                    return Ok(Some(Vec::new()));
+                }
+                _ => return fail("invalid multibulk length"),
+            }
+        }
+        while let Some(left @ 1..) = self.arguments_left {
+            let length = match self.argument_bytes {
+                Some(length) => length,
+                None => {
+                    if let Some(other) = input.get(self.position).filter(|byte| **byte != b'$') {
+                        return fail(format!("expected '$', got '{}'", char::from(*other)));
+                    }
+                    let Some(line) = self.line(input, "bulk count string")? else {
+                        return Ok(None);
+                    };
+                    self.check_length(number(line))?
+                }
+            };
+            self.argument_bytes = Some(length);
+            match input.get(self.position + length..self.position + length + 2) {
+                None => return Ok(None),
+                Some(b"\r\n") => self.position += length + 2,
+                Some(_) => return fail("an argument is longer than its bulk length"),
+            }
+            (self.argument_bytes, self.arguments_left) = (None, Some(left - 1));
+        }
+        self.arguments_left = None;
+        decode(&input.split_to(std::mem::take(&mut self.position)).freeze()).map(Some)
+    }
+
+    fn check_length(&self, length: Option<i64>) -> Result<usize, ProtocolError> {
+        match length.and_then(|length| usize::try_from(length).ok()) {
+            None => fail("invalid bulk length"),
+            Some(length) if length > self.max_argument_bytes => fail("invalid bulk length"),
+            Some(length) if self.position + length > self.max_request_bytes => {
+                fail(format!("a request may hold at most {} bytes", self.max_request_bytes))
+            }
+            Some(length) => Ok(length),
+        }
+    }
+}
+
+fn decode(request: &Bytes) -> Result<Vec<Bytes>, ProtocolError> {
+    let Ok(Some((BytesFrame::Array(frames), _))) = decode_bytes(request) else {
+        return fail("invalid request");
+    };
+    let arguments = frames.into_iter().map(|frame| match frame {
+        BytesFrame::BulkString(argument) => Ok(argument),
+        _ => fail("invalid request"),
+    });
+    arguments.collect()
+}
+
+/// As strict as Redis: no plus sign, spaces, leading zeros or negative zero.
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
+    match text {
+        b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => {
+            str::from_utf8(text).ok()?.parse().ok()
+        }
+        _ => None,
+    }
+}

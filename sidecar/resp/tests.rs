@@ -1,0 +1,93 @@
+use bytes::{Bytes, BytesMut};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+/// Feeds `input` in pieces, and returns the requests up to the first error.
+fn parse(input: &[u8], piece: usize) -> (Vec<Vec<Bytes>>, Option<String>) {
+    let (mut parser, mut buffer, mut requests) =
+        (RequestParser::new(1000), BytesMut::new(), vec![]);
+    for piece in input.chunks(piece) {
+        buffer.extend_from_slice(piece);
+        while let Some(next) = parser.next(&mut buffer).transpose() {
+            match next {
+                Ok(request) => requests.push(request),
+                Err(error) => return (requests, Some(error.to_string())),
+            }
+        }
+    }
+    (requests, None)
+}
+
+#[test]
+fn bad_requests_get_the_errors_of_redis() {
+    let long = "1".repeat(70_000);
+    for (input, error) in [
+        ("*x\r\n", "invalid multibulk length"),
+        ("*99999999999\r\n", "invalid multibulk length"),
+        (&"*1\r\n".repeat(200_000), "expected '$', got '*'"),
+        ("*1\r\n$-1\r\n", "invalid bulk length"),
+        ("*1\r\n$1001\r\n", "invalid bulk length"),
+        ("*1\r\n$1\r\nabc\r\n", "an argument is longer than its bulk length"),
+        ("GET \"a\r\n", "unbalanced quotes in request"),
+        ("GET 'a'b\r\n", "unbalanced quotes in request"),
+        (&long, "too big inline request"),
+        (&format!("*{long}"), "too big mbulk count string"),
+        (&format!("*1\r\n${long}"), "too big bulk count string"),
+    ] {
+        assert_eq!(parse(input.as_bytes(), 7).1, Some(format!("ERR Protocol error: {error}")));
+    }
+}
+
+#[test]
+fn inline_commands_are_split_like_in_a_shell() {
+    let (requests, error) = parse(b"\r\n*0\r\n  SET a\"b c\\x41\\n\" 'it\\'s' \"\"\nPING\r\n", 1);
+    assert_eq!(error, None);
+    assert_eq!(requests, [vec!["SET", "ab cA\n", "it's", ""], vec!["PING"]]);
+}
+
+#[test]
+fn replies_keep_to_their_frame() {
+    let reply = Reply::Array(vec![
+        Reply::error("ERR a\r\n+b"),
+        Reply::Integer(i64::MIN),
+        Reply::Integer(999_999_999_999_999_999),
+        Reply::Bulk("".into()),
+        Reply::Nil,
+    ]);
+    let expected =
+        "*5\r\n-ERR a  +b\r\n:-9223372036854775808\r\n:999999999999999999\r\n$0\r\n\r\n$-1\r\n";
+    assert_eq!(reply.encode(Protocol::Resp2), expected);
+}
+
+fn noise() -> impl Strategy<Value = Vec<u8>> {
+    let token = prop::sample::select(vec!["*", "$", "\r\n", "\n", "1", "2", "-", "\"", "\\x", " "]);
+    let piece =
+        prop_oneof![4 => token.prop_map(|it| it.as_bytes().to_vec()), 1 => vec(any::<u8>(), 1)];
+    vec(piece, 0..40).prop_map(|pieces| pieces.concat())
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..<_>::default()
+    })]
+
+    #[test]
+    fn requests_survive_any_fragmentation(
+        requests in vec(vec(noise().prop_map(Bytes::from), 1..5), 0..5),
+        piece in 1usize..50,
+    ) {
+        let encode = |arguments: &Vec<Bytes>| {
+            Reply::Array(arguments.iter().cloned().map(Reply::Bulk).collect()).encode(Protocol::Resp2)
+        };
+        let input = requests.iter().map(encode).collect::<Vec<_>>().concat();
+        prop_assert_eq!(parse(&input, piece), (requests, None));
+    }
+
+    #[test]
+    fn noise_parses_alike_however_it_arrives(input in noise(), piece in 1usize..9) {
+        prop_assert_eq!(parse(&input, piece), parse(&input, 1000));
+    }
+}

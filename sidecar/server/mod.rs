@@ -1,0 +1,83 @@
+//! The Redis server that an app talks to.
+
+mod connection;
+mod credit;
+mod session;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use pando::node::FrontEndNode;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::{Instrument, warn};
+
+use crate::config::SidecarConfig;
+use crate::telemetry::CommandMetrics;
+pub use credit::Waiter;
+
+/// On top of a command's deadline, for its reply to be written.
+const DRAIN_MARGIN: Duration = Duration::from_secs(2);
+
+pub struct Server {
+    pub config: SidecarConfig,
+    pub node: FrontEndNode<Waiter>,
+    pub metrics: CommandMetrics,
+    /// What all connections hold together.
+    held_bytes: Arc<AtomicUsize>,
+    stopping: CancellationToken,
+}
+
+impl Server {
+    pub fn new(
+        config: SidecarConfig,
+        node: FrontEndNode<Waiter>,
+        metrics: CommandMetrics,
+        stopping: CancellationToken,
+    ) -> Arc<Self> {
+        Arc::new(Self { config, node, metrics, held_bytes: Arc::default(), stopping })
+    }
+
+    /// Serves until told to stop, and then until the commands already received are answered.
+    pub async fn run(self: Arc<Self>, listener: TcpListener) {
+        let places = Arc::new(Semaphore::new(self.config.max_clients));
+        let connections = TaskTracker::new();
+        for id in 1.. {
+            let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await else {
+                break;
+            };
+            match (accepted, places.clone().try_acquire_owned()) {
+                (Ok((socket, _)), Ok(place)) => {
+                    let server = self.clone();
+                    let serve = async move {
+                        server.metrics.clients.increment(1);
+                        // A client that hangs up is nobody's problem.
+                        connection::serve(socket, id, &server).await.ok();
+                        server.metrics.clients.decrement(1);
+                        drop(place);
+                    };
+                    connections.spawn(serve.in_current_span());
+                }
+                (Ok((mut socket, _)), Err(_)) => {
+                    socket.write_all(b"-ERR max number of clients reached\r\n").await.ok();
+                }
+                (Err(error), _) => {
+                    warn!("cannot accept a client: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        drop(listener);
+        connections.close();
+        if tokio::time::timeout(self.config.deadline + DRAIN_MARGIN, connections.wait())
+            .await
+            .is_err()
+        {
+            warn!(clients = connections.len(), "stopping before every reply was delivered");
+        }
+    }
+}
