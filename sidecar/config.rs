@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use pando::input::{Fields, Problems, read_text};
+use pando::input::{Fields, Problems, read_text, variable_for};
 use pando::plan::{Address, Plan, Region};
 use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
@@ -44,10 +44,8 @@ pub enum Purpose {
     Administer,
 }
 
-/// `sidecar.listen` is overridden by `PANDO_SIDECAR_LISTEN`.
 fn from_environment(field: &str) -> Option<(String, String)> {
-    let name = field.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-    let name = format!("PANDO_{name}");
+    let name = variable_for(field);
     let value = std::env::var_os(&name)?.to_string_lossy().into_owned();
     Some((name, value))
 }
@@ -86,12 +84,6 @@ impl SidecarConfig {
 pub fn delays(wan: Option<&RttTable>, region: &Region, plan: &Plan) -> Vec<Duration> {
     let one_way_ms = |site| wan.and_then(|table| table.one_way_ms(region, site)).unwrap_or(0.0);
     plan.sites().iter().map(|site| Duration::from_secs_f64(one_way_ms(site) / 1000.0)).collect()
-}
-
-/// Every region in which the plan has a site or a front-end.
-pub fn regions(plan: &Plan) -> Vec<Region> {
-    let elsewhere = plan.front_ends().filter(|region| plan.site_id(region).is_none());
-    plan.sites().iter().chain(elsewhere).cloned().collect()
 }
 
 struct Loader<'a> {
@@ -135,7 +127,7 @@ impl Loader<'_> {
         }
         let plan = plan?;
         self.problems.keep(check_region(&region, &roles, &plan));
-        wan.as_ref().and_then(|table| self.problems.keep(table.require(&regions(&plan))));
+        wan.as_ref().and_then(|table| self.problems.keep(table.require(&plan.regions())));
         let delays = delays(wan.as_ref().filter(|_| purpose == Purpose::Serve), &region, &plan);
         let network = Network {
             deployment: deployment?,
@@ -219,7 +211,7 @@ fn check_region(region: &Region, roles: &[Role], plan: &Plan) -> Result<()> {
         "region {region} is not one of the plan's sites"
     );
     ensure!(
-        !roles.contains(&Role::Sidecar) || regions(plan).contains(region),
+        !roles.contains(&Role::Sidecar) || plan.regions().contains(region),
         "region {region} is not in the plan; add it to the plan's front_ends"
     );
     Ok(())

@@ -12,8 +12,6 @@ use pando::rtt::RttTable;
 use pando::transport::{Authority, Identity, Role};
 use toml::{Table, Value};
 
-use crate::config::regions;
-
 pub const ADMIN_CONFIG: &str = "admin.toml";
 
 pub struct Deployment {
@@ -46,7 +44,7 @@ impl Deployment {
         common.insert("deployment".into(), id.into());
         common.insert("plan".into(), "common/plan.toml".into());
         if let Some(wan) = wan {
-            files.insert("common/rtt.csv".into(), wan.to_csv(&regions(plan)));
+            files.insert("common/rtt.csv".into(), wan.to_csv(&plan.regions()));
             common.insert("emulate_wan".into(), "common/rtt.csv".into());
         }
         let addresses = plan.sites().iter().zip(addresses);

@@ -15,20 +15,9 @@ use tracing::warn;
 
 use super::deployment::{ADMIN_CONFIG, Deployment};
 use super::{describe, milliseconds, print, row, table, warn_of_unused_settings};
-use crate::config::{SidecarConfig, SiteConfig, delays, regions};
+use crate::config::{SidecarConfig, SiteConfig, delays};
 use crate::process::{Process, bind_tcp, bind_udp};
 
-/// Two sites near each front-end, so that every read stays on its continent.
-const DEFAULT_PLAN: &str = r#"
-sites = ["eastus", "northcentralus", "northeurope", "westeurope", "japanwest", "koreasouth"]
-data_splits = 2
-quorums = { phase1a = 2, phase1b = 3, phase2 = 5 }
-front_ends = [
-    { region = "eastus", delegate = "northcentralus" },
-    { region = "westeurope", delegate = "northeurope" },
-    { region = "japanwest", delegate = "northcentralus" },
-]
-"#;
 const DEPLOYMENT: &str = "dev";
 const READY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -56,8 +45,7 @@ fn loopback(port: u16) -> SocketAddr {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let plan =
-        Arc::new(args.plan.as_deref().map_or_else(|| Plan::parse(DEFAULT_PLAN), Plan::load)?);
+    let plan = Arc::new(args.plan.as_deref().map_or_else(|| Ok(Plan::demo()), Plan::load)?);
     warn_of_unused_settings(&plan);
     let wan = emulated_wan(&args, &plan)?;
     let mut listeners = Vec::new();
@@ -129,7 +117,7 @@ fn emulated_wan(args: &Args, plan: &Plan) -> Result<Option<RttTable>> {
         return Ok(None);
     }
     let table = args.rtt.as_deref().map_or_else(|| Ok(RttTable::built_in()), RttTable::load)?;
-    match table.require(&regions(plan)) {
+    match table.require(&plan.regions()) {
         Err(error) if args.rtt.is_none() => {
             warn!("running without delay, since no --rtt is given and {error:#}");
             Ok(None)

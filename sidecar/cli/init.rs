@@ -14,7 +14,6 @@ use toml::Table;
 
 use super::deployment::{self, ADMIN_CONFIG, Deployment};
 use super::{describe, print, row, table, warn_of_unused_settings};
-use crate::config::regions;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,7 +49,7 @@ struct Node {
 pub fn run(args: &Args) -> Result<()> {
     let plan = Plan::load(&args.plan)?;
     let wan = args.emulate_wan.as_deref().map(RttTable::load).transpose()?;
-    wan.as_ref().map(|table| table.require(&regions(&plan))).transpose()?;
+    wan.as_ref().map(|table| table.require(&plan.regions())).transpose()?;
     let out = std::path::absolute(&args.out)?;
     ensure!(
         out.to_str().is_some(),

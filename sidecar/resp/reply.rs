@@ -1,10 +1,9 @@
 //! What a command answers, and its bytes in RESP2 and RESP3.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use bytes::{Bytes, BytesMut};
-use redis_protocol::resp2::encode::extend_encode_borrowed;
+use redis_protocol::resp2::encode::encode_borrowed;
 use redis_protocol::resp2::types::BorrowedFrame;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +22,7 @@ pub enum Reply {
     Error(Cow<'static, str>),
     Integer(i64),
     Bulk(Bytes),
+    #[cfg(test)]
     Array(Vec<Reply>),
 }
 
@@ -51,7 +51,9 @@ impl Reply {
             Self::Error(text) => scalar(&BorrowedFrame::Error(&one_line(text)), out),
             Self::Integer(number) => scalar(&BorrowedFrame::Integer(*number), out),
             Self::Bulk(bytes) => scalar(&BorrowedFrame::BulkString(bytes), out),
+            #[cfg(test)]
             Self::Array(items) => {
+                use std::fmt::Write;
                 write!(out, "*{}\r\n", items.len()).expect("the buffer grows");
                 items.iter().for_each(|item| item.write(protocol, out));
             }
@@ -60,7 +62,12 @@ impl Reply {
 }
 
 fn scalar(frame: &BorrowedFrame, out: &mut BytesMut) {
-    extend_encode_borrowed(out, frame, false).expect("the buffer grows");
+    // The crate counts digits in floating point, and reserves one too many just below a power of 10.
+    let start = out.len();
+    out.resize(start + frame.encode_len(false) + 1, 0);
+    let written =
+        encode_borrowed(&mut out[start..], frame, false).expect("the buffer is large enough");
+    out.truncate(start + written);
 }
 
 impl From<Option<Bytes>> for Reply {

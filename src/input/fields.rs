@@ -39,6 +39,11 @@ impl Problems {
     }
 }
 
+/// The environment variable that overrides a field: `PANDO_SIDECAR_LISTEN` for `sidecar.listen`.
+pub fn variable_for(field: &str) -> String {
+    format!("PANDO_{}", field.to_uppercase().replace(|c: char| !c.is_alphanumeric(), "_"))
+}
+
 /// Looks up the override for a dotted field name: where it comes from, and its text.
 type Overrides<'a> = &'a dyn Fn(&str) -> Option<(String, String)>;
 

@@ -3,5 +3,5 @@
 mod fields;
 mod text;
 
-pub use fields::{Fields, Problems};
+pub use fields::{Fields, Problems, variable_for};
 pub use text::{decode, nearest, read_text};

@@ -25,6 +25,18 @@ pub const MAX_SITES: usize = 64;
 const MAX_FRONT_ENDS: usize = 256;
 const MAX_KEYSPACES: usize = 64;
 
+/// Two sites near each front-end, so that every read stays on its continent.
+const DEMO: &str = r#"
+sites = ["eastus", "northcentralus", "northeurope", "westeurope", "japanwest", "koreasouth"]
+data_splits = 2
+quorums = { phase1a = 2, phase1b = 3, phase2 = 5 }
+front_ends = [
+    { region = "eastus", delegate = "northcentralus" },
+    { region = "westeurope", delegate = "northeurope" },
+    { region = "japanwest", delegate = "northcentralus" },
+]
+"#;
+
 /// Counts the plans that a deployment has had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Epoch(pub u32);
@@ -83,6 +95,11 @@ pub struct Plan {
 impl Plan {
     pub fn load(path: &Path) -> Result<Self> {
         Self::parse(&read_text(path)?).with_context(|| format!("bad plan {}", path.display()))
+    }
+
+    /// Six sites for front-ends in the US, Europe and Japan.
+    pub fn demo() -> Self {
+        Self::parse(DEMO).expect("the demo plan is legal")
     }
 
     pub fn parse(text: &str) -> Result<Self> {
@@ -205,6 +222,12 @@ impl Plan {
 
     pub fn front_ends(&self) -> impl Iterator<Item = &Region> {
         self.file.front_ends.iter().map(|entry| &entry.region)
+    }
+
+    /// Every region with a site or a front-end.
+    pub fn regions(&self) -> Vec<Region> {
+        let elsewhere = self.front_ends().filter(|region| self.site_id(region).is_none());
+        self.sites.iter().chain(elsewhere).cloned().collect()
     }
 
     /// The default layout, then one for each keyspace.

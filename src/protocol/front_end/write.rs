@@ -168,17 +168,18 @@ impl Write {
         env: &mut Env,
     ) -> Option<Written> {
         let receipt = header.recent.iter().find(|receipt| receipt.batch == self.batch.id)?;
+        // A ballot of our own would lose to a rival, or to the leader while it still has precedence.
+        let lately = self.batch.stamp.minus(env.tuning.leader_lead);
+        let has_rivals =
+            header.recent.iter().any(|it| it.batch != receipt.batch && it.stamp > lately);
+        if (has_rivals || ballot.time > env.now.wall) && matches!(self.route, Route::Leader(_)) {
+            routing.mark_contended(&self.key, env);
+        }
         let counted_under =
             if removed(Rule::CountVotesPerBallot) { <_>::default() } else { ballot };
         let votes = self.votes.entry((counted_under, header.id)).or_default();
         if !votes.insert(from) || votes.len() != env.layout(&self.key).quorums.phase2 {
             return None;
-        }
-        let lately = self.batch.stamp.minus(env.tuning.leader_lead);
-        let has_rivals =
-            header.recent.iter().any(|it| it.batch != receipt.batch && it.stamp > lately);
-        if has_rivals && matches!(self.route, Route::Leader(_)) {
-            routing.mark_contended(&self.key, env);
         }
         let written = match &receipt.replies {
             Replies::Inline(replies) => Some(Written::Replies(replies.clone())),

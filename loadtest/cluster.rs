@@ -1,0 +1,166 @@
+//! A deployment of real `pando` processes on loopback. The black-box tests use this too.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use pando::plan::Plan;
+use pando::transport::Role;
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Deserialize;
+use tempfile::TempDir;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Dropping it kills the processes and removes their files.
+pub struct Cluster {
+    pub nodes: Vec<Node>,
+    #[allow(dead_code, reason = "the tests read it; elsewhere it only keeps the files")]
+    pub directory: TempDir,
+}
+
+#[derive(Deserialize)]
+pub struct Node {
+    pub role: Role,
+    pub region: String,
+    pub config: PathBuf,
+    pub redis_port: Option<u16>,
+    pub metrics_port: u16,
+    #[serde(skip)]
+    pub environment: Vec<(String, String)>,
+    #[serde(skip)]
+    pub binary: PathBuf,
+    #[serde(skip)]
+    pub process: Option<Child>,
+}
+
+/// The first of `count` ports that are free just now, below those that the kernel hands out.
+pub fn free_ports(count: u16) -> u16 {
+    let is_free = |port| {
+        TcpListener::bind(("127.0.0.1", port)).and(UdpSocket::bind(("127.0.0.1", port))).is_ok()
+    };
+    let mut candidates = std::iter::repeat_with(|| rand::random_range(10_000..31_000));
+    candidates.find(|first| (*first..first + count).all(is_free)).expect("the candidates never end")
+}
+
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) -> Result<()> {
+    let began = Instant::now();
+    while !condition() {
+        ensure!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        sleep(Duration::from_millis(50));
+    }
+    Ok(())
+}
+
+impl Cluster {
+    /// Runs `pando init`, and starts nothing.
+    pub fn init(binary: &Path, plan: &Plan, rtt: Option<&Path>) -> Result<Self> {
+        let directory = TempDir::new()?;
+        let mut file = plan.file().clone();
+        file.addresses.clear();
+        fs::write(directory.path().join("plan.toml"), file.to_toml())?;
+        let ports = free_ports(2 * (plan.sites().len() + plan.front_ends().count()) as u16);
+        let mut init = Command::new(binary);
+        init.args(["init", "--json", "--base-port", &ports.to_string(), "--plan"]);
+        init.arg(directory.path().join("plan.toml")).arg("--out").arg(directory.path());
+        if let Some(rtt) = rtt {
+            init.arg("--emulate-wan").arg(rtt);
+        }
+        let output = init.output().with_context(|| format!("cannot run {}", binary.display()))?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let printed: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+        let mut nodes = Vec::<Node>::deserialize(&printed["nodes"])?;
+        nodes.iter_mut().for_each(|node| node.binary = binary.into());
+        Ok(Self { nodes, directory })
+    }
+
+    /// Starts every node that is not running, and waits until all are ready.
+    pub fn start_all(&mut self) -> Result<()> {
+        self.nodes.iter_mut().try_for_each(Node::start)?;
+        self.nodes.iter_mut().try_for_each(Node::wait_until_ready)
+    }
+
+    pub fn sidecars(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| node.role == Role::Sidecar)
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.nodes.iter_mut().for_each(Node::kill);
+    }
+}
+
+impl Node {
+    pub fn log_path(&self) -> PathBuf {
+        self.config.with_extension("log")
+    }
+
+    /// Does nothing if it runs already.
+    pub fn start(&mut self) -> Result<()> {
+        if self.process.is_none() {
+            let log = File::options().create(true).append(true).open(self.log_path())?;
+            let mut serve = Command::new(&self.binary);
+            serve.arg("serve").arg("--config").arg(&self.config).envs(self.environment.clone());
+            self.process =
+                Some(serve.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn()?);
+        }
+        Ok(())
+    }
+
+    /// Fails if the process has ended by itself.
+    pub fn check_alive(&mut self) -> Result<()> {
+        if let Some(status) = self.process.as_mut().map(Child::try_wait).transpose()?.flatten() {
+            self.process = None;
+            let log = fs::read_to_string(self.log_path())?;
+            bail!("the {} in {} ended with {status}:\n{log}", self.role, self.region);
+        }
+        Ok(())
+    }
+
+    pub fn wait_until_ready(&mut self) -> Result<()> {
+        let mut alive = Ok(());
+        wait_until(&format!("the {} in {} is ready", self.role, self.region), || {
+            alive = self.check_alive();
+            alive.is_err() || self.http("/readyz").is_ok_and(|(status, _)| status == 200)
+        })?;
+        alive
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        // It fails only for a process that has ended, which `check_alive` reports.
+        self.process.as_ref().and_then(|child| kill_process(Pid::from_child(child), signal).ok());
+    }
+
+    pub fn kill(&mut self) {
+        self.signal(Signal::KILL);
+        self.process.take().and_then(|mut child| child.wait().ok());
+    }
+
+    /// The status code and the body.
+    pub fn http(&self, path: &str) -> Result<(u16, String)> {
+        let mut stream = TcpStream::connect(("127.0.0.1", self.metrics_port))?;
+        stream.set_read_timeout(Some(Duration::from_secs(5)))?;
+        write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        let (head, body) = response.split_once("\r\n\r\n").context("a cut response")?;
+        Ok((head.split(' ').nth(1).context("no status")?.parse()?, body.into()))
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.redis_port.unwrap_or_default())
+    }
+}
+
+pub fn connect(url: &str) -> redis::RedisResult<redis::Connection> {
+    let connection =
+        redis::Client::open(url)?.get_connection_with_timeout(Duration::from_secs(5))?;
+    connection.set_read_timeout(Some(PATIENCE))?;
+    Ok(connection)
+}

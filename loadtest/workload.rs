@@ -1,0 +1,170 @@
+//! Clients that race on a few keys at a time and write down all that they see.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+use redis::{Cmd, Connection, Value, cmd};
+
+use crate::cluster::connect;
+use crate::history::{Call, Op};
+
+const HOT_KEYS: usize = 6;
+/// A key is retired after this many calls, or unknown outcomes, which keeps its check quick.
+const CALLS_PER_KEY: usize = 120;
+const UNKNOWNS_PER_KEY: usize = 2;
+
+pub struct Workload {
+    prefix: String,
+    began: Instant,
+    pub log: Mutex<Log>,
+}
+
+#[derive(Default)]
+pub struct Log {
+    pub keys: BTreeMap<Key, Vec<Call>>,
+    hot: Vec<Key>,
+    pub answered: u64,
+    pub refused: u64,
+    pub unknown: u64,
+    /// Replies that no command should get.
+    pub surprises: Vec<String>,
+    numbers_used: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key(usize);
+
+impl Key {
+    /// The other keys hold values long enough to be coded.
+    fn is_counter(self) -> bool {
+        self.0.is_multiple_of(2)
+    }
+
+    fn text(self, number: i64) -> String {
+        if self.is_counter() { number.to_string() } else { format!("{number} ").repeat(200) }
+    }
+
+    fn number(self, text: &[u8]) -> Option<i64> {
+        let number = str::from_utf8(text).ok()?.split(' ').next()?.parse().ok()?;
+        (self.text(number).as_bytes() == text).then_some(number)
+    }
+}
+
+impl Log {
+    fn new_key(&mut self) -> Key {
+        let key = Key(self.keys.len());
+        self.keys.insert(key, Vec::new());
+        key
+    }
+
+    fn next_call(&mut self, rng: &mut StdRng) -> (Key, Op) {
+        // Far apart, so that no sum of increments passes for a value that was set.
+        self.numbers_used += 1_000_000;
+        let new = self.numbers_used;
+        if rng.random_bool(0.15) {
+            // Written once and read only at the end, where a lost write cannot hide.
+            return (self.new_key(), Op::Set(new));
+        }
+        self.hot.retain(|key| {
+            let calls = &self.keys[key];
+            calls.len() < CALLS_PER_KEY
+                && calls.iter().filter(|it| it.ended.is_none()).count() < UNKNOWNS_PER_KEY
+        });
+        while self.hot.len() < HOT_KEYS {
+            let key = self.new_key();
+            self.hot.push(key);
+        }
+        let key = self.hot[rng.random_range(0..HOT_KEYS)];
+        let last_read = self.keys[&key].iter().rev().find(|call| call.op == Op::Get);
+        let old = last_read.and_then(|call| call.reply?).unwrap_or(0);
+        let op = match rng.random_range(0..20) {
+            0..8 => Op::Get,
+            8..12 if key.is_counter() => Op::Add(1),
+            8..14 => Op::Set(new),
+            14..17 => Op::Swap { old, new },
+            17 => Op::SetIfAbsent(new),
+            18 => Op::SetExpiring(new),
+            _ => Op::Delete,
+        };
+        (key, op)
+    }
+}
+
+impl Workload {
+    pub fn new() -> Self {
+        let prefix = format!("pando-verify:{:08x}:", rand::random::<u32>());
+        Self { prefix, began: Instant::now(), log: Mutex::default() }
+    }
+
+    pub fn name(&self, key: Key) -> String {
+        format!("{}{}", self.prefix, key.0)
+    }
+
+    pub fn now(&self) -> i64 {
+        self.began.elapsed().as_nanos() as i64
+    }
+
+    pub fn command(&self, key: Key, op: Op) -> Cmd {
+        let (name, args) = match op {
+            Op::Get => ("GET", vec![]),
+            Op::Set(number) => ("SET", vec![key.text(number)]),
+            Op::SetExpiring(number) => ("SET", vec![key.text(number), "PX".into(), "400".into()]),
+            Op::SetIfAbsent(number) => ("SET", vec![key.text(number), "NX".into()]),
+            Op::Swap { old, new } => ("CAS", vec![key.text(old), key.text(new)]),
+            Op::Add(amount) => ("INCRBY", vec![amount.to_string()]),
+            Op::Delete => ("DEL", vec![]),
+        };
+        let mut command = cmd(name);
+        command.arg(self.name(key)).arg(args);
+        command
+    }
+
+    /// Writes down a call and its reply, which is `None` if the connection broke. Returns whether
+    /// the outcome is certain.
+    pub fn record(&self, key: Key, op: Op, began: i64, reply: Option<Value>) -> bool {
+        let ended = self.now();
+        let log = &mut *self.log.lock().expect("no holder panics");
+        let reply = match reply {
+            Some(Value::Nil) => Some(None),
+            Some(Value::Okay) => Some(Some(1)),
+            Some(Value::Int(number)) => Some(Some(number)),
+            Some(Value::BulkString(text)) if key.number(&text).is_some() => Some(key.number(&text)),
+            Some(Value::ServerError(error)) if error.code() == "TRYAGAIN" => {
+                log.refused += 1;
+                return false;
+            }
+            Some(Value::ServerError(error)) if error.code() == "UNKNOWN" => None,
+            None => None,
+            Some(other) => {
+                log.surprises
+                    .push(format!("{op:?} on {} was answered with {other:?}", self.name(key)));
+                return false;
+            }
+        };
+        *(if reply.is_some() { &mut log.answered } else { &mut log.unknown }) += 1;
+        if reply.is_some() || op != Op::Get {
+            let call = Call { op, began, ended: reply.map(|_| ended), reply, order: None };
+            log.keys.entry(key).or_default().push(call);
+        }
+        reply.is_some()
+    }
+
+    pub fn run_client(&self, url: &str, mut rng: StdRng, is_over: impl Fn() -> bool) {
+        let mut connection: Option<Connection> = None;
+        while !is_over() {
+            let Some(open) = &mut connection else {
+                std::thread::sleep(Duration::from_millis(100));
+                connection = connect(url).ok();
+                continue;
+            };
+            let (key, op) = self.log.lock().expect("no holder panics").next_call(&mut rng);
+            let began = self.now();
+            let reply = redis::ConnectionLike::req_command(open, &self.command(key, op)).ok();
+            connection.take_if(|_| reply.is_none());
+            self.record(key, op, began, reply);
+        }
+    }
+}

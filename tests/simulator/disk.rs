@@ -1,0 +1,120 @@
+//! A disk in memory that loses its unsynced changes in a crash.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use pando::protocol::{
+    Change, Cursor, Header, Key, Meta, Record, Split, Standing, Store, StoreError, ValueId,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Contents {
+    pub meta: Meta,
+    pub records: BTreeMap<Key, Record>,
+    pub splits: BTreeMap<ValueId, Split>,
+}
+
+impl Contents {
+    fn apply(&mut self, change: &Change) {
+        match change {
+            Change::Meta(meta) => self.meta = meta.clone(),
+            Change::Record { key, old, new, split } => {
+                let replaced = match new.is_empty() {
+                    true => self.records.remove(key),
+                    false => self.records.insert(key.clone(), new.clone()),
+                };
+                assert_eq!(
+                    &replaced.unwrap_or_default(),
+                    old,
+                    "a change was made to a stale record"
+                );
+                self.splits.extend(split.clone());
+                for header in old.stored_splits() {
+                    if new.stored_splits().all(|kept| kept.id != header.id) {
+                        self.splits.remove(&header.id);
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Disk {
+    pub visible: Contents,
+    pub durable: Contents,
+    unsynced: VecDeque<Change>,
+    /// The number of the last durable change.
+    pub synced: u64,
+    pub is_full: bool,
+}
+
+impl Disk {
+    pub fn new(standing: Standing) -> Self {
+        let empty =
+            Contents { meta: Meta::new(standing), records: <_>::default(), splits: <_>::default() };
+        Self {
+            visible: empty.clone(),
+            durable: empty,
+            unsynced: VecDeque::new(),
+            synced: 0,
+            is_full: false,
+        }
+    }
+
+    pub fn unsynced(&self) -> usize {
+        self.unsynced.len()
+    }
+
+    /// Makes the oldest `count` changes durable, and returns them.
+    pub fn sync(&mut self, count: usize) -> Vec<Change> {
+        self.synced += count as u64;
+        self.unsynced.drain(..count).inspect(|change| self.durable.apply(change)).collect()
+    }
+
+    /// What the next start finds.
+    pub fn after_crash(&self) -> Self {
+        Self { visible: self.durable.clone(), unsynced: VecDeque::new(), synced: 0, ..self.clone() }
+    }
+
+    pub fn corrupt(&mut self, value: ValueId) {
+        for contents in [&mut self.visible, &mut self.durable] {
+            if let Some(split) = contents.splits.get_mut(&value) {
+                split.bytes = split.bytes.iter().map(|byte| byte.wrapping_add(1)).collect();
+            }
+        }
+    }
+}
+
+impl Store for Disk {
+    fn meta(&self) -> Meta {
+        self.visible.meta.clone()
+    }
+
+    fn record(&self, key: &Key) -> Result<Record, StoreError> {
+        Ok(self.visible.records.get(key).cloned().unwrap_or_default())
+    }
+
+    fn split(&self, header: &Header) -> Option<Split> {
+        self.visible.splits.get(&header.id).cloned()
+    }
+
+    fn scan(
+        &self,
+        from: &Cursor,
+        last_hash: u64,
+        limit: usize,
+    ) -> Result<Vec<(Key, Record)>, StoreError> {
+        let records = self.visible.records.iter();
+        let within = records.filter(|(key, _)| from.precedes(key) && key.hash() <= last_hash);
+        Ok(within.take(limit).map(|(key, record)| (key.clone(), record.clone())).collect())
+    }
+
+    fn has_room(&self, _: usize) -> bool {
+        !self.is_full
+    }
+
+    fn write(&mut self, change: Change) {
+        self.visible.apply(&change);
+        self.unsynced.push_back(change);
+    }
+}

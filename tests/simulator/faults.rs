@@ -1,0 +1,191 @@
+//! What goes wrong. Each run enables its own mix, since a few strong faults reach states that
+//! all of them together would wash out.
+
+use anyhow::Result;
+use pando::protocol::{KeyMessage, Message, Standing};
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use crate::disk::Disk;
+use crate::world::{MS, Process, World};
+
+/// The fractions are chances for each message or, from `crash` on, for each step of a run.
+#[derive(Debug, Default)]
+pub struct Weather {
+    loss: f64,
+    /// On top of `loss`. It leaves values half accepted, for others to write back.
+    lost_proposals: f64,
+    lost_news: f64,
+    pub duplication: f64,
+    jitter: u64,
+    stragglers: f64,
+    stalled_proposers: f64,
+    crash_after_voting: f64,
+    pub wrong_suspicion: f64,
+    pub slowest_sync: u64,
+
+    crash: f64,
+    pause: f64,
+    partition: f64,
+    clock_jump: f64,
+    full_disk: f64,
+    corruption: f64,
+    disk_loss: f64,
+    /// From, to, and until when.
+    cuts: Vec<(usize, usize, u64)>,
+}
+
+impl Weather {
+    pub fn calm() -> Self {
+        Self { slowest_sync: 2 * MS, ..Self::default() }
+    }
+
+    pub fn random(rng: &mut SmallRng) -> Self {
+        let mut maybe =
+            |most: f64| if rng.random_bool(0.4) { rng.random_range(0.0..most) } else { 0.0 };
+        Self {
+            loss: maybe(0.15),
+            lost_proposals: maybe(0.6),
+            lost_news: maybe(1.0),
+            duplication: maybe(0.2),
+            jitter: maybe(60_000.0) as u64,
+            stragglers: maybe(0.1),
+            stalled_proposers: maybe(0.5),
+            crash_after_voting: maybe(0.06),
+            wrong_suspicion: maybe(0.05),
+            slowest_sync: 2 * MS + maybe(80_000.0) as u64,
+            crash: maybe(0.15),
+            pause: maybe(0.1),
+            partition: maybe(0.15),
+            clock_jump: maybe(0.15),
+            full_disk: maybe(0.03),
+            corruption: maybe(0.5),
+            disk_loss: maybe(0.1),
+            cuts: Vec::new(),
+        }
+    }
+
+    pub fn is_cut(&self, from: usize, to: usize, now: u64) -> bool {
+        self.cuts.iter().any(|cut| (cut.0, cut.1) == (from, to) && now < cut.2)
+    }
+
+    pub fn loses(&self, message: &Message, rng: &mut SmallRng) -> bool {
+        rng.random_bool(self.loss)
+            || rng.random_bool(match message {
+                Message::Key(_, KeyMessage::Propose { .. }) => self.lost_proposals,
+                Message::Key(_, KeyMessage::Chosen { .. } | KeyMessage::Erase { .. }) => {
+                    self.lost_news
+                }
+                _ => 0.0,
+            })
+    }
+
+    pub fn extra_delay(&self, message: &Message, rng: &mut SmallRng) -> u64 {
+        let chance = match message {
+            Message::Key(
+                _,
+                KeyMessage::Delegate { .. }
+                | KeyMessage::Forward { .. }
+                | KeyMessage::Answer { .. },
+            ) => self.stragglers.max(self.stalled_proposers / 2.0),
+            _ => self.stragglers,
+        };
+        let longest = match rng.random_bool(chance) {
+            true if rng.random_bool(0.3) => 2500 * MS,
+            true => 400 * MS,
+            false => self.jitter,
+        };
+        rng.random_range(0..=longest)
+    }
+}
+
+impl World {
+    /// Stalls a delegate or leader just after it has taken on a batch.
+    pub fn provoke_on_receipt(&mut self, node: usize, message: &Message) {
+        if matches!(
+            message,
+            Message::Key(_, KeyMessage::Delegate { .. } | KeyMessage::Forward { .. })
+        ) && self.rng.random_bool(self.weather.stalled_proposers / 4.0)
+        {
+            self.nodes[node].paused_until = self.now + self.rng.random_range(0..600 * MS);
+        }
+    }
+
+    pub fn provokes_crash(&mut self, message: &Message) -> bool {
+        matches!(message, Message::Key(_, KeyMessage::Promise { .. } | KeyMessage::Accepted { .. }))
+            && self.rng.random_bool(self.weather.crash_after_voting)
+    }
+
+    pub fn inflict_faults(&mut self) -> Result<()> {
+        let (count, now) = (self.nodes.len(), self.now);
+        let (node, site) =
+            (self.rng.random_range(0..count), self.rng.random_range(0..self.sites()));
+        if self.rng.random_bool(self.weather.crash) {
+            let victims = if self.rng.random_bool(0.15) { 0..count } else { node..node + 1 };
+            victims.into_iter().try_for_each(|victim| self.crash(victim, 400 * MS))?;
+        }
+        if self.rng.random_bool(self.weather.pause) {
+            self.nodes[node].paused_until = now + self.rng.random_range(0..1500 * MS);
+        }
+        if self.rng.random_bool(self.weather.partition) {
+            let (until, outward) = (now + self.rng.random_range(0..1500 * MS), self.rng.random());
+            let others = (0..count).filter(|_| self.rng.random_bool(0.6));
+            let cut = |other| if outward { (node, other, until) } else { (other, node, until) };
+            self.weather.cuts.extend(others.map(cut));
+        }
+        if self.rng.random_bool(self.weather.clock_jump) {
+            let most = if self.rng.random_bool(0.25) { 1_500_000 } else { 200_000 };
+            self.nodes[node].skew = self.rng.random_range(-most..most);
+            self.trace(|| format!("node {node} is off by {}", self.nodes[node].skew));
+        }
+        let is_full = self.rng.random_bool(self.weather.full_disk * 10.0);
+        self.site(site).into_iter().for_each(|site| site.store().is_full = is_full);
+        self.harm_a_disk(site)
+    }
+
+    /// At most `f` sites of a run ever lose data at once, which is all that a plan promises.
+    fn harm_a_disk(&mut self, site: usize) -> Result<()> {
+        let faults = self.plan.layouts().iter().map(|layout| layout.faults).min().unwrap();
+        let rotting_sites = faults - usize::from(self.weather.disk_loss > 0.0);
+        if site < rotting_sites
+            && self.rng.random_bool(self.weather.corruption)
+            && let Process::Site(site) = &mut self.nodes[site].process
+        {
+            let values: Vec<_> = site.store().visible.splits.keys().copied().collect();
+            values
+                .into_iter()
+                .filter(|_| self.rng.random())
+                .for_each(|it| site.store().corrupt(it));
+        }
+        if self.rng.random_bool(0.2) {
+            self.site(site).into_iter().for_each(|site| site.begin_rebuild());
+        }
+        if self.rng.random_bool(self.weather.disk_loss) && self.every_disk_votes() {
+            self.crash(site, 100 * MS)?;
+            self.trace(|| format!("node {site} loses its disk"));
+            self.nodes[site].process = Process::Down(Some(Disk::new(Standing::Blank)));
+        }
+        Ok(())
+    }
+
+    pub fn every_disk_votes(&mut self) -> bool {
+        let sites = self.sites();
+        self.nodes[..sites].iter_mut().all(|node| match &mut node.process {
+            Process::Site(site) => site.store().durable.meta.standing == Standing::Voting,
+            Process::Down(Some(disk)) => disk.durable.meta.standing == Standing::Voting,
+            _ => false,
+        })
+    }
+
+    /// Ends the faults, and does what an operator would.
+    pub fn heal(&mut self) {
+        self.weather = Weather::calm();
+        for node in &mut self.nodes {
+            node.skew = 0;
+            if let Process::Site(site) = &mut node.process {
+                site.store().is_full = false;
+                site.begin_rebuild();
+            }
+        }
+    }
+}
