@@ -8,6 +8,7 @@ pub mod input;
 pub mod node;
 pub mod plan;
 pub mod protocol;
+pub mod planner;
 pub mod rtt;
 pub mod storage;
 pub mod transport;

@@ -1,0 +1,75 @@
+//! Finds one plan, and compares it with the bound and the baselines.
+
+use anyhow::Result;
+use pando::planner::{Axis, Costs, LowerBound, Model, Network, Prices, Protocol, Solver};
+use pando::rtt::RttTable;
+
+use super::destination::{self, Host};
+use super::report::{Baseline, Bound, CutShort, FrontEnd, Report, Summary};
+use super::terminal::{list, note, print, warn};
+use super::{Args, budget, impossible};
+
+pub fn run(args: &Args, table: &RttTable, network: &Network) -> Result<()> {
+    args.out.iter().try_for_each(|path| destination::check(args, path))?;
+    let host = Host::load(args)?;
+    let costs = Costs::new(network, args.workload(), &prices(args, network)?);
+    let (goal, limits, faults) = (args.goal(), args.limits(), args.faults());
+    let goal_costs = (goal == Axis::Cost).then_some(&costs);
+    let model = Model { network, protocol: Protocol::Pando, faults, costs: goal_costs };
+
+    let outcome = Solver::new(model).optimize(goal, limits, &budget(args.time_limit));
+    let Some(best) = &outcome.best else {
+        return Err(impossible::explain(args, table, model, &outcome));
+    };
+    let cut_short = outcome.cut.map(|cut| CutShort::new(cut, goal, best));
+    cut_short.iter().for_each(warn);
+
+    let baselines = Protocol::BASELINES.map(|protocol| {
+        let share = budget(args.time_limit / 10.0);
+        let outcome = Solver::new(Model { protocol, ..model }).optimize(goal, limits, &share);
+        Baseline {
+            protocol: protocol.name(),
+            exact: outcome.cut.is_none(),
+            best: outcome.best.map(|best| Summary::new(&best, &costs, network)),
+        }
+    });
+    let placed = model.plan_file(best);
+    let front_ends = placed.front_ends.iter().enumerate().map(|(at, entry)| FrontEnd {
+        region: entry.region.clone(),
+        latency: model.latency(best, at),
+        one_site_down: model.latency_with_site_down(best, at),
+    });
+    // The bound knows nothing of prices; storage is the paper's proxy for them.
+    let bounded = if goal == Axis::Cost { Axis::Storage } else { goal };
+    let least = LowerBound::new(network, faults).least(bounded, &limits);
+    let report = Report {
+        summary: Summary::new(best, &costs, network),
+        exact: cut_short.is_none(),
+        cut_short,
+        front_ends: front_ends.collect(),
+        lower_bound: least.map(|value| Bound::new(bounded, value, best)),
+        baselines: baselines.into(),
+        plan: host.map_or(Ok(placed.clone()), |host| host.with_keyspace(placed.clone()))?,
+    };
+    if let Some(path) = &args.out {
+        destination::write(path, &report.plan.to_toml())?;
+        note(format_args!("wrote {}", path.display()));
+    }
+    print(args.json, &report, || report.text(args, &placed))
+}
+
+fn prices(args: &Args, network: &Network) -> Result<Prices> {
+    let prices = Prices::new(args.storage_price);
+    let Some(path) = &args.transfer_prices else { return Ok(prices) };
+    let prices = prices.load_transfer(path)?;
+    let unlisted = prices.unlisted(&network.regions);
+    if !unlisted.is_empty() {
+        let more = if unlisted.len() > 5 { " and more" } else { "" };
+        warn(format_args!(
+            "{} has no price out of {}{more}; the defaults apply there",
+            path.display(),
+            list(unlisted.iter().take(5))
+        ));
+    }
+    Ok(prices)
+}

@@ -1,0 +1,129 @@
+//! Draws the frontier as SVG.
+
+use pando::planner::{Axis, Curve, Protocol};
+
+const WIDTH: f64 = 920.0;
+const HEIGHT: f64 = 440.0;
+const PLOT_WIDTH: f64 = 370.0;
+const PLOT_HEIGHT: f64 = 250.0;
+const PLOT_TOP: f64 = 110.0;
+const MARGIN: f64 = 66.0;
+const MAX_TITLE_CHARS: usize = 95;
+
+pub struct Panel {
+    pub axis: Axis,
+    pub caption: String,
+    pub curves: Vec<Curve>,
+}
+
+/// From zero to a round number, in round steps.
+struct Scale {
+    step: f64,
+    steps: u32,
+}
+
+impl Scale {
+    fn covering(values: impl Iterator<Item = f64>) -> Self {
+        let most = values.fold(0.001, f64::max) * 1.08;
+        let decade = 10_f64.powf((most / 8.0).log10().floor());
+        let fitting = [1.0, 2.0, 5.0].into_iter().find(|factor| factor * decade * 8.0 >= most);
+        let step = fitting.unwrap_or(10.0) * decade;
+        Self { step, steps: (most / step).ceil() as u32 }
+    }
+
+    fn fraction(&self, value: f64) -> f64 {
+        value / (self.step * f64::from(self.steps))
+    }
+
+    fn ticks(&self) -> impl Iterator<Item = f64> {
+        (0..=self.steps).map(|at| (f64::from(at) * self.step * 1e6).round() / 1e6)
+    }
+}
+
+pub fn draw(title: &str, panels: &[Panel; 2], footnote: &str) -> String {
+    let mut short: String = title.chars().take(MAX_TITLE_CHARS).collect();
+    short.extend((short.len() < title.len()).then_some('…'));
+    let mut parts = vec![
+        format!(
+            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#222">"##
+        ),
+        format!("<title>{}</title>", escape(title)),
+        r#"<rect width="100%" height="100%" fill="white"/>"#.into(),
+        text(MARGIN, 30.0, r#"font-size="16" font-weight="bold""#, &short),
+        text(MARGIN, HEIGHT - 14.0, r##"font-size="11" fill="#666""##, footnote),
+    ];
+    for (curve, at) in panels[0].curves.iter().zip(0_u8..) {
+        let x = MARGIN + 150.0 * f64::from(at);
+        parts.push(format!(r#"<path d="M{x} 56h36" {}/>"#, stroke(curve.protocol)));
+        parts.push(text(x + 42.0, 60.0, "", curve.protocol.map_or("Lower bound", Protocol::name)));
+    }
+    parts.extend(plot(&panels[0], MARGIN));
+    parts.extend(plot(&panels[1], WIDTH - PLOT_WIDTH - 24.0));
+    parts.join("\n") + "\n</svg>\n"
+}
+
+fn plot(panel: &Panel, left: f64) -> Vec<String> {
+    let points = || panel.curves.iter().flat_map(|curve| &curve.points);
+    let across = Scale::covering(points().map(|point| point.0));
+    let up = Scale::covering(points().map(|point| point.1));
+    let (right, bottom) = (left + PLOT_WIDTH, PLOT_TOP + PLOT_HEIGHT);
+    let x = |value| left + across.fraction(value) * PLOT_WIDTH;
+    let y = |value| bottom - up.fraction(value) * PLOT_HEIGHT;
+    let centred = r#"text-anchor="middle""#;
+
+    let mut parts = vec![text(left, PLOT_TOP - 14.0, r#"font-weight="bold""#, &panel.caption)];
+    for tick in up.ticks() {
+        parts.push(format!(r##"<path d="M{left} {:.1}H{right}" stroke="#e6e6e6"/>"##, y(tick)));
+        parts.push(text(left - 7.0, y(tick) + 4.0, r#"text-anchor="end""#, &tick.to_string()));
+    }
+    parts.extend(
+        across.ticks().map(|tick| text(x(tick), bottom + 17.0, centred, &tick.to_string())),
+    );
+    parts.push(format!(
+        r##"<path d="M{left} {PLOT_TOP}V{bottom}H{right}" fill="none" stroke="#888"/>"##
+    ));
+    parts.push(text(left + PLOT_WIDTH / 2.0, bottom + 37.0, centred, "read latency (ms)"));
+    let unit = if panel.axis == Axis::Storage { "x" } else { "ms" };
+    let (label_x, label_y) = (left - 42.0, PLOT_TOP + PLOT_HEIGHT / 2.0);
+    let turned = format!(r#"{centred} transform="rotate(-90 {label_x} {label_y})""#);
+    parts.push(text(label_x, label_y, &turned, &format!("{} ({unit})", panel.axis.name())));
+
+    for Curve { protocol, points } in &panel.curves {
+        let Some((first, rest)) = points.split_first() else { continue };
+        let (start_x, start_y, style) = (x(first.0), y(first.1), stroke(*protocol));
+        let stairs: String =
+            rest.iter().map(|to| format!("H{:.1}V{:.1}", x(to.0), y(to.1))).collect();
+        parts.push(format!(r#"<path d="M{start_x:.1} {start_y:.1}{stairs}H{right}" {style}/>"#));
+        let colour = pen(*protocol).0;
+        parts.push(format!(
+            r#"<circle cx="{start_x:.1}" cy="{start_y:.1}" r="3.5" fill="{colour}"/>"#
+        ));
+    }
+    parts
+}
+
+/// Colour, width and dashes. Lines differ in all three, since they often overlap.
+fn pen(protocol: Option<Protocol>) -> (&'static str, f64, &'static str) {
+    match protocol {
+        None => ("#c4c4c4", 6.0, "none"),
+        Some(Protocol::Pando) => ("#0072b2", 2.5, "none"),
+        Some(Protocol::EPaxos) => ("#d55e00", 2.0, "7 4"),
+        Some(Protocol::MultiPaxos) => ("#7b3294", 2.0, "2 3"),
+        Some(Protocol::RsPaxos) => ("#009e73", 2.0, "10 3 2 3"),
+    }
+}
+
+fn stroke(protocol: Option<Protocol>) -> String {
+    let (colour, width, dashes) = pen(protocol);
+    format!(r#"fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}""#)
+}
+
+fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
+    format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, escape(content))
+}
+
+fn escape(text: &str) -> String {
+    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    // XML cannot hold these at all.
+    text.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
+}

@@ -1,0 +1,73 @@
+//! `pando plan`.
+
+mod args;
+mod best;
+mod chart;
+mod destination;
+mod frontier;
+mod gap_volume;
+mod impossible;
+mod report;
+mod terminal;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use pando::planner::{Budget, Network};
+use pando::rtt::RttTable;
+
+pub use self::args::Args;
+use self::terminal::{list, warn};
+
+pub fn run(args: Args) -> Result<()> {
+    let table = match &args.rtt {
+        Some(path) => RttTable::load(path)?,
+        None => RttTable::built_in(),
+    };
+    table.warnings().iter().for_each(warn);
+    if let Some(sets) = args.gap_volume {
+        return gap_volume::run(&args, &table, sets.into());
+    }
+    let network = Network::new(&table, &args.from, &args.site_rules())?;
+    if !network.left_out.is_empty() {
+        warn(format_args!(
+            "left out, for lack of a round trip to every front-end and required site: {}",
+            list(&network.left_out)
+        ));
+    }
+    if network.has_gaps() {
+        warn("some regions have no round trip to each other, so no plan has both as sites");
+    }
+    check_site_count(&args, &network)?;
+    if args.frontier {
+        frontier::run(&args, &table, &network)
+    } else {
+        best::run(&args, &table, &network)
+    }
+}
+
+fn check_site_count(args: &Args, network: &Network) -> Result<()> {
+    let (faults, most) = (args.faults(), args.max_sites());
+    let (least, usable) = (2 * faults + 1, network.candidate_count());
+    ensure!(
+        usable >= least,
+        "--faults {faults} needs {least} sites, but only {usable} regions can be sites; lower \
+         --faults, or measure or allow more regions"
+    );
+    ensure!(
+        most >= least,
+        "--faults {faults} needs {least} sites; lower it, or raise --max-sites to {least}"
+    );
+    let required = network.required_count();
+    ensure!(
+        most >= required,
+        "--require names {required} sites, but a plan may have only {most}; require fewer, or raise --max-sites"
+    );
+    Ok(())
+}
+
+fn budget(seconds: f64) -> Budget {
+    Budget::new(Duration::from_secs_f64(seconds), |elapsed, status| {
+        terminal::note(format_args!("{:>4} s  {status}", elapsed.as_secs()));
+    })
+}

@@ -1,0 +1,76 @@
+//! A set of regions, by their positions in a [`Network`](super::Network).
+
+use std::array;
+use std::ops::{BitAnd, BitOr, Sub};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Set([u64; Self::CAPACITY / 64]);
+
+impl Set {
+    pub const CAPACITY: usize = 256;
+
+    pub fn of(member: usize) -> Self {
+        Self::default().with(member)
+    }
+
+    pub fn with(mut self, member: usize) -> Self {
+        self.0[member / 64] |= 1 << (member % 64);
+        self
+    }
+
+    pub fn without(mut self, member: usize) -> Self {
+        self.0[member / 64] &= !(1 << (member % 64));
+        self
+    }
+
+    pub fn contains(&self, member: usize) -> bool {
+        self.0[member / 64] >> (member % 64) & 1 == 1
+    }
+
+    pub fn len(self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    pub fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+
+    pub fn first(self) -> Option<usize> {
+        let at = self.0.iter().position(|word| *word != 0)?;
+        Some(at * 64 + self.0[at].trailing_zeros() as usize)
+    }
+
+    pub fn iter(mut self) -> impl Iterator<Item = usize> {
+        std::iter::from_fn(move || self.first().inspect(|member| self = self.without(*member)))
+    }
+}
+
+impl FromIterator<usize> for Set {
+    fn from_iter<I: IntoIterator<Item = usize>>(members: I) -> Self {
+        members.into_iter().fold(Self::default(), Self::with)
+    }
+}
+
+impl BitAnd for Set {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(array::from_fn(|at| self.0[at] & other.0[at]))
+    }
+}
+
+impl BitOr for Set {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(array::from_fn(|at| self.0[at] | other.0[at]))
+    }
+}
+
+impl Sub for Set {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(array::from_fn(|at| self.0[at] & !other.0[at]))
+    }
+}
