@@ -64,20 +64,20 @@ pub struct Args {
     exclude: Vec<String>,
 
     /// The size of the data, before coding
-    #[arg(long, value_name = "GB", default_value_t = 100.0, help_heading = "Cost")]
-    #[arg(value_parser = number(0.0..=1e9, "gb"))]
+    #[arg(long, value_name = "GB", help_heading = "Cost")]
+    #[arg(default_value_t = Workload::DEFAULT.data_gb, value_parser = number(0.0..=1e9, "gb"))]
     data_gb: f64,
     /// The mean size of a value
-    #[arg(long, value_name = "BYTES", default_value_t = 1000.0, help_heading = "Cost")]
-    #[arg(value_parser = number(0.0..=1e9, "b"))]
+    #[arg(long, value_name = "BYTES", help_heading = "Cost")]
+    #[arg(default_value_t = Workload::DEFAULT.object_bytes, value_parser = number(0.0..=1e9, "b"))]
     object_bytes: f64,
     /// Reads from all front-ends together
-    #[arg(long, value_name = "N", default_value_t = 1000.0, help_heading = "Cost")]
-    #[arg(value_parser = number(0.0..=1e9, "/s"))]
+    #[arg(long, value_name = "N", help_heading = "Cost")]
+    #[arg(default_value_t = Workload::DEFAULT.reads_per_second, value_parser = number(0.0..=1e9, "/s"))]
     reads_per_second: f64,
     /// Writes from all front-ends together
-    #[arg(long, value_name = "N", default_value_t = 100.0, help_heading = "Cost")]
-    #[arg(value_parser = number(0.0..=1e9, "/s"))]
+    #[arg(long, value_name = "N", help_heading = "Cost")]
+    #[arg(default_value_t = Workload::DEFAULT.writes_per_second, value_parser = number(0.0..=1e9, "/s"))]
     writes_per_second: f64,
     /// Dollars to keep a GB for a month
     #[arg(long, value_name = "DOLLARS", help_heading = "Cost")]

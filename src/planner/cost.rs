@@ -24,6 +24,15 @@ pub struct Workload {
     pub writes_per_second: f64,
 }
 
+impl Workload {
+    pub const DEFAULT: Self = Self {
+        data_gb: 100.0,
+        object_bytes: 1000.0,
+        reads_per_second: 1000.0,
+        writes_per_second: 100.0,
+    };
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Bill {
     pub storage: f64,

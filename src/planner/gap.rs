@@ -34,13 +34,15 @@ pub fn gap_volumes(
         Ok(outcome.best.map(|placement| placement.scores))
     };
 
-    // Each latency runs from its bound to where every protocol has the other at its best.
+    // Each latency runs from its bound to the farthest corner of any protocol's frontier.
+    let unmet = "a protocol has no plan; lower --faults, or allow more sites";
     let mut grid = Vec::new();
     for [other, axis] in [[Axis::Write, Axis::Read], [Axis::Read, Axis::Write]] {
-        let unmet = "a protocol has no plan; lower --faults, or allow more sites";
         let (low, mut high) = (bound.least(axis, &limits).context(unmet)?, 0.0_f64);
-        for at in 0..GAP_PROTOCOLS.len() {
-            high = high.max(best(at, &[other, axis], limits)?.context(unmet)?[axis]);
+        for order in [[other, Axis::Storage, axis], [Axis::Storage, other, axis]] {
+            for at in 0..GAP_PROTOCOLS.len() {
+                high = high.max(best(at, &order, limits)?.context(unmet)?[axis]);
+            }
         }
         let middle = |cell| low + (high - low) * (f64::from(cell) + 0.5) / f64::from(GRID);
         grid.push((0..GRID).rev().map(middle).collect::<Vec<_>>());

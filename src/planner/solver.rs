@@ -4,7 +4,7 @@ use super::budget::Budget;
 use super::model::{Model, Placement};
 use super::protocol::Shape;
 use super::score::{Axis, Scores};
-use super::search::{Search, Verdict};
+use super::search::{Agenda, Search, Verdict};
 use crate::plan::MAX_SITES;
 
 /// The steps that each shape gets in the first round. Rounds grow, so that a hard shape does not
@@ -33,12 +33,19 @@ pub struct Solver<'a> {
     found: Vec<Placement>,
     /// By number of sites.
     ruled_out: Vec<Vec<(Shape, Scores)>>,
+    unfinished: Vec<((Shape, Scores), Agenda)>,
 }
 
 impl<'a> Solver<'a> {
     pub fn new(model: Model<'a>) -> Self {
         let ruled_out = vec![Vec::new(); MAX_SITES + 1];
-        Self { model, search: Search::new(model), found: Vec::new(), ruled_out }
+        Self {
+            model,
+            search: Search::new(model),
+            found: Vec::new(),
+            ruled_out,
+            unfinished: Vec::new(),
+        }
     }
 
     /// The best placement on `goal`, with ties broken on the other axes.
@@ -79,8 +86,7 @@ impl<'a> Solver<'a> {
                 Some(value) => value.next_down(),
                 None => limits[axis],
             };
-            let rounds = if guessing { 1 } else { u32::MAX };
-            match self.find(&limits.with(axis, target), rounds, budget) {
+            match self.find(&limits.with(axis, target), guessing, budget) {
                 Verdict::Found(placement) => {
                     too_bold = if placement.scores[axis] > too_bold { too_bold } else { floor };
                     (best, guessing) = (Some(placement), true);
@@ -95,18 +101,24 @@ impl<'a> Solver<'a> {
         }
     }
 
-    /// Any placement within the limits.
-    fn find(&mut self, limits: &Scores, rounds: u32, budget: &Budget) -> Verdict {
+    /// Any placement within the limits. A guess gets one round.
+    fn find(&mut self, limits: &Scores, guessing: bool, budget: &Budget) -> Verdict {
         let mut shapes = self.shapes(limits);
         // What worked last is the likeliest to work again.
         shapes.sort_by_key(|shape| self.found.last().is_none_or(|last| last.shape != *shape));
-        for round in 0..rounds {
+        for round in 0..if guessing { 1 } else { u32::MAX } {
             let steps = FIRST_ROUND_STEPS.saturating_mul(ROUND_GROWTH.saturating_pow(round));
             for shape in std::mem::take(&mut shapes) {
                 if self.ruled_out[shape.sites].iter().any(|old| implies(old, &(shape, *limits))) {
                     continue;
                 }
-                match self.search.run(shape, limits, steps, budget) {
+                let mut agenda = self.agenda(shape, limits);
+                let verdict = self.search.run(shape, limits, &mut agenda, steps, budget);
+                if !guessing {
+                    self.unfinished.retain(|((other, _), _)| *other != shape);
+                    self.unfinished.push(((shape, *limits), agenda));
+                }
+                match verdict {
                     Verdict::Found(placement) => {
                         self.found.retain(|old| !placement.scores.within(&old.scores));
                         self.found.push(placement.clone());
@@ -126,6 +138,13 @@ impl<'a> Solver<'a> {
             }
         }
         Verdict::GaveUp
+    }
+
+    /// Picks up where a search under looser limits left off.
+    fn agenda(&self, shape: Shape, limits: &Scores) -> Agenda {
+        let fits = |old: &(Shape, Scores)| old.0 == shape && implies(old, &(shape, *limits));
+        let earlier = self.unfinished.iter().find(|(old, _)| fits(old));
+        earlier.map_or_else(|| self.search.start(shape), |(_, agenda)| agenda.clone())
     }
 
     /// The shapes within the limits, fewest sites first.

@@ -9,7 +9,7 @@ use super::shape::{self, Entries};
 use super::sheet;
 use crate::plan::Region;
 
-const MAX_REGIONS: usize = 1000;
+pub const MAX_REGIONS: usize = 1000;
 
 pub struct PairTable {
     pub regions: Vec<Region>,

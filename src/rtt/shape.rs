@@ -5,10 +5,13 @@ use std::collections::HashSet;
 use anyhow::{Result, bail, ensure};
 
 use super::number::{Quantity, is_blank};
+use super::pairs::MAX_REGIONS;
 use super::sheet::Row;
 use crate::plan::Region;
 
 const MAX_TITLE_ROWS: usize = 30;
+/// A matrix names its rows in one of its first columns, or in its last.
+const MAX_LABEL_INDENT: usize = 8;
 const SOURCE: [&str; 6] = ["src", "source", "from", "origin", "sender", "client"];
 const DESTINATION: [&str; 7] = ["dst", "dest", "destination", "to", "target", "receiver", "server"];
 /// Columns that describe the spread of a figure, and not the figure.
@@ -31,28 +34,19 @@ pub struct Entries<'a> {
 pub fn entries<'a>(rows: &'a [Row], quantity: &Quantity) -> Result<Entries<'a>> {
     for (at, row) in rows.iter().enumerate().take(MAX_TITLE_ROWS) {
         let below = &rows[at + 1..];
-        let labels: HashSet<Region> =
-            below.iter().take(2000).filter_map(|row| row.cell(0).parse().ok()).collect();
-        let is_label = |cell: &str| cell.parse().is_ok_and(|name| labels.contains(&name));
-        let names: Vec<&str> =
-            row.cells[1..].iter().map(String::as_str).filter(|cell| !cell.is_empty()).collect();
-        let is_name = |cell: &str| !is_blank(cell) && !quantity.is_figure(cell);
-
-        if !names.is_empty() && names.iter().all(|name| is_label(name)) {
-            return matrix(row, below, is_label(row.cell(0)), quantity);
-        }
         if let Some(columns) = pair_columns(row, quantity) {
             return pairs(Some(row), below, columns, quantity);
         }
         if row.is_comment() {
             continue;
         }
-        if names.iter().any(|name| is_label(name)) && !names.iter().any(|n| quantity.is_figure(n)) {
-            return matrix(row, below, is_label(row.cell(0)), quantity);
+        if let Some(labels) = label_column(row, below, quantity) {
+            return matrix(row, below, labels, quantity);
         }
-        if names.len() == 2
-            && is_name(row.cell(0))
-            && is_name(row.cell(1))
+        if row.cells.len() >= 3
+            && row.cells[3..].iter().all(String::is_empty)
+            && is_name(row.cell(0), quantity)
+            && is_name(row.cell(1), quantity)
             && quantity.is_figure(row.cell(2))
         {
             return pairs(rows[..at].last(), &rows[at..], [0, 1, 2], quantity);
@@ -63,6 +57,26 @@ pub fn entries<'a>(rows: &'a [Row], quantity: &Quantity) -> Result<Entries<'a>> 
          one pair a row under the heading from,to,{}",
         quantity.heading
     )
+}
+
+fn is_name(cell: &str, quantity: &Quantity) -> bool {
+    !is_blank(cell) && !quantity.is_figure(cell)
+}
+
+/// If `header` heads a matrix, the column that names its rows: the one that repeats its names.
+fn label_column(header: &Row, rows: &[Row], quantity: &Quantity) -> Option<usize> {
+    let width = header.cells.len().min(MAX_REGIONS + 1);
+    let headings: Vec<Option<Region>> =
+        header.cells[..width].iter().map(|c| c.parse().ok()).collect();
+    (0..width).filter(|column| *column < MAX_LABEL_INDENT || column + 1 == width).find(|column| {
+        let cells = rows.iter().take(2 * MAX_REGIONS).map(|row| row.cell(*column));
+        let labels: HashSet<Region> = cells.filter_map(|cell| cell.parse().ok()).collect();
+        let is_label = |at: &usize| headings[*at].as_ref().is_some_and(|it| labels.contains(it));
+        let others = (0..width).filter(|at| at != column && !header.cell(*at).is_empty());
+        let (matched, unmatched): (Vec<_>, Vec<_>) = others.partition(is_label);
+        // A row of a list of pairs also names regions, but it has a figure.
+        !matched.is_empty() && unmatched.iter().all(|at| is_name(header.cell(*at), quantity))
+    })
 }
 
 /// The lower-case words of a heading: `avgRtt (ms)` has avg, rtt and ms.
@@ -103,11 +117,21 @@ fn scale(heading: &str, quantity: &Quantity) -> f64 {
 }
 
 /// The rows that hold figures: no comments, repeats of the header, footnotes or totals.
-fn body<'a>(header: Option<&Row>, rows: &'a [Row]) -> impl Iterator<Item = &'a Row> {
+fn body<'a>(
+    header: Option<&Row>,
+    rows: &'a [Row],
+    labels: usize,
+    quantity: &Quantity,
+) -> impl Iterator<Item = &'a Row> {
     rows.iter().filter(move |row| {
+        let base_unit = |cell: &String| {
+            cell.is_empty()
+                || quantity.unit(&cell.trim_matches(['(', ')', '[', ']']).to_lowercase())
+                    == Some(1.0)
+        };
         !row.is_comment()
-            && !is_summary(row.cell(0))
-            && row.cells[1..].iter().any(|cell| !cell.is_empty())
+            && !is_summary(row.cell(labels))
+            && !row.cells[1..].iter().all(base_unit)
             && header.is_none_or(|header| header.cells != row.cells)
     })
 }
@@ -133,7 +157,7 @@ fn pairs<'a>(
     quantity: &Quantity,
 ) -> Result<Entries<'a>> {
     let width = header.map_or(3, |header| header.cells.len().max(3));
-    let entries = body(header, rows).map(|row| {
+    let entries = body(header, rows, from, quantity).map(|row| {
         check_width(row, width)?;
         let (from, to, figure) = (row.cell(from), row.cell(to), row.cell(figure));
         Ok(Entry { line: row.line, from, to, figure })
@@ -144,26 +168,41 @@ fn pairs<'a>(
     })
 }
 
-/// R and some scripts write no corner cell, so that the header starts with a region.
 fn matrix<'a>(
     header: &'a Row,
     rows: &'a [Row],
-    starts_with_region: bool,
+    labels: usize,
     quantity: &Quantity,
 ) -> Result<Entries<'a>> {
-    let cornerless = starts_with_region && rows.iter().any(|r| r.cells.len() > header.cells.len());
-    let names = &header.cells[usize::from(!cornerless)..];
+    // R and some scripts write no corner cell, so that the header starts with a region.
+    let is_shifted =
+        |row: &Row| row.cells.len() > header.cells.len() && row.cell(0) == header.cell(0);
+    let shift = usize::from(rows.iter().any(is_shifted));
+    let rows: Vec<&Row> = body(Some(header), rows, labels, quantity).collect();
+    let holds_notes = |column: usize| {
+        let cells = || rows.iter().map(|row| row.cell(column));
+        !cells().any(|cell| quantity.is_figure(cell)) && !cells().all(is_blank)
+    };
+    let columns =
+        header.cells.iter().zip(shift..).filter(|(name, column)| {
+            *column != labels && !is_summary(name) && !holds_notes(*column)
+        });
+    ensure!(
+        header.cells.len().max(rows.len()) <= MAX_REGIONS + MAX_LABEL_INDENT,
+        "a table has at most {MAX_REGIONS} regions"
+    );
+    let columns: Vec<_> = columns.collect();
     let mut entries = Vec::new();
-    for row in body(Some(header), rows) {
-        check_width(row, names.len() + 1)?;
-        for (to, column) in names.iter().zip(1..).filter(|(name, _)| !is_summary(name)) {
-            let figure = row.cell(column);
+    for row in &rows {
+        check_width(row, header.cells.len() + shift)?;
+        for (to, column) in &columns {
+            let figure = row.cell(*column);
             if !(to.is_empty() && figure.is_empty()) {
-                entries.push(Entry { line: row.line, from: row.cell(0), to, figure });
+                entries.push(Entry { line: row.line, from: row.cell(labels), to, figure });
             }
         }
     }
     // Only a unit in brackets counts: a corner such as "US regions" does not mean microseconds.
-    let unit = header.cell(0).split_once(['(', '[']).filter(|_| !cornerless);
+    let unit = header.cell(labels).split_once(['(', '[']).filter(|_| shift == 0);
     Ok(Entries { entries, scale: unit.map_or(1.0, |(_, unit)| scale(unit, quantity)) })
 }

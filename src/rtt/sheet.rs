@@ -20,26 +20,41 @@ impl Row {
     }
 }
 
-/// The rows that have two cells or more, less any empty margin. Titles and rules are dropped.
+/// The rows that have two cells or more, without empty columns. Titles and rules are dropped.
 pub fn rows(text: &str) -> Result<Vec<Row>> {
     let delimiter = delimiter(text);
-    let (mut rows, mut cell_count) = (Vec::new(), 0);
-    for (content, line) in text.lines().zip(1..) {
-        cell_count += content.bytes().filter(|byte| *byte == delimiter).count();
-        ensure!(
-            rows.len() < MAX_ROWS && cell_count < MAX_CELLS,
-            "a table has at most {MAX_ROWS} rows and {MAX_CELLS} cells"
-        );
-        let cells = split(content, delimiter);
+    let count = |mark: u8| text.bytes().filter(|byte| *byte == mark).count();
+    ensure!(
+        count(b'\n') <= MAX_ROWS && count(delimiter) <= MAX_CELLS,
+        "a table has at most {MAX_ROWS} rows and {MAX_CELLS} cells"
+    );
+    let mut reader = csv::ReaderBuilder::new();
+    reader.has_headers(false).flexible(true).delimiter(delimiter);
+    let (mut rows, mut used) = (Vec::new(), Vec::new());
+    for record in reader.from_reader(text.as_bytes()).records() {
+        let record = record?;
+        // A record's position is that of the blank lines before it.
+        let line = record.position().map_or(0, |start| {
+            let blank =
+                text.as_bytes()[start.byte() as usize..].iter().take_while(|b| **b == b'\n');
+            start.line() as usize + blank.count()
+        });
+        let swallows_rows =
+            |cell: &str| cell.contains('\n') && cell.as_bytes().contains(&delimiter);
+        ensure!(!record.iter().any(swallows_rows), "line {line} opens a quote; close or remove it");
+        let cells = record.iter().filter(|cell| delimiter != b' ' || !cell.is_empty());
+        let cells: Vec<String> = cells.map(clean).collect();
         let is_rule = cells.iter().all(|cell| cell.chars().all(|c| "-:=+".contains(c)));
         if cells.len() >= 2 && !is_rule {
+            used.resize(used.len().max(cells.len()), false);
+            used.iter_mut().zip(&cells).for_each(|(used, cell)| *used |= !cell.is_empty());
             rows.push(Row { line, cells });
         }
     }
-    let indent = |row: &Row| row.cells.iter().take_while(|cell| cell.is_empty()).count();
-    let margin = rows.iter().map(indent).min().unwrap_or(0);
     for row in &mut rows {
-        row.cells.drain(..margin);
+        let mut used = used.iter();
+        row.cells.retain(|_| used.next() == Some(&true));
+        row.cells.resize(row.cells.len().max(2), String::new());
     }
     Ok(rows)
 }
@@ -53,35 +68,12 @@ fn delimiter(text: &str) -> u8 {
     best.filter(|mark| divided(mark) >= 2).unwrap_or(b' ')
 }
 
-/// One line at a time, so that a stray quote cannot swallow the rows after it.
-fn split(line: &str, delimiter: u8) -> Vec<String> {
-    let mut cells = Vec::new();
-    let (mut start, mut quoted, mut blank_so_far) = (0, false, true);
-    let mut may_reopen = false;
-    for (at, byte) in line.bytes().enumerate() {
-        if byte == b'"' && (quoted || blank_so_far || may_reopen) {
-            (quoted, may_reopen, blank_so_far) = (!quoted, quoted, false);
-        } else if byte == delimiter && !quoted {
-            cells.push(unquote(&line[start..at]));
-            (start, blank_so_far, may_reopen) = (at + 1, true, false);
-        } else {
-            blank_so_far &= byte == b' ';
-            may_reopen = false;
-        }
-    }
-    cells.push(unquote(&line[start..]));
-    if delimiter == b' ' {
-        cells.retain(|cell| !cell.is_empty());
-    }
-    cells
-}
-
-fn unquote(cell: &str) -> String {
+fn clean(cell: &str) -> String {
     let padding = |c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}' | '\u{1a}');
     let cell = cell.trim_matches(padding);
     // Spreadsheets mark a cell as text with ="..." or with a leading apostrophe.
     let opened = cell.strip_prefix("=\"").or_else(|| cell.strip_prefix('"'));
     let inner = opened.and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell);
     let inner = inner.trim_matches(padding);
-    inner.strip_prefix('\'').unwrap_or(inner).replace("\"\"", "\"")
+    inner.strip_prefix('\'').unwrap_or(inner).replace(['\n', '\t'], " ")
 }

@@ -22,6 +22,7 @@ fn every_shape_of_one_table_reads_alike() {
         "Round trips, July\n\n;East US;b;c\nEast US;;11 ms;30,5 ms\nb;;;n/a\nAverage;1;2;3",
         "eastus\tb\tc\neastus\t0\t11\t30.5\nb\t11\t0\t0\nc\t30.5\t0\t0",
         "| | eastus | b | c |\n|---|---|---|---|\n| eastus | - | 11 | 30.5 |\n| b | 11 | - | - |",
+        "b,,c,note,eastus,region\nms,,ms,,ms,\n11,,30.5,checked,0,\"East\nUS\"\n0,,,,11,b",
         "eastus,b,11\nc,eastus,30.5\n# a note, with a comma\n",
         "eastus  b  11ms\nc  eastus  0.0305s",
         "min_rtt,dst_tier,dstRegion,src,avg_rtt\n1,x,b,eastus,11\n1,y,b,eastus,40\n1,x,c,eastus,30.5",
@@ -43,6 +44,7 @@ fn a_bad_cell_is_named_with_its_line() {
     assert!(error("from,to,rtt\na,b,\"1,200\"").contains("decimals or thousands"));
     assert!(error("from,to,rtt\na,b,1,5").contains("line 2 has more than"));
     assert!(error("from,to,rtt\na,b,0").contains("no round trip"));
+    assert!(error("a,b,1\n\n\n\"a,c,1\nb,c,1").contains("line 4 opens a quote"));
     assert!(error("hello").contains("found no table"));
 }
 

@@ -36,6 +36,10 @@ struct Node {
     waiting: Set,
 }
 
+/// The part of a search that is still to do. It stays valid when limits tighten.
+#[derive(Clone)]
+pub struct Agenda(Vec<Node>);
+
 pub struct Search<'a> {
     model: Model<'a>,
     /// By front-end, then by delegate.
@@ -60,7 +64,14 @@ impl<'a> Search<'a> {
     }
 
     /// Gives up after `steps` steps, or when the budget is spent.
-    pub fn run(&self, shape: Shape, limits: &Scores, steps: u64, budget: &Budget) -> Verdict {
+    pub fn run(
+        &self,
+        shape: Shape,
+        limits: &Scores,
+        Agenda(stack): &mut Agenda,
+        steps: u64,
+        budget: &Budget,
+    ) -> Verdict {
         let network = self.model.network;
         let read_limit = ticks_within(limits[Axis::Read]);
         let readable = (0..network.front_ends).map(|front_end| {
@@ -68,17 +79,16 @@ impl<'a> Search<'a> {
             sites.filter(|site| 2 * network.one_way(front_end, *site) <= read_limit).collect()
         });
         let query = Query { shape, limits, readable: readable.collect() };
-        let mut stack = self.roots();
-        stack.retain(|root| root.chosen.len() <= shape.sites);
-        for _ in 0..steps {
+        for node in stack.iter_mut() {
+            node.waiting = (0..network.front_ends).collect();
+        }
+        for _ in (0..steps).take_while(|_| !budget.is_spent()) {
             let Some(mut node) = stack.pop() else { return Verdict::Impossible };
-            if budget.is_spent() {
-                break;
-            }
             let Some((guess, branch)) = self.examine(&query, &mut node) else { continue };
             if guess.len() == shape.sites
                 && let Some(placement) = self.model.place(shape, guess, limits)
             {
+                stack.push(node);
                 return Verdict::Found(placement);
             }
             if let Some(site) = branch {
@@ -89,7 +99,7 @@ impl<'a> Search<'a> {
         Verdict::GaveUp
     }
 
-    fn roots(&self) -> Vec<Node> {
+    pub fn start(&self, shape: Shape) -> Agenda {
         let network = self.model.network;
         let front_ends = 0..network.front_ends;
         let delegates = front_ends.clone().map(|at| self.model.delegates(at, network.candidates));
@@ -100,13 +110,14 @@ impl<'a> Search<'a> {
             waiting: front_ends.collect(),
         };
         if self.model.protocol != Protocol::MultiPaxos {
-            return vec![root];
+            return Agenda(vec![root]);
         }
         let led_by = |leader| {
             let delegates = vec![Set::of(leader); network.front_ends];
             self.take(Node { delegates, ..root.clone() }, leader)
         };
-        network.candidates.iter().map(led_by).collect()
+        let roots = network.candidates.iter().map(led_by);
+        Agenda(roots.filter(|root| root.chosen.len() <= shape.sites).collect())
     }
 
     fn take(&self, node: Node, site: usize) -> Node {
@@ -133,9 +144,9 @@ impl<'a> Search<'a> {
             demands[..at].iter().map(|second| first.overlap(*second, slots))
         });
         let all = demands.iter().copied().chain(overlaps).filter(|demand| demand.count > 0);
-        let scarce = all.min_by_key(|demand| demand.slack()).map_or(node.open, |it| it.sites);
-        let preferred = thrifty.into_iter().chain(added.iter()).chain(scarce.iter());
-        Some((guess, preferred.into_iter().find(|site| (scarce & node.open).contains(*site))))
+        let scarce = all.min_by_key(|demand| demand.sites.len()).map_or(node.open, |it| it.sites);
+        let mut preferred = thrifty.into_iter().chain(added.iter()).chain(scarce.iter());
+        Some((guess, preferred.find(|site| (scarce & node.open).contains(*site))))
     }
 
     /// Drops the open sites and delegates that no plan can use, and returns the unmet demands,

@@ -3,8 +3,11 @@
 use super::*;
 use crate::plan::{Plan, Quorums, predict};
 
+const MAX_REGIONS: usize = 9;
+
 struct Case {
     table: RttTable,
+    one_way_ms: Vec<Vec<f64>>,
     front_ends: Vec<Region>,
     rules: SiteRules,
     /// Dollars per GB, by position in the table.
@@ -21,10 +24,25 @@ fn nth(times: impl Iterator<Item = f64>, nth: usize) -> f64 {
     times[nth - 1]
 }
 
+fn is_safe(protocol: Protocol, f: usize, n: usize, [k, read, write]: [usize; 3]) -> bool {
+    let classic = read + write >= n + k
+        && 2 * write >= n + k
+        && read > f
+        && write >= f + k
+        && read.max(write) + f <= n;
+    match protocol {
+        Protocol::Pando => (1..=n).any(|phase1b| {
+            Quorums { phase1a: read, phase1b, phase2: write }.violations(n, k, f).is_empty()
+        }),
+        Protocol::RsPaxos => classic,
+        Protocol::EPaxos | Protocol::MultiPaxos => classic && k == 1,
+    }
+}
+
 impl Case {
     fn random(seed: u64, protocol: Protocol, faults: usize) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
-        let size = rng.random_range(6..=9);
+        let size = rng.random_range(6..=MAX_REGIONS);
         let table = random_table(rng, size, if seed.is_multiple_of(3) { 0.2 } else { 0.0 });
         let all = table.regions().to_vec();
         let mut limits = Scores::UNLIMITED.with(Axis::Sites, rng.random_range(5..=8).into());
@@ -39,7 +57,9 @@ impl Case {
         rules.exclude.extend(rng.random_bool(0.3).then(|| "r0".to_owned()));
         let mut price =
             |from, to| if from == to { 0.0 } else { rng.random_range(1..5) as f64 / 50.0 };
+        let hop = |a, b| table.one_way_ms(a, b).unwrap_or(f64::INFINITY);
         Self {
+            one_way_ms: all.iter().map(|a| all.iter().map(|b| hop(a, b)).collect()).collect(),
             prices: (0..size).map(|from| (0..size).map(|to| price(from, to)).collect()).collect(),
             front_ends: all[..rng.random_range(1..=4)].to_vec(),
             goal: [Axis::Read, Axis::Write, Axis::Storage, Axis::Cost][seed as usize % 4],
@@ -52,24 +72,7 @@ impl Case {
     }
 
     fn hop(&self, a: usize, b: usize) -> f64 {
-        let all = self.table.regions();
-        self.table.one_way_ms(&all[a], &all[b]).unwrap_or(f64::INFINITY)
-    }
-
-    fn is_safe(&self, n: usize, [k, read, write]: [usize; 3]) -> bool {
-        let f = self.faults;
-        let classic = read + write >= n + k
-            && 2 * write >= n + k
-            && read > f
-            && write >= f + k
-            && read.max(write) + f <= n;
-        match self.protocol {
-            Protocol::Pando => (1..=n).any(|phase1b| {
-                Quorums { phase1a: read, phase1b, phase2: write }.violations(n, k, f).is_empty()
-            }),
-            Protocol::RsPaxos => classic,
-            Protocol::EPaxos | Protocol::MultiPaxos => classic && k == 1,
-        }
+        self.one_way_ms[a][b]
     }
 
     fn write_ms(
@@ -118,13 +121,8 @@ impl Case {
         self.goal.with_tie_breaks().iter().map(|axis| (scores[*axis] * 1e4 + 0.37) as i64).collect()
     }
 
-    fn brute_force(&self) -> Option<Vec<i64>> {
+    fn brute_force(&self, safe: &[Vec<[usize; 3]>]) -> Option<Vec<i64>> {
         let size = self.table.regions().len();
-        let safe_sizes = |n: usize| {
-            let all = (0..n.pow(3)).map(|i| [i % n + 1, i / n % n + 1, i / n / n + 1]);
-            all.filter(|sizes| self.is_safe(n, *sizes)).collect()
-        };
-        let safe: Vec<Vec<[usize; 3]>> = (0..=size).map(safe_sizes).collect();
         let mut all = Vec::new();
         for mask in 1..1_u32 << size {
             let sites: Vec<usize> = (0..size).filter(|site| mask >> site & 1 == 1).collect();
@@ -170,10 +168,15 @@ impl Case {
 }
 
 fn agree(protocol: Protocol, faults: usize, cases: u64) {
+    let safe_sizes = |n: usize| {
+        let all = (0..n.pow(3)).map(|i| [i % n + 1, i / n % n + 1, i / n / n + 1]);
+        all.filter(|sizes| is_safe(protocol, faults, n, *sizes)).collect()
+    };
+    let safe: Vec<_> = (0..=MAX_REGIONS).map(safe_sizes).collect();
     let mut solved = 0;
     for seed in 0..cases {
         let case = Case::random(seed + 1000 * faults as u64, protocol, faults);
-        let expected = case.brute_force();
+        let expected = case.brute_force(&safe);
         assert_eq!(case.solve(), expected, "{protocol:?}, {faults} faults, case {seed}");
         solved += u64::from(expected.is_some());
     }
