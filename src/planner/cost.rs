@@ -13,7 +13,10 @@ const BYTES_PER_GB: f64 = 1e9;
 
 /// Millionths of a dollar a month, for whole objects; a split costs a k-th of it. Whole numbers
 /// keep ties exact.
-pub(super) type Micros = i128;
+pub(super) type Micros = i64;
+
+/// Past this a term counts in coarser units, so that no sum overflows.
+const LARGEST_TERM: f64 = 1e13;
 
 /// Requests are the totals of all front-ends, which share them equally.
 #[derive(Clone, Copy, Debug)]
@@ -41,33 +44,38 @@ pub struct Bill {
 }
 
 pub struct Costs {
+    per_dollar: f64,
     one_copy: Micros,
     /// Sending all of one front-end's reads, or writes, from one region to another.
     reads: Vec<Vec<Micros>>,
     writes: Vec<Vec<Micros>>,
 }
 
-fn micros(dollars: f64) -> Micros {
-    (dollars * 1e6).round() as Micros
-}
-
-fn dollars_per_split(shape: Shape, whole_objects: Micros) -> f64 {
-    whole_objects as f64 / shape.data_splits as f64 / 1e6
-}
-
 impl Costs {
     pub fn new(network: &Network, workload: Workload, prices: &Prices) -> Self {
         let per_gb = prices.transfer_matrix(&network.regions);
-        let matrix = |per_second: f64| {
-            let bytes = per_second * SECONDS_PER_MONTH * workload.object_bytes;
-            let gb = bytes / BYTES_PER_GB / network.front_ends as f64;
+        let [read_gb, written_gb] =
+            [workload.reads_per_second, workload.writes_per_second].map(|per_second| {
+                let bytes = per_second * SECONDS_PER_MONTH * workload.object_bytes;
+                bytes / BYTES_PER_GB / network.front_ends as f64
+            });
+        let one_copy = workload.data_gb * prices.storage_per_gb_month;
+        let terms = per_gb.iter().flatten().map(|price| price * read_gb.max(written_gb));
+        let per_dollar = (LARGEST_TERM / terms.fold(one_copy, f64::max)).min(1e6);
+        let micros = |dollars: f64| (dollars * per_dollar).round() as Micros;
+        let matrix = |gb: f64| {
             per_gb.iter().map(|row| row.iter().map(|price| micros(price * gb)).collect()).collect()
         };
         Self {
-            one_copy: micros(workload.data_gb * prices.storage_per_gb_month),
-            reads: matrix(workload.reads_per_second),
-            writes: matrix(workload.writes_per_second),
+            per_dollar,
+            one_copy: micros(one_copy),
+            reads: matrix(read_gb),
+            writes: matrix(written_gb),
         }
+    }
+
+    fn dollars_per_split(&self, shape: Shape, whole_objects: Micros) -> f64 {
+        whole_objects as f64 / shape.data_splits as f64 / self.per_dollar
     }
 
     pub fn monthly(&self, network: &Network, placement: &Placement) -> Bill {
@@ -82,14 +90,14 @@ impl Costs {
         let transfer = traffic.sum();
         Bill {
             storage: self.dollars(shape, 0),
-            transfer: dollars_per_split(shape, transfer),
+            transfer: self.dollars_per_split(shape, transfer),
             total: self.dollars(shape, transfer),
         }
     }
 
     /// The whole bill, given the transfer.
     pub(super) fn dollars(&self, shape: Shape, transfer: Micros) -> f64 {
-        dollars_per_split(shape, self.one_copy * shape.sites as Micros + transfer)
+        self.dollars_per_split(shape, self.one_copy * shape.sites as Micros + transfer)
     }
 
     pub(super) fn write(&self, shape: Shape, sites: Set, ends: (usize, usize)) -> Micros {

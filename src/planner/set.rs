@@ -36,12 +36,20 @@ impl Set {
     }
 
     pub fn first(self) -> Option<usize> {
-        let at = self.0.iter().position(|word| *word != 0)?;
-        Some(at * 64 + self.0[at].trailing_zeros() as usize)
+        self.iter().next()
     }
 
-    pub fn iter(mut self) -> impl Iterator<Item = usize> {
-        std::iter::from_fn(move || self.first().inspect(|member| self = self.without(*member)))
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        let (mut at, mut word) = (0, self.0[0]);
+        std::iter::from_fn(move || {
+            while word == 0 {
+                at += 1;
+                word = *self.0.get(at)?;
+            }
+            let bit = word.trailing_zeros() as usize;
+            word &= word - 1;
+            Some(at * 64 + bit)
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 //! The least that a plan in the making can cost.
 
 use super::{Node, Query};
+use crate::plan::MAX_SITES;
 use crate::planner::cost::{Costs, Micros};
 use crate::planner::score::Axis;
 use crate::planner::set::Set;
@@ -44,15 +45,18 @@ pub fn narrow(costs: &Costs, query: &Query, node: &mut Node) -> Option<Vec<usize
 
     // Then with one price for each site: what all favourites pay to write to it, less what it
     // saves readers below their thresholds. Any favourites and thresholds give a true bound.
-    let switching = front_ends.clone().map(|from| {
+    let switches = front_ends.clone().map(|from| {
         let extra = |delegate| {
             let hop = |by, site| costs.write_hop(by, site);
             costs.handover(shape, (from, delegate))
                 + least_sum(node, slots, |site| hop(delegate, site) - hop(favourites[from], site))
         };
-        node.delegates[from].iter().map(extra).min()
+        let mut extras: Vec<_> = node.delegates[from].iter().map(|d| (extra(d), d)).collect();
+        extras.sort_unstable();
+        extras
     });
-    let switching: Micros = switching.sum::<Option<_>>()?;
+    let switches: Vec<Vec<(Micros, usize)>> = switches.collect();
+    let switching: Micros = switches.iter().map(|extras| extras[0].0).sum();
     let mut ranked: Vec<(Micros, usize)> = Vec::new();
     for _ in 0..2 {
         let price = |site: usize| -> Micros {
@@ -72,6 +76,11 @@ pub fn narrow(costs: &Costs, query: &Query, node: &mut Node) -> Option<Vec<usize
             + sites.iter().map(price).sum::<Micros>();
         if too_dear(together) {
             return None;
+        }
+        for (delegates, extras) in node.delegates.iter_mut().zip(&switches) {
+            let affordable =
+                extras.iter().take_while(|it| !too_dear(together - extras[0].0 + it.0));
+            *delegates = *delegates & affordable.map(|(_, delegate)| *delegate).collect();
         }
         let displaced = added.last().map_or(0, |(price, _)| *price);
         ranked.retain(|(price, _)| !too_dear(together - displaced + price));
@@ -95,5 +104,14 @@ fn smallest(prices: impl Iterator<Item = Micros>, count: usize) -> Vec<Micros> {
 
 /// The lowest total of `price` over the sites of a finished plan.
 fn least_sum(node: &Node, slots: usize, price: impl Fn(usize) -> Micros) -> Micros {
-    node.chosen.iter().map(&price).chain(smallest(node.open.iter().map(&price), slots)).sum()
+    // The hottest loop of a search for dollars, so it keeps its few best in place, in order.
+    let best = &mut [Micros::MAX; MAX_SITES][..slots];
+    for price in node.open.iter().map(&price) {
+        if best.last().is_some_and(|worst| price < *worst) {
+            let at = best.partition_point(|better| *better <= price);
+            best.copy_within(at..slots - 1, at + 1);
+            best[at] = price;
+        }
+    }
+    node.chosen.iter().map(&price).chain(best.iter().copied()).sum()
 }
