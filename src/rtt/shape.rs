@@ -179,14 +179,17 @@ fn matrix<'a>(
         |row: &Row| row.cells.len() > header.cells.len() && row.cell(0) == header.cell(0);
     let shift = usize::from(rows.iter().any(is_shifted));
     let rows: Vec<&Row> = body(Some(header), rows, labels, quantity).collect();
-    let holds_notes = |column: usize| {
+    let named: HashSet<Region> =
+        rows.iter().filter_map(|row| row.cell(labels).parse().ok()).collect();
+    let holds_notes = |name: &str, column: usize| {
         let cells = || rows.iter().map(|row| row.cell(column));
-        !cells().any(|cell| quantity.is_figure(cell)) && !cells().all(is_blank)
+        !name.parse().is_ok_and(|region| named.contains(&region))
+            && !cells().any(|cell| quantity.is_figure(cell))
+            && !cells().all(is_blank)
     };
-    let columns =
-        header.cells.iter().zip(shift..).filter(|(name, column)| {
-            *column != labels && !is_summary(name) && !holds_notes(*column)
-        });
+    let columns = header.cells.iter().zip(shift..).filter(|(name, column)| {
+        *column != labels && !is_summary(name) && !holds_notes(name, *column)
+    });
     ensure!(
         header.cells.len().max(rows.len()) <= MAX_REGIONS + MAX_LABEL_INDENT,
         "a table has at most {MAX_REGIONS} regions"

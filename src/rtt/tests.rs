@@ -45,6 +45,7 @@ fn a_bad_cell_is_named_with_its_line() {
     assert!(error("from,to,rtt\na,b,1,5").contains("line 2 has more than"));
     assert!(error("from,to,rtt\na,b,0").contains("no round trip"));
     assert!(error("a,b,1\n\n\n\"a,c,1\nb,c,1").contains("line 4 opens a quote"));
+    assert!(error(",a,b\na,,9\nb,9 km,").contains("\"9 km\" on line 3"));
     assert!(error("hello").contains("found no table"));
 }
 
