@@ -24,6 +24,8 @@ enum Command {
     Serve(cli::serve::Args),
     /// Show the plan, each site's health, and predicted against measured latency
     Status(cli::status::Args),
+    /// Find the best plan for some regions and latency targets
+    Plan(Box<cli::plan::Args>),
     /// Restore a site that lost its disk from the other sites, while traffic flows
     Rebuild(cli::rebuild::Args),
 }
@@ -34,6 +36,7 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Dev(args) => block_on(cli::dev::run(args)),
         Command::Init(args) => cli::init::run(&args),
+        Command::Plan(args) => cli::plan::run(*args),
         Command::Serve(args) => block_on(cli::serve::run(args)),
         Command::Status(args) => block_on(cli::status::run(args)),
         Command::Rebuild(args) => block_on(cli::rebuild::run(args)),

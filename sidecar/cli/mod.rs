@@ -3,6 +3,7 @@
 mod deployment;
 pub mod dev;
 pub mod init;
+pub mod plan;
 pub mod rebuild;
 pub mod serve;
 pub mod status;
