@@ -14,7 +14,8 @@ use pando::transport::{Credentials, Identity, Network, Role};
 use tracing::warn;
 
 use super::deployment::{ADMIN_CONFIG, Deployment};
-use super::{describe, milliseconds, print, row, table, warn_of_unused_settings};
+use super::terminal::{say, table};
+use super::{describe, in_ms, load_rtt, warn_of_unused_settings};
 use crate::config::{SidecarConfig, SiteConfig, delays};
 use crate::process::{Process, bind_tcp, bind_udp};
 
@@ -106,7 +107,7 @@ pub async fn run(args: Args) -> Result<()> {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         trouble().inspect(|trouble| warn!("not ready: {trouble}"));
-        print(&banner)
+        say(&banner)
     });
     process.run().await;
     Ok(())
@@ -116,7 +117,7 @@ fn emulated_wan(args: &Args, plan: &Plan) -> Result<Option<RttTable>> {
     if args.no_delay {
         return Ok(None);
     }
-    let table = args.rtt.as_deref().map_or_else(|| Ok(RttTable::built_in()), RttTable::load)?;
+    let table = load_rtt(args.rtt.as_deref())?;
     match table.require(&plan.regions()) {
         Err(error) if args.rtt.is_none() => {
             warn!("running without delay, since no --rtt is given and {error:#}");
@@ -145,22 +146,26 @@ fn prepare_data(data: &Path, plan: &Plan) -> Result<PathBuf> {
 }
 
 fn banner(args: &Args, plan: &Plan, wan: Option<&RttTable>, metrics: SocketAddr) -> String {
-    let mut rows = vec![row(["REGION", "CONNECT WITH", "PREDICTED READ", "PREDICTED WRITE"])];
+    let mut rows = Vec::new();
     for (offset, region) in plan.front_ends().enumerate() {
         let one_way_ms = |a: &Region, b: &Region| wan.map_or(Some(0.0), |wan| wan.one_way_ms(a, b));
         let latency = predict(plan, &plan.layouts()[0], region, one_way_ms);
         rows.push(vec![
             region.to_string(),
             format!("redis-cli -p {}", usize::from(args.port) + offset),
-            milliseconds(latency.map(|it| it.read_ms)),
-            milliseconds(latency.map(|it| it.write_ms)),
+            in_ms(latency.map(|it| it.read_ms)),
+            in_ms(latency.map(|it| it.write_ms)),
         ]);
     }
     format!(
         "Pando is ready: {}\n{}\nData:    {}\nMetrics: http://{metrics}/metrics\n\
          Status:  pando status --config {}\nStop it with Ctrl-C.",
         describe(plan),
-        table(&rows),
+        table(
+            2,
+            &["REGION", "CONNECT WITH", "PREDICTED READ", "PREDICTED WRITE"],
+            rows.into_iter()
+        ),
         args.data.display(),
         args.data.join(ADMIN_CONFIG).display(),
     )

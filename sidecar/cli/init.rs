@@ -1,11 +1,10 @@
 //! `pando init`
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use pando::plan::{Address, Plan, Region};
-use pando::rtt::RttTable;
 use pando::storage::FIRST_START;
 use pando::transport::{Identity, Role};
 use serde::Serialize;
@@ -13,7 +12,8 @@ use serde_json::json;
 use toml::Table;
 
 use super::deployment::{self, ADMIN_CONFIG, Deployment};
-use super::{describe, print, row, table, warn_of_unused_settings};
+use super::terminal::{print, table};
+use super::{describe, load_rtt, warn_of_unused_settings};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -48,7 +48,7 @@ struct Node {
 
 pub fn run(args: &Args) -> Result<()> {
     let plan = Plan::load(&args.plan)?;
-    let wan = args.emulate_wan.as_deref().map(RttTable::load).transpose()?;
+    let wan = args.emulate_wan.as_deref().map(|path| load_rtt(Some(path))).transpose()?;
     wan.as_ref().map(|table| table.require(&plan.regions())).transpose()?;
     let out = std::path::absolute(&args.out)?;
     ensure!(
@@ -110,24 +110,25 @@ pub fn run(args: &Args) -> Result<()> {
     warn_of_unused_settings(&plan);
 
     let admin_config = out.join(ADMIN_CONFIG);
-    if args.json {
-        return print(&json!({ "admin_config": admin_config, "nodes": nodes }).to_string());
-    }
-    let mut rows = vec![row(["NODE", "REDIS PORT", "METRICS PORT", "START IT WITH"])];
-    rows.extend(nodes.iter().map(|node| {
+    let summary = json!({ "admin_config": admin_config, "nodes": nodes });
+    print(args.json, &summary, || instructions(&plan, &nodes, &admin_config))
+}
+
+fn instructions(plan: &Plan, nodes: &[Node], admin_config: &Path) -> String {
+    let rows = nodes.iter().map(|node| {
         vec![
             format!("{} {}", node.role, node.region),
+            format!("pando serve --config {}", node.config.display()),
             node.redis_port.map_or("-".into(), |port| port.to_string()),
             node.metrics_port.to_string(),
-            format!("pando serve --config {}", node.config.display()),
         ]
-    }));
-    let check = format!("pando status --config {}", admin_config.display());
-    print(&format!(
-        "{}\n{}\nStart the nodes in any order, then: {check}",
-        describe(&plan),
-        table(&rows)
-    ))
+    });
+    format!(
+        "{}\n{}\nStart the nodes in any order, then: pando status --config {}",
+        describe(plan),
+        table(2, &["NODE", "START IT WITH", "REDIS PORT", "METRICS PORT"], rows),
+        admin_config.display()
+    )
 }
 
 /// A site may serve its own region's clients too. A sidecar's certificate never lets it vote.

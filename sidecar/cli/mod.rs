@@ -7,38 +7,23 @@ pub mod plan;
 pub mod rebuild;
 pub mod serve;
 pub mod status;
+mod terminal;
 
-use std::io::{ErrorKind, Write};
+use std::path::Path;
 
 use anyhow::Result;
 use pando::plan::{Layout, Plan};
+use pando::rtt::RttTable;
 
-/// Writes to standard output. A reader that has gone, such as `head`, is no failure.
-fn print(text: &str) -> Result<()> {
-    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
+fn in_ms(ms: Option<f64>) -> String {
+    ms.map_or("-".into(), |ms| format!("{ms:.1} ms"))
 }
 
-/// Rows with their columns lined up.
-fn table(rows: &[Vec<String>]) -> String {
-    let width =
-        |column: usize| rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max();
-    let line = |row: &Vec<String>| {
-        let cells =
-            row.iter().enumerate().map(|(at, cell)| format!("{cell:0$}", width(at).unwrap_or(0)));
-        format!("  {}\n", cells.collect::<Vec<_>>().join("   ").trim_end())
-    };
-    rows.iter().map(line).collect()
-}
-
-fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {
-    cells.map(str::to_owned).into()
-}
-
-fn milliseconds(ms: Option<f64>) -> String {
-    ms.map_or("-".into(), |ms| format!("{} ms", (ms * 10.0).round() / 10.0))
+/// The table in a file, or else the built-in one.
+fn load_rtt(path: Option<&Path>) -> Result<RttTable> {
+    let table = path.map_or_else(|| Ok(RttTable::built_in()), RttTable::load)?;
+    table.warnings().iter().for_each(terminal::warn);
+    Ok(table)
 }
 
 fn describe(plan: &Plan) -> String {

@@ -9,7 +9,7 @@ use pando::node::{SiteControl, trouble};
 use pando::plan::Region;
 use pando::protocol::Standing;
 
-use super::print;
+use super::terminal::{list, note, say};
 use crate::config::{Config, Purpose};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -31,21 +31,12 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let plan = network.plan.clone();
-    let names = |sites: &mut dyn Iterator<Item = &Region>| {
-        sites.map(Region::as_str).collect::<Vec<_>>().join(", ")
-    };
     let is_meant = |region: &&Region| {
         region.slug() == args.site || args.site.parse().is_ok_and(|it: Region| it == **region)
     };
     let site =
         plan.sites().iter().find(is_meant).and_then(|region| plan.site_id(region)).with_context(
-            || {
-                format!(
-                    "{:?} is not a site; the sites are {}",
-                    args.site,
-                    names(&mut plan.sites().iter())
-                )
-            },
+            || format!("{:?} is not a site; the sites are {}", args.site, list(plan.sites())),
         )?;
     let region = plan.region(site);
     ensure!(
@@ -57,7 +48,7 @@ pub async fn run(args: Args) -> Result<()> {
     let mut control =
         connected.with_context(|| format!("cannot reach {region}; start it with `pando serve`"))?;
     if control.status().await?.site.standing == Standing::Voting {
-        return print(&format!("{region} has its data and votes; there is nothing to rebuild."));
+        return say(&format!("{region} has its data and votes; there is nothing to rebuild."));
     }
     let bar = ProgressBar::new(0)
         .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} keys, {eta} left")?);
@@ -71,16 +62,14 @@ pub async fn run(args: Args) -> Result<()> {
         let records = status.site.records;
         let Some(progress) = status.site.rebuild else {
             bar.finish_and_clear();
-            return print(&format!(
-                "{region} is rebuilt, holds {records} records and votes again."
-            ));
+            return say(&format!("{region} is rebuilt, holds {records} records and votes again."));
         };
         let total = progress.total_records.max(records);
         bar.set_length(total);
         bar.set_position(records);
         if bar.is_hidden() && last_logged.is_none_or(|time| time.elapsed() >= LOG_INTERVAL) {
             last_logged = Some(Instant::now());
-            eprintln!("rebuilding {region}: {records}/{total} keys");
+            note(format_args!("rebuilding {region}: {records}/{total} keys"));
         }
         if progress.waiting_for.is_empty() {
             last_unblocked = Instant::now();
@@ -88,9 +77,7 @@ pub async fn run(args: Args) -> Result<()> {
         ensure!(
             last_unblocked.elapsed() < PATIENCE,
             "{region} needs sites that are down or empty: {}; it goes on by itself once they vote",
-            names(
-                &mut progress.waiting_for.iter().filter_map(|site| plan.sites().get(site.index()))
-            )
+            list(progress.waiting_for.iter().filter_map(|site| plan.sites().get(site.index())))
         );
         tokio::time::sleep(POLL_INTERVAL).await;
     }

@@ -11,7 +11,8 @@ use pando::rtt::RttTable;
 use pando::transport::wire::{Status, Vitals};
 use serde::Serialize;
 
-use super::{describe, milliseconds, print, row, table};
+use super::terminal::{print, table};
+use super::{describe, in_ms};
 use crate::config::{Config, Purpose};
 
 #[derive(clap::Args)]
@@ -80,7 +81,7 @@ pub async fn run(args: Args) -> Result<()> {
         sites: plan.sites().iter().zip(&answers).map(|(region, it)| site_row(region, it)).collect(),
         front_ends: plan.front_ends().map(front_end).collect(),
     };
-    print(&if args.json { serde_json::to_string(&overview)? } else { render(&overview, plan) })?;
+    print(args.json, &overview, || render(&overview, plan))?;
     for layout in plan.layouts() {
         let up =
             layout.sites.iter().filter(|site| overview.sites[site.index()].health == "up").count();
@@ -155,26 +156,17 @@ fn front_end_row<'a>(
 
 fn render(overview: &Overview, plan: &Plan) -> String {
     let count = |count: Option<u64>| count.map_or("-".into(), |count| count.to_string());
-    let mut sites = vec![row(["SITE", "HEALTH", "ROUND TRIP", "RECORDS", "TO REPAIR"])];
-    sites.extend(overview.sites.iter().map(|site| {
+    let sites = overview.sites.iter().map(|site| {
         let SiteRow { region, health, round_trip_ms, records, repair_backlog, .. } = *site;
         vec![
             region.to_string(),
             health.into(),
-            milliseconds(round_trip_ms),
+            in_ms(round_trip_ms),
             count(records),
             count(repair_backlog),
         ]
-    }));
-    let mut front_ends = vec![row([
-        "FRONT-END",
-        "SIDECARS",
-        "READ: PREDICTED",
-        "MEASURED",
-        "WRITE: PREDICTED",
-        "MEASURED",
-    ])];
-    front_ends.extend(overview.front_ends.iter().map(|it| {
+    });
+    let front_ends = overview.front_ends.iter().map(|it| {
         let times = [
             it.predicted_read_ms,
             it.measured_read_ms,
@@ -183,19 +175,21 @@ fn render(overview: &Overview, plan: &Plan) -> String {
         ];
         [it.region.to_string(), it.sidecars.to_string()]
             .into_iter()
-            .chain(times.map(milliseconds))
+            .chain(times.map(in_ms))
             .collect()
-    }));
+    });
     let problems = overview
         .sites
         .iter()
         .filter_map(|site| Some(format!("{}: {}\n", site.region, site.problem.as_ref()?)));
-    let problems: String = problems.collect();
+    let heading =
+        ["FRONT-END", "SIDECARS", "READ: PREDICTED", "MEASURED", "WRITE: PREDICTED", "MEASURED"];
     format!(
-        "Epoch {}: {}\n{}\n{}\n{problems}",
+        "Epoch {}: {}\n{}\n{}\n{}",
         overview.epoch,
         describe(plan),
-        table(&sites),
-        table(&front_ends)
+        table(2, &["SITE", "HEALTH", "ROUND TRIP", "RECORDS", "TO REPAIR"], sites),
+        table(1, &heading, front_ends),
+        problems.collect::<String>()
     )
 }

@@ -153,3 +153,20 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
         _ => None,
     }
 }
+
+/// Feeds `input` in pieces, and returns the requests up to the first error.
+#[cfg(any(test, fuzzing))]
+pub fn parse_in_pieces(input: &[u8], piece: usize) -> (Vec<Vec<Bytes>>, Option<String>) {
+    let (mut parser, mut buffer, mut requests) =
+        (RequestParser::new(1000), BytesMut::new(), vec![]);
+    for piece in input.chunks(piece) {
+        buffer.extend_from_slice(piece);
+        while let Some(next) = parser.next(&mut buffer).transpose() {
+            match next {
+                Ok(request) => requests.push(request),
+                Err(error) => return (requests, Some(error.to_string())),
+            }
+        }
+    }
+    (requests, None)
+}

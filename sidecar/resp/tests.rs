@@ -1,25 +1,10 @@
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::request::parse_in_pieces as parse;
 use super::*;
-
-/// Feeds `input` in pieces, and returns the requests up to the first error.
-fn parse(input: &[u8], piece: usize) -> (Vec<Vec<Bytes>>, Option<String>) {
-    let (mut parser, mut buffer, mut requests) =
-        (RequestParser::new(1000), BytesMut::new(), vec![]);
-    for piece in input.chunks(piece) {
-        buffer.extend_from_slice(piece);
-        while let Some(next) = parser.next(&mut buffer).transpose() {
-            match next {
-                Ok(request) => requests.push(request),
-                Err(error) => return (requests, Some(error.to_string())),
-            }
-        }
-    }
-    (requests, None)
-}
 
 #[test]
 fn bad_requests_get_the_errors_of_redis() {

@@ -6,6 +6,7 @@ use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// A region, under the user's own name. Names that differ only in case, spaces or punctuation are
@@ -26,7 +27,7 @@ impl Region {
 
     /// A form that is safe in file names and certificates, and the same for every spelling.
     pub fn slug(&self) -> String {
-        if self.folded.is_ascii() {
+        if self.folded.is_ascii() && self.folded.len() <= Self::MAX_CHARS {
             return self.folded.clone();
         }
         let ascii: String = self.folded.chars().filter(char::is_ascii).take(40).collect();
@@ -43,7 +44,7 @@ impl FromStr for Region {
             return Err(InvalidName("a region name has at most 60 printable characters"));
         }
         let folded: String =
-            name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+            name.nfkc().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
         if folded.is_empty() {
             return Err(InvalidName("a region name needs a letter or a digit"));
         }

@@ -48,6 +48,7 @@ fn spelling_does_not_change_the_plan() {
     assert_eq!(plan, shouted);
     assert_eq!(plan.fingerprint(), shouted.fingerprint());
     assert_eq!(region("East US"), region("eastus"));
+    assert_eq!(region("Sa\u{303}o Paulo"), region("São Paulo"));
     assert_ne!(region("東京").slug(), region("大阪").slug());
 }
 

@@ -15,18 +15,18 @@ use std::ops::Range;
 use scenario::run;
 
 fn run_all(seeds: Range<u64>) {
-    let mut answered = 0;
+    let (mut answered, mut failed) = (0, Vec::new());
     for seed in seeds.clone() {
         match run(seed) {
             Ok(summary) => answered += summary.answered,
-            Err(violation) => panic!(
-                "seed {seed}: {violation:#}\nreplay it with: SEEDS={seed}..{} TRACE=1 \
-                 cargo test --test simulator -- --ignored many_seeds",
-                seed + 1
-            ),
+            Err(violation) => {
+                println!("seed {seed}: {violation:#}");
+                failed.push(seed);
+            }
         }
     }
-    println!("seeds {seeds:?}: no violation in {answered} answered commands");
+    println!("seeds {seeds:?}: {} violations, {answered} answered commands", failed.len());
+    assert!(failed.is_empty(), "seeds {failed:?} failed; docs/testing.md says how to replay one");
     assert!(answered > 0);
 }
 

@@ -6,8 +6,8 @@ use pando::rtt::RttTable;
 
 use super::destination::{self, Host};
 use super::report::{Baseline, Bound, CutShort, FrontEnd, Report, Summary};
-use super::terminal::{list, note, print, warn};
 use super::{Args, budget, impossible};
+use crate::cli::terminal::{list, note, print, warn};
 
 pub fn run(args: &Args, table: &RttTable, network: &Network) -> Result<()> {
     args.out.iter().try_for_each(|path| destination::check(args, path))?;

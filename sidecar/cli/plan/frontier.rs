@@ -9,8 +9,8 @@ use pando::rtt::RttTable;
 use serde::Serialize;
 
 use super::chart::{self, Panel};
-use super::terminal::{list, milliseconds, note, print, table, warn};
 use super::{Args, budget, destination, impossible};
+use crate::cli::terminal::{list, milliseconds, note, print, table, warn};
 
 const BOUND: &str = "lower bound";
 

@@ -8,8 +8,8 @@ use pando::planner::{AccessKind, GAP_PROTOCOLS, Network, Protocol, gap_volumes};
 use pando::rtt::RttTable;
 use serde::Serialize;
 
-use super::terminal::{list, note, print, table, warn};
 use super::{Args, budget};
+use crate::cli::terminal::{list, note, print, table, warn};
 
 /// The paper's Table 1, by kind of access set and then by protocol.
 const PAPER: [[f64; 3]; 4] =

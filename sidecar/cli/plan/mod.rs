@@ -8,23 +8,17 @@ mod frontier;
 mod gap_volume;
 mod impossible;
 mod report;
-mod terminal;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use pando::planner::{Budget, Network};
-use pando::rtt::RttTable;
 
 pub use self::args::Args;
-use self::terminal::{list, warn};
+use super::terminal::{self, list, warn};
 
 pub fn run(args: Args) -> Result<()> {
-    let table = match &args.rtt {
-        Some(path) => RttTable::load(path)?,
-        None => RttTable::built_in(),
-    };
-    table.warnings().iter().for_each(warn);
+    let table = super::load_rtt(args.rtt.as_deref())?;
     if let Some(sets) = args.gap_volume {
         return gap_volume::run(&args, &table, sets.into());
     }

@@ -7,7 +7,7 @@ use pando::planner::{Axis, Bill, Costs, Cut, Network, Placement, Workload};
 use serde::{Serialize, Serializer};
 
 use super::Args;
-use super::terminal::{list, milliseconds, table};
+use crate::cli::terminal::{list, milliseconds, table};
 
 #[derive(Serialize)]
 pub struct Report {

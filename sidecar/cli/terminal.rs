@@ -15,9 +15,13 @@ pub fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
 
-/// Prints the result as JSON or as text. A reader that has left, such as `head`, is no error.
+/// Prints the result as JSON or as text.
 pub fn print(json: bool, result: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
-    let text = if json { serde_json::to_string_pretty(result)? } else { text() };
+    say(&if json { serde_json::to_string_pretty(result)? } else { text() })
+}
+
+/// A reader that has left, such as `head`, is no error.
+pub fn say(text: &str) -> Result<()> {
     match writeln!(stdout(), "{}", text.trim_end()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         written => written.context("cannot write to standard output"),

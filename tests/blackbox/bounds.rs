@@ -1,0 +1,69 @@
+//! Clients and sites that would take all memory if they were let.
+
+use std::io::Write;
+use std::process::Command;
+
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+
+use crate::support::*;
+
+/// Far below what each test asks for, and far above what the limits add up to.
+const BOUND_MIB: u64 = 400;
+
+fn assert_bounded(node: &Node) {
+    let pid = node.process.as_ref().unwrap().id().to_string();
+    let kib = match std::fs::read_to_string(format!("/proc/{pid}/status")) {
+        Ok(status) => status.split("VmHWM:").nth(1).unwrap().to_owned(),
+        Err(_) => String::from_utf8(
+            Command::new("ps").args(["-o", "rss=", "-p", &pid]).output().unwrap().stdout,
+        )
+        .unwrap(),
+    };
+    let mib = kib.split_whitespace().next().unwrap().parse::<u64>().unwrap() / 1024;
+    println!("the {} in {} peaked at {mib} MiB", node.role, node.region);
+    assert!(mib < BOUND_MIB);
+}
+
+#[test]
+fn a_client_that_never_reads_and_5000_idle_ones_hold_nobody_up() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum.map(|it| it.min(10_240)), maximum })
+        .unwrap();
+    let cluster = start(REPLICATED);
+    let sidecar = &cluster.nodes[3];
+    let large = Keys { count: 40, bytes: 1 << 20 };
+    large.write(sidecar);
+    let _idle: Vec<_> = (0..5000).map(|_| sidecar.socket()).collect();
+    let mut deaf = sidecar.socket();
+    let three_gibibytes = (0..3000).map(|number| format!("GET key-1048576-{}\r\n", number % 40));
+    deaf.write_all(three_gibibytes.collect::<String>().as_bytes()).unwrap();
+
+    eventually("all are connected", || sidecar.metric("pando_clients") == 5001.0);
+    let others = Keys { count: 3000, bytes: 100 };
+    others.write(sidecar);
+    others.verify(sidecar);
+    large.verify(sidecar);
+    cluster.nodes.iter().for_each(assert_bounded);
+}
+
+#[test]
+fn a_site_that_falls_behind_holds_nobody_up() {
+    let cluster = start(REPLICATED);
+    let keys = Keys { count: 25, bytes: 1 << 20 };
+    for round in 0..24 {
+        // It runs now and then, so that its connections never time out.
+        cluster.nodes[0].signal(if round % 6 == 5 { Signal::CONT } else { Signal::STOP });
+        keys.write(&cluster.nodes[3]);
+    }
+    keys.verify(&cluster.nodes[3]);
+    cluster.nodes.iter().for_each(assert_bounded);
+}
+
+#[test]
+fn clients_past_the_limit_are_told_so() {
+    let mut cluster = init(REPLICATED);
+    cluster.nodes[3].set("PANDO_SIDECAR_MAX_CLIENTS", "1");
+    let cluster = cluster.started();
+    let _first = cluster.nodes[3].client();
+    assert_eq!(cluster.nodes[3].exchange(""), "-ERR max number of clients reached\r\n");
+}

@@ -1,0 +1,11 @@
+//! Real `pando` processes, with QUIC, sled and a Redis client.
+
+mod bounds;
+#[path = "../../loadtest/cluster.rs"]
+mod cluster;
+mod command_line;
+mod failures;
+mod healing;
+mod redis_protocol;
+mod security;
+mod support;

@@ -1,0 +1,181 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::time::Duration;
+
+use pando::plan::Plan;
+use pando::rtt::RttTable;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use redis::{Connection, FromRedisValue, ToRedisArgs};
+
+pub use crate::cluster::{Cluster, Node};
+use crate::cluster::{connect, wait_until};
+
+pub const PANDO: &str = env!("CARGO_BIN_EXE_pando");
+
+/// Nodes 0 to 3 are the sites, and 4 to 6 the sidecars.
+pub const CODED: &str = r#"
+sites = ["eastus", "centralus", "northcentralus", "westus"]
+data_splits = 2
+quorums = { phase1a = 2, phase1b = 3, phase2 = 3 }
+front_ends = [
+    { region = "eastus", delegate = "centralus" },
+    { region = "westus", delegate = "northcentralus" },
+    { region = "canadaeast" },
+]
+"#;
+
+/// Nodes 0 to 2 are the sites, and 3 the sidecar.
+pub const REPLICATED: &str = r#"
+sites = ["a", "b", "c"]
+data_splits = 1
+quorums = { phase1a = 2, phase1b = 2, phase2 = 2 }
+front_ends = [{ region = "a" }]
+"#;
+
+pub fn init(plan: &str) -> Cluster {
+    Cluster::init(PANDO.as_ref(), &Plan::parse(plan).unwrap(), None).unwrap()
+}
+
+pub fn start(plan: &str) -> Cluster {
+    init(plan).started()
+}
+
+pub fn start_with_delay(plan: &str) -> Cluster {
+    let (plan, rtt) = (Plan::parse(plan).unwrap(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&rtt, RttTable::built_in().to_csv(&plan.regions())).unwrap();
+    Cluster::init(PANDO.as_ref(), &plan, Some(rtt.path())).unwrap().started()
+}
+
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    wait_until(what, condition).unwrap();
+}
+
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
+    bytes
+}
+
+pub fn run<T: FromRedisValue>(client: &mut Connection, args: impl ToRedisArgs) -> T {
+    redis::Cmd::new().arg(args).query(client).unwrap()
+}
+
+pub fn pando(args: &[&str]) -> Output {
+    Command::new(PANDO).args(args).output().unwrap()
+}
+
+/// What a command that must fail says.
+pub fn complaint(output: Output) -> String {
+    assert!(!output.status.success() && output.stdout.is_empty(), "{output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+pub fn files_under(directory: &Path) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+}
+
+impl Cluster {
+    /// Starts what is not running, and waits until every node reaches every site.
+    pub fn started(mut self) -> Self {
+        self.start_all().unwrap();
+        self.wait_for_links();
+        self
+    }
+
+    pub fn wait_for_links(&self) {
+        eventually("all links are up", || {
+            self.nodes.iter().all(|node| node.samples("pando_site_reachable").all(|up| up == 1.0))
+        });
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.directory.path().join(name).to_str().unwrap().into()
+    }
+
+    pub fn status(&self) -> serde_json::Value {
+        let output = pando(&["status", "--json", "--config", &self.path("admin.toml")]);
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+}
+
+impl Node {
+    pub fn client(&self) -> Connection {
+        connect(&self.url()).unwrap()
+    }
+
+    pub fn socket(&self) -> TcpStream {
+        let socket = TcpStream::connect(("127.0.0.1", self.redis_port.unwrap())).unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        socket
+    }
+
+    /// Sends raw bytes, and returns all that comes back until the sidecar hangs up.
+    pub fn exchange(&self, request: impl AsRef<[u8]>) -> String {
+        let (mut socket, mut reply) = (self.socket(), String::new());
+        socket.write_all(request.as_ref()).unwrap();
+        socket.read_to_string(&mut reply).unwrap();
+        reply
+    }
+
+    pub fn set(&mut self, variable: &str, value: &str) {
+        self.environment.push((variable.into(), value.into()));
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.config.with_file_name("data").join(self.config.file_stem().unwrap())
+    }
+
+    /// The samples whose name or labels contain `part`.
+    fn samples(&self, part: &str) -> impl Iterator<Item = f64> + use<> {
+        let (_, text) = self.http("/metrics").unwrap();
+        let lines = text.lines().filter(|line| !line.starts_with('#') && line.contains(part));
+        lines
+            .map(|line| line.rsplit_once(' ').unwrap().1.parse().unwrap())
+            .collect::<Vec<_>>()
+            .into_iter()
+    }
+
+    pub fn metric(&self, part: &str) -> f64 {
+        self.samples(part).reduce(|a, b| a + b).unwrap_or_else(|| panic!("no metric has {part}"))
+    }
+}
+
+/// Numbered keys with values of one size.
+pub struct Keys {
+    pub count: u64,
+    pub bytes: usize,
+}
+
+impl Keys {
+    /// Sends `command` for each key in pipelines, and returns the replies.
+    pub fn each<T: FromRedisValue>(&self, node: &Node, command: &str) -> Vec<T> {
+        let (mut client, mut replies) = (node.client(), Vec::new());
+        for chunk in (0..self.count).collect::<Vec<_>>().chunks(250) {
+            let mut pipeline = redis::pipe();
+            for number in chunk {
+                let value = (command == "SET").then(|| noise(*number, self.bytes));
+                pipeline.cmd(command).arg(format!("key-{}-{number}", self.bytes)).arg(value);
+            }
+            replies.extend(pipeline.query::<Vec<T>>(&mut client).unwrap());
+        }
+        replies
+    }
+
+    pub fn write(&self, node: &Node) {
+        assert!(self.each::<String>(node, "SET").iter().all(|reply| reply == "OK"));
+    }
+
+    pub fn verify(&self, node: &Node) {
+        for (number, value) in (0..).zip(self.each::<Option<Vec<u8>>>(node, "GET")) {
+            assert!(
+                value == Some(noise(number, self.bytes)),
+                "key {number} of {} bytes",
+                self.bytes
+            );
+        }
+    }
+}

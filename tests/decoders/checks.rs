@@ -1,0 +1,75 @@
+//! What must hold of each decoder for any bytes at all. The fuzz targets call these too.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use pando::plan::{Epoch, Plan, SiteId};
+use pando::protocol::{
+    Applied, Effect, Env, Incarnation, Key, Machine, Message, Meta, Peer, Record, Site, Standing,
+    Tuning, Value, WallTime,
+};
+use pando::storage::{decode, encode, log};
+use pando::transport::wire::{self, Frame, LENGTH_BYTES};
+
+#[allow(dead_code, reason = "only the simulator crashes and corrupts it")]
+#[path = "../simulator/disk.rs"]
+mod disk;
+
+pub fn peer_frame(bytes: &[u8]) -> Option<Frame> {
+    let frame = wire::decode(Epoch::FIRST, bytes).ok()?;
+    let again = wire::encode(Epoch::FIRST, &frame);
+    assert_eq!(wire::decode(Epoch::FIRST, &again[LENGTH_BYTES..]).unwrap(), frame);
+    Some(frame)
+}
+
+pub fn stored_record(bytes: &[u8]) -> Option<Record> {
+    if let Ok(meta) = decode::<Meta>(bytes) {
+        assert_eq!(decode::<Meta>(&encode(&meta)).unwrap(), meta);
+    }
+    let record = decode::<Record>(bytes).ok()?;
+    assert_eq!(decode::<Record>(&encode(&record)).unwrap(), record);
+    Some(record)
+}
+
+pub fn log_file(bytes: &[u8]) -> Option<Vec<log::Frame>> {
+    let frames = log::read(bytes).ok()?;
+    assert_eq!(log::read(&log::write(7, &frames)).unwrap(), frames);
+    Some(frames)
+}
+
+struct Overwrite;
+
+impl Machine for Overwrite {
+    fn apply(&self, _: &Key, args: &[Bytes], _: Option<&Value>, _: WallTime) -> Applied {
+        let data = args.first().cloned().unwrap_or_default();
+        Applied {
+            reply: data.clone(),
+            effect: Effect::Put(Value { kind: 0, expires_at: None, data }),
+        }
+    }
+}
+
+/// No sequence of messages, however senseless, may panic a site or make it give up its disk.
+pub fn site_survives(messages: impl IntoIterator<Item = (u8, Message)>) {
+    static PLAN: LazyLock<Arc<Plan>> = LazyLock::new(|| Arc::new(Plan::demo()));
+    let env = Env::new(
+        PLAN.clone(),
+        Tuning::default(),
+        Arc::new(Overwrite),
+        Some(SiteId(0)),
+        Incarnation(0),
+    );
+    let mut site = Site::open(SiteId(0), disk::Disk::new(Standing::Voting), env).unwrap();
+    PLAN.site_ids().for_each(|peer| site.set_link(peer, Some(Duration::from_millis(1))));
+    for (sender, message) in messages {
+        let from = match sender % 8 {
+            peer @ 1..6 => Peer::Site(SiteId(peer)),
+            other => Peer::FrontEnd(Incarnation(other.into())),
+        };
+        site.receive(from, message);
+        site.env.now.monotonic += Duration::from_millis(sender.into());
+        site.tick();
+        assert!(site.is_voting());
+    }
+}

@@ -1,0 +1,186 @@
+//! Seeded property tests of what a node reads from peers and from its disk. Those of client
+//! requests are beside their parser.
+
+mod checks;
+
+use bytes::Bytes;
+use pando::plan::{Epoch, SiteId};
+use pando::protocol::{
+    Ballot, Batch, Body, Command, Cursor, Header, Incarnation, Key, KeyMessage, Message, Receipt,
+    Record, Replies, Report, SiteMessage, Slot, Split, Uid, ValueId, ValueInfo, Version, WallTime,
+};
+use pando::storage::{encode, log};
+use pando::transport::wire::{self, Frame, LENGTH_BYTES};
+use proptest::collection::{btree_map, vec};
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+/// Mostly small, so that messages refer to each other, and sometimes extreme.
+fn number() -> impl Strategy<Value = u64> {
+    select(&[0, 1, 1, 2, 2, 3, 200, u32::MAX as u64, u64::MAX][..])
+}
+
+fn bytes() -> impl Strategy<Value = Bytes> {
+    vec(any::<u8>(), 0..12).prop_map(Bytes::from)
+}
+
+fn uid() -> impl Strategy<Value = Uid> {
+    (0..2u64, 1..3u64).prop_map(|(origin, serial)| Uid { origin: Incarnation(origin), serial })
+}
+
+fn ballot() -> impl Strategy<Value = Ballot> {
+    (number(), uid()).prop_map(|(time, id)| Ballot { time: WallTime(time), id })
+}
+
+fn header() -> impl Strategy<Value = Header> {
+    let body = prop_oneof![
+        bytes().prop_map(Body::Inline),
+        number().prop_map(|length| Body::Coded { length: length as u32, checksum: 0 }),
+    ];
+    let replies = prop_oneof![
+        vec(bytes(), 0..2).prop_map(Replies::Inline),
+        (number(), number())
+            .prop_map(|(at, length)| Replies::InBody { offset: at as u32, length: length as u32 }),
+    ];
+    let receipt = (uid(), number(), replies).prop_map(|(batch, stamp, replies)| Receipt {
+        batch,
+        stamp: WallTime(stamp),
+        replies,
+    });
+    let parts =
+        (uid(), [number(), number(), number()], option::of(number()), body, vec(receipt, 0..2));
+    parts.prop_map(|(id, [born, number, time], length, body, recent)| Header {
+        id: ValueId(id),
+        version: Version { born: WallTime(born), number },
+        written_at: WallTime(time),
+        value: length.map(|it| ValueInfo {
+            kind: 0,
+            length: it as u32,
+            expires_at: Some(WallTime(time)),
+        }),
+        body,
+        recent,
+        watermark: WallTime(born),
+    })
+}
+
+fn slot() -> impl Strategy<Value = Option<Slot>> {
+    option::of((ballot(), header(), any::<bool>()).prop_map(|(ballot, header, has_split)| Slot {
+        ballot,
+        header,
+        has_split,
+    }))
+}
+
+fn record() -> impl Strategy<Value = Record> {
+    (slot(), slot()).prop_map(|(done, open)| Record { done, open })
+}
+
+fn message() -> impl Strategy<Value = Message> {
+    let lives = btree_map(any::<u8>().prop_map(SiteId), number().prop_map(WallTime), 0..2);
+    let report = (record(), ballot(), lives).prop_map(|(record, promised, lives)| Report {
+        record,
+        promised,
+        synced: true,
+        erased_through: promised.time,
+        lives,
+    });
+    let batch = || {
+        (uid(), number(), vec(vec(bytes(), 0..2), 0..3)).prop_map(|(id, stamp, commands)| {
+            let commands = commands.into_iter().map(|args| Command {
+                writes: true,
+                needs_data: args.is_empty(),
+                args,
+            });
+            Batch { id, stamp: WallTime(stamp), attempt: 0, commands: commands.collect() }
+        })
+    };
+    let about_key = prop_oneof![
+        1 => (uid(), number()).prop_map(|(tag, limit)| KeyMessage::Read { tag, body_limit: limit as u32 }),
+        1 => (ballot(), option::of(any::<u8>().prop_map(SiteId)))
+            .prop_map(|(ballot, delegate)| KeyMessage::Prepare { ballot, delegate, with_body: true }),
+        2 => (ballot(), batch()).prop_map(|(ballot, batch)| KeyMessage::Delegate { ballot, batch }),
+        1 => (batch(), any::<u32>()).prop_map(|(batch, patience_ms)| KeyMessage::Forward { batch, patience_ms }),
+        6 => (ballot(), report).prop_map(|(ballot, report)| KeyMessage::Promise { ballot, report }),
+        2 => (ballot(), slot(), header(), option::of(bytes())).prop_map(|(ballot, previous, header, split)| {
+            let split = split.map(|bytes| Split::new(header.id, 0, bytes));
+            KeyMessage::Propose { ballot, previous, header, split, front_ends: vec![Incarnation(1)] }
+        }),
+        1 => (ballot(), header()).prop_map(|(ballot, header)| KeyMessage::Chosen { ballot, header }),
+        1 => uid().prop_map(|id| KeyMessage::Erase { tombstone: ValueId(id) }),
+    ];
+    let between_sites = prop_oneof![
+        (any::<u8>(), number()).prop_map(|(layout, root)| SiteMessage::Compare { layout, root }),
+        (option::of(any::<(u8, Vec<u16>)>()), number())
+            .prop_map(|(within, hash)| SiteMessage::List { within, from: Cursor::Hash(hash) }),
+        option::of(number().prop_map(WallTime)).prop_map(|at| SiteMessage::Fence { at }),
+    ];
+    prop_oneof![
+        20 => about_key.prop_map(|message| Message::Key(Key::new(0, "k".into()), message)),
+        1 => (uid(), between_sites).prop_map(|(tag, message)| Message::Site(tag, message)),
+    ]
+}
+
+fn log_frames() -> impl Strategy<Value = Vec<log::Frame>> {
+    let frame = (vec((bytes(), option::of(bytes())), 0..4), any::<u64>());
+    vec(frame.prop_map(|(entries, checksum)| log::Frame { entries, checksum }), 2..6)
+}
+
+fn damage(bytes: &[u8], changes: &[(Index, u8)]) -> Vec<u8> {
+    let mut damaged = bytes.to_vec();
+    changes.iter().for_each(|(at, bits)| *at.get_mut(&mut damaged) ^= bits);
+    damaged
+}
+
+fn changes() -> impl Strategy<Value = Vec<(Index, u8)>> {
+    vec(any::<(Index, u8)>(), 1..4)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..<_>::default()
+    })]
+
+    #[test]
+    fn a_peer_frame_decodes_whole_or_not_at_all(message in message(), cut: Index, changes in changes()) {
+        let frame = Frame::Protocol(message);
+        let bytes = &wire::encode(Epoch::FIRST, &frame)[LENGTH_BYTES..];
+        prop_assert_eq!(checks::peer_frame(bytes), Some(frame));
+        prop_assert_eq!(checks::peer_frame(&bytes[..cut.index(bytes.len())]), None);
+        prop_assert!(wire::decode(Epoch(2), bytes).is_err());
+        checks::peer_frame(&damage(bytes, &changes));
+    }
+
+    #[test]
+    fn a_site_survives_senseless_messages(messages in vec((any::<u8>(), message()), 0..40)) {
+        checks::site_survives(messages);
+    }
+
+    #[test]
+    fn a_record_decodes_whole_or_not_at_all(record in record(), cut: Index, changes in changes()) {
+        let bytes = encode(&record);
+        prop_assert_eq!(checks::stored_record(&bytes), Some(record));
+        prop_assert_eq!(checks::stored_record(&bytes[..cut.index(bytes.len())]), None);
+        prop_assert_eq!(checks::stored_record(&[&[2], &bytes[1..]].concat()), None);
+        checks::stored_record(&damage(&bytes, &changes));
+    }
+
+    #[test]
+    fn a_torn_log_tail_loses_only_the_last_frame(frames in log_frames(), salt: u64, cut: Index, junk: Vec<u8>) {
+        let (whole, earlier) = (log::write(salt, &frames), &frames[..frames.len() - 1]);
+        let start = log::write(salt, earlier).len();
+        let torn = [&whole[..start + cut.index(whole.len() - start)], &junk].concat();
+        prop_assume!(!torn.starts_with(&whole));
+        prop_assert_eq!(checks::log_file(&torn), Some(earlier.to_vec()));
+        prop_assert_eq!(checks::log_file(&[whole, junk].concat()), Some(frames));
+    }
+
+    #[test]
+    fn damage_before_the_tail_is_never_taken_for_one(frames in log_frames(), salt: u64, at: Index, bits in 1..=255u8) {
+        let mut bytes = log::write(salt, &frames);
+        bytes[at.index(log::write(salt, &frames[..frames.len() - 1]).len())] ^= bits;
+        prop_assert_eq!(checks::log_file(&bytes), None);
+    }
+}
