@@ -4,6 +4,7 @@ mod cluster;
 mod faults;
 mod history;
 mod latency;
+mod register;
 mod relay;
 mod verify;
 mod workload;

@@ -14,7 +14,8 @@ use serde::Serialize;
 use crate::Setup;
 use crate::cluster::{connect, wait_until};
 use crate::faults::{Fault, Faults};
-use crate::history::{Op, is_linearizable};
+use crate::history::is_linearizable;
+use crate::register::Op;
 use crate::workload::{Key, Workload};
 
 const CLIENTS_PER_REGION: usize = 5;

@@ -9,7 +9,8 @@ use rand::rngs::StdRng;
 use redis::{Cmd, Connection, Value, cmd};
 
 use crate::cluster::connect;
-use crate::history::{Call, Op};
+use crate::history::Call;
+use crate::register::Op;
 
 const HOT_KEYS: usize = 6;
 /// A key is retired after this many calls, or unknown outcomes, which keeps its check quick.
@@ -146,7 +147,7 @@ impl Workload {
         };
         *(if reply.is_some() { &mut log.answered } else { &mut log.unknown }) += 1;
         if reply.is_some() || op != Op::Get {
-            let call = Call { op, began, ended: reply.map(|_| ended), reply, order: None };
+            let call = Call { op, began, ended: reply.map(|_| ended), reply };
             log.keys.entry(key).or_default().push(call);
         }
         reply.is_some()

@@ -31,6 +31,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    // A broken invariant stops the whole process instead of leaving half a node running.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
     let command = Command::parse();
     telemetry::start_logging();
     let result = match command {

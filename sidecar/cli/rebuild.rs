@@ -76,7 +76,7 @@ pub async fn run(args: Args) -> Result<()> {
         }
         ensure!(
             last_unblocked.elapsed() < PATIENCE,
-            "{region} needs sites that are down or empty: {}; it goes on by itself once they vote",
+            "{region} is waiting for {}; it goes on by itself once `pando status` shows them up",
             list(progress.waiting_for.iter().filter_map(|site| plan.sites().get(site.index())))
         );
         tokio::time::sleep(POLL_INTERVAL).await;

@@ -102,6 +102,7 @@ fn site_row<'a>(region: &'a Region, answer: &Answer) -> SiteRow<'a> {
             None => "down",
             Some((status, _)) if status.site.failure.is_some() => "failed",
             Some((status, _)) if status.disk_is_full => "full",
+            Some((status, _)) if status.site.is_ahead_of_clock => "clock",
             Some((_, Standing::Blank)) => "empty",
             Some((_, Standing::Rebuilding)) => "rebuilding",
             Some((_, Standing::Voting)) => "up",

@@ -87,6 +87,7 @@ impl SiteNode {
         let gauges = ["pando_site_records", "pando_site_repair_backlog", "pando_site_voting"]
             .map(|name| gauge!(name, "region" => local.network.region.to_string()));
         let mut core = Core { driver, site, news, is_voting, has_trouble, gauges };
+        core.site.env.now = core.driver.now();
         core.publish();
         let span = Span::current();
         let thread = std::thread::Builder::new().name("site".into());
@@ -225,6 +226,11 @@ pub fn trouble(status: &SiteStatus, disk_is_full: bool, region: &str) -> Option<
         ),
         (None, Standing::Rebuilding) => {
             "the site is being rebuilt, and votes when that is done".into()
+        }
+        (None, Standing::Voting) if status.is_ahead_of_clock => {
+            "the site has promised ballots far ahead of its clock; set the clock right, and \
+             if that does not help, empty its data directory and run `pando rebuild`"
+                .into()
         }
         (None, Standing::Voting) => return None,
     })

@@ -77,6 +77,7 @@ struct Draft<'a> {
     lacks_data: bool,
     /// Oldest first. A new receipt holds its replies inline, whatever their size.
     recent: Vec<Receipt>,
+    new_receipts: usize,
     watermark: WallTime,
     reply_bytes: usize,
     must_write: bool,
@@ -93,6 +94,7 @@ impl<'a> Draft<'a> {
                 lacks_data: false,
                 recent: Vec::new(),
                 watermark: erased_through,
+                new_receipts: 0,
                 reply_bytes: 0,
                 must_write: false,
             },
@@ -110,6 +112,7 @@ impl<'a> Draft<'a> {
                     value,
                     recent: header.recent.clone(),
                     watermark: header.watermark,
+                    new_receipts: 0,
                     reply_bytes: 0,
                     // Otherwise a node with a slower clock could show the key again.
                     must_write: expired && !removed(Rule::CommitExpiryBeforeReporting),
@@ -138,6 +141,7 @@ impl<'a> Draft<'a> {
             });
             let replies = Replies::Inline(replies.clone());
             self.recent.push(Receipt { batch: batch.id, stamp, replies });
+            self.new_receipts += 1;
             self.must_write = true;
         }
         Ok(Outcome::Done { replies, recorded })
@@ -196,9 +200,11 @@ impl<'a> Draft<'a> {
     fn forget_old_receipts(&mut self, env: &Env) {
         let cutoff = env.now.wall.minus(env.tuning.retention);
         let mut excess = self.recent.len().saturating_sub(MAX_RECEIPTS);
+        // A new one stays whatever its stamp, since its front-end looks for it in the votes.
+        let mut inherited = self.recent.len().saturating_sub(self.new_receipts);
         self.recent.retain(|receipt| {
-            let keep = excess == 0 && receipt.stamp >= cutoff;
-            excess = excess.saturating_sub(1);
+            let keep = inherited == 0 || excess == 0 && receipt.stamp >= cutoff;
+            (excess, inherited) = (excess.saturating_sub(1), inherited.saturating_sub(1));
             if !keep {
                 self.watermark = self.watermark.max(receipt.stamp);
             }

@@ -137,6 +137,11 @@ impl Env {
         time > self.now.wall.plus(self.tuning.max_clock_lead)
     }
 
+    /// Whether no ballot that this node would promise could have led to such a ceiling.
+    pub(super) fn is_absurd_ceiling(&self, ceiling: WallTime) -> bool {
+        self.is_too_far_ahead(ceiling.minus(2 * self.tuning.ceiling_step))
+    }
+
     pub(super) fn layout(&self, key: &Key) -> Arc<Layout> {
         self.layouts[self.plan.layout_index(key.name())].0.clone()
     }

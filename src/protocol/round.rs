@@ -25,6 +25,8 @@ pub struct Round {
     refused: SiteSet,
     outbid_by: Ballot,
     has_proposed: bool,
+    /// Hears more sites out before a write-back, which may then prove needless.
+    is_thorough: bool,
     moving_bytes: usize,
 }
 
@@ -74,6 +76,7 @@ impl Round {
             refused: SiteSet::default(),
             outbid_by: Ballot::default(),
             has_proposed: false,
+            is_thorough: false,
             moving_bytes: 0,
         }
     }
@@ -81,6 +84,12 @@ impl Round {
     pub fn start(key: Key, ballot: Ballot, with_body: bool, env: &mut Env) -> Self {
         env.broadcast(&key, &KeyMessage::Prepare { ballot, delegate: None, with_body });
         Self::delegated(key, ballot, with_body, env)
+    }
+
+    /// For a round after a lost one. Sites with full disks refuse a write-back every time, and
+    /// only their promises can show that the value was never chosen.
+    pub(super) fn thorough_if(self, is_thorough: bool) -> Self {
+        Self { is_thorough, ..self }
     }
 
     /// The highest ballot that a refusal named.
@@ -119,7 +128,10 @@ impl Round {
             }
             (KeyMessage::Refused { tag, reason }, _) if tag == self.ballot.id => {
                 self.refused.insert(from);
-                if let Refusal::Outbid(ballot) = reason {
+                // One that no other site would promise cannot be beaten, only worked around.
+                if let Refusal::Outbid(ballot) = reason
+                    && !env.is_too_far_ahead(ballot.time)
+                {
                     self.outbid_by = self.outbid_by.max(ballot);
                 }
             }
@@ -181,6 +193,10 @@ impl Round {
         }
         let base = self.survey.highest_done().cloned();
         if let Some(open) = self.possibly_chosen(base.as_ref(), layout) {
+            let is_early = env.now.monotonic < self.phase_began + env.patience(0) / 2;
+            if self.is_thorough && is_early && self.more_may_promise(layout, env) {
+                return Progress::Waiting;
+            }
             match self.fetch(&open, env) {
                 Fetched::Ready(body) => {
                     if self.survey.reports.len() > layout.quorums.phase1a {
@@ -198,11 +214,18 @@ impl Round {
         self.build_on(base, body, jobs, env)
     }
 
-    fn await_promises(&self, layout: &Layout, env: &Env) -> Progress {
+    fn more_may_promise(&self, layout: &Layout, env: &Env) -> bool {
         let is_silent =
             |site| !self.survey.reports.contains_key(&site) && !self.refused.contains(site);
-        let more_may_come = layout.sites.iter().any(|site| env.reaches(*site) && is_silent(*site));
-        if more_may_come || self.refused.is_empty() { Progress::Waiting } else { Progress::Lost }
+        layout.sites.iter().any(|site| env.reaches(*site) && is_silent(*site))
+    }
+
+    fn await_promises(&self, layout: &Layout, env: &Env) -> Progress {
+        if self.more_may_promise(layout, env) || self.refused.is_empty() {
+            Progress::Waiting
+        } else {
+            Progress::Lost
+        }
     }
 
     /// Of the open values that a Phase 2 quorum could hold, the one with the highest ballot. Once

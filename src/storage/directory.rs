@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::format::FORMAT;
@@ -42,6 +44,18 @@ impl Directory {
 
     pub fn log(&self) -> PathBuf {
         self.0.join("log")
+    }
+
+    /// `None` if the file is gone or the disk cannot read it, rather than the process.
+    pub fn read_split(&self, name: &str) -> io::Result<Option<Bytes>> {
+        match fs::read(self.splits().join(name)) {
+            Err(error)
+                if matches!(Errno::from_io_error(&error), Some(Errno::NOENT | Errno::IO)) =>
+            {
+                Ok(None)
+            }
+            read => Ok(Some(read?.into())),
+        }
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {

@@ -155,7 +155,7 @@ fn size(key: &Bytes, value: &Option<Bytes>) -> usize {
 }
 
 fn unreadable(error: impl std::fmt::Display) -> StoreError {
-    StoreError(format!("cannot read a record: {error}"))
+    StoreError(format!("cannot read from the disk: {error}"))
 }
 
 impl Store for DiskStore {
@@ -168,18 +168,19 @@ impl Store for DiskStore {
         stored.map_or(Ok(Record::default()), |bytes| decode(&bytes).map_err(unreadable))
     }
 
-    fn split(&self, header: &Header) -> Option<Split> {
+    fn split(&self, header: &Header) -> Result<Option<Split>, StoreError> {
         let content = match format::split_place(header) {
             Place::File(name) => match self.overlay.get(name.as_bytes()) {
-                Some((_, content)) => content.clone()?,
-                None => std::fs::read(self.directory.splits().join(name)).ok()?.into(),
+                Some((_, content)) => content.clone(),
+                None => self.directory.read_split(&name).map_err(unreadable)?,
             },
             Place::Chunks(keys) => {
-                let chunks = keys.iter().map(|key| self.get(key).ok().flatten());
-                chunks.collect::<Option<Vec<_>>>()?.concat().into()
+                let chunks: Option<Vec<Bytes>> =
+                    keys.iter().map(|key| self.get(key)).collect::<Result<_, _>>()?;
+                chunks.map(|chunks| chunks.concat().into())
             }
         };
-        format::decode_split(content)
+        Ok(content.and_then(format::decode_split))
     }
 
     fn scan(

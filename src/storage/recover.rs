@@ -42,7 +42,9 @@ pub fn open(directory: &Directory, owner: &Owner, cache_bytes: u64) -> Result<Re
         directory.claim(owner)?;
     }
 
-    let bytes = fs::read(directory.log()).context("cannot read the log").context(DAMAGED)?;
+    // The last frame may never have been synced, and sled must not get ahead of the log.
+    let bytes = sync(&directory.log()).and_then(|()| fs::read(directory.log()));
+    let bytes = bytes.context("cannot read the log").context(DAMAGED)?;
     let mut checksum = 0;
     for frame in log::read(&bytes).context(DAMAGED)? {
         apply(&frame, &db)?;

@@ -90,8 +90,8 @@ fn splits_of_every_size_survive_a_restart_and_are_dropped_with_their_version() {
     drop(opened);
 
     let store = open(dir.path()).store;
-    assert!(kept.into_iter().all(|(header, split)| store.split(&header) == Some(split)));
-    assert!(replaced.iter().all(|(header, _)| store.split(header).is_none()));
+    assert!(kept.into_iter().all(|(header, split)| store.split(&header).unwrap() == Some(split)));
+    assert!(replaced.iter().all(|(header, _)| store.split(header).unwrap().is_none()));
     assert_eq!(fs::read_dir(dir.path().join("splits")).unwrap().count(), 2);
     assert_eq!(fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
 }
@@ -107,7 +107,7 @@ fn the_log_restores_what_a_power_cut_took_from_sled() {
     let (header, split) = opened.put(&key(1), 1, 10_000);
     fs::hard_link(dir.path().join("log"), crashed.path().join("log")).unwrap();
     opened.sync();
-    assert_eq!(open(crashed.path()).store.split(&header), Some(split));
+    assert_eq!(open(crashed.path()).store.split(&header).unwrap(), Some(split));
 }
 
 #[test]
@@ -168,4 +168,19 @@ fn a_scan_sees_changes_that_have_not_reached_sled() {
     let mut expected: Vec<Key> = (20..60).map(key).collect();
     expected.sort();
     assert_eq!(seen, expected);
+}
+
+#[test]
+fn a_split_that_cannot_be_opened_is_not_reported_lost() {
+    let dir = TempDir::new().unwrap();
+    let mut opened = open(dir.path());
+    let (header, _) = opened.put(&key(1), 1, 1 << 20);
+    opened.sync();
+    drop(opened);
+    let store = open(dir.path()).store;
+    let file = fs::read_dir(dir.path().join("splits")).unwrap().next().unwrap().unwrap().path();
+    fs::remove_file(&file).unwrap();
+    assert_eq!(store.split(&header).unwrap(), None);
+    fs::create_dir(&file).unwrap();
+    assert!(store.split(&header).is_err());
 }

@@ -46,6 +46,8 @@ pub struct Disk {
     /// The number of the last durable change.
     pub synced: u64,
     pub is_full: bool,
+    /// Splits cannot be read just now.
+    pub is_hiccuping: bool,
 }
 
 impl Disk {
@@ -58,6 +60,7 @@ impl Disk {
             unsynced: VecDeque::new(),
             synced: 0,
             is_full: false,
+            is_hiccuping: false,
         }
     }
 
@@ -94,8 +97,11 @@ impl Store for Disk {
         Ok(self.visible.records.get(key).cloned().unwrap_or_default())
     }
 
-    fn split(&self, header: &Header) -> Option<Split> {
-        self.visible.splits.get(&header.id).cloned()
+    fn split(&self, header: &Header) -> Result<Option<Split>, StoreError> {
+        if self.is_hiccuping {
+            return Err(StoreError("too many open files".into()));
+        }
+        Ok(self.visible.splits.get(&header.id).cloned())
     }
 
     fn scan(

@@ -14,8 +14,8 @@ use pando::protocol::{
 use stateright::{Checker, Model, Property};
 
 use crate::disk::Disk;
-use crate::history::Op;
 use crate::oracle::Chains;
+use crate::register::Op;
 use crate::workload::{Receipt, Register, Request};
 
 struct Race {

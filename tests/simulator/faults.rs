@@ -28,7 +28,7 @@ pub struct Weather {
     pause: f64,
     partition: f64,
     clock_jump: f64,
-    full_disk: f64,
+    ailing_disk: f64,
     corruption: f64,
     disk_loss: f64,
     /// From, to, and until when.
@@ -58,7 +58,7 @@ impl Weather {
             pause: maybe(0.1),
             partition: maybe(0.15),
             clock_jump: maybe(0.15),
-            full_disk: maybe(0.03),
+            ailing_disk: maybe(0.3),
             corruption: maybe(0.5),
             disk_loss: maybe(0.1),
             cuts: Vec::new(),
@@ -138,8 +138,11 @@ impl World {
             self.nodes[node].skew = self.rng.random_range(-most..most);
             self.trace(|| format!("node {node} is off by {}", self.nodes[node].skew));
         }
-        let is_full = self.rng.random_bool(self.weather.full_disk * 10.0);
-        self.site(site).into_iter().for_each(|site| site.store().is_full = is_full);
+        let [is_full, is_hiccuping] =
+            [(); 2].map(|()| self.rng.random_bool(self.weather.ailing_disk));
+        if let Some(disk) = self.site(site).map(|site| site.store()) {
+            (disk.is_full, disk.is_hiccuping) = (is_full, is_hiccuping);
+        }
         self.harm_a_disk(site)
     }
 
@@ -183,7 +186,7 @@ impl World {
         for node in &mut self.nodes {
             node.skew = 0;
             if let Process::Site(site) = &mut node.process {
-                site.store().is_full = false;
+                (site.store().is_full, site.store().is_hiccuping) = (false, false);
                 site.begin_rebuild();
             }
         }

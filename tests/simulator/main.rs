@@ -3,9 +3,10 @@
 mod disk;
 mod exhaustive;
 mod faults;
-#[path = "../../loadtest/history.rs"]
 mod history;
 mod oracle;
+#[path = "../../loadtest/register.rs"]
+mod register;
 mod scenario;
 mod workload;
 mod world;

@@ -1,4 +1,4 @@
-//! Knows from the disks alone what is chosen, and holds sites and clients to it.
+//! Knows from the disks alone what is chosen, and holds the sites to it.
 
 use std::collections::BTreeMap;
 
@@ -6,9 +6,8 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use pando::coding::Code;
 use pando::plan::{Plan, SiteId};
-use pando::protocol::{Ballot, Change, Failure, Header, Key, Replies, SiteSet, ValueId};
+use pando::protocol::{Ballot, Change, Header, Key, Replies, SiteSet, ValueId};
 
-use crate::history::{Call, Op, is_linearizable};
 use crate::workload::Receipt;
 
 /// What the disks say.
@@ -56,12 +55,13 @@ impl Chains {
         Ok(())
     }
 
-    /// Every run of a command that a chosen version records.
-    fn receipts(&self, key: &Key, plan: &Plan) -> Result<Vec<Receipt>> {
+    /// Every run of a command that changed the key, in the order of the chosen versions.
+    pub fn changes(&self, key: &Key, plan: &Plan) -> Result<Vec<Receipt>> {
         let layout = plan.layout(key.name());
         let code = Code::new(layout.data_splits, layout.sites.len());
         let mut receipts = Vec::new();
         for header in self.chosen.get(key).into_iter().flatten() {
+            let known = receipts.len();
             for receipt in &header.recent {
                 let replies = match receipt.replies {
                     Replies::Inline(ref replies) => replies.clone(),
@@ -71,55 +71,15 @@ impl Chains {
                     }
                     Replies::Dropped => Vec::new(),
                 };
-                receipts.extend(
-                    replies.iter().map(|reply| postcard::from_bytes::<Receipt>(reply).unwrap()),
-                );
+                for reply in replies {
+                    let receipt: Receipt = postcard::from_bytes(&reply)?;
+                    if receipt.changed && !receipts.contains(&receipt) {
+                        receipts.push(receipt);
+                    }
+                }
             }
+            receipts[known..].sort_by_key(|receipt| receipt.run);
         }
         Ok(receipts)
     }
-}
-
-/// What a client saw of one command.
-#[derive(Debug)]
-pub struct Seen {
-    pub key: Key,
-    pub op: Op,
-    pub front_end: usize,
-    pub session: u64,
-    pub began: i64,
-    /// A front-end's crash counts as `Unconfirmed`.
-    pub result: Option<(i64, Result<Receipt, Failure>)>,
-}
-
-pub fn check_history(key: &Key, seen: &[Seen], chains: &Chains, plan: &Plan) -> Result<()> {
-    let mut applied: BTreeMap<usize, Receipt> = BTreeMap::new();
-    for receipt in chains.receipts(key, plan)?.into_iter().filter(|receipt| receipt.changed) {
-        let first = applied.entry(receipt.id).or_insert(receipt);
-        ensure!(*first == receipt, "a command was applied twice\n{:?}", seen[receipt.id]);
-    }
-    let mut calls = Vec::new();
-    for (id, seen) in seen.iter().enumerate().filter(|(_, seen)| seen.key == *key) {
-        let (ended, result) =
-            seen.result.with_context(|| format!("a command never ended\n{seen:?}"))?;
-        let call = Call { op: seen.op, began: seen.began, ended: None, reply: None, order: None };
-        match (result, applied.get(&id)) {
-            (Ok(answer), applied) => {
-                ensure!(answer.id == id, "a client got another's reply\n{seen:?}");
-                ensure!(
-                    applied == Some(&answer).filter(|answer| answer.changed),
-                    "a client was told other than what happened\n{seen:?}\n{applied:?}"
-                );
-                let order = Some((seen.session, id as u64));
-                calls.push(Call { ended: Some(ended), reply: Some(answer.reply), order, ..call });
-            }
-            (Err(failure), Some(applied)) => {
-                ensure!(failure.may_be_applied(), "a command was applied after TRYAGAIN\n{seen:?}");
-                calls.push(Call { reply: Some(applied.reply), ..call });
-            }
-            (Err(_), None) => {}
-        }
-    }
-    ensure!(is_linearizable(&calls), "the history is not linearizable\n{key:?}: {calls:#?}");
-    Ok(())
 }

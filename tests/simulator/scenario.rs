@@ -10,8 +10,8 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use crate::faults::Weather;
-use crate::history::Op;
-use crate::oracle::check_history;
+use crate::history::check_history;
+use crate::register::Op;
 use crate::workload::Request;
 use crate::world::{MS, World};
 
@@ -63,10 +63,9 @@ pub fn run(seed: u64) -> Result<Summary> {
         is_whole(world, &clients.keys)
     })?;
 
-    clients
-        .keys
-        .iter()
-        .try_for_each(|key| check_history(key, &world.seen, &world.chains, &world.plan))?;
+    clients.keys.iter().try_for_each(|key| {
+        check_history(key, &world.seen, &world.chains.changes(key, &world.plan)?)
+    })?;
     Ok(Summary {
         answered: world.seen.iter().filter(|seen| matches!(seen.result, Some((_, Ok(_))))).count(),
         events: world.events_run,
@@ -108,8 +107,10 @@ fn is_whole(world: &mut World, keys: &[Key]) -> bool {
                 && done.as_ref().map(|slot| &slot.header) == latest.as_ref()
                 && done.is_none_or(|slot| {
                     let header = &slot.header;
-                    let is_sound =
-                        disk.split(header).is_some_and(|split| split.is_intact(header.id, index));
+                    let is_sound = disk
+                        .split(header)
+                        .unwrap()
+                        .is_some_and(|split| split.is_intact(header.id, index));
                     header.value.as_ref().is_some_and(|value| value.expires_at.is_none())
                         && (header.coded_len() == 0 || is_sound)
                 })

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use pando::protocol::{Applied, Client, Command, Effect, Failure, Key, Machine, Value, WallTime};
 use serde::{Deserialize, Serialize};
 
-use crate::history::{Content, Op};
+use crate::register::{Content, Op};
 
 const TIME_TO_LIVE: Duration = Duration::from_millis(300);
 
@@ -27,6 +27,7 @@ pub struct Receipt {
     pub id: usize,
     /// Differs each time that any command is run.
     pub run: u64,
+    pub found_value: bool,
     pub changed: bool,
     pub reply: Option<i64>,
 }
@@ -75,7 +76,13 @@ impl Machine for Register {
             }),
         };
         let run = self.runs.as_ref().map_or(0, |runs| runs.fetch_add(1, Ordering::Relaxed));
-        let receipt = Receipt { id: request.id, run, changed: after != before, reply };
+        let receipt = Receipt {
+            id: request.id,
+            run,
+            found_value: before.is_some(),
+            changed: after != before,
+            reply,
+        };
         Applied { effect, reply: padded(&receipt, request.reply_bytes) }
     }
 }

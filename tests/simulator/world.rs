@@ -15,7 +15,8 @@ use rand::rngs::SmallRng;
 
 use crate::disk::Disk;
 use crate::faults::Weather;
-use crate::oracle::{Chains, Seen};
+use crate::history::Seen;
+use crate::oracle::Chains;
 use crate::workload::{Caller, Register, Request, Results};
 
 /// Times are in microseconds.

@@ -44,6 +44,10 @@ impl<S: Store> Acceptor<S> {
         self.ledger.meta().standing == Standing::Voting || removed(Rule::RebuildBeforeVoting)
     }
 
+    pub(super) fn has_room_for_values(&self) -> bool {
+        self.ledger.store.has_room(1)
+    }
+
     pub(super) fn record(&self, key: &Key) -> Stored<Record> {
         self.ledger.store.record(key)
     }
@@ -132,7 +136,7 @@ impl<S: Store> Acceptor<S> {
         header: &Header,
         env: &mut Env,
     ) -> Stored<Option<Split>> {
-        let split = self.ledger.store.split(header);
+        let Ok(split) = self.ledger.store.split(header) else { return Ok(None) };
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         if split.is_none() {
             env.note(Note::CorruptSplit);
@@ -265,7 +269,7 @@ impl<S: Store> Acceptor<S> {
         if let Some(old) = record.done.replace(chosen)
             && old.has_split
             && old.header.coded_len() > 0
-            && let Some(split) = self.ledger.store.split(&old.header)
+            && let Ok(Some(split)) = self.ledger.store.split(&old.header)
         {
             self.superseded.keep(old.header.id, split, env.now.monotonic);
         }
@@ -279,7 +283,11 @@ impl<S: Store> Acceptor<S> {
             (None, Some(open)) => open.header.id != chosen.header.id && chosen.ballot < open.ballot,
             (None, None) => chosen.ballot < self.promises.of(key),
         };
-        if !may_be_outdated {
+        // A site that cannot keep up catches up by comparison instead.
+        let is_held = record.open.as_ref().is_some_and(|open| open.header.id == chosen.header.id);
+        let fits =
+            self.ledger.store.has_room(usize::from(chosen.header.value.is_some() && !is_held));
+        if fits && !may_be_outdated && !env.is_too_far_ahead(chosen.ballot.time) {
             self.learn(key, record, chosen, None, env);
         }
         Ok(())

@@ -29,7 +29,10 @@ impl Comparison {
 
     pub fn tick<S: Store>(&mut self, acceptor: &Acceptor<S>, repairs: &Repairs, env: &mut Env) {
         self.walk.take_if(|walk| !walk.tick(repairs, env));
-        if self.walk.is_some() || env.now.monotonic < self.next_at {
+        if self.walk.is_some()
+            || env.now.monotonic < self.next_at
+            || !acceptor.has_room_for_values()
+        {
             return;
         }
         let Some(position) = self.turns.iter().position(|(_, peer)| env.reaches(*peer)) else {

@@ -20,15 +20,10 @@ pub struct Delegate {
 
 enum Errand {
     /// Promises that overtook the batch.
-    Expected {
-        since: Duration,
-        messages: Vec<(SiteId, KeyMessage)>,
-    },
-    Running {
-        key: Key,
-        round: Box<Round>,
-        jobs: Vec<Job>,
-    },
+    Expected { since: Duration, messages: Vec<(SiteId, KeyMessage)> },
+    /// It is `vouched` once this site's own promise is durable. Before that, a restart would forget
+    /// the ballot, and a repeated message could have it run again.
+    Running { key: Key, round: Box<Round>, jobs: Vec<Job>, vouched: bool },
 }
 
 pub fn answer(key: &Key, batch: &Batch, outcome: Outcome, env: &mut Env) {
@@ -80,7 +75,7 @@ impl Delegate {
         }
         self.bytes += batch.size();
         let jobs = vec![Job::with_ballot(batch)];
-        self.by_ballot.insert(ballot.id, Errand::Running { key, round, jobs });
+        self.by_ballot.insert(ballot.id, Errand::Running { key, round, jobs, vouched: false });
     }
 
     /// Makes a place for the replies to a ballot whose batch has yet to arrive.
@@ -106,7 +101,11 @@ impl Delegate {
                 }
                 return;
             }
-            Errand::Running { round, .. } => round.receive(from, message, env),
+            Errand::Running { round, vouched, .. } => {
+                *vouched |=
+                    Peer::Site(from) == env.me && matches!(message, KeyMessage::Promise { .. });
+                round.receive(from, message, env);
+            }
         }
         if !errand.advance(env) {
             self.by_ballot.remove(&tag);
@@ -124,7 +123,8 @@ impl Errand {
     fn advance(&mut self, env: &mut Env) -> bool {
         match self {
             Self::Expected { since, .. } => env.now.monotonic < *since + env.tuning.retention,
-            Self::Running { key, round, jobs } => {
+            Self::Running { round, vouched: false, .. } => !round.is_overdue(env),
+            Self::Running { key, round, jobs, .. } => {
                 if matches!(drive(key, round, jobs, env), Progress::Waiting) {
                     return !jobs.is_empty() && !round.is_overdue(env);
                 }

@@ -129,7 +129,9 @@ impl Lead {
             self.outbid_by = ballot;
             self.jobs.iter_mut().for_each(|job| job.precedes_phase1 = true);
             let with_body = self.jobs.iter().any(|job| job.batch.needs_data());
-            self.round = Some(Round::start(key.clone(), ballot, with_body, env));
+            self.round = Some(
+                Round::start(key.clone(), ballot, with_body, env).thorough_if(self.losses > 0),
+            );
         }
     }
 

@@ -55,6 +55,8 @@ pub struct Site<S> {
 pub struct SiteStatus {
     pub standing: Standing,
     pub failure: Option<String>,
+    /// The site has promised ballots that lie far ahead of its clock.
+    pub is_ahead_of_clock: bool,
     pub records: u64,
     pub repair_backlog: u64,
     pub rebuild: Option<RebuildProgress>,
@@ -93,6 +95,7 @@ impl<S: Store> Site<S> {
         SiteStatus {
             standing: self.acceptor.ledger.meta().standing,
             failure: self.failure.clone(),
+            is_ahead_of_clock: self.env.is_absurd_ceiling(self.acceptor.ledger.meta().ceiling),
             records: self.acceptor.ledger.records,
             repair_backlog: self.repairs.backlog() as u64,
             rebuild: self.rebuild.as_ref().map(|rebuild| rebuild.progress(&self.env)),

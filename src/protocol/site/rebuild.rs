@@ -11,13 +11,13 @@ use super::listing::Walk;
 use super::repair::Repairs;
 use super::{Acceptor, Standing, Store, StoreError};
 use crate::plan::SiteId;
-use crate::protocol::{Env, Message, Output, Peer, SiteMessage, SiteSet, Uid, WallTime};
+use crate::protocol::{Env, Message, Note, Output, Peer, SiteMessage, SiteSet, Uid, WallTime};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RebuildProgress {
     /// The most records that any other site has reported.
     pub total_records: u64,
-    /// The sites that the rebuild needs and cannot reach.
+    /// The sites that the rebuild needs and has no use of.
     pub waiting_for: Vec<SiteId>,
 }
 
@@ -42,6 +42,9 @@ pub fn fence<S: Store>(
     env: &mut Env,
 ) {
     if let Some(at) = at {
+        if env.is_absurd_ceiling(at) {
+            return env.note(Note::ClockAhead);
+        }
         acceptor.raise_floor(at);
         note_life(from, at, acceptor);
     }
@@ -83,8 +86,9 @@ impl Rebuild {
     }
 
     pub fn progress(&self, env: &Env) -> RebuildProgress {
-        let (up, mut down): (Vec<_>, Vec<_>) = (self.peers(env).into_iter())
-            .partition(|peer| env.reaches(*peer) || self.listed.contains(*peer));
+        let (up, mut down): (Vec<_>, Vec<_>) = (self.peers(env).into_iter()).partition(|peer| {
+            self.answered.contains(*peer) && env.reaches(*peer) || self.listed.contains(*peer)
+        });
         if self.suffices(up.into_iter().collect(), env) {
             down.clear();
         }
@@ -135,6 +139,11 @@ impl Rebuild {
         if let SiteMessage::Fenced { ceiling, lives, records } = message
             && tag == self.tag
         {
+            // The fence would carry one site's wrong clock to all of them, for good.
+            if env.is_absurd_ceiling(*ceiling) {
+                env.note(Note::ClockAhead);
+                return Ok(());
+            }
             self.answered.insert(from);
             self.total_records = self.total_records.max(*records);
             // Some site in every Phase 1 quorum of a forgotten promise has a ceiling above it.

@@ -121,18 +121,20 @@ impl Repairs {
         }
         let meta = patient.acceptor.ledger.meta();
         let life = meta.lives.get(&patient.site).filter(|_| meta.standing == Standing::Rebuilding);
+        // Without room a repair only looks, which still gets expired keys deleted.
+        let has_room = patient.acceptor.has_room_for_values();
         let mut running_bytes: usize = self.running.values().map(|running| running.bytes).sum();
         while self.pace.allows(env)
             && self.running.len() < MAX_RUNNING
             && running_bytes < MAX_RUNNING_BYTES
-            && patient.acceptor.ledger.store.has_room(LEAST_COST_BYTES)
+            && (has_room || meta.standing == Standing::Voting)
             && let Some(Queued { key, bytes, .. }) =
                 self.queue.pop_front_if(|queued| queued.not_before <= env.now.monotonic)
         {
             self.queued_keys.remove(&key);
             self.pace.spend(bytes.max(LEAST_COST_BYTES), env.tuning.repair_bytes_per_second, env);
             running_bytes += bytes;
-            let mut reader = Reader::start(key.clone(), usize::MAX, env);
+            let mut reader = Reader::start(key.clone(), if has_room { usize::MAX } else { 0 }, env);
             if let Some(life) = life {
                 reader = reader.trusting_only_witnesses_of(patient.site, *life);
             }
@@ -156,7 +158,9 @@ impl Repairs {
         let rebuilding = patient.acceptor.ledger.meta().standing == Standing::Rebuilding;
         let undecided = matches!(reading, Reading::Undecided);
         match reading {
-            Reading::Found(chosen, Some(body)) => {
+            Reading::Found(chosen, Some(body))
+                if rebuilding || patient.acceptor.has_room_for_values() =>
+            {
                 install(key, chosen, &body, running.disturbed, patient, env)?;
             }
             Reading::Nothing if rebuilding => {

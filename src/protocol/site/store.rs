@@ -12,8 +12,8 @@ pub trait Store {
     /// The empty record if there is none.
     fn record(&self, key: &Key) -> Result<Record, StoreError>;
 
-    /// The split as it is stored, sound or not.
-    fn split(&self, header: &Header) -> Option<Split>;
+    /// The split as it is stored, sound or not. `None` if it is lost; an error may pass.
+    fn split(&self, header: &Header) -> Result<Option<Split>, StoreError>;
 
     /// Up to `limit` records in key order, from `from` to the end of the hash `last_hash`.
     fn scan(
