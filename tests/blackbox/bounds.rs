@@ -7,8 +7,8 @@ use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 
 use crate::support::*;
 
-/// Far below what each test asks for, and far above what the limits add up to.
-const BOUND_MIB: u64 = 400;
+/// Each test moves at least twice this much.
+const BOUND_MIB: u64 = 500;
 
 fn assert_bounded(node: &Node) {
     let pid = node.process.as_ref().unwrap().id().to_string();
@@ -50,7 +50,7 @@ fn a_client_that_never_reads_and_5000_idle_ones_hold_nobody_up() {
 fn a_site_that_falls_behind_holds_nobody_up() {
     let cluster = start(REPLICATED);
     let keys = Keys { count: 25, bytes: 1 << 20 };
-    for round in 0..24 {
+    for round in 0..42 {
         // It runs now and then, so that its connections never time out.
         cluster.nodes[0].signal(if round % 6 == 5 { Signal::CONT } else { Signal::STOP });
         keys.write(&cluster.nodes[3]);

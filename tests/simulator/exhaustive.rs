@@ -3,8 +3,8 @@
 //! Any message may be delayed for ever. To keep the count of states down, a site's reply arrives
 //! at once or not at all.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::{Arc, Mutex};
 
 use pando::plan::{Plan, SiteId};
 use pando::protocol::{
@@ -22,13 +22,17 @@ struct Race {
     plan: Arc<Plan>,
     key: Key,
     value_bytes: usize,
+    /// Many states have the same disks, and reads depend on nothing else.
+    read_from: Mutex<HashSet<Disks>>,
     #[cfg(debug_assertions)]
     removed: Option<pando::protocol::sabotage::Rule>,
 }
 
+type Disks = Vec<Arc<Acceptor<Disk>>>;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct State {
-    sites: Vec<Arc<Acceptor<Disk>>>,
+    sites: Disks,
     proposers: Vec<Proposer>,
     /// By proposer, site, and order of sending.
     in_flight: BTreeMap<(usize, SiteId, u64), Arc<KeyMessage>>,
@@ -65,6 +69,7 @@ impl Race {
         Self {
             plan: Arc::new(plan.unwrap()),
             key: Key::new(0, "key".into()),
+            read_from: Mutex::default(),
             value_bytes: if data_splits > 1 { 130 } else { 0 },
             #[cfg(debug_assertions)]
             removed: None,
@@ -184,9 +189,22 @@ impl Model for Race {
     fn next_state(&self, state: &State, delivery: Delivery) -> Option<State> {
         let (mut state, (proposer, site, _)) = (state.clone(), delivery.message);
         let message = Arc::unwrap_or_clone(state.in_flight.remove(&delivery.message)?);
+        let promised = match message {
+            KeyMessage::Prepare { ballot, .. }
+            | KeyMessage::Propose { ballot, .. }
+            | KeyMessage::Chosen { ballot, .. } => ballot,
+            _ => Ballot::default(),
+        };
+        let before = state.sites[site.index()].clone();
         let mut replies = self.deliver(&mut state, proposer, site, message);
         // A lost refusal changes no more than a delayed one, and an ignored one never gives up.
         replies.retain(|reply| !matches!(reply, KeyMessage::Refused { .. }));
+        // A delivery that changes nothing is as good as none.
+        if (replies.is_empty() && delivery.reply_arrives)
+            || (before == state.sites[site.index()] && !delivery.reply_arrives)
+        {
+            return None;
+        }
         if delivery.reply_arrives {
             let Proposer::Running(round, jobs) = &mut state.proposers[proposer] else {
                 return None;
@@ -206,6 +224,11 @@ impl Model for Race {
             }
             self.post(&mut state, proposer, &mut env);
         }
+        // A Prepare that has been overtaken can do nothing any more.
+        state.in_flight.retain(|(_, to, _), message| match **message {
+            KeyMessage::Prepare { ballot, .. } if *to == site => ballot > promised,
+            _ => true,
+        });
         Some(state)
     }
 
@@ -224,7 +247,8 @@ impl Model for Race {
                     let size = race.plan.layouts()[0].quorums.phase1a as u32;
                     let mut quorums =
                         (0..1usize << state.sites.len()).filter(|it| it.count_ones() == size);
-                    quorums.all(|nearest| race.reads_latest(state, nearest))
+                    let is_new = race.read_from.lock().unwrap().insert(state.sites.clone());
+                    !is_new || quorums.all(|nearest| race.reads_latest(state, nearest))
                 },
             ),
             Property::sometimes("both increments succeed", |_, state: &State| {
