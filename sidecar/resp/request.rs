@@ -155,7 +155,7 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
 }
 
 /// Feeds `input` in pieces, and returns the requests up to the first error.
-#[cfg(any(test, fuzzing))]
+#[cfg_attr(not(test), allow(dead_code, reason = "only the tests and the fuzzer call it"))]
 pub fn parse_in_pieces(input: &[u8], piece: usize) -> (Vec<Vec<Bytes>>, Option<String>) {
     let (mut parser, mut buffer, mut requests) =
         (RequestParser::new(1000), BytesMut::new(), vec![]);

@@ -9,3 +9,4 @@ mod healing;
 mod redis_protocol;
 mod security;
 mod support;
+mod with_tools;

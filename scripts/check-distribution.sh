@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Checks that the package builds, and that the archive and `cargo install` each give binaries that
+# run a deployment outside the checkout. The last of these sees only what is committed.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+checkout=$PWD
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+CARGO_PROFILE_DEV_OPT_LEVEL=0 cargo package --workspace --locked --allow-dirty
+tar -xzf "$(scripts/release-archive.sh)" -C "$scratch"
+cargo install --locked --git "file://$checkout" --root "$scratch/installed" --target-dir target pando
+
+cd "$scratch"
+for binaries in "$scratch"/pando-* "$scratch/installed/bin"; do
+    "$binaries/pando" plan --from eastus,westeurope --max-storage 2 --out plan.toml >/dev/null
+    "$binaries/pando-loadtest" verify --plan plan.toml --duration 15
+    rm plan.toml
+done
