@@ -5,6 +5,10 @@ use serde::Serialize;
 
 use crate::register::{Content, Op};
 
+pub const TIME_TO_LIVE_MS: i64 = 800;
+/// In nanoseconds. The other half is allowed for skew between the nodes' clocks.
+const SHORTEST_LIFE: i64 = TIME_TO_LIVE_MS / 2 * 1_000_000;
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Call {
     pub op: Op,
@@ -19,26 +23,33 @@ pub struct Call {
 struct Register;
 
 impl Model for Register {
-    /// All that the key may hold: an expiry is not seen until somebody looks.
-    type State = Vec<Option<Content>>;
+    /// All that the key may hold, since an expiry is not seen until somebody looks, and the
+    /// earliest time at which it may expire.
+    type State = (Vec<Option<Content>>, i64);
     type Op = Call;
     type Metadata = ();
 
     fn init() -> Self::State {
-        vec![None]
+        (vec![None], 0)
     }
 
-    fn step(state: &Self::State, call: &Call) -> (bool, Self::State) {
-        let mut next = Vec::new();
-        for (content, reply) in state.iter().map(|content| call.op.apply(*content)) {
-            if call.reply.is_none_or(|seen| seen == reply) {
-                next.push(content);
-                next.extend(content.filter(|content| content.expires).map(|_| None));
-            }
-        }
+    fn step((possible, expiry): &Self::State, call: &Call) -> (bool, Self::State) {
+        let may_have_expired = call.ended.is_none_or(|ended| ended >= *expiry)
+            && possible.iter().flatten().any(|content| content.expires);
+        let before = possible.iter().copied().chain(may_have_expired.then_some(None));
+        let after = before.map(|content| call.op.apply(content));
+        let mut next: Vec<_> = after
+            .filter(|(_, reply)| call.reply.is_none_or(|seen| seen == *reply))
+            .map(|(content, _)| content)
+            .collect();
         next.sort();
         next.dedup();
-        (!next.is_empty(), next)
+        let expiry = if matches!(call.op, Op::SetExpiring(_)) {
+            call.began + SHORTEST_LIFE
+        } else {
+            *expiry
+        };
+        (!next.is_empty(), (next, expiry))
     }
 }
 
@@ -74,8 +85,9 @@ mod tests {
             (true, vec![set.clone(), unknown.clone(), get(20, Some(1))]),
             (true, vec![set.clone(), unknown.clone(), get(20, Some(1)), get(30, Some(2))]),
             (false, vec![set.clone(), unknown, get(20, Some(3))]),
-            (true, vec![expiring.clone(), get(20, Some(1)), get(30, None)]),
-            (false, vec![expiring, get(20, None), get(30, Some(1))]),
+            (true, vec![expiring.clone(), get(20, Some(1)), get(SHORTEST_LIFE, None)]),
+            (false, vec![expiring.clone(), get(20, None)]),
+            (false, vec![expiring, get(SHORTEST_LIFE, None), get(2 * SHORTEST_LIFE, Some(1))]),
         ] {
             assert_eq!(is_linearizable(&calls), legal, "{calls:?}");
         }

@@ -78,6 +78,7 @@ fn measure(url: &str, prefix: &str, samples: u32) -> Result<Latency> {
     let median_ms = |command: &mut dyn FnMut(String) -> Result<()>| {
         let mut times = Vec::new();
         for sample in 0..samples {
+            crate::check_interrupt()?;
             let began = Instant::now();
             command(format!("{prefix}-{sample}"))?;
             times.push(began.elapsed());

@@ -11,11 +11,15 @@ mod workload;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Parser;
 use pando::plan::Plan;
 use pando::rtt::RttTable;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
 
 use cluster::Cluster;
 
@@ -52,7 +56,21 @@ impl Setup {
     }
 }
 
+/// Set by a signal, so that the nodes are stopped and their files removed on the way out.
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+fn check_interrupt() -> Result<()> {
+    ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
 fn main() -> ExitCode {
+    for signal in [SIGINT, SIGTERM] {
+        // A second signal ends the process at once.
+        flag::register_conditional_default(signal, INTERRUPTED.clone())
+            .and_then(|_| flag::register(signal, INTERRUPTED.clone()))
+            .expect("these signals can be caught");
+    }
     let result = match Command::parse() {
         Command::Verify(args) => verify::run(&args),
         Command::Latency(args) => latency::run(&args),

@@ -102,7 +102,6 @@ pub fn run(args: &Args) -> Result<()> {
         verdict.violations.len(),
         verdict.violations[0]
     );
-    ensure!(answered > 0, "no command was answered, so nothing was checked");
     Ok(())
 }
 
@@ -116,9 +115,14 @@ fn race(
     let (began, is_over) = (Instant::now(), AtomicBool::new(false));
     let bar = ProgressBar::new(duration.as_secs());
     std::thread::scope(|scope| {
+        let mut clients = Vec::new();
         for url in urls.iter().cycle().take(CLIENTS_PER_REGION * urls.len()) {
             let (rng, is_over) = (StdRng::seed_from_u64(rng.random()), &is_over);
-            scope.spawn(move || workload.run_client(url, rng, || is_over.load(Ordering::Relaxed)));
+            clients.push(
+                scope.spawn(move || {
+                    workload.run_client(url, rng, || is_over.load(Ordering::Relaxed))
+                }),
+            );
         }
         let mut result = Ok(());
         while result.is_ok() && began.elapsed() < duration {
@@ -126,11 +130,22 @@ fn race(
                 Some(faults) => result = faults.inflict_next(),
                 None => std::thread::sleep(Duration::from_millis(100)),
             }
+            result = result.and_then(|()| crate::check_interrupt());
             bar.set_position(began.elapsed().as_secs());
         }
         bar.finish_and_clear();
         is_over.store(true, Ordering::Relaxed);
-        result
+        let wrote: Vec<bool> =
+            clients.into_iter().map(|client| client.join().is_ok_and(|wrote| wrote)).collect();
+        result?;
+        for address in 0..urls.len() {
+            ensure!(
+                wrote[address..].iter().step_by(urls.len()).any(|wrote| *wrote),
+                "Redis address number {} acknowledged no write, so nothing was checked there",
+                address + 1
+            );
+        }
+        Ok(())
     })
 }
 

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use redis::{Cmd, Connection, Value, cmd};
 
 use crate::cluster::connect;
-use crate::history::Call;
+use crate::history::{Call, TIME_TO_LIVE_MS};
 use crate::register::Op;
 
 const HOT_KEYS: usize = 6;
@@ -112,7 +112,9 @@ impl Workload {
         let (name, args) = match op {
             Op::Get => ("GET", vec![]),
             Op::Set(number) => ("SET", vec![key.text(number)]),
-            Op::SetExpiring(number) => ("SET", vec![key.text(number), "PX".into(), "400".into()]),
+            Op::SetExpiring(number) => {
+                ("SET", vec![key.text(number), "PX".into(), TIME_TO_LIVE_MS.to_string()])
+            }
             Op::SetIfAbsent(number) => ("SET", vec![key.text(number), "NX".into()]),
             Op::Swap { old, new } => ("CAS", vec![key.text(old), key.text(new)]),
             Op::Add(amount) => ("INCRBY", vec![amount.to_string()]),
@@ -153,7 +155,9 @@ impl Workload {
         reply.is_some()
     }
 
-    pub fn run_client(&self, url: &str, mut rng: StdRng, is_over: impl Fn() -> bool) {
+    /// Returns whether any write of a value was acknowledged.
+    pub fn run_client(&self, url: &str, mut rng: StdRng, is_over: impl Fn() -> bool) -> bool {
+        let mut has_written = false;
         let mut connection: Option<Connection> = None;
         while !is_over() {
             let Some(open) = &mut connection else {
@@ -165,7 +169,8 @@ impl Workload {
             let began = self.now();
             let reply = redis::ConnectionLike::req_command(open, &self.command(key, op)).ok();
             connection.take_if(|_| reply.is_none());
-            self.record(key, op, began, reply);
+            has_written |= self.record(key, op, began, reply) && matches!(op, Op::Set(_));
         }
+        has_written
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -103,7 +104,7 @@ impl Loader<'_> {
             self.path(&mut fields, "plan").and_then(|it| self.problems.keep(Plan::load(&it)));
         let wan = self.path(&mut fields, "emulate_wan");
         let wan = wan.and_then(|path| self.problems.keep(RttTable::load(&path)));
-        let metrics_listen = fields.value("metrics_listen");
+        let metrics_listen = listen(&mut fields, "metrics_listen");
         let credentials = self.credentials(fields.table_or_empty("tls"));
         let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
         let (site, sidecar) = (fields.table_or_empty("site"), fields.table_or_empty("sidecar"));
@@ -140,7 +141,7 @@ impl Loader<'_> {
     }
 
     fn path(&self, fields: &mut Fields, key: &'static str) -> Option<PathBuf> {
-        fields.value::<PathBuf>(key).map(|path| self.base.join(path))
+        fields.value(key).map(|FilePath(path)| self.base.join(path))
     }
 
     fn credentials(&self, mut fields: Fields) -> Option<Credentials> {
@@ -157,6 +158,11 @@ impl Loader<'_> {
             self.problems.add(format_args!("addresses names {region}, which is not a site"));
         }
         let found = plan.sites().iter().map(|site| {
+            if let Some((variable, text)) = from_environment(&format!("addresses.{site}")) {
+                return self
+                    .problems
+                    .keep(text.parse().with_context(|| format!("{variable} = {text:?}")));
+            }
             let address = given.get(site).or(plan.file().addresses.get(site)).cloned();
             self.problems.keep(address.with_context(|| format!("addresses lacks the site {site}")))
         });
@@ -165,7 +171,8 @@ impl Loader<'_> {
 
     fn site(&self, mut fields: Fields) -> Option<SiteConfig> {
         fields.require(&["listen", "data_dir"]);
-        let (listen, data_dir) = (fields.value("listen"), self.path(&mut fields, "data_dir"));
+        let (listen, data_dir) =
+            (listen(&mut fields, "listen"), self.path(&mut fields, "data_dir"));
         let cache_bytes = fields.number("cache_bytes", 1 << 20..=1 << 40);
         let min_free_bytes = fields.number("min_free_bytes", 0..=1 << 60);
         let repair_rate = fields.number("repair_bytes_per_second", 64 << 10..=1 << 40);
@@ -180,7 +187,7 @@ impl Loader<'_> {
 
     fn sidecar(&self, mut fields: Fields) -> Option<SidecarConfig> {
         fields.require(&["listen"]);
-        let listen: Option<SocketAddr> = fields.value("listen");
+        let listen = listen(&mut fields, "listen");
         let deadline = fields.number("deadline_ms", 50..=15_000);
         let max_value_bytes = fields.number("max_value_bytes", 1..=MAX_VALUE_BYTES as u64);
         let max_clients = fields.number("max_clients", 1..=1 << 20);
@@ -215,4 +222,29 @@ fn check_region(region: &Region, roles: &[Role], plan: &Plan) -> Result<()> {
         "region {region} is not in the plan; add it to the plan's front_ends"
     );
     Ok(())
+}
+
+struct FilePath(PathBuf);
+
+impl FromStr for FilePath {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.trim().is_empty() { Err("give a path") } else { Ok(Self(text.into())) }
+    }
+}
+
+fn listen(fields: &mut Fields, key: &'static str) -> Option<SocketAddr> {
+    struct Listen(SocketAddr);
+
+    impl FromStr for Listen {
+        type Err = &'static str;
+
+        fn from_str(text: &str) -> Result<Self, Self::Err> {
+            let address = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:").parse();
+            address.map(Self).map_err(|_| "give an IP address and a port, such as 127.0.0.1:6379")
+        }
+    }
+
+    fields.value(key).map(|Listen(address)| address)
 }

@@ -50,7 +50,9 @@ impl Deployment {
         let addresses = plan.sites().iter().zip(addresses);
         let addresses =
             addresses.map(|(site, address)| (site.to_string(), address.to_string().into()));
-        common.insert("addresses".into(), Value::Table(addresses.collect()));
+        let addresses = addresses.filter(|_| plan.file().addresses.is_empty()).collect::<Table>();
+        common
+            .extend((!addresses.is_empty()).then(|| ("addresses".into(), Value::Table(addresses))));
         let mut deployment = Self { authority, common, files };
         let admin = Identity { role: Role::Admin, region: "admin".parse()? };
         deployment.add_config("admin", &[admin], Table::new())?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use pando::plan::{Address, Plan, Region, predict};
+use pando::plan::{Address, Plan, PlanFile, Region, predict};
 use pando::rtt::RttTable;
 use pando::storage::FIRST_START;
 use pando::transport::{Credentials, Identity, Network, Role};
@@ -46,7 +46,8 @@ fn loopback(port: u16) -> SocketAddr {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let plan = Arc::new(args.plan.as_deref().map_or_else(|| Ok(Plan::demo()), Plan::load)?);
+    let plan = args.plan.as_deref().map_or_else(|| Ok(Plan::demo()), Plan::load)?;
+    let plan = Arc::new(Plan::new(PlanFile { addresses: <_>::default(), ..plan.file().clone() })?);
     warn_of_unused_settings(&plan);
     let wan = emulated_wan(&args, &plan)?;
     let mut listeners = Vec::new();
@@ -106,8 +107,10 @@ pub async fn run(args: Args) -> Result<()> {
         while trouble().is_some() && began.elapsed() < READY_TIMEOUT {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        trouble().inspect(|trouble| warn!("not ready: {trouble}"));
-        say(&banner)
+        say(&match trouble() {
+            None => format!("Pando is ready: {banner}"),
+            Some(trouble) => format!("Pando is not ready: {trouble}\n{banner}"),
+        })
     });
     process.run().await;
     Ok(())
@@ -130,7 +133,11 @@ fn emulated_wan(args: &Args, plan: &Plan) -> Result<Option<RttTable>> {
 /// Returns the directory of the sites' directories. Only a wholly new one lets them vote at once.
 fn prepare_data(data: &Path, plan: &Plan) -> Result<PathBuf> {
     let (sites, staged) = (data.join("sites"), data.join("sites.new"));
-    if !sites.exists() {
+    if fs::read_dir(&sites).map_or(true, |mut entries| entries.next().is_none()) {
+        let is_taken = [ADMIN_CONFIG, "keys", "common"].iter().any(|name| data.join(name).exists());
+        let is_ours = fs::read_to_string(data.join(ADMIN_CONFIG))
+            .is_ok_and(|config| config.contains(&format!("deployment = {DEPLOYMENT:?}")));
+        anyhow::ensure!(is_ours || !is_taken, "it holds the files of another deployment");
         for site in plan.sites() {
             fs::create_dir_all(staged.join(site.slug()))?;
             fs::write(staged.join(site.slug()).join(FIRST_START), "")?;
@@ -158,7 +165,7 @@ fn banner(args: &Args, plan: &Plan, wan: Option<&RttTable>, metrics: SocketAddr)
         ]);
     }
     format!(
-        "Pando is ready: {}\n{}\nData:    {}\nMetrics: http://{metrics}/metrics\n\
+        "{}\n{}\nData:    {}\nMetrics: http://{metrics}/metrics\n\
          Status:  pando status --config {}\nStop it with Ctrl-C.",
         describe(plan),
         table(

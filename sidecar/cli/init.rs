@@ -95,7 +95,7 @@ pub fn run(args: &Args) -> Result<()> {
             ("metrics_listen".into(), format!("127.0.0.1:{metrics_port}").into()),
             (role.to_string(), section),
         ]);
-        deployment.add_config(&name, &identities(role, region, &plan), config)?;
+        deployment.add_config(&name, &identities(role, region), config)?;
         nodes.push(Node {
             role,
             region: region.clone(),
@@ -132,9 +132,8 @@ fn instructions(plan: &Plan, nodes: &[Node], admin_config: &Path) -> String {
 }
 
 /// A site may serve its own region's clients too. A sidecar's certificate never lets it vote.
-fn identities(role: Role, region: &Region, plan: &Plan) -> Vec<Identity> {
-    let also_serves = role == Role::Site && plan.front_ends().any(|front_end| front_end == region);
-    let roles = [role].into_iter().chain(also_serves.then_some(Role::Sidecar));
+fn identities(role: Role, region: &Region) -> Vec<Identity> {
+    let roles = [role].into_iter().chain((role == Role::Site).then_some(Role::Sidecar));
     roles.map(|role| Identity { role, region: region.clone() }).collect()
 }
 

@@ -27,6 +27,9 @@ const MAX_PIPELINE: usize = 1024;
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
 const IDLE_BUFFER_BYTES: usize = 1024;
 const BUSY_BUFFER_BYTES: usize = 64 << 10;
+/// Many clients write a whole pipeline before they read, and would deadlock if it were not taken.
+const READ_AHEAD_BYTES: usize = 192 << 20;
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Closing with unread input resets the connection, which can take the last reply with it.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -48,7 +51,9 @@ struct Connection<'a> {
     /// The number of the request at the front of `pending`.
     answered: u64,
     output: BytesMut,
-    buffers: Held,
+    output_held: Held,
+    /// Apart from the rest, since it must not slow down the requests that it holds.
+    input_held: Held,
 }
 
 pub async fn serve(mut socket: TcpStream, id: u64, server: &Server) -> io::Result<()> {
@@ -66,7 +71,8 @@ pub async fn serve(mut socket: TcpStream, id: u64, server: &Server) -> io::Resul
         pending: VecDeque::new(),
         answered: 0,
         output: BytesMut::new(),
-        buffers: credit.hold(0),
+        output_held: credit.hold(0),
+        input_held: Credit::new(id, server.held_bytes.clone()).hold(0),
         credit,
     };
     connection.run(&mut socket).await?;
@@ -83,13 +89,19 @@ impl Connection<'_> {
         let mut read_size = IDLE_BUFFER_BYTES;
         loop {
             self.account();
-            if self.credit.is_overrun() {
+            if self.credit.is_overrun(self.input.len()) {
                 warn!("closing a connection: all clients together hold too much memory");
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
             self.take_requests().await;
-            let may_read = self.needs_input && !self.input_ended;
-            if self.input_ended && self.pending.is_empty() && self.output.is_empty() {
+            let is_backed_up = self.output.len() >= self.credit.share();
+            let is_stalled = is_backed_up && self.input.len() >= READ_AHEAD_BYTES;
+            let may_read = (self.needs_input || is_backed_up) && !is_stalled && !self.input_ended;
+            if self.input_ended
+                && self.needs_input
+                && self.pending.is_empty()
+                && self.output.is_empty()
+            {
                 return Ok(());
             }
             if self.input.is_empty() && self.input.capacity() > read_size {
@@ -112,7 +124,12 @@ impl Connection<'_> {
                 read = reader.read_buf(input), if may_read => {
                     let read = read?;
                     read_size = (2 * read).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
-                    (self.needs_input, self.input_ended) = (read == 0, read == 0);
+                    self.needs_input &= read == 0;
+                    self.input_ended = read == 0;
+                }
+                () = async { tokio::time::sleep(STALL_TIMEOUT).await }, if is_stalled => {
+                    warn!("closing a connection: its pipeline is too long to send without reading");
+                    return Err(io::ErrorKind::TimedOut.into());
                 }
                 () = server.stopping.cancelled(), if may_read => self.input_ended = true,
             }
@@ -120,7 +137,8 @@ impl Connection<'_> {
     }
 
     fn account(&mut self) {
-        self.buffers.resize(self.input.len() + self.output.len());
+        self.output_held.resize(self.output.len());
+        self.input_held.resize(self.input.len());
         let keeps_up = self.output.len() < self.credit.share();
         self.credit.set_next_request(keeps_up.then_some(self.answered));
     }

@@ -44,8 +44,9 @@ impl Credit {
         self.own_bytes.load(Relaxed)
     }
 
-    pub fn is_overrun(&self) -> bool {
-        self.held() > SMALL_SHARE_BYTES && self.all_bytes.load(Relaxed) > OVERRUN_BYTES
+    pub fn is_overrun(&self, input_bytes: usize) -> bool {
+        self.held() + input_bytes > SMALL_SHARE_BYTES
+            && self.all_bytes.load(Relaxed) > OVERRUN_BYTES
     }
 
     pub fn set_next_request(&self, request: Option<u64>) {

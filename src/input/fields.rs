@@ -183,10 +183,6 @@ impl<'a> Fields<'a> {
     {
         let entries = std::mem::take(&mut self.table).into_iter().filter_map(|(key, value)| {
             let name = format!("{}{}", self.path, key.escape_debug());
-            let (name, value) = match (self.overrides)(&name) {
-                Some((source, text)) => (source, Value::String(text)),
-                None => (name, value),
-            };
             Some((self.convert(&name, Value::String(key))?, self.convert(&name, value)?))
         });
         entries.collect()

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 
 use super::{Address, MAX_SITES, Quorums, Region};
@@ -49,11 +49,9 @@ pub struct KeyspaceEntry {
 }
 
 impl PlanFile {
-    pub fn parse(text: &str) -> Result<Self> {
-        let problems = Problems::default();
-        let file = Self::from_fields(Fields::parse(text, &problems)?, &problems);
-        problems.check()?;
-        file.context("the plan is incomplete")
+    /// As much as can be read despite the problems that it adds.
+    pub(super) fn parse(text: &str, problems: &Problems) -> Result<Option<Self>> {
+        Ok(Self::from_fields(Fields::parse(text, problems)?, problems))
     }
 
     fn from_fields(mut fields: Fields, problems: &Problems) -> Option<Self> {

@@ -27,7 +27,7 @@ const MAX_KEYSPACES: usize = 64;
 
 /// Two sites near each front-end, so that every read stays on its continent.
 const DEMO: &str = r#"
-sites = ["eastus", "northcentralus", "northeurope", "westeurope", "japanwest", "koreasouth"]
+sites = ["eastus", "japanwest", "koreasouth", "northcentralus", "northeurope", "westeurope"]
 data_splits = 2
 quorums = { phase1a = 2, phase1b = 3, phase2 = 5 }
 front_ends = [
@@ -103,10 +103,21 @@ impl Plan {
     }
 
     pub fn parse(text: &str) -> Result<Self> {
-        Self::new(PlanFile::parse(text)?)
+        let problems = Problems::default();
+        let plan = PlanFile::parse(text, &problems)?
+            .and_then(|file| problems.keep(Self::with_problems(file, &problems)));
+        problems.check()?;
+        plan.context("the plan is incomplete")
     }
 
     pub fn new(file: PlanFile) -> Result<Self> {
+        let problems = Problems::default();
+        let plan = Self::with_problems(file, &problems)?;
+        problems.check().map(|()| plan)
+    }
+
+    /// The plan is sound only if no problem is added.
+    fn with_problems(file: PlanFile, problems: &Problems) -> Result<Self> {
         let keyspace_sites = file.keyspaces.iter().flat_map(|space| space.sites.iter().flatten());
         let mut sites = Vec::new();
         for site in file.sites.iter().chain(keyspace_sites) {
@@ -125,16 +136,14 @@ impl Plan {
         );
 
         let mut plan = Self { epoch: Epoch::FIRST, file, sites, layouts: Vec::new() };
-        let problems = Problems::default();
         let top =
             KeyspaceEntry { front_ends: Some(plan.file.front_ends.clone()), ..<_>::default() };
         let spaces = std::iter::once(&top).chain(&plan.file.keyspaces);
-        plan.layouts = spaces.map(|space| plan.resolve(space, &problems)).collect();
+        plan.layouts = spaces.map(|space| plan.resolve(space, problems)).collect();
         if let Some(prefix) = first_repeat(plan.layouts.iter().map(|layout| &layout.prefix)) {
             problems.add(format_args!("keyspace {prefix:?} needs a non-empty prefix of its own"));
         }
-        plan.check_addresses(&problems);
-        problems.check()?;
+        plan.check_addresses(problems);
         Ok(plan)
     }
 
@@ -191,6 +200,9 @@ impl Plan {
         let addresses = &self.file.addresses;
         for region in addresses.keys().filter(|region| !self.sites.contains(region)) {
             problems.add(format_args!("addresses names {region}, which is not a site"));
+        }
+        if let Some(address) = first_repeat(addresses.values()) {
+            problems.add(format_args!("addresses gives {address} to two sites"));
         }
         if !addresses.is_empty() {
             for region in self.sites.iter().filter(|region| !addresses.contains_key(region)) {

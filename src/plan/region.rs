@@ -103,7 +103,7 @@ impl Hash for Region {
 }
 
 /// `host:port`, where the host is resolved anew on every connection attempt.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(into = "String")]
 pub struct Address {
     pub host: String,

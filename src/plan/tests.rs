@@ -42,6 +42,15 @@ fn all_mistakes_are_reported_at_once() {
 }
 
 #[test]
+fn a_stray_key_does_not_hide_an_illegal_plan() {
+    let message = error(&format!("foo = 1\n{}", PLAN.replace("splits = 2", "splits = 3")));
+    assert!(
+        message.contains("foo is not a known key") && message.contains("q2 >= f + k"),
+        "{message}"
+    );
+}
+
+#[test]
 fn spelling_does_not_change_the_plan() {
     let plan = Plan::parse(PLAN).unwrap();
     let shouted = Plan::parse(&PLAN.to_uppercase()).unwrap();

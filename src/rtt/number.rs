@@ -66,6 +66,11 @@ impl Quantity {
             (Some(_), None) if self.is_figure(cell) => {
                 bail!("its comma may mark decimals or thousands; write it with a point or no mark")
             }
+            (None, Some(point))
+                if decimal_comma && text.len() == point + 4 && !text.starts_with('0') =>
+            {
+                bail!("its point may mark decimals or thousands; write it with a comma or no mark")
+            }
             _ => text,
         };
         let base = self.units[0].0;

@@ -40,6 +40,13 @@ impl PairTable {
             let (from, to) = (from?, to?);
             let figure = quantity.parse(entry.figure, decimal_comma, scale);
             if let Some(figure) = figure.with_context(|| place(entry.figure))? {
+                ensure!(
+                    from != to || entry.from == entry.to || figure == 0.0,
+                    "line {} sets {:?} apart from {:?}, but such names count as one region; rename one",
+                    entry.line,
+                    entry.from,
+                    entry.to
+                );
                 table.figures.push((from, to, figure));
             }
         }

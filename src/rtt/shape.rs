@@ -15,7 +15,8 @@ const MAX_LABEL_INDENT: usize = 8;
 const SOURCE: [&str; 6] = ["src", "source", "from", "origin", "sender", "client"];
 const DESTINATION: [&str; 7] = ["dst", "dest", "destination", "to", "target", "receiver", "server"];
 /// Columns that describe the spread of a figure, and not the figure.
-const SPREAD: [&str; 8] = ["min", "max", "mdev", "stddev", "std", "jitter", "loss", "count"];
+const SPREAD: [&str; 12] =
+    ["p90", "p95", "p99", "p999", "min", "max", "mdev", "stddev", "std", "jitter", "loss", "count"];
 
 /// One figure and its two regions, still as text.
 pub struct Entry<'a> {
@@ -196,7 +197,13 @@ fn matrix<'a>(
     );
     let columns: Vec<_> = columns.collect();
     let mut entries = Vec::new();
+    let lacks_corner = header.cell(labels).parse().is_ok_and(|region| named.contains(&region));
     for row in &rows {
+        ensure!(
+            !row.is_spaced || row.cells.len() >= header.cells.len() + usize::from(lacks_corner),
+            "line {} has too few cells; between spaces, write - for a blank one",
+            row.line
+        );
         check_width(row, header.cells.len() + shift)?;
         for (to, column) in &columns {
             let figure = row.cell(*column);

@@ -8,6 +8,8 @@ const MAX_CELLS: usize = 10_000_000;
 pub struct Row {
     pub line: usize,
     pub cells: Vec<String>,
+    /// Spaces divide it, so a blank cell leaves no trace.
+    pub is_spaced: bool,
 }
 
 impl Row {
@@ -48,7 +50,7 @@ pub fn rows(text: &str) -> Result<Vec<Row>> {
         if cells.len() >= 2 && !is_rule {
             used.resize(used.len().max(cells.len()), false);
             used.iter_mut().zip(&cells).for_each(|(used, cell)| *used |= !cell.is_empty());
-            rows.push(Row { line, cells });
+            rows.push(Row { line, cells, is_spaced: delimiter == b' ' });
         }
     }
     for row in &mut rows {

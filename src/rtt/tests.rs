@@ -85,3 +85,17 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_table_that_could_be_misread_is_refused() {
+    for (text, cause) in [
+        ("region a b c\na 70 80\nb 70 140\nc 80 140", "line 2 has too few cells"),
+        ("a b c\na 70 80\nb 70 140\nc 80 140", "line 2 has too few cells"),
+        ("from,to,rtt\nus-west-2,us-west2,25", "count as one region"),
+        ("from;to;rtt\na;b;70,5\na;c;1.200", "decimals or thousands"),
+    ] {
+        assert!(error(text).contains(cause), "{text}");
+    }
+    let table = RttTable::parse("from,to,rtt_p99,rtt_ms\na,b,700,70").unwrap();
+    assert_eq!(one_way(&table, "a", "b"), Some(35.0));
+}

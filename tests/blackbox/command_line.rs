@@ -78,6 +78,15 @@ fn init_never_overwrites_and_keeps_keys_private() {
         0
     );
 
+    let error = complaint(pando(&[
+        "dev",
+        "--port",
+        &free_ports(3).to_string(),
+        "--data",
+        &cluster.path(""),
+    ]));
+    assert!(error.contains("another deployment"), "{error}");
+
     std::fs::write(cluster.path("plan.toml"), REPLICATED.replace("phase2 = 2", "phase2 = 1"))
         .unwrap();
     let error = complaint(pando(&[

@@ -49,6 +49,15 @@ fn a_pipeline_is_answered_in_order_and_takes_effect_in_order() {
 }
 
 #[test]
+fn a_client_may_write_more_than_its_share_of_memory_before_it_reads() {
+    let cluster = start(REPLICATED);
+    let (mut pipeline, text) = (redis::pipe(), noise(1, 100_000));
+    (0..800).for_each(|_| _ = pipeline.cmd("ECHO").arg(&text));
+    let replies: Vec<Vec<u8>> = pipeline.query(&mut cluster.nodes[3].client()).unwrap();
+    assert!(replies == vec![text; 800]);
+}
+
+#[test]
 fn increments_and_cas_loops_from_three_regions_add_up() {
     let cluster = start_with_delay(CODED);
     let () = run(&mut cluster.nodes[4].client(), &["SET", "total", "0"]);

@@ -19,6 +19,13 @@ pub fn check(args: &Args, path: &Path) -> Result<()> {
         let is_input = inputs.any(|input| input.canonicalize().is_ok_and(|it| it == target));
         ensure!(!is_input, "{shown} is an input of this command; write to another file");
     }
+    if let Some(plan) = Plan::load(path).ok().filter(|_| args.keyspace.is_none()) {
+        let PlanFile { addresses, keyspaces, .. } = plan.file();
+        ensure!(
+            addresses.is_empty() && keyspaces.is_empty(),
+            "{shown} has addresses or keyspaces, which would be lost; write to another file"
+        );
+    }
     Ok(())
 }
 
