@@ -35,20 +35,6 @@ impl Leader {
         self.jobs < MAX_JOBS && self.bytes < MAX_BYTES
     }
 
-    pub fn is_busy_with(&self, key: &Key) -> bool {
-        self.keys.get(key).is_some_and(|lead| !lead.jobs.is_empty())
-    }
-
-    /// Writes a version that changes nothing. That settles an open proposal, commits an expiry and
-    /// drops old replies.
-    pub fn refresh(&mut self, key: &Key, env: &mut Env) {
-        if self.has_room() && !self.is_busy_with(key) {
-            let batch =
-                Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands: vec![] };
-            self.take(key, batch, env.tuning.deadline, env);
-        }
-    }
-
     pub fn take(&mut self, key: &Key, batch: Batch, patience: Duration, env: &mut Env) {
         self.jobs += 1;
         self.bytes += batch.size();

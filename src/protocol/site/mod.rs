@@ -164,7 +164,7 @@ impl<S: Store> Site<S> {
         self.delegate.tick(env);
         leader.tick(env);
         erasures.tick(env);
-        repairs.tick(&mut Patient { site: self.id, acceptor, leader }, env)?;
+        repairs.tick(&mut Patient { site: self.id, acceptor }, env)?;
         self.rebuild.take_if(|rebuild| rebuild.tick(acceptor, repairs, env));
         if acceptor.is_voting() {
             self.comparison.tick(acceptor, repairs, env);
@@ -257,7 +257,7 @@ impl<S: Store> Site<S> {
         } else if self.erasures.handles(key, tag) {
             self.erasures.receive(key, from, message, env);
         } else if self.repairs.handles(key, tag) {
-            let mut patient = Patient { site: self.id, acceptor, leader };
+            let mut patient = Patient { site: self.id, acceptor };
             self.repairs.receive(key, (from, message), &mut patient, env)?;
         } else {
             leader.receive(key, from, message, env);

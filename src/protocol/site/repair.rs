@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::leader::Leader;
 use super::sweep::needs_refresh;
 use super::{Acceptor, Standing, Store, StoreError};
 use crate::plan::SiteId;
 use crate::protocol::{
-    Env, Key, KeyMessage, Note, Reader, Reading, Record, Slot, Split, Uid, Version,
+    Batch, Env, Key, KeyMessage, Note, Peer, Reader, Reading, Record, Slot, Split, Uid, Version,
 };
 
 /// Callers stop finding work at this backlog, and add at most a page beyond it.
@@ -66,7 +65,6 @@ struct Running {
 pub struct Patient<'a, S> {
     pub site: SiteId,
     pub acceptor: &'a mut Acceptor<S>,
-    pub leader: &'a mut Leader,
 }
 
 impl Repairs {
@@ -169,13 +167,24 @@ impl Repairs {
             _ => {}
         }
         if undecided || needs_refresh(&patient.acceptor.record(key)?, env.now.wall, env) {
-            patient.leader.refresh(key, env);
+            refresh(key, env);
         }
         // A comparison would find the key again, but a rebuild lists it only once.
         if undecided && rebuilding {
             self.add_later(key, running.bytes, env.now.monotonic + env.patience(running.bytes));
         }
         Ok(())
+    }
+}
+
+/// Asks for a version that changes nothing. That settles an open proposal, commits an expiry and
+/// drops old replies. Only the key's leader writes it: sites that each did would outbid each other.
+fn refresh(key: &Key, env: &mut Env) {
+    if let Some(leader) = env.leaders(key).into_iter().find(|site| env.reaches(*site)) {
+        let batch =
+            Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands: Vec::new() };
+        let patience_ms = env.tuning.deadline.as_millis() as u32;
+        env.send(Peer::Site(leader), key, KeyMessage::Forward { batch, patience_ms });
     }
 }
 
