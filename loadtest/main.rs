@@ -1,5 +1,6 @@
 //! The `pando-loadtest` binary: checks of whole deployments, through Redis clients.
 
+mod bank;
 mod cluster;
 mod faults;
 mod history;

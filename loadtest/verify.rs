@@ -45,6 +45,7 @@ struct Verdict {
     linearizable: bool,
     keys: usize,
     answered: u64,
+    transactions: u64,
     tryagain: u64,
     unknown: u64,
     faults: BTreeMap<Fault, u64>,
@@ -79,8 +80,12 @@ pub fn run(args: &Args) -> Result<()> {
     urls.iter().try_for_each(|url| call_on_every_key(&workload, url, Op::Get))?;
     call_on_every_key(&workload, &urls[0], Op::Delete)?;
 
+    let mut connection = connect(&urls[0])?;
+    let last_audit = workload.bank.audit(&mut connection).context("the last audit failed")?;
+    workload.bank.close(&mut connection)?;
+
     let log = workload.log.lock().expect("no holder panics");
-    let mut violations = log.surprises.clone();
+    let mut violations: Vec<String> = log.surprises.iter().cloned().chain(last_audit).collect();
     for (key, calls) in log.keys.iter().filter(|(_, calls)| !is_linearizable(calls)) {
         eprintln!("the history of {}: {}", workload.name(*key), serde_json::to_string(calls)?);
         violations.push(format!("{} is not linearizable", workload.name(*key)));
@@ -90,6 +95,7 @@ pub fn run(args: &Args) -> Result<()> {
         linearizable: violations.is_empty(),
         keys: log.keys.len(),
         answered,
+        transactions: log.transactions,
         tryagain,
         unknown,
         faults: faults.map(|faults| faults.inflicted).unwrap_or_default(),
@@ -115,6 +121,15 @@ fn race(
     let (began, is_over) = (Instant::now(), AtomicBool::new(false));
     let bar = ProgressBar::new(duration.as_secs());
     std::thread::scope(|scope| {
+        for url in urls {
+            let (rng, is_over) = (StdRng::seed_from_u64(rng.random()), &is_over);
+            scope.spawn(move || {
+                let tally = workload.bank.run_client(url, rng, || is_over.load(Ordering::Relaxed));
+                let mut log = workload.log.lock().expect("no holder panics");
+                log.transactions += tally.answered;
+                log.surprises.extend(tally.violations);
+            });
+        }
         let mut clients = Vec::new();
         for url in urls.iter().cycle().take(CLIENTS_PER_REGION * urls.len()) {
             let (rng, is_over) = (StdRng::seed_from_u64(rng.random()), &is_over);
@@ -174,7 +189,7 @@ fn call_on_every_key(workload: &Workload, url: &str, op: Op) -> Result<()> {
 }
 
 fn describe(verdict: &Verdict) -> String {
-    let Verdict { seed, keys, answered, tryagain, unknown, faults, .. } = verdict;
+    let Verdict { seed, keys, answered, transactions, tryagain, unknown, faults, .. } = verdict;
     let outcome = if verdict.linearizable {
         "Linearizable, and no acknowledged write was lost."
     } else {
@@ -182,6 +197,6 @@ fn describe(verdict: &Verdict) -> String {
     };
     format!(
         "{answered} commands answered, {tryagain} TRYAGAIN and {unknown} unknown, on {keys} keys \
-         (seed {seed}).\nFaults: {faults:?}\n{outcome}"
+         and {transactions} transactions (seed {seed}).\nFaults: {faults:?}\n{outcome}"
     )
 }

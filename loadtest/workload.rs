@@ -8,6 +8,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use redis::{Cmd, Connection, Value, cmd};
 
+use crate::bank::Bank;
 use crate::cluster::connect;
 use crate::history::{Call, TIME_TO_LIVE_MS};
 use crate::register::Op;
@@ -18,6 +19,7 @@ const CALLS_PER_KEY: usize = 120;
 const UNKNOWNS_PER_KEY: usize = 2;
 
 pub struct Workload {
+    pub bank: Bank,
     prefix: String,
     began: Instant,
     pub log: Mutex<Log>,
@@ -28,6 +30,7 @@ pub struct Log {
     pub keys: BTreeMap<Key, Vec<Call>>,
     hot: Vec<Key>,
     pub answered: u64,
+    pub transactions: u64,
     pub refused: u64,
     pub unknown: u64,
     /// Replies that no command should get.
@@ -97,7 +100,7 @@ impl Log {
 impl Workload {
     pub fn new() -> Self {
         let prefix = format!("pando-verify:{:08x}:", rand::random::<u32>());
-        Self { prefix, began: Instant::now(), log: Mutex::default() }
+        Self { bank: Bank::new(&prefix), prefix, began: Instant::now(), log: Mutex::default() }
     }
 
     pub fn name(&self, key: Key) -> String {

@@ -7,13 +7,14 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use pando::input::{Fields, Problems, read_text, variable_for};
 use pando::plan::{Address, Plan, Region};
 use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
-use pando::transport::{Credentials, Identity, Network, Role};
+use pando::transport::{Credentials, Identity, Network, Role, server_tls};
+use tokio_rustls::TlsAcceptor;
 
 pub struct Config {
     pub network: Network,
@@ -36,6 +37,8 @@ pub struct SidecarConfig {
     pub deadline: Duration,
     pub max_value_bytes: usize,
     pub max_clients: usize,
+    pub password: Option<String>,
+    pub tls: Option<TlsAcceptor>,
 }
 
 /// What a config is loaded for.
@@ -77,7 +80,14 @@ impl SiteConfig {
 impl SidecarConfig {
     pub fn new(listen: SocketAddr) -> Self {
         let deadline = Tuning::default().deadline;
-        Self { listen, deadline, max_value_bytes: 16 << 20, max_clients: 10_000 }
+        Self {
+            listen,
+            deadline,
+            max_value_bytes: 16 << 20,
+            max_clients: 10_000,
+            password: None,
+            tls: None,
+        }
     }
 }
 
@@ -185,6 +195,35 @@ impl Loader<'_> {
         Some(site)
     }
 
+    fn password(&self, fields: &mut Fields) -> Option<String> {
+        let file = self
+            .path(fields, "password_file")
+            .and_then(|path| self.problems.keep(read_text(&path)));
+        let password = match (fields.value::<String>("password"), file) {
+            (Some(_), Some(_)) => {
+                Err(anyhow!("give sidecar.password or sidecar.password_file, not both"))
+            }
+            (password, file) => {
+                Ok(password.or(file.map(|text| text.trim_end_matches('\n').into()))?)
+            }
+        };
+        self.problems.keep(password.and_then(|it| {
+            if it.is_empty() { Err(anyhow!("the sidecar's password is empty")) } else { Ok(it) }
+        }))
+    }
+
+    fn client_tls(&self, fields: &mut Fields) -> Option<TlsAcceptor> {
+        let names = ["tls_cert", "tls_key"];
+        if names.iter().any(|name| fields.has(name)) {
+            fields.require(&names);
+        }
+        let [cert, key] =
+            names.map(|name| self.problems.keep(read_text(&self.path(fields, name)?)));
+        self.problems
+            .keep(server_tls(&cert?, &key?).context("the sidecar's TLS"))
+            .map(|tls| Arc::new(tls).into())
+    }
+
     fn sidecar(&self, mut fields: Fields) -> Option<SidecarConfig> {
         fields.require(&["listen"]);
         let listen = listen(&mut fields, "listen");
@@ -192,13 +231,14 @@ impl Loader<'_> {
         let max_value_bytes = fields.number("max_value_bytes", 1..=MAX_VALUE_BYTES as u64);
         let max_clients = fields.number("max_clients", 1..=1 << 20);
         let is_open = fields.value("allow_remote_without_password").unwrap_or(false);
-        if !is_open && !listen?.ip().is_loopback() {
+        let (password, tls) = (self.password(&mut fields), self.client_tls(&mut fields));
+        if !is_open && password.is_none() && !listen?.ip().is_loopback() {
             self.problems.add(
                 "sidecar.listen is not a loopback address, so anyone who reaches it could read and \
-                 write; to allow that, set sidecar.allow_remote_without_password = true",
+                 write; set sidecar.password, or else sidecar.allow_remote_without_password = true",
             );
         }
-        let mut sidecar = SidecarConfig::new(listen?);
+        let mut sidecar = SidecarConfig { password, tls, ..SidecarConfig::new(listen?) };
         replace(&mut sidecar.deadline, deadline.map(Duration::from_millis));
         replace(&mut sidecar.max_value_bytes, max_value_bytes.map(|bytes| bytes as usize));
         replace(&mut sidecar.max_clients, max_clients.map(|count| count as usize));

@@ -4,6 +4,7 @@
 #![doc(hidden)]
 
 pub mod coding;
+pub mod glob;
 pub mod input;
 pub mod node;
 pub mod plan;
@@ -11,4 +12,5 @@ pub mod planner;
 pub mod protocol;
 pub mod rtt;
 pub mod storage;
+pub mod transaction;
 pub mod transport;

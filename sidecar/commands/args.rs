@@ -1,9 +1,12 @@
 //! Reading a command's arguments, and the errors of Redis.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use bytes::Bytes;
+use pando::glob;
 use pando::protocol::Key;
+use pando::transport::wire::Topic;
 
 use crate::resp::{Reply, parse_integer};
 
@@ -11,8 +14,17 @@ use crate::resp::{Reply, parse_integer};
 pub enum Error {
     /// For the client. It starts with its code.
     Message(Cow<'static, str>),
-    /// The command reached for a key that is not at hand. It is run again with that key.
-    NotLoaded(Key),
+    /// The command lacks something, and is run again from the start once it has that.
+    Needs(Need),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Need {
+    Keys(Vec<Key>),
+    /// How many clients would receive a message.
+    Receivers(Topic),
+    /// A place where it may run for longer than a site allows.
+    Sidecar,
 }
 
 pub type Result<T = Reply> = std::result::Result<T, Error>;
@@ -20,6 +32,10 @@ pub type Result<T = Reply> = std::result::Result<T, Error>;
 impl Error {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const NOT_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub const NOT_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+    pub const NOT_POSITIVE: Self = Self::fixed("ERR value is out of range, must be positive");
+    pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
     pub const WRONG_TYPE: Self =
         Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
 
@@ -40,13 +56,79 @@ impl From<Error> for Reply {
     fn from(error: Error) -> Self {
         match error {
             Error::Message(message) => Self::Error(message),
-            Error::NotLoaded(_) => Self::error("ERR commands on several keys are not supported"),
+            Error::Needs(_) => Self::error("ERR the command needs a key that it does not name"),
         }
     }
 }
 
 pub fn integer(text: &[u8]) -> Result<i64> {
     parse_integer(text).ok_or(Error::NOT_INTEGER)
+}
+
+/// A whole number of at least `least`, or else `error`.
+pub fn at_least(least: i64, text: &[u8], error: Error) -> Result<usize> {
+    parse_integer(text).filter(|number| *number >= least).map(|number| number as usize).ok_or(error)
+}
+
+/// Any number whose negation is one too.
+pub fn symmetric(text: &[u8]) -> Result<i64> {
+    Some(integer(text)?).filter(|number| *number != i64::MIN).ok_or(Error::fixed("ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807"))
+}
+
+/// Not NaN, and not so large or small that it rounds to infinity or zero.
+pub fn float(text: &[u8]) -> Option<f64> {
+    let text = str::from_utf8(text).ok()?;
+    let number: f64 = text.parse().ok()?;
+    let mantissa = text.split(['e', 'E']).next()?;
+    let has_figures = mantissa.contains(|c| ('1'..='9').contains(&c));
+    (!number.is_nan() && !(has_figures && (number == 0.0 || number.is_infinite())))
+        .then_some(number)
+}
+
+/// The positions from `start` to `stop` in a sequence, where negative ones count from its end.
+pub fn span(start: i64, stop: i64, length: usize) -> Range<usize> {
+    let absolute = |index: i64| if index < 0 { index + length as i64 } else { index };
+    let (start, end) =
+        (absolute(start).max(0), absolute(stop).saturating_add(1).min(length as i64));
+    if start < end { start as usize..end as usize } else { 0..0 }
+}
+
+/// The options of `SCAN` and its relatives.
+pub struct ScanOptions {
+    pattern: Option<Bytes>,
+    pub kind: Option<String>,
+    pub no_values: bool,
+}
+
+impl ScanOptions {
+    pub fn cursor(text: &[u8]) -> Result<u64> {
+        str::from_utf8(text)
+            .ok()
+            .and_then(|text| text.trim_start().parse().ok())
+            .ok_or(Error::fixed("ERR invalid cursor"))
+    }
+
+    pub fn parse(mut args: &[Bytes], command: &str) -> Result<Self> {
+        let mut options = Self { pattern: None, kind: None, no_values: false };
+        while let [word, rest @ ..] = args {
+            args = rest.get(1..).unwrap_or_default();
+            match (keyword(word).as_str(), rest.first()) {
+                ("count", Some(count)) if integer(count)? >= 1 => {}
+                ("match", Some(pattern)) => options.pattern = Some(pattern.clone()),
+                ("type", Some(kind)) if command == "scan" => options.kind = Some(keyword(kind)),
+                ("novalues", _) if command == "hscan" => (options.no_values, args) = (true, rest),
+                ("novalues", _) => {
+                    return Err(Error::fixed("ERR NOVALUES option can only be used in HSCAN"));
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+
+    pub fn matches(&self, name: &[u8]) -> bool {
+        self.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, name))
+    }
 }
 
 /// An option in lower case, to match on. Anything too long to be one becomes empty.

@@ -4,23 +4,55 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use pando::protocol::{Effect, Key, MAX_KEY_BYTES, Value, WallTime};
+use pando::transport::wire::Topic;
 
-use super::args::{Error, Result};
+use super::args::{Error, Need, Result, integer};
 
 /// Stored in each version's header, so the numbers never change.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     String = 0,
+    List = 1,
+    Set = 2,
+    SortedSet = 3,
+    Hash = 4,
+}
+
+/// As `TYPE` gives it.
+pub fn kind_name(kind: u8) -> &'static str {
+    ["string", "list", "set", "zset", "hash"].get(usize::from(kind)).unwrap_or(&"unknown")
+}
+
+pub const DATABASES: u16 = 16;
+const MAX_WRITTEN_BYTES: usize = 128 << 20;
+
+pub fn database(text: &[u8]) -> Result<u16> {
+    let index = i32::try_from(integer(text)?).map_err(|_| {
+        Error::fixed("ERR value is out of range, value must between -2147483648 and 2147483647")
+    })?;
+    u16::try_from(index)
+        .ok()
+        .filter(|index| *index < DATABASES)
+        .ok_or(Error::fixed("ERR DB index is out of range"))
 }
 
 /// A command that fails must leave it unchanged: it checks first, and writes last.
+#[derive(Clone)]
 pub struct Db {
     pub database: u16,
     pub now: WallTime,
     pub max_value_bytes: usize,
+    /// It is being run by a node that others wait for, so a script must be brief.
+    pub is_in_a_hurry: bool,
+    pub receivers: BTreeMap<Topic, u64>,
+    /// To be published once the changes have taken effect.
+    pub messages: Vec<(Topic, Bytes)>,
+    /// The size of all changed values and messages.
+    written_bytes: usize,
     keys: BTreeMap<Key, Loaded>,
 }
 
+#[derive(Clone)]
 struct Loaded {
     value: Option<Value>,
     changed: bool,
@@ -36,20 +68,47 @@ pub fn key(database: u16, name: &[u8]) -> Result<Key> {
 
 impl Db {
     pub fn new(database: u16, now: WallTime, max_value_bytes: usize) -> Self {
-        Self { database, now, max_value_bytes, keys: BTreeMap::new() }
+        Self {
+            database,
+            now,
+            max_value_bytes,
+            is_in_a_hurry: false,
+            receivers: BTreeMap::new(),
+            messages: Vec::new(),
+            written_bytes: 0,
+            keys: BTreeMap::new(),
+        }
     }
 
     pub fn load(&mut self, key: Key, value: Option<Value>) {
         self.keys.insert(key, Loaded { value, changed: false });
     }
 
-    pub fn effect(&self, key: &Key) -> Effect {
-        match self.keys.get(key) {
-            Some(Loaded { changed: true, value }) => {
-                value.clone().map_or(Effect::Delete, Effect::Put)
-            }
-            _ => Effect::Keep,
+    pub fn into_effects(self) -> impl Iterator<Item = (Key, Effect)> {
+        let changed = self.keys.into_iter().filter(|(_, loaded)| loaded.changed);
+        changed.map(|(key, loaded)| (key, loaded.value.map_or(Effect::Delete, Effect::Put)))
+    }
+
+    pub fn discard_changes(&mut self) {
+        self.keys.clear();
+        self.messages.clear();
+    }
+
+    /// Counts bytes toward what one transaction may write.
+    pub fn charge(&mut self, bytes: usize) -> Result<()> {
+        if self.written_bytes + bytes > MAX_WRITTEN_BYTES {
+            return Err(Error::fixed("ERR a transaction may write at most 128 MiB"));
         }
+        self.written_bytes += bytes;
+        Ok(())
+    }
+
+    /// Runs `action` with another database selected.
+    pub fn within<T>(&mut self, database: u16, action: impl FnOnce(&mut Self) -> T) -> T {
+        let selected = std::mem::replace(&mut self.database, database);
+        let result = action(self);
+        self.database = selected;
+        result
     }
 
     pub fn now_ms(&self) -> i64 {
@@ -58,7 +117,15 @@ impl Db {
 
     fn loaded(&mut self, name: &[u8]) -> Result<&mut Loaded> {
         let key = key(self.database, name)?;
-        self.keys.get_mut(&key).ok_or(Error::NotLoaded(key))
+        self.keys.get_mut(&key).ok_or_else(|| Error::Needs(Need::Keys(vec![key])))
+    }
+
+    /// Asks for many keys at once, rather than for one in each run.
+    pub fn require(&self, names: impl Iterator<Item = Vec<u8>>) -> Result<()> {
+        let mut keys: Vec<Key> =
+            names.map(|name| key(self.database, &name)).collect::<Result<_>>()?;
+        keys.retain(|key| !self.keys.contains_key(key));
+        if keys.is_empty() { Ok(()) } else { Err(Error::Needs(Need::Keys(keys))) }
     }
 
     pub fn get(&mut self, name: &[u8]) -> Result<Option<Value>> {
@@ -91,6 +158,10 @@ impl Db {
         if value.expires_at.is_some_and(|time| time <= self.now) {
             return self.delete(name).map(drop);
         }
+        let loaded = self.loaded(name)?;
+        let charged =
+            loaded.value.as_ref().filter(|_| loaded.changed).map_or(0, |old| old.data.len());
+        self.charge(value.data.len().saturating_sub(charged))?;
         *self.loaded(name)? = Loaded { value: Some(value), changed: true };
         Ok(())
     }

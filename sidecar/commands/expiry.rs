@@ -1,15 +1,26 @@
 //! Times to live.
 
-use pando::protocol::WallTime;
+use bytes::Bytes;
+use pando::protocol::{Value, WallTime};
 
-use super::args::{Error, Result, integer};
+use super::args::{Error, Result, excerpt, integer, keyword};
 use super::db::Db;
-use super::table::{Spec, read};
+use super::table::{Spec, read, write};
 use crate::resp::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     read("ttl", 2, |db, args| report(db, &args[1], Form::EX)).blind(),
     read("pttl", 2, |db, args| report(db, &args[1], Form::PX)).blind(),
+    read("expiretime", 2, |db, args| report(db, &args[1], Form::EXAT)).blind(),
+    read("pexpiretime", 2, |db, args| report(db, &args[1], Form::PXAT)).blind(),
+    write("expire", -3, |db, args| expire(db, args, Form::EX)),
+    write("pexpire", -3, |db, args| expire(db, args, Form::PX)),
+    write("expireat", -3, |db, args| expire(db, args, Form::EXAT)),
+    write("pexpireat", -3, |db, args| expire(db, args, Form::PXAT)),
+    write("persist", 2, |db, args| match db.get(&args[1])?.filter(|it| it.expires_at.is_some()) {
+        Some(value) => db.put(&args[1], Value { expires_at: None, ..value }).map(|()| true.into()),
+        None => Ok(false.into()),
+    }),
 ];
 
 /// One of the four ways to state an expiry.
@@ -39,15 +50,45 @@ impl Form {
         if self.is_relative { db.now_ms() } else { 0 }
     }
 
-    /// The time for an amount that must be above zero.
-    pub fn positive(self, amount: &[u8], db: &Db, command: &str) -> Result<WallTime> {
-        let amount = Some(integer(amount)?).filter(|amount| *amount > 0);
+    fn time(self, amount: Option<i64>, db: &Db, command: &str) -> Result<WallTime> {
         let ms =
             amount.and_then(|it| it.checked_mul(self.unit_ms)?.checked_add(self.origin_ms(db)));
         let ms = ms
             .ok_or_else(|| Error::new(format!("ERR invalid expire time in '{command}' command")))?;
-        Ok(WallTime((ms as u64).saturating_mul(1000)))
+        Ok(WallTime((ms.max(0) as u64).saturating_mul(1000)))
     }
+
+    /// The time for an amount that must be above zero.
+    pub fn positive(self, amount: &[u8], db: &Db, command: &str) -> Result<WallTime> {
+        self.time(Some(integer(amount)?).filter(|amount| *amount > 0), db, command)
+    }
+}
+
+fn expire(db: &mut Db, args: &[Bytes], form: Form) -> Result {
+    const OPTIONS: [&str; 4] = ["nx", "xx", "gt", "lt"];
+    if let Some(other) = args[3..].iter().find(|word| !OPTIONS.contains(&keyword(word).as_str())) {
+        return Err(Error::new(format!("ERR Unsupported option {}", excerpt(other, 128))));
+    }
+    let [nx, xx, gt, lt] =
+        OPTIONS.map(|option| args[3..].iter().any(|word| keyword(word) == option));
+    if nx && (xx || gt || lt) {
+        return Err(Error::fixed(
+            "ERR NX and XX, GT or LT options at the same time are not compatible",
+        ));
+    }
+    if gt && lt {
+        return Err(Error::fixed("ERR GT and LT options at the same time are not compatible"));
+    }
+    let time = form.time(Some(integer(&args[2])?), db, &keyword(&args[0]))?;
+    let Some(value) = db.get(&args[1])? else { return Ok(false.into()) };
+    let is_refused = match value.expires_at {
+        None => xx || gt,
+        Some(current) => nx || gt && time <= current || lt && time >= current,
+    };
+    if !is_refused {
+        db.put(&args[1], Value { expires_at: Some(time), ..value })?;
+    }
+    Ok((!is_refused).into())
 }
 
 fn report(db: &mut Db, key: &[u8], form: Form) -> Result {

@@ -2,13 +2,28 @@
 
 use bytes::Bytes;
 
-use super::args::Result;
-use super::db::Db;
+use super::args::{Error, Result, keyword};
+use super::db::{Db, database, kind_name};
 use super::table::{Keys, Spec, read, write};
+use crate::resp::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     write("del", -2, |db, args| count(db, args, Db::delete)).keys(Keys::ALL).blind(),
     read("exists", -2, |db, args| count(db, args, exists)).keys(Keys::ALL).blind(),
+    write("unlink", -2, |db, args| count(db, args, Db::delete)).keys(Keys::ALL).blind(),
+    read("touch", -2, |db, args| count(db, args, exists)).keys(Keys::ALL).blind(),
+    read("type", 2, |db, args| {
+        Ok(Reply::Status(db.get(&args[1])?.map_or("none", |it| kind_name(it.kind)).into()))
+    })
+    .blind(),
+    write("rename", 3, |db, args| rename(db, args, true).map(|_| Reply::OK)).keys(Keys::FIRST_TWO),
+    write("renamenx", 3, |db, args| rename(db, args, false).map(Reply::from)).keys(Keys::FIRST_TWO),
+    write("copy", -3, copy).keys(Keys::FIRST_TWO).roaming(),
+    write("move", 3, |db, args| {
+        let is_moved = copy_to(db, &args[1], (database(&args[2])?, &args[1]), false)?;
+        Ok((is_moved && db.delete(&args[1])?).into())
+    })
+    .roaming(),
 ];
 
 fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
@@ -18,4 +33,37 @@ fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
 fn count(db: &mut Db, args: &[Bytes], test: fn(&mut Db, &[u8]) -> Result<bool>) -> Result {
     let counted = args[1..].iter().map(|key| test(db, key).map(usize::from));
     Ok(counted.sum::<Result<usize>>()?.into())
+}
+
+fn rename(db: &mut Db, args: &[Bytes], replace: bool) -> Result<bool> {
+    db.get(&args[1])?.ok_or(Error::NO_SUCH_KEY)?;
+    Ok(args[1] != args[2]
+        && copy_to(db, &args[1], (db.database, &args[2]), replace)?
+        && db.delete(&args[1])?)
+}
+
+fn copy(db: &mut Db, args: &[Bytes]) -> Result {
+    let (mut target, mut replace, mut rest) = (db.database, false, args[3..].iter());
+    while let Some(word) = rest.next() {
+        match keyword(word).as_str() {
+            "replace" => replace = true,
+            "db" => target = database(rest.next().ok_or(Error::SYNTAX)?)?,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    copy_to(db, &args[1], (target, &args[2]), replace).map(Reply::from)
+}
+
+fn copy_to(db: &mut Db, from: &[u8], (database, to): (u16, &[u8]), replace: bool) -> Result<bool> {
+    if (db.database, from) == (database, to) {
+        return Err(Error::fixed("ERR source and destination objects are the same"));
+    }
+    let Some(value) = db.get(from)? else { return Ok(false) };
+    db.within(database, |db| {
+        let is_free = replace || !exists(db, to)?;
+        if is_free {
+            db.put(to, value)?;
+        }
+        Ok(is_free)
+    })
 }

@@ -1,16 +1,30 @@
 //! What each Redis command does to the keys that it names, as a pure function.
 
 mod args;
+mod bitmaps;
+mod collection;
 mod compare;
 mod db;
 mod expiry;
+mod hashes;
+mod keyless;
 mod keys;
-mod machine;
+mod lcs;
+mod lists;
+mod long_double;
+mod program;
+mod script;
+mod sets;
+mod sort;
+mod sorted_sets;
 mod strings;
 mod table;
 #[cfg(test)]
 mod tests;
 
-pub use args::Error;
-pub use machine::{Redis, Setting};
-pub use table::{Run, SessionCommand, lookup};
+pub use args::{Error, Need, Result, ScanOptions, excerpt, keyword};
+pub use db::{DATABASES, Db, database, kind_name};
+pub use keyless::topic;
+pub use program::{Program, Redis, Setting};
+pub use script::{compile, sha1};
+pub use table::{FAMILIES, Keys, Run, Spec, find, lookup, timeout};

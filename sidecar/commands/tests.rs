@@ -1,7 +1,7 @@
 //! The forms that no one Redis release can vouch for, as transcripts.
 
 use bytes::Bytes;
-use pando::protocol::{Effect, Key, Machine, Value, WallTime};
+use pando::protocol::{Effect, Found, Key, Machine, Value, WallTime};
 
 use super::*;
 use crate::resp::{Protocol, Reply};
@@ -15,15 +15,24 @@ fn transcript(lines: &str) {
         let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 20 };
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
-            Ok(spec) => {
-                let command = setting.command(spec, args);
+            Ok(_) => {
+                let command =
+                    Program { setting, commands: vec![args], is_exec: false }.command(None);
                 let mut shown = value.clone();
                 shown.iter_mut().filter(|_| !command.needs_data).for_each(|it| it.data.clear());
-                let applied = Redis.apply(&key, &command.args, shown.as_ref(), WallTime(1_000_000));
+                let applied = Redis.apply(
+                    &command.args,
+                    Found {
+                        key: &key,
+                        value: shown.as_ref(),
+                        revision: <_>::default(),
+                        now: WallTime(1_000_000),
+                    },
+                );
                 match applied.effect {
                     Effect::Keep => {}
                     Effect::Put(new) => value = Some(new),
-                    Effect::Delete => value = None,
+                    _ => value = None,
                 }
                 applied.reply
             }

@@ -6,5 +6,5 @@ mod request;
 #[cfg(test)]
 mod tests;
 
-pub use reply::{Protocol, Reply};
+pub use reply::{Protocol, Reply, format_double};
 pub use request::{RequestParser, parse_integer};

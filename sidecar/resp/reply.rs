@@ -1,6 +1,7 @@
 //! What a command answers, and its bytes in RESP2 and RESP3.
 
 use std::borrow::Cow;
+use std::fmt::Write;
 
 use bytes::{Bytes, BytesMut};
 use redis_protocol::resp2::encode::encode_borrowed;
@@ -14,6 +15,12 @@ pub enum Protocol {
     Resp3,
 }
 
+impl Protocol {
+    pub fn number(self) -> i64 {
+        self as i64 + 2
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reply {
     Nil,
@@ -22,8 +29,22 @@ pub enum Reply {
     Error(Cow<'static, str>),
     Integer(i64),
     Bulk(Bytes),
-    #[cfg(test)]
     Array(Vec<Reply>),
+    NilArray,
+    Set(Vec<Reply>),
+    /// Keys and values in turn.
+    Map(Vec<Reply>),
+    /// Flat in RESP2, and two by two in RESP3.
+    Pairs(Vec<Reply>),
+    /// Not an answer to a request.
+    Push(Vec<Reply>),
+    Double(f64),
+    Boolean(bool),
+    /// Text for people to read.
+    Verbatim(String),
+    /// Several replies to one request.
+    Several(Vec<Reply>),
+    Encoded(Bytes),
 }
 
 impl Reply {
@@ -31,6 +52,30 @@ impl Reply {
 
     pub fn error(message: impl ToString) -> Self {
         Self::Error(message.to_string().into())
+    }
+
+    pub fn text(text: impl AsRef<[u8]>) -> Self {
+        Self::Bulk(Bytes::copy_from_slice(text.as_ref()))
+    }
+
+    pub fn map<'a>(fields: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
+        Self::Map(fields.into_iter().flat_map(|(name, value)| [Self::text(name), value]).collect())
+    }
+
+    /// At least the length of its bytes.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Bulk(bytes) | Self::Encoded(bytes) => 16 + bytes.len(),
+            Self::Status(text) | Self::Error(text) => 16 + text.len(),
+            Self::Verbatim(text) => 32 + text.len(),
+            Self::Array(items)
+            | Self::Set(items)
+            | Self::Map(items)
+            | Self::Pairs(items)
+            | Self::Push(items)
+            | Self::Several(items) => 16 + items.iter().map(Self::size).sum::<usize>(),
+            _ => 40,
+        }
     }
 
     pub fn encode(&self, protocol: Protocol) -> Bytes {
@@ -51,13 +96,76 @@ impl Reply {
             Self::Error(text) => scalar(&BorrowedFrame::Error(&one_line(text)), out),
             Self::Integer(number) => scalar(&BorrowedFrame::Integer(*number), out),
             Self::Bulk(bytes) => scalar(&BorrowedFrame::BulkString(bytes), out),
-            #[cfg(test)]
-            Self::Array(items) => {
-                use std::fmt::Write;
-                write!(out, "*{}\r\n", items.len()).expect("the buffer grows");
-                items.iter().for_each(|item| item.write(protocol, out));
-            }
+            Self::NilArray if protocol == Protocol::Resp3 => Self::Nil.write(protocol, out),
+            Self::NilArray => out.extend_from_slice(b"*-1\r\n"),
+            Self::Encoded(bytes) => out.extend_from_slice(bytes),
+            Self::Several(items) => items.iter().for_each(|item| item.write(protocol, out)),
+            other if protocol == Protocol::Resp3 => other.write_resp3(out),
+            Self::Array(items)
+            | Self::Set(items)
+            | Self::Map(items)
+            | Self::Pairs(items)
+            | Self::Push(items) => aggregate('*', items.len(), items, protocol, out),
+            Self::Double(number) => Self::text(format_double(*number)).write(protocol, out),
+            Self::Boolean(flag) => Self::from(*flag).write(protocol, out),
+            Self::Verbatim(text) => Self::text(text).write(protocol, out),
         }
+    }
+
+    /// By hand, since redis-protocol keeps maps and sets unordered and spells doubles its own way.
+    fn write_resp3(&self, out: &mut BytesMut) {
+        let protocol = Protocol::Resp3;
+        match self {
+            Self::Array(items) => aggregate('*', items.len(), items, protocol, out),
+            Self::Set(items) => aggregate('~', items.len(), items, protocol, out),
+            Self::Map(items) => aggregate('%', items.len() / 2, items, protocol, out),
+            Self::Push(items) => aggregate('>', items.len(), items, protocol, out),
+            Self::Pairs(items) => {
+                aggregate('*', items.len() / 2, &[], protocol, out);
+                items.chunks(2).for_each(|pair| aggregate('*', 2, pair, protocol, out));
+            }
+            Self::Double(number) => out.extend(format!(",{}\r\n", format_double(*number)).bytes()),
+            Self::Boolean(flag) => out.extend_from_slice(if *flag { b"#t\r\n" } else { b"#f\r\n" }),
+            Self::Verbatim(text) => {
+                out.extend(format!("={}\r\ntxt:{text}\r\n", text.len() + 4).bytes())
+            }
+            scalar => scalar.write(protocol, out),
+        }
+    }
+}
+
+fn aggregate(marker: char, count: usize, items: &[Reply], protocol: Protocol, out: &mut BytesMut) {
+    write!(out, "{marker}{count}\r\n").expect("the buffer grows");
+    items.iter().for_each(|item| item.write(protocol, out));
+}
+
+/// The shortest digits, with an exponent exactly where Redis uses one.
+pub fn format_double(number: f64) -> String {
+    let scientific = format!("{number:e}");
+    let Some((mantissa, exponent)) = scientific.split_once('e') else {
+        return scientific.to_lowercase();
+    };
+    let exponent: i32 = exponent.parse().unwrap_or_default();
+    let digits = mantissa.bytes().filter(u8::is_ascii_digit).count() as i32;
+    let last_place = exponent - digits + 1;
+    if number.fract() == 0.0 && number != 0.0 && number.abs() <= (i64::MAX / 2) as f64 {
+        (number as i64).to_string()
+    } else if (-6..8).contains(&last_place) || last_place < 0 && exponent.abs() < 4 {
+        number.to_string()
+    } else {
+        format!("{mantissa}e{exponent:+}")
+    }
+}
+
+impl From<&[u8]> for Reply {
+    fn from(bytes: &[u8]) -> Self {
+        Self::text(bytes)
+    }
+}
+
+impl<T: Into<Reply>> FromIterator<T> for Reply {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        Self::Array(items.into_iter().map(T::into).collect())
     }
 }
 

@@ -22,6 +22,8 @@ fn fail<T>(problem: impl Into<String>) -> Result<T, ProtocolError> {
 }
 
 pub struct RequestParser {
+    /// A client that has yet to give its password may send only small requests.
+    pub is_trusted: bool,
     max_argument_bytes: usize,
     max_request_bytes: usize,
     /// Where the next line of the current request starts.
@@ -37,6 +39,7 @@ pub struct RequestParser {
 impl RequestParser {
     pub fn new(max_argument_bytes: usize) -> Self {
         Self {
+            is_trusted: true,
             max_argument_bytes,
             max_request_bytes: 2 * max_argument_bytes + (8 << 20),
             position: 0,
@@ -88,6 +91,9 @@ impl RequestParser {
         if self.arguments_left.is_none() {
             let Some(line) = self.line(input, "mbulk count string")? else { return Ok(None) };
             match number(line) {
+                Some(11..=MAX_ARGUMENTS) if !self.is_trusted => {
+                    return fail("unauthenticated multibulk length");
+                }
                 Some(count @ 1..=MAX_ARGUMENTS) => self.arguments_left = Some(count as usize),
                 Some(..=0) => {
                     input.advance(std::mem::take(&mut self.position));
@@ -125,6 +131,7 @@ impl RequestParser {
         match length.and_then(|length| usize::try_from(length).ok()) {
             None => fail("invalid bulk length"),
             Some(length) if length > self.max_argument_bytes => fail("invalid bulk length"),
+            Some(16_385..) if !self.is_trusted => fail("unauthenticated bulk length"),
             Some(length) if self.position + length > self.max_request_bytes => {
                 fail(format!("a request may hold at most {} bytes", self.max_request_bytes))
             }

@@ -1,30 +1,26 @@
-//! One client: takes its requests as they come, overlaps them, and answers in order.
+//! One client's socket: takes its requests as they come, and writes their replies.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use pando::node::Submission;
-use pando::protocol::Failure;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::sync::oneshot;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::Server;
-use super::credit::{Answer, Credit, Held, Waiter};
-use super::session::{Action, Session};
-use crate::commands::Setting;
-use crate::resp::{Protocol, Reply, RequestParser};
+use super::action::Action;
+use super::credit::{Credit, Held};
+use super::pipeline::Pipeline;
+use super::pubsub::Mail;
+use super::session::Session;
+use crate::resp::{Reply, RequestParser};
 
 const MAX_PIPELINE: usize = 1024;
-/// What a command in flight costs beyond its own bytes.
-const COMMAND_OVERHEAD_BYTES: usize = 1024;
 const IDLE_BUFFER_BYTES: usize = 1024;
 const BUSY_BUFFER_BYTES: usize = 64 << 10;
 /// Many clients write a whole pipeline before they read, and would deadlock if it were not taken.
@@ -33,164 +29,193 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Closing with unread input resets the connection, which can take the last reply with it.
 const LINGER: Duration = Duration::from_secs(1);
 
-enum Pending {
-    Ready(Bytes, Held),
-    InFlight { answer: oneshot::Receiver<Answer>, writes: bool, since: Instant },
-}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
 struct Connection<'a> {
     server: &'a Server,
-    session: Session,
+    session: Session<'a>,
     credit: Arc<Credit>,
     parser: RequestParser,
     input: BytesMut,
     /// `input` holds no whole request.
     needs_input: bool,
     input_ended: bool,
-    pending: VecDeque<Pending>,
-    /// The number of the request at the front of `pending`.
-    answered: u64,
+    /// A request that waits for earlier ones, with its size.
+    held_back: Option<(Action<'a>, usize)>,
+    pipeline: Pipeline<'a>,
+    mail: mpsc::UnboundedReceiver<Mail>,
     output: BytesMut,
     output_held: Held,
     /// Apart from the rest, since it must not slow down the requests that it holds.
     input_held: Held,
 }
 
-pub async fn serve(mut socket: TcpStream, id: u64, server: &Server) -> io::Result<()> {
-    socket.set_nodelay(true)?;
-    let max_value_bytes = server.config.max_value_bytes;
-    let credit = Credit::new(id, server.held_bytes.clone());
+pub async fn serve(
+    mut socket: Box<dyn Socket>,
+    address: SocketAddr,
+    server: &Arc<Server>,
+) -> io::Result<()> {
+    let (credit, (mailbox, mail)) =
+        (Credit::new(server.held_bytes.clone()), mpsc::unbounded_channel());
     let mut connection = Connection {
         server,
-        session: Session { setting: Setting { protocol: Protocol::Resp2, max_value_bytes } },
+        session: Session::new(server, address, credit.clone(), mailbox),
         // However small values must be, there is room for a key.
-        parser: RequestParser::new(max_value_bytes.max(BUSY_BUFFER_BYTES)),
+        parser: RequestParser::new(server.config.max_value_bytes.max(BUSY_BUFFER_BYTES)),
         input: BytesMut::new(),
         needs_input: true,
         input_ended: false,
-        pending: VecDeque::new(),
-        answered: 0,
+        held_back: None,
+        pipeline: Pipeline::new(server, credit.clone()),
+        mail,
         output: BytesMut::new(),
         output_held: credit.hold(0),
-        input_held: Credit::new(id, server.held_bytes.clone()).hold(0),
+        input_held: Credit::new(server.held_bytes.clone()).hold(0),
         credit,
     };
     connection.run(&mut socket).await?;
     drop(connection);
-    socket.shutdown().await?;
     let linger = if server.stopping.is_cancelled() { LINGER / 10 } else { LINGER };
-    tokio::time::timeout(linger, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await.ok();
+    let close = async {
+        socket.shutdown().await?;
+        tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
+    };
+    timeout(linger, close).await.ok();
     Ok(())
 }
 
+fn give_up(reason: &str) -> io::Result<()> {
+    warn!("closing a connection: {reason}");
+    Err(io::Error::other(reason))
+}
+
+/// Writes some of the output or, once all is written, what TLS still holds of it.
+async fn write_some(
+    writer: &mut (impl AsyncWrite + Unpin),
+    output: &mut BytesMut,
+) -> io::Result<bool> {
+    if output.is_empty() {
+        *output = BytesMut::new();
+        return writer.flush().await.map(|()| false);
+    }
+    writer.write_buf(output).await.map(|_| true)
+}
+
 impl Connection<'_> {
-    async fn run(&mut self, socket: &mut TcpStream) -> io::Result<()> {
-        let (mut reader, mut writer) = socket.split();
-        let mut read_size = IDLE_BUFFER_BYTES;
+    async fn run(&mut self, socket: &mut Box<dyn Socket>) -> io::Result<()> {
+        let (mut reader, mut writer) = tokio::io::split(socket);
+        let (mut read_size, mut needs_flush) = (IDLE_BUFFER_BYTES, false);
         loop {
             self.account();
             if self.credit.is_overrun(self.input.len()) {
-                warn!("closing a connection: all clients together hold too much memory");
-                return Err(io::ErrorKind::OutOfMemory.into());
+                return give_up("all clients together hold too much memory");
             }
             self.take_requests().await;
-            let is_backed_up = self.output.len() >= self.credit.share();
-            let is_stalled = is_backed_up && self.input.len() >= READ_AHEAD_BYTES;
-            let may_read = (self.needs_input || is_backed_up) && !is_stalled && !self.input_ended;
-            if self.input_ended
-                && self.needs_input
-                && self.pending.is_empty()
-                && self.output.is_empty()
-            {
+            let is_answered =
+                self.needs_input && self.pipeline.len() == 0 && self.output.is_empty();
+            if self.input_ended && is_answered && !needs_flush {
                 return Ok(());
             }
+            let is_backed_up = self.output.len() >= self.credit.share();
+            let is_stalled = is_backed_up && self.input.len() >= READ_AHEAD_BYTES;
+            // Only a read shows that a client which is blocked on a key has gone.
+            let is_watchful = self.pipeline.has_tasks() && self.input.len() < BUSY_BUFFER_BYTES;
+            let may_read = (self.needs_input || is_backed_up || is_watchful)
+                && !is_stalled
+                && !self.input_ended;
+            let takes_mail = self.pipeline.lets_messages_pass();
             if self.input.is_empty() && self.input.capacity() > read_size {
                 self.input = BytesMut::new();
             }
             self.input.reserve(read_size);
-            let Self { input, output, pending, server, .. } = self;
+            let Self { input, output, pipeline, server, mail, session, .. } = self;
             tokio::select! {
                 biased;
-                reply = poll_fn(|cx| poll_reply(pending, server, cx)) => {
-                    output.extend_from_slice(&reply);
-                    self.answered += 1;
-                }
-                written = writer.write_buf(output), if !output.is_empty() => {
-                    written?;
-                    if output.is_empty() {
-                        *output = BytesMut::new();
-                    }
-                }
+                reply = poll_fn(|cx| pipeline.poll_reply(cx)) => output.extend_from_slice(&reply),
+                written = write_some(&mut writer, output), if needs_flush || !output.is_empty() => needs_flush = written?,
                 read = reader.read_buf(input), if may_read => {
                     let read = read?;
                     read_size = (2 * read).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
                     self.needs_input &= read == 0;
                     self.input_ended = read == 0;
                 }
-                () = async { tokio::time::sleep(STALL_TIMEOUT).await }, if is_stalled => {
-                    warn!("closing a connection: its pipeline is too long to send without reading");
-                    return Err(io::ErrorKind::TimedOut.into());
+                Some(mail) = mail.recv(), if takes_mail => match mail {
+                    Mail::Message(topic, message, _held) => output.extend_from_slice(&session.deliver(&topic, &message).unwrap_or_default()),
+                    Mail::Overflow => return give_up("its subscriber does not keep up"),
+                },
+                () = async { sleep(STALL_TIMEOUT).await }, if is_stalled => {
+                    return give_up("its pipeline is too long to send without reading");
                 }
-                () = server.stopping.cancelled(), if may_read => self.input_ended = true,
+                () = server.stopping.cancelled(), if !self.input_ended => self.input_ended = true,
+            }
+            if self.input_ended {
+                self.session.hung_up.cancel();
             }
         }
     }
 
     fn account(&mut self) {
         self.output_held.resize(self.output.len());
-        self.input_held.resize(self.input.len());
+        self.input_held.resize(self.input.len() + self.session.queued_bytes());
         let keeps_up = self.output.len() < self.credit.share();
-        self.credit.set_next_request(keeps_up.then_some(self.answered));
+        self.credit.set_next_request(keeps_up.then_some(self.pipeline.answered));
     }
 
     fn has_room(&self) -> bool {
         let share = self.credit.share();
-        if self.pending.is_empty() {
-            return self.output.len() < share;
+        match self.pipeline.len() {
+            0 => self.output.len() < share,
+            length => length < MAX_PIPELINE && self.credit.held() < share,
         }
-        self.pending.len() < MAX_PIPELINE && self.credit.held() < share
     }
 
     async fn take_requests(&mut self) {
         // Topping a full pipeline up one by one would send each command on a round of its own.
-        if self.pending.len() > MAX_PIPELINE * 3 / 4 {
+        if self.pipeline.len() > MAX_PIPELINE * 3 / 4 {
             return;
         }
         let mut submissions = Vec::new();
         while !self.needs_input && self.has_room() {
-            let action = match self.parser.next(&mut self.input) {
-                Ok(Some(args)) => self.session.handle(args),
-                Ok(None) => {
-                    self.needs_input = true;
+            let Some((action, bytes)) = self.held_back.take().or_else(|| self.next_request())
+            else {
+                self.needs_input = true;
+                break;
+            };
+            let protocol = self.session.setting.protocol;
+            match action {
+                action if !self.pipeline.may_start(&action) => {
+                    self.held_back = Some((action, bytes));
                     break;
                 }
-                Err(error) => Action::Close(Reply::error(error)),
-            };
-            match action {
-                Action::Reply(reply) => self.queue(&reply),
+                Action::Reply(reply) => self.pipeline.push_reply(reply.encode(protocol)),
                 Action::Close(reply) => {
-                    self.queue(&reply);
+                    self.pipeline.push_reply(reply.encode(protocol));
                     (self.needs_input, self.input_ended) = (true, true);
                 }
-                Action::Submit(key, command) => {
-                    let held = self.credit.hold(command.size() + COMMAND_OVERHEAD_BYTES);
-                    let (client, answer) =
-                        Waiter::new(self.answered + self.pending.len() as u64, held);
-                    let (writes, since) = (command.writes, Instant::now());
-                    self.pending.push_back(Pending::InFlight { answer, writes, since });
-                    submissions.push(Submission { key, command, client });
+                Action::Submit(key, command, fallback) => {
+                    submissions.push(self.pipeline.push_command(key, command, fallback))
                 }
+                Action::Task(task) => self.pipeline.push_task(task, bytes),
             }
         }
         if !submissions.is_empty() {
             self.server.node.submit(submissions).await;
         }
     }
+}
 
-    fn queue(&mut self, reply: &Reply) {
-        let bytes = reply.encode(self.session.setting.protocol);
-        let held = self.credit.hold(bytes.len());
-        self.pending.push_back(Pending::Ready(bytes, held));
+impl<'a> Connection<'a> {
+    fn next_request(&mut self) -> Option<(Action<'a>, usize)> {
+        self.parser.is_trusted = self.session.is_authenticated;
+        Some(match self.parser.next(&mut self.input).transpose()? {
+            Ok(args) => {
+                let bytes = args.iter().map(Bytes::len).sum();
+                (self.session.handle(args), bytes)
+            }
+            Err(error) => (Action::Close(Reply::error(error)), 0),
+        })
     }
 }
 
@@ -198,21 +223,4 @@ impl Drop for Connection<'_> {
     fn drop(&mut self) {
         self.credit.close();
     }
-}
-
-/// Takes the oldest request's reply off the queue, once it is there.
-fn poll_reply(pending: &mut VecDeque<Pending>, server: &Server, cx: &mut Context) -> Poll<Bytes> {
-    let reply = match pending.front_mut() {
-        None => return Poll::Pending,
-        Some(Pending::Ready(reply, _held)) => reply.clone(),
-        Some(Pending::InFlight { answer, writes, since }) => {
-            let answer = std::task::ready!(Pin::new(answer).poll(cx));
-            let result = answer.map_or(Err(Failure::Unconfirmed), |(result, _held)| result);
-            server.metrics.record(*writes, since.elapsed(), result.as_ref().err().copied());
-            server.node.observe(*writes, since.elapsed());
-            result.unwrap_or_else(|failure| Reply::error(failure).encode(Protocol::Resp2))
-        }
-    };
-    pending.pop_front();
-    Poll::Ready(reply)
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use bytes::Bytes;
+use pando::node::Helper;
 use pando::protocol::{Client, Failure};
 use tokio::sync::oneshot;
 
@@ -18,7 +19,7 @@ const SMALL_SHARE_BYTES: usize = 64 << 10;
 const OVERRUN_BYTES: usize = 1 << 30;
 
 pub struct Credit {
-    session: u64,
+    pub session: u64,
     own_bytes: AtomicUsize,
     all_bytes: Arc<AtomicUsize>,
     /// The request that the client waits for, if it keeps up with the replies before it.
@@ -27,7 +28,9 @@ pub struct Credit {
 }
 
 impl Credit {
-    pub fn new(session: u64, all_bytes: Arc<AtomicUsize>) -> Arc<Self> {
+    pub fn new(all_bytes: Arc<AtomicUsize>) -> Arc<Self> {
+        static SESSIONS: AtomicU64 = AtomicU64::new(1);
+        let session = SESSIONS.fetch_add(1, Relaxed);
         let (own_bytes, next_request, is_closed) = Default::default();
         Arc::new(Self { session, own_bytes, all_bytes, next_request, is_closed })
     }
@@ -98,6 +101,13 @@ impl Waiter {
     pub fn new(request: u64, held: Held) -> (Self, oneshot::Receiver<Answer>) {
         let (answer, receiver) = oneshot::channel();
         (Self { request, held, answer }, receiver)
+    }
+}
+
+impl Helper for Waiter {
+    fn helper() -> (Self, impl Future<Output = Result<Bytes, Failure>> + Send) {
+        let (waiter, answer) = Self::new(0, Credit::new(Arc::default()).hold(0));
+        (waiter, async { answer.await.map_or(Err(Failure::Unconfirmed), |(result, _)| result) })
     }
 }
 

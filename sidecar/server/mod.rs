@@ -1,16 +1,28 @@
 //! The Redis server that an app talks to.
 
+mod action;
+mod blocking;
+mod clients;
 mod connection;
 mod credit;
+mod execute;
+mod introspection;
+mod keyspace;
+mod multi;
+mod pipeline;
+mod pubsub;
+mod scripts;
 mod session;
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pando::node::FrontEndNode;
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -18,10 +30,13 @@ use tracing::{Instrument, warn};
 
 use crate::config::SidecarConfig;
 use crate::telemetry::CommandMetrics;
-pub use credit::Waiter;
+use connection::Socket;
+use credit::Waiter;
 
 /// On top of a command's deadline, for its reply to be written.
 const DRAIN_MARGIN: Duration = Duration::from_secs(2);
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Server {
     pub config: SidecarConfig,
@@ -29,6 +44,11 @@ pub struct Server {
     pub metrics: CommandMetrics,
     /// What all connections hold together.
     held_bytes: Arc<AtomicUsize>,
+    clients: clients::Clients,
+    scripts: scripts::Scripts,
+    started: Instant,
+    /// Connections, and transactions that may outlast theirs.
+    tasks: TaskTracker,
     stopping: CancellationToken,
 }
 
@@ -39,24 +59,45 @@ impl Server {
         metrics: CommandMetrics,
         stopping: CancellationToken,
     ) -> Arc<Self> {
-        Arc::new(Self { config, node, metrics, held_bytes: Arc::default(), stopping })
+        Arc::new(Self {
+            config,
+            node,
+            metrics,
+            held_bytes: Arc::default(),
+            clients: <_>::default(),
+            scripts: <_>::default(),
+            started: Instant::now(),
+            tasks: TaskTracker::new(),
+            stopping,
+        })
+    }
+
+    async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
+        socket.set_nodelay(true)?;
+        let socket: Box<dyn Socket> = match &self.config.tls {
+            Some(tls) => {
+                Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await??)
+            }
+            None => Box::new(socket),
+        };
+        connection::serve(socket, address, self).await
     }
 
     /// Serves until told to stop, and then until the commands already received are answered.
     pub async fn run(self: Arc<Self>, listener: TcpListener) {
         let places = Arc::new(Semaphore::new(self.config.max_clients));
-        let connections = TaskTracker::new();
-        for id in 1.. {
+        let connections = &self.tasks;
+        loop {
             let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await else {
                 break;
             };
             match (accepted, places.clone().try_acquire_owned()) {
-                (Ok((socket, _)), Ok(place)) => {
+                (Ok((socket, address)), Ok(place)) => {
                     let server = self.clone();
                     let serve = async move {
                         server.metrics.clients.increment(1);
                         // A client that hangs up is nobody's problem.
-                        connection::serve(socket, id, &server).await.ok();
+                        server.serve(socket, address).await.ok();
                         server.metrics.clients.decrement(1);
                         drop(place);
                     };

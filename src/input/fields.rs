@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use toml::{Table, Value};
 
 use super::nearest;
@@ -59,7 +59,16 @@ pub struct Fields<'a> {
 
 impl<'a> Fields<'a> {
     pub fn parse(text: &str, problems: &'a Problems) -> Result<Self> {
-        let table = text.parse::<Table>()?;
+        // The parser's own message would quote the line, which may hold a password.
+        let table = text.parse::<Table>().map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
+            anyhow!(
+                "line {}, column {column} is not TOML: {}",
+                before.matches('\n').count() + 1,
+                error.message()
+            )
+        })?;
         Ok(Self { path: String::new(), table, known: Vec::new(), problems, overrides: &|_| None })
     }
 

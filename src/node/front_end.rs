@@ -2,15 +2,19 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{Instrument, info, warn};
 
-use super::{Driver, EVENTS, TICK};
-use crate::protocol::{Client, Command, FrontEnd, Key, Machine, Peer, Tuning};
+use super::{Driver, EVENTS, Queries, TICK, wall_clock};
+use crate::protocol::{
+    Client, Command, Failure, FrontEnd, Key, Machine, Message, Now, Peer, Tuning,
+};
+use crate::transaction::{Port, clear};
 use crate::transport::wire::{Frame, Vitals};
 use crate::transport::{LinkEvent, Local, Network, Role};
 
@@ -26,6 +30,7 @@ pub struct Submission<C> {
 enum Event<C> {
     Link(LinkEvent),
     Submit(Vec<Submission<C>>),
+    Cleared(Key),
 }
 
 impl<C> From<LinkEvent> for Event<C> {
@@ -34,34 +39,82 @@ impl<C> From<LinkEvent> for Event<C> {
     }
 }
 
+/// A client that the node can make for commands of its own.
+pub trait Helper: Client + Sized + Send + 'static {
+    fn helper() -> (Self, impl Future<Output = Result<Bytes, Failure>> + Send);
+}
+
+/// The way in to a running front-end.
+pub struct Handle<C> {
+    events: mpsc::Sender<Event<C>>,
+    tuning: Tuning,
+    started: Instant,
+}
+
+impl<C> Clone for Handle<C> {
+    fn clone(&self) -> Self {
+        Self { events: self.events.clone(), tuning: self.tuning.clone(), started: self.started }
+    }
+}
+
+impl<C: Helper> Port for Handle<C> {
+    async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
+        let (client, reply) = C::helper();
+        self.events.send(Event::Submit(vec![Submission { key, command, client }])).await.ok();
+        reply.await
+    }
+
+    async fn sleep(&self, span: Duration) {
+        tokio::time::sleep(span).await;
+    }
+
+    fn now(&self) -> Now {
+        Now { monotonic: self.started.elapsed(), wall: wall_clock() }
+    }
+
+    fn tuning(&self) -> &Tuning {
+        &self.tuning
+    }
+}
+
 /// The latest latencies of reads, then of writes.
 type Samples = Arc<Mutex<[VecDeque<Duration>; 2]>>;
 
 /// Dropping it stops the front-end.
 pub struct FrontEndNode<C> {
-    events: mpsc::Sender<Event<C>>,
+    pub port: Handle<C>,
+    pub queries: Arc<Queries>,
     ready: watch::Receiver<bool>,
     samples: Samples,
     _tasks: JoinSet<()>,
 }
 
-impl<C: Client + Send + 'static> FrontEndNode<C> {
+impl<C: Helper> FrontEndNode<C> {
     pub fn start(network: Network, tuning: Tuning, machine: Arc<dyn Machine>) -> Self {
         let region = network.region.clone();
         let mut driver = Driver::new(Local::new(network, Role::Sidecar));
-        let front_end = FrontEnd::new(driver.env(tuning, machine, None), region);
+        let front_end = FrontEnd::new(driver.env(tuning.clone(), machine, None), region);
         let (events, inbox) = mpsc::channel(EVENTS);
         let (is_ready, ready) = watch::channel(false);
         let samples = Samples::default();
         let mut tasks = driver.dial_sites(None, &events);
-        let core = Core { driver, front_end, is_ready, samples: samples.clone() };
+        let queries = Arc::new(Queries::new(driver.local.clone(), tuning.deadline));
+        let port = Handle { events, tuning, started: driver.started };
+        let core = Core {
+            port: port.clone(),
+            queries: queries.clone(),
+            driver,
+            front_end,
+            is_ready,
+            samples: samples.clone(),
+        };
         tasks.spawn(core.run(inbox).in_current_span());
-        Self { events, ready, samples, _tasks: tasks }
+        Self { port, queries, ready, samples, _tasks: tasks }
     }
 
     /// Commands that are submitted together share their rounds where they can.
     pub async fn submit(&self, submissions: Vec<Submission<C>>) {
-        self.events.send(Event::Submit(submissions)).await.ok();
+        self.port.events.send(Event::Submit(submissions)).await.ok();
     }
 
     /// Whether the front-end reaches its quorums.
@@ -78,13 +131,15 @@ impl<C: Client + Send + 'static> FrontEndNode<C> {
 }
 
 struct Core<C> {
+    port: Handle<C>,
+    queries: Arc<Queries>,
     driver: Driver,
     front_end: FrontEnd<C>,
     is_ready: watch::Sender<bool>,
     samples: Samples,
 }
 
-impl<C: Client> Core<C> {
+impl<C: Helper> Core<C> {
     async fn run(mut self, mut inbox: mpsc::Receiver<Event<C>>) {
         let [mut ticks, mut vitals] = [TICK, VITALS_INTERVAL].map(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -104,6 +159,14 @@ impl<C: Client> Core<C> {
             }
             self.front_end.flush();
             self.driver.deliver(&mut self.front_end.env);
+            for key in self.front_end.obstacles.drain(..) {
+                let port = self.port.clone();
+                tokio::spawn(async move {
+                    // If it fails, the commands meet the intent again, until their deadline.
+                    clear(&port, &key).await.ok();
+                    port.events.send(Event::Cleared(key)).await.ok();
+                });
+            }
         }
     }
 
@@ -114,16 +177,21 @@ impl<C: Client> Core<C> {
                     self.front_end.submit(key, command, client);
                 }
             }
+            Event::Cleared(key) => self.front_end.cleared(key),
             Event::Link(LinkEvent::Frames(site, delivery)) => {
                 for frame in delivery.frames {
-                    if let Frame::Protocol(message) = frame {
-                        self.front_end.receive(Peer::Site(site), message);
+                    match frame {
+                        Frame::Protocol(message @ Message::Key(..)) => {
+                            self.front_end.receive(Peer::Site(site), message)
+                        }
+                        other => self.queries.receive(site, other),
                     }
                 }
             }
             Event::Link(LinkEvent::State(site, round_trip)) => {
                 self.driver.note_link(site, round_trip);
                 self.front_end.set_link(site, round_trip);
+                self.queries.set_link(site, round_trip);
                 let ready = self.front_end.reaches_quorums();
                 match (self.is_ready.send_replace(ready), ready) {
                     (false, true) => info!("the quorums are in reach"),

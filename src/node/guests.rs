@@ -10,9 +10,10 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{Instrument, debug, warn};
 
+use super::relay::Relay;
 use super::site::Event;
 use crate::plan::Region;
-use crate::protocol::Peer;
+use crate::protocol::{KeyMessage, Message, Peer};
 use crate::transport::wire::{Frame, Status, Vitals};
 use crate::transport::{Delivery, Guest, Listener, Local};
 
@@ -23,6 +24,7 @@ pub(super) struct Host {
     stopping: watch::Receiver<bool>,
     /// By connection.
     sidecars: Mutex<HashMap<usize, (Region, Vitals)>>,
+    relay: Mutex<Relay>,
     next_warning: Mutex<Instant>,
 }
 
@@ -34,7 +36,15 @@ impl Host {
         stopping: watch::Receiver<bool>,
     ) -> Arc<Self> {
         let (sidecars, next_warning) = (Mutex::default(), Mutex::new(Instant::now()));
-        Arc::new(Self { local, events, voting, stopping, sidecars, next_warning })
+        Arc::new(Self {
+            local,
+            events,
+            voting,
+            stopping,
+            sidecars,
+            relay: Mutex::default(),
+            next_warning,
+        })
     }
 
     pub async fn serve(self: Arc<Self>, listener: Arc<Listener>) {
@@ -54,6 +64,7 @@ impl Host {
                 }
                 let id = guest.channel.connection().stable_id();
                 self.sidecars.lock().expect("no holder panics").remove(&id);
+                self.relay.lock().expect("no holder panics").leave(id);
             }
             Err(error) if Guest::just_left(&error) => {
                 debug!(%address, "a peer left while connecting")
@@ -89,7 +100,21 @@ impl Host {
     async fn handle(&self, guest: &Guest, delivery: Delivery) -> Result<()> {
         for frame in &delivery.frames {
             match (frame, guest.peer) {
+                (
+                    Frame::Protocol(Message::Key(key, KeyMessage::Chosen { header, .. })),
+                    Some(_),
+                ) if header.value.is_some() => {
+                    self.relay.lock().expect("no holder panics").hint(key);
+                }
                 (Frame::Protocol(_), Some(_)) => {}
+                (Frame::Relay(number, request), Some(Peer::FrontEnd(_))) => {
+                    let counts = self
+                        .relay
+                        .lock()
+                        .expect("no holder panics")
+                        .handle(&guest.channel, request);
+                    guest.channel.sender().send(&Frame::Relayed(*number, counts));
+                }
                 (Frame::Vitals(vitals), Some(Peer::FrontEnd(_))) => {
                     let entry = (guest.identity.region.clone(), vitals.clone());
                     let id = guest.channel.connection().stable_id();

@@ -3,6 +3,8 @@
 mod admin;
 mod front_end;
 mod guests;
+mod queries;
+mod relay;
 mod site;
 
 use std::sync::Arc;
@@ -14,7 +16,9 @@ use tokio::task::JoinSet;
 use tracing::{Instrument, warn};
 
 pub use admin::SiteControl;
-pub use front_end::{FrontEndNode, Submission};
+pub use front_end::{FrontEndNode, Handle, Helper, Submission};
+pub use queries::{Listener, Queries};
+pub use relay::MAX_TOPICS;
 pub use site::{SiteNode, trouble};
 
 use crate::plan::SiteId;

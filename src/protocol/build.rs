@@ -7,8 +7,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::sabotage::{Rule, removed};
 use super::{
-    Batch, Body, Effect, Env, Header, Key, MAX_VALUE_BYTES, Outcome, Receipt, Replies, Value,
-    ValueId, ValueInfo, Version, WallTime,
+    Batch, Body, Effect, Env, Found, Header, Key, MAX_VALUE_BYTES, Outcome, Receipt, Replies,
+    Revision, Value, ValueId, ValueInfo, Version, WallTime,
 };
 
 /// A split of a shorter body would be smaller than its own bookkeeping.
@@ -16,6 +16,8 @@ const INLINE_BODY_BYTES: usize = 128;
 const INLINE_REPLIES_BYTES: usize = 512;
 /// A version takes no more commands once their replies have reached this size.
 const NEW_REPLIES_BYTES: usize = 1 << 20;
+/// Nor once they have worked through this much data, since a site does nothing else meanwhile.
+const WORK_BYTES: usize = 16 << 20;
 const REPLIES_IN_BODY_BYTES: usize = MAX_VALUE_BYTES + 2 * NEW_REPLIES_BYTES;
 const MAX_RECEIPTS: usize = 1024;
 
@@ -56,10 +58,10 @@ pub struct Built {
 pub struct NeedsBody;
 
 pub fn build(key: &Key, base: &Base, jobs: &[Job], env: &mut Env) -> Result<Built, NeedsBody> {
-    let mut draft = Draft::on(key, base, env.now.wall);
+    let mut draft = Draft::on(key, base, env);
     let mut outcomes = Vec::new();
     for job in jobs {
-        if draft.reply_bytes >= NEW_REPLIES_BYTES {
+        if draft.is_full() {
             break;
         }
         outcomes.push(draft.run(job, env)?);
@@ -73,6 +75,7 @@ struct Draft<'a> {
     version: Version,
     base_body: Option<&'a Bytes>,
     value: Option<Value>,
+    revision: Revision,
     /// `value` still is the base's, and stands in for data that was not fetched.
     lacks_data: bool,
     /// Oldest first. A new receipt holds its replies inline, whatever their size.
@@ -80,26 +83,29 @@ struct Draft<'a> {
     new_receipts: usize,
     watermark: WallTime,
     reply_bytes: usize,
+    work_bytes: usize,
     must_write: bool,
 }
 
 impl<'a> Draft<'a> {
-    fn on(key: &'a Key, base: &Base<'a>, now: WallTime) -> Self {
+    fn on(key: &'a Key, base: &Base<'a>, env: &mut Env) -> Self {
         match *base {
             Base::Nothing { born, erased_through } => Self {
                 key,
                 version: Version { born, number: 1 },
                 base_body: None,
                 value: None,
+                revision: Revision::default(),
                 lacks_data: false,
                 recent: Vec::new(),
                 watermark: erased_through,
                 new_receipts: 0,
                 reply_bytes: 0,
+                work_bytes: 0,
                 must_write: false,
             },
             Base::Version { header, body } => {
-                let expired = header.has_expired(now);
+                let expired = header.has_expired(env.now.wall);
                 let value = Value::of(header, body).filter(|_| !expired);
                 Self {
                     key,
@@ -110,10 +116,12 @@ impl<'a> Draft<'a> {
                     base_body: body,
                     lacks_data: value.is_some() && body.is_none(),
                     value,
+                    revision: if expired { Revision(env.new_id()) } else { header.revision },
                     recent: header.recent.clone(),
                     watermark: header.watermark,
                     new_receipts: 0,
                     reply_bytes: 0,
+                    work_bytes: 0,
                     // Otherwise a node with a slower clock could show the key again.
                     must_write: expired && !removed(Rule::CommitExpiryBeforeReporting),
                 }
@@ -121,7 +129,11 @@ impl<'a> Draft<'a> {
         }
     }
 
-    fn run(&mut self, job: &Job, env: &Env) -> Result<Outcome, NeedsBody> {
+    fn is_full(&self) -> bool {
+        self.reply_bytes >= NEW_REPLIES_BYTES || self.work_bytes >= WORK_BYTES
+    }
+
+    fn run(&mut self, job: &Job, env: &mut Env) -> Result<Outcome, NeedsBody> {
         let batch = &job.batch;
         self.must_write |= batch.commands.is_empty();
         if batch.writes()
@@ -173,25 +185,36 @@ impl<'a> Draft<'a> {
         Ok(self.base_body.ok_or(NeedsBody)?.get(offset..offset + length).unwrap_or_default())
     }
 
-    fn apply(&mut self, batch: &Batch, env: &Env) -> Result<(Vec<Bytes>, bool), NeedsBody> {
+    fn apply(&mut self, batch: &Batch, env: &mut Env) -> Result<(Vec<Bytes>, bool), NeedsBody> {
         let mut replies = Vec::new();
         let mut changed = false;
         for command in &batch.commands {
-            if self.reply_bytes >= NEW_REPLIES_BYTES {
+            if self.is_full() {
                 break;
             }
             if command.needs_data && self.lacks_data {
                 return Err(NeedsBody);
             }
-            let applied =
-                env.machine.apply(self.key, &command.args, self.value.as_ref(), env.now.wall);
+            let (value, now) = (self.value.as_ref(), env.now.wall);
+            let found = Found { key: self.key, value, revision: self.revision, now };
+            let Some(applied) = command.apply(found, &*env.machine) else { break };
+            self.work_bytes +=
+                value.filter(|_| command.needs_data).map_or(0, |value| value.data.len());
             self.reply_bytes += applied.reply.len();
             replies.push(applied.reply);
-            self.value = match applied.effect {
+            (self.value, self.revision) = match applied.effect {
                 Effect::Keep => continue,
-                Effect::Put(value) => Some(value),
-                Effect::Delete => None,
+                Effect::Put(value) => (Some(value), Revision(env.new_id())),
+                Effect::Delete => (None, Revision(env.new_id())),
+                Effect::Restore(value, revision) => (value, revision),
             };
+            if self
+                .value
+                .take_if(|value| value.expires_at.is_some_and(|time| time <= now))
+                .is_some()
+            {
+                self.revision = Revision(env.new_id());
+            }
             (changed, self.lacks_data) = (true, false);
         }
         Ok((replies, changed))
@@ -252,6 +275,7 @@ impl<'a> Draft<'a> {
         let header = Header {
             id: ValueId(env.new_id()),
             version: self.version,
+            revision: self.revision,
             written_at: env.now.wall,
             value: self.value.map(|Value { kind, expires_at, data }| ValueInfo {
                 kind,

@@ -4,13 +4,14 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Ballot, Uid, ValueId, Version, WallTime};
+use super::{Ballot, Revision, Uid, ValueId, Version, WallTime};
 
 /// The part of a version that every site holds whole.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Header {
     pub id: ValueId,
     pub version: Version,
+    pub revision: Revision,
     pub written_at: WallTime,
     /// `None` is a tombstone.
     pub value: Option<ValueInfo>,

@@ -38,6 +38,10 @@ ordered! {
     /// Names one proposed version, under whichever ballots it is proposed.
     pub struct ValueId(pub Uid);
 
+    /// Changes whenever a key's value does, unlike its version, which also records other things.
+    /// A key that holds nothing, not even a tombstone, has the default.
+    pub struct Revision(pub Uid);
+
     /// A position in a key's chain. A key that is created after its tombstone was erased is born
     /// later, and so outranks any copy of that tombstone that lingers.
     pub struct Version {

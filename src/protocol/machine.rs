@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Header, Key, Uid, WallTime};
+use super::{Header, INTENT_KIND, Key, Revision, Step, Uid, WallTime};
 
-/// What a key holds. The protocol gives meaning only to the expiry.
+/// What a key holds. The protocol gives meaning only to the expiry, and to intents.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Value {
     pub kind: u8,
@@ -14,6 +14,10 @@ pub struct Value {
 }
 
 impl Value {
+    pub fn is_intent(&self) -> bool {
+        self.kind == INTENT_KIND
+    }
+
     /// The value of a version. Without the body its data is empty.
     pub(super) fn of(header: &Header, body: Option<&Bytes>) -> Option<Self> {
         let info = header.value.as_ref()?;
@@ -28,12 +32,24 @@ pub struct Command {
     pub writes: bool,
     /// Whether it looks at the old value's data. If not, that data may be shown to it as empty.
     pub needs_data: bool,
+    /// For the machine, unless the command is a transaction's step.
     pub args: Vec<Bytes>,
+    pub step: Option<Box<Step>>,
 }
 
 impl Command {
     pub fn size(&self) -> usize {
-        self.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum()
+        let args = self.args.iter().map(|arg| arg.len() + size_of::<Bytes>());
+        args.chain(self.step.as_ref().map(|step| step.size())).sum()
+    }
+
+    /// `None` if the command has to wait for an intent to be resolved.
+    pub(super) fn apply(&self, found: Found, machine: &dyn Machine) -> Option<Applied> {
+        match &self.step {
+            Some(step) => Some(step.apply(found)),
+            None if found.value.is_some_and(Value::is_intent) => None,
+            None => Some(machine.apply(&self.args, found)),
+        }
     }
 }
 
@@ -61,10 +77,22 @@ impl Batch {
     }
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Effect {
     Keep,
     Put(Value),
     Delete,
+    /// Puts the key back as it was before an intent.
+    Restore(Option<Value>, Revision),
+}
+
+/// What a command is applied to.
+#[derive(Clone, Copy)]
+pub struct Found<'a> {
+    pub key: &'a Key,
+    pub value: Option<&'a Value>,
+    pub revision: Revision,
+    pub now: WallTime,
 }
 
 pub struct Applied {
@@ -74,5 +102,5 @@ pub struct Applied {
 
 /// Runs on whichever node builds or reads a version, and may run more than once for a command.
 pub trait Machine: Send + Sync {
-    fn apply(&self, key: &Key, args: &[Bytes], current: Option<&Value>, now: WallTime) -> Applied;
+    fn apply(&self, args: &[Bytes], found: Found) -> Applied;
 }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Uid, ValueId, Version,
-    WallTime,
+    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Uid, ValueId, ValueInfo,
+    Version, WallTime,
 };
 use crate::plan::SiteId;
 
@@ -15,7 +15,7 @@ use crate::plan::SiteId;
 #[allow(clippy::large_enum_variant, reason = "nearly every message is of the large kind")]
 pub enum Message {
     Key(Key, KeyMessage),
-    /// Between sites only. The id pairs a reply with its request.
+    /// Between sites, except that a front-end may list keys. The id pairs a reply with its request.
     Site(Uid, SiteMessage),
 }
 
@@ -173,6 +173,8 @@ pub enum SiteMessage {
 pub struct Listed {
     pub key: Key,
     pub done: Option<Version>,
+    /// The value of that version, unless it is a tombstone.
+    pub value: Option<ValueInfo>,
     pub has_open: bool,
     pub coded_len: u32,
 }

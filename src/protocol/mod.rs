@@ -8,6 +8,7 @@ mod env;
 mod front_end;
 mod header;
 mod ids;
+mod intent;
 mod machine;
 mod message;
 mod reader;
@@ -20,8 +21,9 @@ pub use build::Job;
 pub use env::{Env, Note, Now, Output, Tuning};
 pub use front_end::{Client, Failure, FrontEnd};
 pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
-pub use ids::{Ballot, Incarnation, Key, Peer, SiteSet, Uid, ValueId, Version, WallTime};
-pub use machine::{Applied, Batch, Command, Effect, Machine, Value};
+pub use ids::{Ballot, Incarnation, Key, Peer, Revision, SiteSet, Uid, ValueId, Version, WallTime};
+pub use intent::{Attempt, INTENT_KIND, Step, StepReply};
+pub use machine::{Applied, Batch, Command, Effect, Found, Machine, Value};
 pub use message::{KeyMessage, Listed, Lives, Message, Outcome, Refusal, Report, SiteMessage};
 pub use reader::{Reader, Reading};
 pub use round::{Progress, Round};
@@ -32,7 +34,7 @@ pub use site::{
 pub const MAX_KEY_BYTES: usize = 16 << 10;
 
 /// The largest value that a sidecar can be configured to take.
-pub const MAX_VALUE_BYTES: usize = 64 << 20;
+pub const MAX_VALUE_BYTES: usize = 32 << 20;
 
 /// Bodies up to this size are sent unasked; larger ones are fetched from just `k` sites.
 const SMALL_BODY_BYTES: usize = 64 << 10;

@@ -17,6 +17,7 @@ pub enum Rule {
     CommitExpiryBeforeReporting,
     EraseOnlyWhenAllAgree,
     RebuildBeforeVoting,
+    ValidateReads,
 }
 
 #[cfg(debug_assertions)]

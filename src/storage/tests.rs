@@ -40,6 +40,7 @@ impl Opened {
         let header = Header {
             id: ValueId(Uid { serial, ..Uid::default() }),
             version: Version::default(),
+            revision: <_>::default(),
             written_at: WallTime(0),
             value: None,
             body: Body::Coded { length, checksum: 0 },

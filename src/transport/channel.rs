@@ -28,6 +28,7 @@ pub struct Channel {
     sender: Sender,
     small: RecvStream,
     buffer: BytesMut,
+    pieces: Vec<u8>,
     large: JoinSet<Result<Option<Delivery>>>,
     inbound_budget: Arc<Semaphore>,
 }
@@ -71,6 +72,7 @@ impl Channel {
             sender: Sender(outbox),
             small: streams.1,
             buffer: BytesMut::new(),
+            pieces: Vec::new(),
             large: JoinSet::new(),
             inbound_budget: local.inbound_budget.clone(),
         }
@@ -85,6 +87,25 @@ impl Channel {
     }
 
     fn take_small(&mut self) -> Result<Option<Frame>> {
+        loop {
+            match self.take_one()? {
+                Some(Frame::Piece { bytes, is_last }) => {
+                    self.pieces.extend_from_slice(&bytes);
+                    ensure!(self.pieces.len() <= MAX_FRAME_BYTES, "an oversized frame");
+                    if is_last {
+                        return wire::decode(
+                            self.sender.0.epoch,
+                            &std::mem::take(&mut self.pieces),
+                        )
+                        .map(Some);
+                    }
+                }
+                other => return Ok(other),
+            }
+        }
+    }
+
+    fn take_one(&mut self) -> Result<Option<Frame>> {
         let Some(length) = self.buffer.first_chunk() else { return Ok(None) };
         let end = LENGTH_BYTES + u32::from_be_bytes(*length) as usize;
         ensure!(end <= SMALL_FRAME_BYTES, "an oversized frame");
@@ -157,16 +178,29 @@ async fn read_large(
 }
 
 impl Sender {
+    /// Keeps even a large frame in order with the small ones, and holds them up for it.
+    pub fn send_in_order(&self, frame: &Frame) {
+        let whole = wire::encode(self.0.epoch, frame);
+        if whole.len() <= SMALL_FRAME_BYTES {
+            return self.0.queue_small(&whole);
+        }
+        let pieces = whole[LENGTH_BYTES..].chunks(SMALL_FRAME_BYTES / 2);
+        let last = pieces.len() - 1;
+        let frames = pieces.enumerate().map(|(index, piece)| {
+            wire::encode(
+                self.0.epoch,
+                &Frame::Piece { bytes: piece.to_vec().into(), is_last: index == last },
+            )
+        });
+        self.0.queue_small(&frames.collect::<Vec<_>>().concat());
+    }
+
     /// Never blocks, and may be called from any thread.
     pub fn send(&self, frame: &Frame) {
         let outbox = &self.0;
         let bytes = wire::encode(outbox.epoch, frame);
         if bytes.len() <= SMALL_FRAME_BYTES {
-            let mut queue = outbox.small.lock().expect("no holder panics");
-            if queue.len() < QUEUED_BYTES {
-                queue.extend_from_slice(&bytes);
-                outbox.has_small.notify_one();
-            }
+            outbox.queue_small(&bytes);
         } else if outbox.large_bytes.load(Ordering::Relaxed) < QUEUED_BYTES {
             let (length, shared) = (bytes.len(), outbox.clone());
             outbox.large_bytes.fetch_add(length, Ordering::Relaxed);
@@ -186,6 +220,14 @@ impl PartialEq for Sender {
 }
 
 impl Outbox {
+    fn queue_small(&self, frames: &[u8]) {
+        let mut queue = self.small.lock().expect("no holder panics");
+        if queue.len() < QUEUED_BYTES {
+            queue.extend_from_slice(frames);
+            self.has_small.notify_one();
+        }
+    }
+
     async fn write_small(self: Arc<Self>, mut stream: SendStream) -> Result<()> {
         stream.set_priority(1)?;
         loop {

@@ -23,7 +23,7 @@ pub use channel::{Channel, Delivery, Sender};
 pub use dial::{Link, LinkEvent, dial};
 pub use identity::{Identity, Role};
 pub use listen::{Guest, Listener};
-pub use tls::Credentials;
+pub use tls::{Credentials, server_tls};
 
 use crate::plan::{Address, Plan, Region, SiteId};
 use crate::protocol::{Incarnation, Message, Peer};

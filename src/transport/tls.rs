@@ -37,12 +37,8 @@ impl Credentials {
             roots.add(root).context("the CA file")?;
         }
         let chain = certificates(certificate).context("the certificate file")?;
-        let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
-            .map_err(|_| anyhow!("the key file holds no private key in PEM"))?;
+        let (key, provider, roots) = (private_key(key)?, provider(), Arc::new(roots));
 
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let roots = Arc::new(roots);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build()?;
         verifier
@@ -81,6 +77,27 @@ impl Credentials {
         );
         Ok(())
     }
+}
+
+/// For a port whose clients bring no certificates.
+pub fn server_tls(certificate: &str, key: &str) -> Result<rustls::ServerConfig> {
+    let chain = certificates(certificate).context("the certificate file")?;
+    let builder = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?;
+    builder
+        .with_no_client_auth()
+        .with_single_cert(chain, private_key(key)?)
+        .context("the key does not belong to the certificate")
+}
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(pem.as_bytes())
+        .map_err(|_| anyhow!("the key file holds no private key in PEM"))
 }
 
 fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {

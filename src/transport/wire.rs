@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Identity;
 use crate::plan::{Epoch, Region};
-use crate::protocol::{Incarnation, MAX_VALUE_BYTES, Message, SiteStatus};
+use crate::protocol::{Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus};
 
 pub const VERSION: u8 = 1;
 pub const LENGTH_BYTES: usize = 4;
-/// A compare-and-set carries two values, and a body holds a value and a reply.
-pub const MAX_FRAME_BYTES: usize = 2 * MAX_VALUE_BYTES + (16 << 20);
+/// The largest body holds an intent's two values and a reply.
+pub const MAX_FRAME_BYTES: usize = 3 * MAX_VALUE_BYTES + (16 << 20);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[allow(clippy::large_enum_variant, reason = "nearly every frame is of the large kind")]
@@ -32,6 +33,45 @@ pub enum Frame {
     Inquire,
     Rebuild,
     Status(Status),
+    /// From a sidecar to a site, which answers `Relayed` with the same number.
+    Relay(u64, RelayRequest),
+    /// Channels, each with its count of subscribers.
+    Relayed(u64, Vec<(Bytes, u64)>),
+    /// From a site to a sidecar that listens: the topic, the channel and the message.
+    Published(Topic, Bytes, Bytes),
+    /// Part of a frame that is too large to go in order as it is.
+    Piece {
+        bytes: Bytes,
+        is_last: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Topic {
+    Channel(Bytes),
+    Pattern(Bytes),
+    ShardChannel(Bytes),
+    /// Hints that a key has a new version.
+    Key(Key),
+}
+
+impl Topic {
+    pub fn name(&self) -> &Bytes {
+        match self {
+            Self::Channel(name) | Self::Pattern(name) | Self::ShardChannel(name) => name,
+            Self::Key(key) => key.name(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum RelayRequest {
+    /// How many of the sidecar's clients listen to each topic now.
+    Listen(Vec<(Topic, u64)>),
+    /// Counts the receivers, and sends them the message if there is one.
+    Publish(Topic, Option<Bytes>),
+    /// Lists the topics of the same kind as this one.
+    Topics(Topic),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

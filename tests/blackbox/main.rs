@@ -1,9 +1,11 @@
 //! Real `pando` processes, with QUIC, sled and a Redis client.
 
+mod app_features;
 mod bounds;
 #[path = "../../loadtest/cluster.rs"]
 mod cluster;
 mod command_line;
+mod differential;
 mod failures;
 mod healing;
 mod redis_protocol;

@@ -1,19 +1,65 @@
 //! Tests that need programs besides Rust's. `scripts/check-with-tools.sh` installs and runs them.
 
+use std::io::Write;
 use std::process::{Command, Stdio};
 
 use crate::support::*;
+
+/// What the program prints, if it succeeds without complaint.
+fn output(program: &str, args: &[&str], input: &str) -> String {
+    let mut command = Command::new("timeout");
+    command
+        .args(["120", program])
+        .args(args)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert!(
+        output.status.success() && output.stderr.is_empty(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8(output.stdout).unwrap()
+}
 
 #[test]
 #[ignore = "needs redis-cli; scripts/check-with-tools.sh runs it"]
 fn redis_cli_writes_in_one_region_and_reads_in_the_others() {
     let cluster = start_with_delay(CODED);
-    let cli = |node: &Node, args: &[&str]| {
-        let output = Command::new("redis-cli").args(["-u", &node.url()]).args(args).output();
-        String::from_utf8(output.unwrap().stdout).unwrap()
+    let cli = |node: &Node, args: &[&str], input: &str| {
+        output("redis-cli", &[&["-u", &node.url()], args].concat(), input)
     };
-    assert_eq!(cli(&cluster.nodes[4], &["SET", "greeting", "hello"]), "OK\n");
-    assert!(cluster.sidecars().all(|sidecar| cli(sidecar, &["GET", "greeting"]) == "hello\n"));
+    assert_eq!(cli(&cluster.nodes[4], &["SET", "greeting", "hello"], ""), "OK\n");
+    assert!(cluster.sidecars().all(|sidecar| cli(sidecar, &["GET", "greeting"], "") == "hello\n"));
+    let sets: String = (0..1500).map(|number| format!("SET key-{number} v\r\n")).collect();
+    assert!(cli(&cluster.nodes[5], &["--pipe"], &sets).contains("errors: 0, replies: 1500"));
+    assert_eq!(cli(&cluster.nodes[6], &["--scan", "--pattern", "key-*"], "").lines().count(), 1500);
+}
+
+#[test]
+#[ignore = "needs redis-benchmark; scripts/check-with-tools.sh runs it"]
+fn redis_benchmark_runs_all_its_tests() {
+    let cluster = start(REPLICATED);
+    let report =
+        output("redis-benchmark", &["-u", &cluster.nodes[3].url(), "-n", "1000", "--csv"], "");
+    assert!(report.lines().last().unwrap().contains("MSET"), "{report}");
+    assert_eq!(run::<u64>(&mut cluster.nodes[3].client(), &["GET", "counter:__rand_int__"]), 1000);
+}
+
+#[test]
+#[ignore = "needs Python and Node.js; scripts/check-with-tools.sh runs it"]
+fn client_libraries_run_unmodified_across_two_regions() {
+    let (cluster, tools) = (start_with_delay(CODED), std::env::var("TOOLS").unwrap());
+    let [here, there] = [4, 5].map(|node| cluster.nodes[node].url());
+    output(&format!("{tools}/bin/python"), &[&format!("{tools}/redis_py.py"), &here, &there], "");
+    output("node", &[&format!("{tools}/node.mjs"), &here, &there], "");
+    assert_eq!(
+        run::<[u64; 2]>(&mut cluster.nodes[6].client(), &["MGET", "py:number", "js:count"]),
+        [42, 6]
+    );
 }
 
 #[test]

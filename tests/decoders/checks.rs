@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use pando::plan::{Epoch, Plan, SiteId};
 use pando::protocol::{
-    Applied, Effect, Env, Incarnation, Key, Machine, Message, Meta, Peer, Record, Site, Standing,
-    Tuning, Value, WallTime,
+    Applied, Effect, Env, Found, Incarnation, Machine, Message, Meta, Peer, Record, Site, Standing,
+    Tuning, Value,
 };
 use pando::storage::{decode, encode, log};
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
@@ -41,7 +41,7 @@ pub fn log_file(bytes: &[u8]) -> Option<Vec<log::Frame>> {
 struct Overwrite;
 
 impl Machine for Overwrite {
-    fn apply(&self, _: &Key, args: &[Bytes], _: Option<&Value>, _: WallTime) -> Applied {
+    fn apply(&self, args: &[Bytes], _: Found) -> Applied {
         let data = args.first().cloned().unwrap_or_default();
         Applied {
             reply: data.clone(),

@@ -54,6 +54,7 @@ fn header() -> impl Strategy<Value = Header> {
     parts.prop_map(|(id, [born, number, time], length, body, recent)| Header {
         id: ValueId(id),
         version: Version { born: WallTime(born), number },
+        revision: <_>::default(),
         written_at: WallTime(time),
         value: length.map(|it| ValueInfo {
             kind: 0,
@@ -93,6 +94,7 @@ fn message() -> impl Strategy<Value = Message> {
                 writes: true,
                 needs_data: args.is_empty(),
                 args,
+                step: None,
             });
             Batch { id, stamp: WallTime(stamp), attempt: 0, commands: commands.collect() }
         })

@@ -1,5 +1,6 @@
 //! Drives the production protocol through faults, in virtual time, from one seed.
 
+mod bank;
 mod disk;
 mod exhaustive;
 mod faults;
@@ -16,17 +17,23 @@ use std::ops::Range;
 use scenario::run;
 
 fn run_all(seeds: Range<u64>) {
-    let (mut answered, mut failed) = (0, Vec::new());
+    let (mut answered, mut transactions, mut failed) = (0, 0, Vec::new());
     for seed in seeds.clone() {
         match run(seed) {
-            Ok(summary) => answered += summary.answered,
+            Ok(summary) => {
+                (answered, transactions) =
+                    (answered + summary.answered, transactions + summary.transactions)
+            }
             Err(violation) => {
                 println!("seed {seed}: {violation:#}");
                 failed.push(seed);
             }
         }
     }
-    println!("seeds {seeds:?}: {} violations, {answered} answered commands", failed.len());
+    println!(
+        "seeds {seeds:?}: {} violations, {answered} answered commands, {transactions} bank jobs",
+        failed.len()
+    );
     assert!(failed.is_empty(), "seeds {failed:?} failed; docs/testing.md says how to replay one");
     assert!(answered > 0);
 }
@@ -74,18 +81,19 @@ mod is_caught_without {
     }
 
     rules! {
-        counting_votes_per_ballot: CountVotesPerBallot,
-        keeping_the_old_split: KeepSplitUntilNextIsChosen,
-        phase_1b: WaitForPhase1b,
-        reads_heeding_open_versions: ReadsHeedOpenVersions,
-        the_recent_commands: KeepRecentCommands,
-        the_watermark: KeepWatermark,
-        promises_surviving_a_restart: PromisesSurviveRestart,
-        distrusting_old_attempts: DistrustOldAttempts,
-        recording_a_retrys_decline: RecordDeclineOnRetry,
-        syncing_before_acknowledging: SyncBeforeAcknowledging,
-        committing_an_expiry: CommitExpiryBeforeReporting,
-        all_sites_agreeing_to_erase: EraseOnlyWhenAllAgree,
-        rebuilding_an_empty_site: RebuildBeforeVoting,
-    }
+            counting_votes_per_ballot: CountVotesPerBallot,
+            keeping_the_old_split: KeepSplitUntilNextIsChosen,
+            phase_1b: WaitForPhase1b,
+            reads_heeding_open_versions: ReadsHeedOpenVersions,
+            the_recent_commands: KeepRecentCommands,
+            the_watermark: KeepWatermark,
+            promises_surviving_a_restart: PromisesSurviveRestart,
+            distrusting_old_attempts: DistrustOldAttempts,
+            recording_a_retrys_decline: RecordDeclineOnRetry,
+            syncing_before_acknowledging: SyncBeforeAcknowledging,
+            committing_an_expiry: CommitExpiryBeforeReporting,
+            all_sites_agreeing_to_erase: EraseOnlyWhenAllAgree,
+    validating_a_transactions_reads: ValidateReads,
+            rebuilding_an_empty_site: RebuildBeforeVoting,
+        }
 }

@@ -9,6 +9,7 @@ use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
+use crate::bank::{self, ACCOUNTS, Job};
 use crate::faults::Weather;
 use crate::history::check_history;
 use crate::register::Op;
@@ -19,6 +20,7 @@ use crate::world::{MS, World};
 #[derive(Debug, PartialEq)]
 pub struct Summary {
     pub answered: usize,
+    pub transactions: usize,
     events: u64,
     ended_at: u64,
     next_random: u64,
@@ -66,8 +68,20 @@ pub fn run(seed: u64) -> Result<Summary> {
     clients.keys.iter().try_for_each(|key| {
         check_history(key, &world.seen, &world.chains.changes(key, &world.plan)?)
     })?;
+    if clients.uses_bank {
+        world.bank(world.sites(), Job::Audit)?;
+        settle(&mut world, "the last audit ends", |world| is_idle(world))?;
+        bank::check(&world.journal.borrow())?;
+    }
+    let transactions = world
+        .journal
+        .borrow()
+        .iter()
+        .filter(|entry| matches!(entry.result, Some((_, Ok(_)))))
+        .count();
     Ok(Summary {
         answered: world.seen.iter().filter(|seen| matches!(seen.result, Some((_, Ok(_))))).count(),
+        transactions,
         events: world.events_run,
         ended_at: world.now,
         next_random: world.rng.random(),
@@ -90,6 +104,7 @@ fn settle(
 
 fn is_idle(world: &World) -> bool {
     world.seen.iter().all(|seen| seen.result.is_some())
+        && world.nodes.iter().all(|node| node.teller.is_idle())
 }
 
 /// Every split is there and sound, and no tombstone, expired value or open proposal is left.
@@ -195,6 +210,7 @@ struct Clients {
     pace: u64,
     /// How much more often than usual it deletes.
     deletes: u32,
+    uses_bank: bool,
     last_number: i64,
     calm_after: Option<u64>,
 }
@@ -214,6 +230,7 @@ impl Clients {
             },
             pace: rng.random_range(10 * MS..150 * MS),
             deletes: *[0, 0, 2, 8].choose(rng).unwrap(),
+            uses_bank: rng.random_bool(0.3),
             last_number: 0,
             calm_after: None,
         }
@@ -243,6 +260,15 @@ impl Clients {
 
     fn send_some(&mut self, world: &mut World) -> Result<()> {
         let node = world.rng.random_range(world.sites()..world.nodes.len());
+        if self.uses_bank && world.rng.random_bool(0.4) {
+            let from = world.rng.random_range(0..ACCOUNTS);
+            let job = match world.rng.random_range(0..4) {
+                0 => Job::Audit,
+                1 => Job::Look(from),
+                _ => Job::Transfer([from, (from + world.rng.random_range(1..ACCOUNTS)) % ACCOUNTS]),
+            };
+            return world.bank(node, job);
+        }
         let session = 2 * node as u64 + world.rng.random_range(0..2);
         let length = *[1, 1, 1, 1, 2, 4].choose(&mut world.rng).unwrap();
         let pipeline = (0..length).map(|_| {

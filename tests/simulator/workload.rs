@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::{Applied, Client, Command, Effect, Failure, Key, Machine, Value, WallTime};
+use pando::protocol::{Applied, Client, Command, Effect, Failure, Found, Machine, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::register::{Content, Op};
@@ -38,6 +38,7 @@ impl Request {
             writes: self.op != Op::Get,
             needs_data: matches!(self.op, Op::Get | Op::Swap { .. } | Op::Add(_)),
             args: vec![padded(self, 0)],
+            step: None,
         }
     }
 }
@@ -55,8 +56,15 @@ pub struct Register {
 }
 
 impl Machine for Register {
-    fn apply(&self, _: &Key, args: &[Bytes], current: Option<&Value>, now: WallTime) -> Applied {
-        let request: Request = postcard::from_bytes(&args[0]).unwrap();
+    fn apply(&self, args: &[Bytes], Found { value: current, now, .. }: Found) -> Applied {
+        let Some(request) = args.first() else {
+            // A look at a bank account.
+            return Applied {
+                effect: Effect::Keep,
+                reply: current.map(|it| it.data.clone()).unwrap_or_default(),
+            };
+        };
+        let request: Request = postcard::from_bytes(request).unwrap();
         let before = current.map(|value| Content {
             // A value that was not fetched is shown as empty, and must not matter.
             number: postcard::from_bytes(&value.data).unwrap_or(i64::MIN),
@@ -87,14 +95,14 @@ impl Machine for Register {
     }
 }
 
-pub type Results = Rc<RefCell<Vec<(usize, Result<Bytes, Failure>)>>>;
+pub type Reply = Result<Bytes, Failure>;
+pub type Results = Rc<RefCell<Vec<(usize, Reply)>>>;
 
 pub struct Caller {
-    pub id: usize,
     pub session: u64,
     /// How often it turns a large reply down before it has room.
     pub refusals: u32,
-    pub results: Results,
+    pub finish: Box<dyn FnOnce(Reply)>,
 }
 
 impl Client for Caller {
@@ -116,6 +124,6 @@ impl Client for Caller {
     }
 
     fn finish(self, result: Result<Bytes, Failure>) {
-        self.results.borrow_mut().push((self.id, result));
+        (self.finish)(result);
     }
 }

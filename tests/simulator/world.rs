@@ -13,6 +13,7 @@ use pando::protocol::{
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
+use crate::bank::{Entry, Job, Journal, Teller};
 use crate::disk::Disk;
 use crate::faults::Weather;
 use crate::history::Seen;
@@ -38,6 +39,7 @@ pub struct Node {
     pub skew: i64,
     pub paused_until: u64,
     pub restarts_at: u64,
+    pub teller: Teller,
     is_syncing: bool,
 }
 
@@ -58,6 +60,7 @@ pub struct World {
     pub nodes: Vec<Node>,
     pub chains: Chains,
     pub seen: Vec<Seen>,
+    pub journal: Journal,
     pub events_run: u64,
     /// No clock has shown a later time than this.
     pub latest_wall: u64,
@@ -77,8 +80,10 @@ impl World {
             skew: 0,
             paused_until: 0,
             restarts_at: 0,
+            teller: Teller::new(tuning.clone()),
             is_syncing: false,
         });
+        let nodes = nodes.collect();
         let mut world = Self {
             one_way: (0..count)
                 .map(|_| (0..count).map(|_| rng.random_range(MS..25 * MS)).collect())
@@ -88,7 +93,8 @@ impl World {
             plan: Arc::new(plan),
             tuning,
             weather,
-            nodes: nodes.collect(),
+            nodes,
+            journal: Journal::default(),
             chains: Chains::default(),
             seen: Vec::new(),
             events_run: 0,
@@ -231,12 +237,13 @@ impl World {
 
     /// Carries out what the node has asked for.
     fn collect(&mut self, node: usize) -> Result<()> {
-        let (outputs, needs_sync) = match &mut self.nodes[node].process {
+        let Node { process, teller, .. } = &mut self.nodes[node];
+        let (outputs, needs_sync) = match process {
             Process::Site(site) => {
                 (std::mem::take(&mut site.env.outputs), site.store().unsynced() > 0)
             }
             Process::FrontEnd(front_end, _) => {
-                front_end.flush();
+                teller.work(front_end);
                 (std::mem::take(&mut front_end.env.outputs), false)
             }
             Process::Down(_) => return Ok(()),
@@ -294,6 +301,10 @@ impl World {
         let disk = self.site(node).map(|site| site.store().after_crash());
         self.nodes[node].process = Process::Down(disk);
         self.nodes[node].restarts_at = self.now + self.rng.random_range(0..longest_downtime);
+        self.nodes[node].teller = Teller::new(self.tuning.clone());
+        for entry in self.journal.borrow_mut().iter_mut().filter(|entry| entry.front_end == node) {
+            entry.result.get_or_insert((self.now, Err(Failure::Unconfirmed)));
+        }
         for seen in self.seen.iter_mut().filter(|seen| seen.front_end == node) {
             seen.result.get_or_insert((self.now as i64, Err(Failure::Unconfirmed)));
         }
@@ -320,6 +331,23 @@ impl World {
         };
     }
 
+    /// Hands a job to a front-end, unless that is down or paused.
+    pub fn bank(&mut self, node: usize, job: Job) -> Result<()> {
+        if self.nodes[node].paused_until > self.now || self.peer(node).is_none() {
+            return Ok(());
+        }
+        self.set_clock(node);
+        self.trace(|| format!("node {node}: {job:?}"));
+        self.journal.borrow_mut().push(Entry {
+            job,
+            front_end: node,
+            began: self.now,
+            result: None,
+        });
+        self.nodes[node].teller.start(self.journal.clone());
+        self.collect(node)
+    }
+
     /// Hands a pipeline to a front-end, unless that is down or paused.
     pub fn submit(
         &mut self,
@@ -338,8 +366,12 @@ impl World {
             });
             let Process::FrontEnd(front_end, _) = &mut self.nodes[node].process else { break };
             let refusals = self.rng.random_range(0..3);
-            let caller =
-                Caller { id: request.id, session, refusals, results: self.results.clone() };
+            let (id, results) = (request.id, self.results.clone());
+            let caller = Caller {
+                session,
+                refusals,
+                finish: Box::new(move |reply| results.borrow_mut().push((id, reply))),
+            };
             front_end.submit(key.clone(), request.command(), caller);
             let began = self.now as i64;
             self.seen.push(Seen {

@@ -13,7 +13,7 @@ use crate::plan::SiteId;
 use crate::protocol::env::transfer_time;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::{
-    Command, Env, Key, KeyMessage, Note, Reader, Reading, SMALL_BODY_BYTES, Slot, Uid, Value,
+    Command, Env, Found, Key, KeyMessage, Note, Reader, Reading, SMALL_BODY_BYTES, Slot, Uid, Value,
 };
 
 const MAX_BATCH_COMMANDS: usize = 4096;
@@ -71,9 +71,18 @@ impl<C: Client> Request<C> {
     }
 }
 
+/// Whether a transaction's intent is in the way of ordinary commands.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Obstacle {
+    None,
+    Met,
+    BeingCleared,
+}
+
 pub struct Lane<C> {
     key: Key,
     waiting: VecDeque<Request<C>>,
+    pub obstacle: Obstacle,
     reads: BTreeMap<Uid, (Reader, Vec<Request<C>>)>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<Request<C>>>)>,
@@ -81,7 +90,13 @@ pub struct Lane<C> {
 
 impl<C: Client> Lane<C> {
     pub fn new(key: Key) -> Self {
-        Self { key, waiting: VecDeque::new(), reads: BTreeMap::new(), write: None }
+        Self {
+            key,
+            obstacle: Obstacle::None,
+            waiting: VecDeque::new(),
+            reads: BTreeMap::new(),
+            write: None,
+        }
     }
 
     pub fn push(&mut self, request: Request<C>) {
@@ -129,7 +144,8 @@ impl<C: Client> Lane<C> {
             }
             let in_batch =
                 request.command.writes || request.needs_write_path || writers.contains(&session);
-            let is_free = !blocked.contains(&session);
+            let is_obstructed = self.obstacle != Obstacle::None && request.command.step.is_none();
+            let is_free = !is_obstructed && !blocked.contains(&session);
             if is_free && !in_batch && may_read {
                 readers.insert(session);
                 reads.push(request);
@@ -208,27 +224,34 @@ impl<C: Client> Lane<C> {
         env: &Env,
     ) {
         let value = slot.and_then(|slot| Value::of(&slot.header, body));
+        let revision = slot.map(|slot| slot.header.revision).unwrap_or_default();
         let length = slot.map_or(0, |slot| slot.header.coded_len());
         let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
         for mut request in requests {
             let session = request.client.session();
             let wants_body = request.command.needs_data && value.is_some();
-            if wants_body && !(request.find_room(length) && body.is_some())
-                || deferred_sessions.contains(&session)
-            {
-                deferred_sessions.insert(session);
-                deferred.push(request);
-            } else {
-                let applied = env.machine.apply(
-                    &self.key,
-                    &request.command.args,
-                    value.as_ref(),
-                    env.now.wall,
-                );
-                request.client.finish(Ok(applied.reply));
+            let can_run = !deferred_sessions.contains(&session)
+                && (!wants_body || request.find_room(length) && body.is_some());
+            let found =
+                Found { key: &self.key, value: value.as_ref(), revision, now: env.now.wall };
+            match can_run.then(|| request.command.apply(found, &*env.machine)) {
+                Some(Some(applied)) => request.client.finish(Ok(applied.reply)),
+                not_run => {
+                    if not_run.is_some() {
+                        self.meet_obstacle();
+                    }
+                    deferred_sessions.insert(session);
+                    deferred.push(request);
+                }
             }
         }
         self.put_back(deferred.into_iter());
+    }
+
+    fn meet_obstacle(&mut self) {
+        if self.obstacle == Obstacle::None {
+            self.obstacle = Obstacle::Met;
+        }
     }
 
     fn finish_write(&mut self, written: Written) {
@@ -236,6 +259,10 @@ impl<C: Client> Lane<C> {
         let mut requests = requests.into_iter();
         match written {
             Written::Replies(replies) => {
+                // Only an intent stops a batch before its first command.
+                if replies.is_empty() {
+                    self.meet_obstacle();
+                }
                 for (reply, request) in replies.into_iter().zip(requests.by_ref()) {
                     request.into_iter().for_each(|it| it.client.finish(Ok(reply.clone())));
                 }
@@ -269,7 +296,10 @@ impl<C: Client> Lane<C> {
         let read_bytes = self.reads.values().map(|(reader, _)| reader.moving_bytes());
         let bytes =
             read_bytes.chain(self.write.iter().map(|(write, _)| write.moving_bytes())).max();
-        let grace = has_quorum.then(|| transfer_time(bytes.unwrap_or_default()));
+        // Aborting the transaction of a dead sidecar takes most of a deadline by itself.
+        let clearing =
+            if self.obstacle == Obstacle::None { Duration::ZERO } else { 2 * env.tuning.deadline };
+        let grace = has_quorum.then(|| transfer_time(bytes.unwrap_or_default()) + clearing);
 
         if let Some((write, requests)) = &mut self.write {
             let mut any_overdue = false;
@@ -283,7 +313,9 @@ impl<C: Client> Lane<C> {
             }
             // A batch that nobody else has seen can be taken apart without a trace.
             if any_overdue && (!write.may_take_effect() || requests.iter().all(Option::is_none)) {
-                self.finish_write(Written::Replies(Vec::new()));
+                let requests = std::mem::take(requests);
+                self.write = None;
+                self.put_back(requests.into_iter().flatten());
             }
         }
         for (_, requests) in self.reads.values_mut() {

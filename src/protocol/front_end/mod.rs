@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::{Command, Env, Key, Message, Peer};
 use crate::plan::{Region, SiteId};
-use lane::{Lane, Request};
+use lane::{Lane, Obstacle, Request};
 
 /// Whoever waits for one command.
 pub trait Client {
@@ -52,6 +52,9 @@ impl Failure {
 
 pub struct FrontEnd<C> {
     pub env: Env,
+    /// Keys on which commands wait for an intent. The driver takes each, runs
+    /// [`crate::transaction::clear`] on it, and then calls [`Self::cleared`].
+    pub obstacles: Vec<Key>,
     routing: Routing,
     lanes: BTreeMap<Key, Lane<C>>,
     /// Lanes that may be able to start something.
@@ -78,7 +81,13 @@ impl Routing {
 impl<C: Client> FrontEnd<C> {
     pub fn new(env: Env, region: Region) -> Self {
         let routing = Routing { region, contended: BTreeMap::new() };
-        Self { env, routing, lanes: BTreeMap::new(), stirred: BTreeSet::new() }
+        Self {
+            env,
+            obstacles: Vec::new(),
+            routing,
+            lanes: BTreeMap::new(),
+            stirred: BTreeSet::new(),
+        }
     }
 
     /// Queues a command until the next [`Self::flush`]. The caller bounds how many are pending.
@@ -94,6 +103,13 @@ impl<C: Client> FrontEnd<C> {
             && let Some(lane) = self.lanes.get_mut(&key)
             && lane.receive(site, message, &mut self.routing, &mut self.env)
         {
+            self.stirred.insert(key);
+        }
+    }
+
+    pub fn cleared(&mut self, key: Key) {
+        if let Some(lane) = self.lanes.get_mut(&key) {
+            lane.obstacle = Obstacle::None;
             self.stirred.insert(key);
         }
     }
@@ -118,6 +134,10 @@ impl<C: Client> FrontEnd<C> {
     pub fn flush(&mut self) {
         while let Some(key) = self.stirred.pop_first() {
             let Some(lane) = self.lanes.get_mut(&key) else { continue };
+            if lane.obstacle == Obstacle::Met {
+                lane.obstacle = Obstacle::BeingCleared;
+                self.obstacles.push(key.clone());
+            }
             lane.start_work(&mut self.routing, &mut self.env);
             if lane.is_idle() {
                 self.lanes.remove(&key);

@@ -45,6 +45,7 @@ pub fn page<S: Store>(
     let keys = records.into_iter().map(|(key, record)| Listed {
         key,
         done: record.done_version(),
+        value: record.done.as_ref().and_then(|done| done.header.value.clone()),
         has_open: record.open.is_some(),
         coded_len: record.slots().map(|slot| slot.header.coded_len() as u32).max().unwrap_or(0),
     });
@@ -96,7 +97,7 @@ impl Walk {
         if rebuilding {
             acceptor.raise_erased_through(*erased_through);
         }
-        for Listed { key, done, has_open, coded_len } in keys {
+        for Listed { key, done, has_open, coded_len, .. } in keys {
             if env.layout(key).sites.contains(&site)
                 && (rebuilding && *has_open || !is_up_to_date(&acceptor.record(key)?, *done))
             {

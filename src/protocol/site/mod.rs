@@ -178,6 +178,13 @@ impl<S: Store> Site<S> {
             (Peer::Site(site), Message::Site(tag, message)) => {
                 self.on_site_message(site, tag, message)
             }
+            (_, Message::Site(tag, SiteMessage::List { within: None, from: cursor }))
+                if self.is_voting() =>
+            {
+                let page = listing::page(&None, &cursor, &self.acceptor, &self.env)?;
+                self.env.outputs.push(Output::Send(from, Message::Site(tag, page)));
+                Ok(())
+            }
             (Peer::FrontEnd(_), Message::Site(..)) => Ok(()),
             (_, Message::Key(key, message)) => {
                 let members = &self.env.layout(&key).sites;

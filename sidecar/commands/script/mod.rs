@@ -1,0 +1,197 @@
+//! Lua scripts. Each run gets a new interpreter, with limits on time and memory.
+
+mod convert;
+mod json;
+mod sandbox;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use mlua::{Function, HookTriggers, Lua, MultiValue, Table, Value, VmState};
+
+use super::args::{Error, Need, Result, integer};
+use super::db::Db;
+use super::program::call;
+use super::table::{Run, Spec, find, lookup, script, session};
+use crate::resp::{Protocol, Reply};
+
+pub const COMMANDS: &[Spec] = &[
+    script("eval", true, |db, args| eval(db, args, true)),
+    script("eval_ro", false, |db, args| eval(db, args, false)),
+    // The sidecar turns these into the above if it knows the script.
+    script("evalsha", true, unknown_script),
+    script("evalsha_ro", false, unknown_script),
+    session("script", -2),
+];
+
+const TIME_LIMIT: Duration = Duration::from_secs(1);
+/// A script that needs longer moves to its sidecar, where it holds nobody else up.
+const TIME_LIMIT_IN_A_HURRY: Duration = Duration::from_millis(20);
+
+pub fn sha1(bytes: &[u8]) -> String {
+    sha1_smol::Sha1::from(bytes).digest().to_string()
+}
+
+pub fn compile(source: &[u8]) -> Result<()> {
+    sandbox::load(&sandbox::interpreter().map_err(broken)?, source).map(drop)
+}
+
+fn broken(error: mlua::Error) -> Error {
+    Error::new(format!(
+        "ERR the script failed: {}",
+        error.to_string().lines().next().unwrap_or_default()
+    ))
+}
+
+/// What ends a run in a way that the script cannot catch.
+type Verdict = Rc<RefCell<Option<Error>>>;
+
+fn halt(verdict: &Verdict, error: Error) -> mlua::Error {
+    verdict.borrow_mut().get_or_insert(error);
+    mlua::Error::runtime("halted")
+}
+
+fn keys_and_arguments(args: &[Bytes]) -> Result<(&[Bytes], &[Bytes])> {
+    let count = usize::try_from(integer(&args[2])?)
+        .map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
+    args[3..]
+        .split_at_checked(count)
+        .ok_or(Error::fixed("ERR Number of keys can't be greater than number of args"))
+}
+
+fn unknown_script(_: &mut Db, args: &[Bytes]) -> Result {
+    if args[1].len() == 40 {
+        keys_and_arguments(args)?;
+    }
+    Err(Error::fixed("NOSCRIPT No matching script. Please use EVAL."))
+}
+
+fn eval(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
+    let (keys, arguments) = keys_and_arguments(args)?;
+    let lua = sandbox::interpreter().map_err(broken)?;
+    let (function, verdict) = (sandbox::load(&lua, &args[1])?, Verdict::default());
+    let mut scratch = db.clone();
+    let outcome = run(&lua, function, [keys, arguments], (&mut scratch, may_write), &verdict);
+    if let Some(error) = verdict.take() {
+        return Err(error);
+    }
+    let (reply, line) = outcome.map_err(broken)?;
+    // As in Redis, what a script wrote before an error of its own stays written.
+    *db = scratch;
+    match (reply, line) {
+        (Reply::Error(message), Some(line)) => Ok(Reply::error(format!(
+            "{message} script: {}, on @user_script:{line}.",
+            sha1(&args[1])
+        ))),
+        (reply, _) => Ok(reply),
+    }
+}
+
+/// Returns the reply and, if the script raised it as an error, the line.
+fn run(
+    lua: &Lua,
+    script: Function,
+    inputs: [&[Bytes]; 2],
+    (db, may_write): (&mut Db, bool),
+    verdict: &Verdict,
+) -> mlua::Result<(Reply, Option<usize>)> {
+    let (began, is_in_a_hurry, hook_verdict) = (Instant::now(), db.is_in_a_hurry, verdict.clone());
+    let check_time = move || match began.elapsed() {
+        spent if is_in_a_hurry && spent > TIME_LIMIT_IN_A_HURRY => {
+            Err(halt(&hook_verdict, Error::Needs(Need::Sidecar)))
+        }
+        spent if spent > TIME_LIMIT => Err(halt(
+            &hook_verdict,
+            Error::fixed("ERR the script ran for over a second, so nothing was applied"),
+        )),
+        _ => Ok(VmState::Continue),
+    };
+    let hook = check_time.clone();
+    lua.set_hook(HookTriggers::new().every_nth_instruction(100), move |_, _| hook())?;
+    for (name, strings) in ["KEYS", "ARGV"].into_iter().zip(inputs) {
+        let strings =
+            strings.iter().map(|it| lua.create_string(it)).collect::<mlua::Result<Vec<_>>>()?;
+        lua.globals().set(name, strings)?;
+    }
+    let protocol = Cell::new(Protocol::Resp2);
+    lua.scope(|scope| {
+        let host = lua.create_table()?;
+        host.set(
+            "call",
+            scope.create_function_mut(|lua, args: MultiValue| {
+                check_time()?;
+                let reply = match call_from_script(db, &args, may_write) {
+                    Err(need @ Error::Needs(_)) => return Err(halt(verdict, need)),
+                    result => result.unwrap_or_else(Reply::from),
+                };
+                convert::to_lua(lua, &reply, protocol.get())
+            })?,
+        )?;
+        host.set(
+            "set_protocol",
+            scope.create_function(|_, version: u8| {
+                protocol.set(if version == 3 { Protocol::Resp3 } else { Protocol::Resp2 });
+                Ok(())
+            })?,
+        )?;
+        host.set(
+            "check",
+            scope.create_function(|_, caught: Value| {
+                if caught.as_string().is_some_and(|it| *it == "not enough memory")
+                    || matches!(&caught, Value::Error(it) if is_out_of_memory(it))
+                {
+                    halt(
+                        verdict,
+                        Error::fixed("ERR the script ran out of memory, so nothing was applied"),
+                    );
+                }
+                if verdict.borrow().is_some() {
+                    Err(mlua::Error::runtime("halted"))
+                } else {
+                    Ok(())
+                }
+            })?,
+        )?;
+        // Nothing can interrupt these calls, so they must not run where others wait.
+        host.set(
+            "go_slow",
+            scope.create_function(|_, ()| {
+                if is_in_a_hurry { Err(halt(verdict, Error::Needs(Need::Sidecar))) } else { Ok(()) }
+            })?,
+        )?;
+        let (value, line): (Value, Option<usize>) = sandbox::enter(lua, host, script)?;
+        Ok((convert::from_lua(&value, protocol.get())?, line))
+    })
+}
+
+fn is_out_of_memory(error: &mlua::Error) -> bool {
+    match error {
+        mlua::Error::CallbackError { cause, .. } => is_out_of_memory(cause),
+        other => matches!(other, mlua::Error::MemoryError(_)),
+    }
+}
+
+fn call_from_script(db: &mut Db, args: &MultiValue, may_write: bool) -> Result {
+    let args: Option<Vec<Bytes>> = args.iter().map(convert::argument).collect();
+    let args = args
+        .ok_or(Error::fixed("ERR Lua redis lib command arguments must be strings or integers"))?;
+    let name = args
+        .first()
+        .ok_or(Error::fixed("ERR Please specify at least one argument for this redis lib call"))?;
+    let spec = find(name).ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
+    lookup(&args)
+        .map_err(|_| Error::fixed("ERR Wrong number of args calling Redis command from script"))?;
+    match spec.run {
+        Run::Data(_) if spec.writes && !may_write => {
+            Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."))
+        }
+        Run::Data(_) => call(db, &args),
+        _ => Err(Error::fixed("ERR This Redis command is not allowed from script")),
+    }
+}
+
+fn single(lua: &Lua, key: &str, value: impl mlua::IntoLua) -> mlua::Result<Value> {
+    lua.create_table_from([(key, value)]).map(|table: Table| Value::Table(table))
+}

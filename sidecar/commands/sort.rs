@@ -1,0 +1,121 @@
+//! `SORT`, which may look up other keys for each element.
+
+use bytes::Bytes;
+
+use super::args::{Error, Result, integer, keyword};
+use super::db::{Db, Kind};
+use super::table::{Spec, read, write};
+
+pub const COMMANDS: &[Spec] = &[
+    write("sort", -2, |db, args| sort(db, args, true)).roaming(),
+    read("sort_ro", -2, |db, args| sort(db, args, false)).roaming(),
+];
+
+#[derive(Default)]
+struct Options<'a> {
+    descending: bool,
+    alphabetic: bool,
+    limit: Option<(i64, i64)>,
+    by: Option<&'a Bytes>,
+    gets: Vec<&'a Bytes>,
+    store: Option<&'a Bytes>,
+}
+
+fn parse(args: &[Bytes], may_store: bool) -> Result<Options<'_>> {
+    let (mut options, mut rest) = (Options::default(), args.iter());
+    while let Some(word) = rest.next() {
+        let enough_for_limit = rest.len() >= 2;
+        let mut operand = || rest.next().ok_or(Error::SYNTAX);
+        match keyword(word).as_str() {
+            "asc" => options.descending = false,
+            "desc" => options.descending = true,
+            "alpha" => options.alphabetic = true,
+            "limit" if enough_for_limit => {
+                options.limit = Some((integer(operand()?)?, integer(operand()?)?))
+            }
+            "by" => options.by = Some(operand()?),
+            "get" => options.gets.push(operand()?),
+            "store" if may_store => options.store = Some(operand()?),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    Ok(options)
+}
+
+/// The key, and the hash field, that a pattern names for an element.
+fn target<'a>(pattern: &'a [u8], element: &[u8]) -> Option<(Vec<u8>, Option<&'a [u8]>)> {
+    let star = pattern.iter().position(|byte| *byte == b'*')?;
+    let after = &pattern[star + 1..];
+    let arrow = after.windows(2).position(|it| it == b"->").filter(|at| at + 2 < after.len());
+    Some((
+        [&pattern[..star], element, &after[..arrow.unwrap_or(after.len())]].concat(),
+        arrow.map(|at| &after[at + 2..]),
+    ))
+}
+
+fn look_up(db: &mut Db, pattern: &[u8], element: &[u8]) -> Result<Option<Bytes>> {
+    let found = match target(pattern, element) {
+        None => Ok((pattern == b"#").then(|| Bytes::copy_from_slice(element))),
+        Some((key, None)) => db.string(&key),
+        Some((key, Some(field))) => db.collection(&key, Kind::Hash).map(|hash| {
+            hash.items()
+                .chunks_exact(2)
+                .find(|pair| pair[0] == field)
+                .map(|pair| Bytes::copy_from_slice(pair[1]))
+        }),
+    };
+    found.or_else(|error| if error == Error::WRONG_TYPE { Ok(None) } else { Err(error) })
+}
+
+fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
+    let mut options = parse(&args[2..], may_store)?;
+    let kind = db.get(&args[1])?.map(|value| value.kind);
+    let kind = [Kind::Set, Kind::SortedSet]
+        .into_iter()
+        .find(|it| Some(*it as u8) == kind)
+        .unwrap_or(Kind::List);
+    let stored = db.collection(&args[1], kind)?;
+    let mut elements: Vec<&[u8]> =
+        stored.items().into_iter().step_by(if kind == Kind::SortedSet { 2 } else { 1 }).collect();
+    // A set has no order of its own to store.
+    if kind == Kind::Set
+        && options.store.is_some()
+        && options.by.take_if(|it| !it.contains(&b'*')).is_some()
+    {
+        options.alphabetic = true;
+    }
+    let patterns = options.by.iter().chain(&options.gets);
+    db.require(
+        patterns.flat_map(|pattern| elements.iter().filter_map(|it| Some(target(pattern, it)?.0))),
+    )?;
+
+    if options.by.is_none_or(|pattern| pattern.contains(&b'*')) {
+        let mut keyed = Vec::new();
+        for element in elements {
+            let weight = look_up(db, options.by.map_or(b"#", |pattern| pattern), element)?;
+            let number = match weight.as_ref().filter(|it| !options.alphabetic && !it.is_empty()) {
+                None => 0.0,
+                Some(text) => super::args::float(text)
+                    .ok_or(Error::fixed("ERR One or more scores can't be converted into double"))?,
+            };
+            keyed.push((number + 0.0, weight.filter(|_| options.alphabetic), element));
+        }
+        keyed.sort_by(|a, b| a.0.total_cmp(&b.0).then_with(|| (&a.1, a.2).cmp(&(&b.1, b.2))));
+        elements = keyed.into_iter().map(|(.., element)| element).collect();
+    }
+    if options.descending {
+        elements.reverse();
+    }
+    let (offset, count) = options.limit.unwrap_or((0, -1));
+    let mut output = Vec::new();
+    for element in elements.into_iter().skip(offset.max(0) as usize).take(count as usize) {
+        output.extend(options.gets.is_empty().then(|| Some(Bytes::copy_from_slice(element))));
+        for pattern in &options.gets {
+            output.push(look_up(db, pattern, element)?);
+        }
+    }
+    let Some(key) = options.store else { return Ok(output.into_iter().collect()) };
+    let length = output.len();
+    db.store_anew(key, Kind::List, output.into_iter().map(Option::unwrap_or_default))
+        .map(|()| length.into())
+}

@@ -1,0 +1,256 @@
+//! Sorted sets, stored in order as each member followed by the eight bytes of its score.
+
+mod combine;
+mod range;
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use indexmap::IndexMap;
+
+use super::args::{Error, Result, at_least, float, keyword};
+use super::collection::{Stored, parse_multi_pop, random, scan};
+use super::db::{Db, Kind};
+use super::table::{Keys, Spec, read, timeout, write};
+use crate::resp::{Reply, format_double};
+use combine::{Operation, combine, combine_into, count_common};
+use range::{By, count, range, range_into, remove_range};
+
+pub const COMMANDS: &[Spec] = &[
+    write("zadd", -4, |db, args| add(db, args, false)),
+    write("zincrby", 4, |db, args| add(db, args, true)),
+    write("zrem", -3, remove),
+    read("zcard", 2, |db, args| look(db, args, |entries| entries.len().into())),
+    read("zscore", 3, |db, args| {
+        look(db, args, |entries| {
+            entries.iter().find(|it| it.0 == args[2]).map_or(Reply::Nil, |it| Reply::Double(it.1))
+        })
+    }),
+    read("zmscore", -3, |db, args| {
+        look(db, args, |entries| {
+            let scores: Scores = entries.into_iter().collect();
+            args[2..]
+                .iter()
+                .map(|member| scores.get(&member[..]).copied().map_or(Reply::Nil, Reply::Double))
+                .collect()
+        })
+    }),
+    read("zrank", -3, |db, args| rank(db, args, false)),
+    read("zrevrank", -3, |db, args| rank(db, args, true)),
+    read("zcount", 4, |db, args| count(db, args, By::Score)),
+    read("zlexcount", 4, |db, args| count(db, args, By::Lex)),
+    read("zrange", -4, |db, args| range(db, args, None)),
+    read("zrevrange", -4, |db, args| range(db, args, Some((By::Rank, true)))),
+    read("zrangebyscore", -4, |db, args| range(db, args, Some((By::Score, false)))),
+    read("zrevrangebyscore", -4, |db, args| range(db, args, Some((By::Score, true)))),
+    read("zrangebylex", -4, |db, args| range(db, args, Some((By::Lex, false)))),
+    read("zrevrangebylex", -4, |db, args| range(db, args, Some((By::Lex, true)))),
+    write("zrangestore", -5, range_into).keys(Keys::FIRST_TWO),
+    write("zremrangebyrank", 4, |db, args| remove_range(db, args, By::Rank)),
+    write("zremrangebyscore", 4, |db, args| remove_range(db, args, By::Score)),
+    write("zremrangebylex", 4, |db, args| remove_range(db, args, By::Lex)),
+    write("zpopmin", -2, |db, args| pop_command(db, args, true)),
+    write("zpopmax", -2, |db, args| pop_command(db, args, false)),
+    write("zmpop", -4, |db, args| pop_from_any(db, &args[1..], None)).keys(Keys::counted(1)),
+    write("bzpopmin", -3, |db, args| pop_from_first(db, args, true))
+        .keys(Keys::ALL_BUT_LAST)
+        .blocking(-1),
+    write("bzpopmax", -3, |db, args| pop_from_first(db, args, false))
+        .keys(Keys::ALL_BUT_LAST)
+        .blocking(-1),
+    write("bzmpop", -5, |db, args| pop_from_any(db, &args[2..], Some(&args[1])))
+        .keys(Keys::counted(2))
+        .blocking(1),
+    read("zrandmember", -2, |db, args| {
+        random(db, args, Kind::SortedSet, "withscores", |pair, with_score| {
+            scored(&[entry(pair)], with_score)
+        })
+    }),
+    read("zscan", -3, |db, args| {
+        scan(db, args, Kind::SortedSet, |pair, _| {
+            vec![pair[0].into(), Reply::text(format_double(entry(pair).1))]
+        })
+    }),
+    read("zunion", -3, |db, args| combine(db, args, Operation::Union)).keys(Keys::counted(1)),
+    read("zinter", -3, |db, args| combine(db, args, Operation::Intersection))
+        .keys(Keys::counted(1)),
+    read("zdiff", -3, |db, args| combine(db, args, Operation::Difference)).keys(Keys::counted(1)),
+    read("zintercard", -3, count_common).keys(Keys::counted(1)),
+    write("zunionstore", -4, |db, args| combine_into(db, args, Operation::Union))
+        .keys(TARGET_AND_COUNTED),
+    write("zinterstore", -4, |db, args| combine_into(db, args, Operation::Intersection))
+        .keys(TARGET_AND_COUNTED),
+    write("zdiffstore", -4, |db, args| combine_into(db, args, Operation::Difference))
+        .keys(TARGET_AND_COUNTED),
+];
+
+const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, and_first: true };
+
+type Entry<'a> = (&'a [u8], f64);
+type Scores<'a> = IndexMap<&'a [u8], f64>;
+
+fn entry<'a>(pair: &[&'a [u8]]) -> Entry<'a> {
+    (pair[0], pair[1].try_into().map_or(0.0, f64::from_le_bytes))
+}
+
+fn decode(stored: &Stored) -> Vec<Entry<'_>> {
+    stored.items().chunks_exact(2).map(entry).collect()
+}
+
+fn encode<'a>(entries: &[Entry<'a>]) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    // Adding zero turns a negative zero into zero, as Redis does in a small set.
+    entries
+        .iter()
+        .flat_map(|(member, score)| [(*member).into(), (score + 0.0).to_le_bytes().to_vec().into()])
+}
+
+fn sorted(scores: Scores) -> Vec<Entry> {
+    let mut entries: Vec<Entry> = scores.into_iter().collect();
+    entries.sort_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then(a.0.cmp(b.0)));
+    entries
+}
+
+fn scored(entries: &[Entry], with_scores: bool) -> Vec<Reply> {
+    let replies = entries.iter().flat_map(|(member, score)| {
+        [Some(Reply::text(member)), with_scores.then_some(Reply::Double(*score))]
+    });
+    replies.flatten().collect()
+}
+
+fn reply(entries: &[Entry], with_scores: bool) -> Reply {
+    (if with_scores { Reply::Pairs } else { Reply::Array })(scored(entries, with_scores))
+}
+
+fn look(db: &mut Db, args: &[Bytes], reply: impl FnOnce(Vec<Entry>) -> Reply) -> Result {
+    Ok(reply(decode(&db.collection(&args[1], Kind::SortedSet)?)))
+}
+
+fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
+    const OPTIONS: [&str; 6] = ["nx", "xx", "gt", "lt", "ch", "incr"];
+    let options: Vec<String> =
+        args[2..].iter().map(keyword).take_while(|it| OPTIONS.contains(&it.as_str())).collect();
+    let [nx, xx, gt, lt, ch, incr] = OPTIONS.map(|option| options.iter().any(|it| it == option));
+    let (incr, pairs) = (incr || increments, &args[2 + options.len()..]);
+    let conflicts = [
+        (pairs.is_empty() || !pairs.len().is_multiple_of(2), "ERR syntax error"),
+        (nx && xx, "ERR XX and NX options at the same time are not compatible"),
+        (
+            nx && (gt || lt) || gt && lt,
+            "ERR GT, LT, and/or NX options at the same time are not compatible",
+        ),
+        (incr && pairs.len() > 2, "ERR INCR option supports a single increment-element pair"),
+    ];
+    if let Some((_, message)) = conflicts.iter().find(|(holds, _)| *holds) {
+        return Err(Error::fixed(message));
+    }
+    let given: Option<Vec<Entry>> =
+        pairs.chunks(2).map(|pair| Some((&pair[1][..], float(&pair[0])?))).collect();
+    let given = given.ok_or(Error::NOT_FLOAT)?;
+
+    let stored = db.collection(&args[1], Kind::SortedSet)?;
+    let mut scores: Scores = decode(&stored).into_iter().collect();
+    let (mut added, mut updated, mut last) = (0, 0, Reply::Nil);
+    for (member, score) in given {
+        let old = scores.get(member).copied();
+        let new = old.filter(|_| incr).map_or(score, |old| old + score);
+        match old {
+            None if xx => continue,
+            None => added += 1,
+            Some(_) if nx => continue,
+            Some(_) if new.is_nan() => {
+                return Err(Error::fixed("ERR resulting score is not a number (NaN)"));
+            }
+            Some(old) if gt && new <= old || lt && new >= old => continue,
+            Some(old) => updated += usize::from(new != old),
+        }
+        scores.insert(member, new);
+        last = Reply::Double(new);
+    }
+    if added + updated > 0 {
+        db.store(&args[1], Kind::SortedSet, encode(&sorted(scores)))?;
+    }
+    Ok(if incr { last } else { (added + if ch { updated } else { 0 }).into() })
+}
+
+fn remove(db: &mut Db, args: &[Bytes]) -> Result {
+    let stored = db.collection(&args[1], Kind::SortedSet)?;
+    let (mut entries, doomed) =
+        (decode(&stored), args[2..].iter().map(|it| (&it[..], 0.0)).collect::<Scores>());
+    let removed = entries.extract_if(.., |entry| doomed.contains_key(entry.0)).count();
+    if removed > 0 {
+        db.store(&args[1], Kind::SortedSet, encode(&entries))?;
+    }
+    Ok(removed.into())
+}
+
+fn rank(db: &mut Db, args: &[Bytes], reverse: bool) -> Result {
+    let with_score = match &args[3..] {
+        [] => false,
+        [word] if keyword(word) == "withscore" => true,
+        [_] => return Err(Error::SYNTAX),
+        _ => return Err(Error::arity(&keyword(&args[0]))),
+    };
+    look(db, args, |entries| {
+        let Some(at) = entries.iter().position(|entry| entry.0 == args[2]) else {
+            return if with_score { Reply::NilArray } else { Reply::Nil };
+        };
+        let rank = Reply::from(if reverse { entries.len() - 1 - at } else { at });
+        if with_score { Reply::Array(vec![rank, Reply::Double(entries[at].1)]) } else { rank }
+    })
+}
+
+/// Members and scores in turn.
+fn pop(db: &mut Db, key: &[u8], lowest: bool, count: usize) -> Result<Vec<Reply>> {
+    let stored = db.collection(key, Kind::SortedSet)?;
+    let mut entries = decode(&stored);
+    let count = count.min(entries.len());
+    let popped: Vec<Entry> = if lowest {
+        entries.drain(..count).collect()
+    } else {
+        entries.drain(entries.len() - count..).rev().collect()
+    };
+    if count > 0 {
+        db.store(key, Kind::SortedSet, encode(&entries))?;
+    }
+    Ok(scored(&popped, true))
+}
+
+fn pop_command(db: &mut Db, args: &[Bytes], lowest: bool) -> Result {
+    match &args[2..] {
+        [] => pop(db, &args[1], lowest, 1).map(Reply::Array),
+        [count] => {
+            pop(db, &args[1], lowest, at_least(0, count, Error::NOT_POSITIVE)?).map(Reply::Pairs)
+        }
+        _ => Err(Error::SYNTAX),
+    }
+}
+
+/// The first of the keys that has members, and what was popped from it.
+fn pop_first(
+    db: &mut Db,
+    keys: &[Bytes],
+    lowest: bool,
+    count: usize,
+) -> Result<Option<(Reply, Vec<Reply>)>> {
+    for key in keys {
+        let popped = pop(db, key, lowest, count)?;
+        if !popped.is_empty() {
+            return Ok(Some((Reply::text(key), popped)));
+        }
+    }
+    Ok(None)
+}
+
+fn pop_from_first(db: &mut Db, args: &[Bytes], lowest: bool) -> Result {
+    timeout(&args[args.len() - 1])?;
+    let popped = pop_first(db, &args[1..args.len() - 1], lowest, 1)?;
+    Ok(popped.map_or(Reply::NilArray, |(key, popped)| [key].into_iter().chain(popped).collect()))
+}
+
+fn pop_from_any(db: &mut Db, args: &[Bytes], wait: Option<&Bytes>) -> Result {
+    let (keys, lowest, count) = parse_multi_pop(args, ["min", "max"])?;
+    wait.map(|wait| timeout(wait)).transpose()?;
+    Ok(pop_first(db, keys, lowest, count)?.map_or(Reply::NilArray, |(key, popped)| {
+        Reply::Array(vec![key, popped.chunks(2).map(|pair| Reply::Array(pair.to_vec())).collect()])
+    }))
+}

@@ -1,0 +1,174 @@
+//! Commands on all keys, which walk the sites' listings page by page.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use pando::glob;
+use pando::node::wall_clock;
+use pando::protocol::{Failure, INTENT_KIND, Key, Listed, MAX_VALUE_BYTES};
+use pando::transaction::Port;
+use rand::seq::IteratorRandom;
+
+use super::Server;
+use super::action::{Action, Reach};
+use super::scripts::is_flush_mode;
+use super::session::Session;
+use crate::commands::{DATABASES, Error, Program, Result, ScanOptions, Setting, kind_name};
+use crate::resp::{Protocol, Reply};
+
+type Outcome<T> = std::result::Result<T, Failure>;
+
+async fn call(server: &Server, command: &'static str, key: &Key) -> Outcome<Bytes> {
+    let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 0 };
+    let program = Program {
+        setting,
+        commands: vec![vec![command.into(), key.name().clone()]],
+        is_exec: false,
+    };
+    server.node.port.call(key.clone(), program.command(None)).await
+}
+
+/// The name of the key's type, by a linearizable read.
+pub async fn kind_of(server: &Server, key: &Key) -> Outcome<Option<String>> {
+    let reply = call(server, "type", key).await?;
+    Ok(Some(String::from_utf8_lossy(reply.get(1..).unwrap_or_default()).trim_end().to_owned())
+        .filter(|kind| kind != "none"))
+}
+
+/// Some keys with their types, and the cursor of the next page or else 0. A cursor is the upper 63
+/// bits of a key's hash.
+async fn page(
+    server: &Server,
+    cursor: u64,
+    is_wanted: impl Fn(&Key) -> bool,
+) -> Outcome<(Vec<(Key, String)>, u64)> {
+    let Some(first_hash) = cursor.checked_mul(2) else { return Ok((Vec::new(), 0)) };
+    let (listings, end) = server.node.queries.list(first_hash).await?;
+    let next = end.map(|hash| (hash / 2).max(cursor + 1));
+    let mut copies = BTreeMap::<&Key, Vec<&Listed>>::new();
+    for listed in listings.iter().flatten() {
+        if is_wanted(&listed.key) && next.is_none_or(|next| listed.key.hash() / 2 < next) {
+            copies.entry(&listed.key).or_default().push(listed);
+        }
+    }
+    let now = wall_clock();
+    let kinds = copies.iter().map(async |(key, copies)| {
+        // The sites' word is taken only if all of them give the same.
+        let is_settled = copies.len() == listings.len()
+            && copies.iter().all(|it| !it.has_open && it.done == copies[0].done);
+        match &copies[0].value {
+            None if is_settled => Ok(None),
+            Some(value)
+                if is_settled
+                    && value.kind != INTENT_KIND
+                    && value.expires_at.is_none_or(|time| time > now) =>
+            {
+                Ok(Some(kind_name(value.kind).to_owned()))
+            }
+            _ => kind_of(server, key).await,
+        }
+    });
+    let kinds = try_join_all(kinds.collect::<Vec<_>>()).await?;
+    let keys = copies.into_keys().zip(kinds).filter_map(|(key, kind)| Some((key.clone(), kind?)));
+    Ok((keys.collect(), next.unwrap_or(0)))
+}
+
+/// Walks all pages from a cursor.
+struct Walk<'a, F> {
+    server: &'a Server,
+    cursor: Option<u64>,
+    is_wanted: F,
+}
+
+impl<F: Fn(&Key) -> bool> Walk<'_, F> {
+    async fn next(&mut self) -> Outcome<Option<Vec<Key>>> {
+        let Some(cursor) = self.cursor else { return Ok(None) };
+        let (keys, next) = page(self.server, cursor, &self.is_wanted).await?;
+        self.cursor = (next != 0).then_some(next);
+        Ok(Some(keys.into_iter().map(|(key, _)| key).collect()))
+    }
+}
+
+impl<'a> Session<'a> {
+    pub fn keyspace_command(&self, name: &str, args: &[Bytes]) -> Result<Action<'a>> {
+        let (server, database, everywhere): (&Server, _, _) =
+            (self.server, self.database, name == "flushall");
+        let pattern = args.get(1).filter(|_| name == "keys").cloned();
+        let is_wanted = move |key: &Key| {
+            (key.database() == database || everywhere && key.database() < DATABASES)
+                && pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, key.name()))
+        };
+        let walk = Walk { server, cursor: Some(0), is_wanted };
+        Ok(match name {
+            "scan" => {
+                let (cursor, options) =
+                    (ScanOptions::cursor(&args[1])?, ScanOptions::parse(&args[2..], name)?);
+                self.task(Reach::Everything, scan(server, cursor, database, options))
+            }
+            "keys" => self.task(Reach::Everything, keys(walk)),
+            "dbsize" => self.task(Reach::Everything, count(walk)),
+            "randomkey" => self.task(Reach::Everything, random(walk)),
+            _ if is_flush_mode(&args[1..]) => self.task(Reach::Everything, flush(walk)),
+            _ => return Err(Error::SYNTAX),
+        })
+    }
+}
+
+async fn scan(server: &Server, cursor: u64, database: u16, options: ScanOptions) -> Outcome<Reply> {
+    let (keys, next) =
+        page(server, cursor, |key| key.database() == database && options.matches(key.name()))
+            .await?;
+    let keys =
+        keys.iter().filter(|(_, kind)| options.kind.as_ref().is_none_or(|wanted| wanted == kind));
+    Ok(Reply::Array(vec![
+        Reply::text(next.to_string()),
+        keys.map(|(key, _)| Reply::text(key.name())).collect(),
+    ]))
+}
+
+async fn keys(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+    let (mut names, mut bytes) = (Vec::new(), 0);
+    while let Some(keys) = walk.next().await? {
+        bytes += keys.iter().map(|key| key.name().len() + size_of::<Reply>()).sum::<usize>();
+        if bytes > 2 * MAX_VALUE_BYTES {
+            return Ok(Reply::error("ERR too many keys match for one reply; use SCAN"));
+        }
+        names.extend(keys.iter().map(|key| Reply::Bulk(key.name().clone())));
+    }
+    Ok(Reply::Array(names))
+}
+
+async fn count(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+    let mut count = 0;
+    while let Some(keys) = walk.next().await? {
+        count += keys.len();
+    }
+    Ok(count.into())
+}
+
+async fn random(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+    for start in [rand::random::<u64>() / 2, 0] {
+        walk.cursor = Some(start);
+        while let Some(keys) = walk.next().await? {
+            if let Some(key) = keys.into_iter().choose(&mut rand::rng()) {
+                return Ok(Reply::text(key.name()));
+            }
+        }
+    }
+    Ok(Reply::Nil)
+}
+
+async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+    let mut has_begun = false;
+    while let Some(keys) = walk
+        .next()
+        .await
+        .map_err(|failure| if has_begun { Failure::Unconfirmed } else { failure })?
+    {
+        has_begun |= !keys.is_empty();
+        let deletions: Vec<_> = keys.iter().map(|key| call(walk.server, "del", key)).collect();
+        try_join_all(deletions).await.map_err(|_| Failure::Unconfirmed)?;
+    }
+    Ok(Reply::OK)
+}

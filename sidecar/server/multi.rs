@@ -1,0 +1,142 @@
+//! `MULTI`, `EXEC` and `WATCH`.
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use pando::protocol::{Key, Revision};
+use pando::transaction::revision;
+
+use super::action::{Action, Reach};
+use super::session::Session;
+use crate::commands::{Error, Result, Run, Spec, keyword};
+use crate::resp::Reply;
+
+const MAX_QUEUED_BYTES: usize = 64 << 20;
+const MAX_WATCHES: usize = 10_000;
+/// Half the life of a tombstone. Any later, a missing key may have come and gone without a trace.
+const MISSING_KEY_WATCH: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Queue {
+    commands: Vec<Vec<Bytes>>,
+    bytes: usize,
+    is_spoilt: bool,
+}
+
+#[derive(Clone)]
+pub struct Watch {
+    pub key: Key,
+    /// Set once `WATCH` has succeeded.
+    seen: Arc<OnceLock<(Revision, Instant)>>,
+}
+
+impl Watch {
+    /// `None` if there is no telling whether the key has changed.
+    pub fn revision(&self) -> Option<Revision> {
+        let (revision, since) = self.seen.get()?;
+        (*revision != Revision::default() || since.elapsed() < MISSING_KEY_WATCH)
+            .then_some(*revision)
+    }
+}
+
+impl<'a> Session<'a> {
+    pub fn queued_bytes(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.bytes)
+    }
+
+    /// Notes that a command was rejected, and returns the error for it.
+    pub fn spoil_transaction(&mut self, command: &Bytes, error: Error) -> Error {
+        self.queue
+            .iter_mut()
+            .for_each(|queue| *queue = Queue { is_spoilt: true, ..Queue::default() });
+        match error {
+            Error::Message(message) if keyword(command) == "exec" => {
+                (self.queue, self.watches) = (None, Vec::new());
+                Error::new(format!(
+                    "EXECABORT Transaction discarded because of: {}",
+                    message.trim_start_matches("ERR ")
+                ))
+            }
+            error => error,
+        }
+    }
+
+    pub fn multi(&mut self) -> Result {
+        if self.queue.is_some() {
+            return Err(Error::fixed("ERR MULTI calls can not be nested"));
+        }
+        self.queue = Some(Queue::default());
+        Ok(Reply::OK)
+    }
+
+    pub fn discard(&mut self) -> Result {
+        self.queue.take().ok_or(Error::fixed("ERR DISCARD without MULTI"))?;
+        self.watches.clear();
+        Ok(Reply::OK)
+    }
+
+    pub fn enqueue(&mut self, spec: &Spec, mut args: Vec<Bytes>) -> Result {
+        let checked = match spec.run {
+            Run::Session => Err(Error::new(format!(
+                "ERR '{}' is not supported inside a transaction",
+                spec.name
+            ))),
+            Run::Script(_) => {
+                self.server.scripts.resolve(spec.name, &mut args);
+                Ok(())
+            }
+            Run::Data(_) => Ok(()),
+        };
+        let bytes = self.queued_bytes()
+            + args.iter().map(|arg| arg.len() + 2 * size_of::<Bytes>()).sum::<usize>();
+        let fits = (bytes <= MAX_QUEUED_BYTES)
+            .then_some(())
+            .ok_or(Error::fixed("ERR a transaction may hold at most 64 MiB"));
+        checked.and(fits).map_err(|error| self.spoil_transaction(&args[0], error))?;
+        let queue = self.queue.get_or_insert_default();
+        queue.bytes = bytes;
+        queue.commands.push(args);
+        Ok(Reply::Status("QUEUED".into()))
+    }
+
+    pub fn exec(&mut self) -> Result<Action<'a>> {
+        let queue = self.queue.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+        let watches = std::mem::take(&mut self.watches);
+        if queue.is_spoilt {
+            return Err(Error::fixed(
+                "EXECABORT Transaction discarded because of previous errors.",
+            ));
+        }
+        self.run_program(queue.commands, true, watches)
+    }
+
+    pub fn watch(&mut self, spec: &Spec, args: &[Bytes]) -> Result<Action<'a>> {
+        if self.queue.is_some() {
+            return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
+        }
+        let mut keys = spec.keys_of(self.database, args)?;
+        if self.watches.len() + keys.len() > MAX_WATCHES {
+            return Err(Error::new(format!(
+                "ERR a connection may watch at most {MAX_WATCHES} keys"
+            )));
+        }
+        keys.sort();
+        keys.dedup();
+        keys.retain(|key| self.watches.iter().all(|watch| watch.key != *key));
+        let new: Vec<Watch> =
+            keys.iter().map(|key| Watch { key: key.clone(), seen: Arc::default() }).collect();
+        self.watches.extend(new.clone());
+        let port = &self.server.node.port;
+        Ok(self.task(Reach::Keys(keys), async move {
+            let since = Instant::now();
+            let revisions =
+                try_join_all(new.iter().map(|watch| revision(port, &watch.key))).await?;
+            new.iter()
+                .zip(revisions)
+                .for_each(|(watch, revision)| _ = watch.seen.set((revision, since)));
+            Ok(Reply::OK)
+        }))
+    }
+}

@@ -1,0 +1,211 @@
+//! Sends the same random commands to a real Redis and to Pando, and compares the bytes.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::process::{Child, Command, Stdio};
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::cluster::free_ports;
+use crate::support::*;
+
+/// Lower-case words stand for the choices in `fill`, `a|b` for either, and `?a,b` for an option.
+const FORMS: &str = include_str!("differential.txt");
+
+fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
+    if let Some(option) = word.strip_prefix('?') {
+        let is_given = rng.random_bool(0.4);
+        return option.split(',').filter(|_| is_given).flat_map(|word| fill(word, rng)).collect();
+    }
+    let choices = match *word.split('|').collect::<Vec<_>>().choose(rng).unwrap() {
+        "any" => "s1 s2 l1 l2 t1 t2 z1 z2 h1 x1 none",
+        "str" => "s1 s2",
+        "list" => "l1 l2",
+        "set" => "t1 t2",
+        "zset" => "z1 z2",
+        "hash" => "h1",
+        "lexset" => "x1",
+        "item" => "a b c dd 1 2 10 -3",
+        "value" => "hello ohmytext mynewtext 0 7 -12 3.5 0.1 9223372036854775807 é",
+        "int" => "0 1 2 3 5 9 -1 -2 -4 -100 100",
+        "count" => "0 1 2 3 10",
+        "float" => "0 1 2 -1 1.5 0.1 -2.25 1e3 1e21 3e-7 123456789.123 inf -inf",
+        "bound" => "-inf +inf 0 1 (1 2 (2 1.5 1000",
+        "lex" => "- + [a (a [b (c [dd [1",
+        "ttl" => "100000 200000 -1 0",
+        "when" => "4102444800 4102444900 1 -5",
+        "whenms" => "4102444800000 4102444900123 1",
+        "field" => "u4 i8 u8 i64 u63 i5",
+        "offset" => "0 3 9 #1 #2 70",
+        literal => return vec![literal.into()],
+    };
+    // Now and then a key of the wrong type.
+    let is_key = choices
+        .split(' ')
+        .all(|it| it.len() == 2 && it.ends_with(['1', '2']) && it.starts_with(char::is_alphabetic));
+    let choices = if is_key && word != "lexset" && rng.random_bool(0.06) {
+        "s1 l1 t1 z1 h1 none"
+    } else {
+        choices
+    };
+    vec![(*choices.split(' ').collect::<Vec<_>>().choose(rng).unwrap()).into()]
+}
+
+fn random_command(rng: &mut SmallRng) -> Vec<String> {
+    let forms: Vec<&str> =
+        FORMS.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+    let form = *forms.choose(rng).unwrap();
+    if let Some((script, rest)) = form.strip_prefix("EVAL ").and_then(|form| form.split_once(" ; "))
+    {
+        return ["EVAL".into(), script.into()]
+            .into_iter()
+            .chain(rest.split(' ').flat_map(|word| fill(word, rng)))
+            .collect();
+    }
+    let mut command: Vec<String> = form.split(' ').flat_map(|word| fill(word, rng)).collect();
+    // A garbled wait could last for ever, and a garbled time could fall within the test.
+    let is_delicate = command[0].starts_with("BL")
+        || command[0].starts_with("BR")
+        || command[0].starts_with("BZ")
+        || form.contains("ttl");
+    match rng.random_range(0..30) {
+        _ if is_delicate || command.len() < 3 || form.contains("lexset") => {}
+        // Without its count, or with a small one, the pick is left to chance.
+        _ if form.contains("0|100") => {}
+        0 => drop(command.pop()),
+        1 => command.push("EXTRA".into()),
+        2 | 3 => {
+            let at = rng.random_range(2..command.len());
+            command[at] =
+                (*["", "x", "1.5", "-1", " 1", "nan", "99999999999999999999"].choose(rng).unwrap())
+                    .into();
+        }
+        _ => {}
+    }
+    command
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Frame {
+    text: String,
+    items: Vec<Frame>,
+}
+
+struct Wire(BufReader<TcpStream>);
+
+impl Wire {
+    fn ask(&mut self, command: &[impl AsRef<str>]) -> Frame {
+        let args: Vec<&str> = command.iter().map(AsRef::as_ref).collect();
+        self.0.get_mut().write_all(&redis::Cmd::new().arg(args).get_packed_command()).unwrap();
+        self.read()
+    }
+
+    fn read(&mut self) -> Frame {
+        let mut bytes = Vec::new();
+        self.0.read_until(b'\n', &mut bytes).unwrap();
+        let count = String::from_utf8_lossy(&bytes[1..]).trim().parse::<u64>().ok();
+        let items = match (bytes[0], count) {
+            (b'$' | b'=', Some(length)) => {
+                self.0.by_ref().take(length + 2).read_to_end(&mut bytes).map(|_| 0).unwrap()
+            }
+            (b'*' | b'~' | b'>', Some(count)) => count,
+            (b'%', Some(count)) => 2 * count,
+            _ => 0,
+        };
+        Frame {
+            text: bytes.escape_ascii().to_string(),
+            items: (0..items).map(|_| self.read()).collect(),
+        }
+    }
+}
+
+/// Takes out what Redis leaves to chance or to the clock.
+fn normalise(command: &[String], frame: &mut Frame) {
+    match command[0].as_str() {
+        "SMEMBERS" | "SUNION" | "SINTER" | "SDIFF" | "KEYS" | "SPOP" | "SRANDMEMBER"
+        | "HRANDFIELD" | "ZRANDMEMBER" => frame.items.sort(),
+        "SSCAN" | "SCAN" => frame.items.iter_mut().for_each(|page| page.items.sort()),
+        "TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME"
+            if frame.text.len() > 8
+                && !frame.text.starts_with(":4102444")
+                && frame.text.starts_with(':') =>
+        {
+            frame.text = "a time".into();
+        }
+        _ => {}
+    }
+}
+
+struct Redis(Child);
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+fn compare(protocol: &str, seed: u64) {
+    let (cluster, port) = (start(REPLICATED), free_ports(1));
+    let mut redis = Command::new(std::env::var("REDIS_SERVER").expect("the path of Redis 8.2"));
+    redis
+        .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
+        .current_dir(cluster.path(""));
+    let _redis = Redis(redis.stdout(Stdio::null()).spawn().unwrap());
+    eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let mut wires = [TcpStream::connect(("127.0.0.1", port)).unwrap(), cluster.nodes[3].socket()]
+        .map(|it| Wire(BufReader::new(it)));
+    wires.iter_mut().for_each(|wire| drop(wire.ask(&["HELLO", protocol])));
+
+    let steps: usize = std::env::var("COMMANDS").map_or(10_000, |it| it.parse().unwrap());
+    let (mut rng, mut differences) = (SmallRng::seed_from_u64(seed), 0);
+    for _ in 0..steps {
+        let mut commands = vec![random_command(&mut rng)];
+        let is_transaction = rng.random_bool(0.05);
+        if is_transaction {
+            commands.extend([random_command(&mut rng), random_command(&mut rng)]);
+            commands.retain(|it| {
+                ![
+                    "SELECT", "SCAN", "KEYS", "DBSIZE", "FLUSHDB", "CLIENT", "SCRIPT", "EXEC",
+                    "DISCARD",
+                ]
+                .contains(&&*it[0])
+            });
+        }
+        let [theirs, ours] = wires.each_mut().map(|wire| {
+            // Redis counts an expired key until something touches it.
+            if commands.first().is_some_and(|it| it[0] == "DBSIZE") {
+                wire.ask(&[
+                    "TOUCH", "s1", "s2", "l1", "l2", "t1", "t2", "z1", "z2", "h1", "x1", "none",
+                ]);
+            }
+            let mut replies = Vec::from_iter(is_transaction.then(|| wire.ask(&["MULTI"])));
+            replies.extend(commands.iter().map(|command| wire.ask(command)));
+            replies.extend(is_transaction.then(|| wire.ask(&["EXEC"])));
+            let results =
+                if is_transaction { &mut replies.last_mut().unwrap().items } else { &mut replies };
+            commands.iter().zip(results).for_each(|(command, frame)| normalise(command, frame));
+            replies
+        });
+        if theirs != ours {
+            differences += 1;
+            println!("{commands:?}\n  redis {theirs:?}\n  pando {ours:?}");
+            wires.iter_mut().for_each(|wire| drop(wire.ask(&["FLUSHALL"])));
+        }
+    }
+    assert_eq!(differences, 0, "in {steps} steps");
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn resp2_replies_are_those_of_redis() {
+    compare("2", 2);
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn resp3_replies_are_those_of_redis() {
+    compare("3", 3);
+}

@@ -1,0 +1,37 @@
+"""redis-py with its default settings, against two regions: redis_py.py URL URL"""
+
+import sys
+
+import redis
+
+here, there = (redis.Redis.from_url(url) for url in sys.argv[1:3])
+
+lock = here.lock("py:lock", timeout=30)
+assert lock.acquire()
+assert not there.lock("py:lock").acquire(blocking=False)
+assert lock.extend(30)
+lock.release()
+with there.lock("py:lock", blocking_timeout=10):
+    assert here.exists("py:lock")
+
+pipeline = here.pipeline().hset("py:hash", mapping={"a": 1}).zadd("py:zset", {"m": 1.5})
+assert pipeline.execute() == [1, 1]
+pipeline = there.pipeline(transaction=False).hgetall("py:hash").zscore("py:zset", "m")
+assert pipeline.execute() == [{b"a": b"1"}, 1.5]
+
+attempts = []
+
+
+def double(pipe):
+    attempts.append(int(pipe.get("py:number")))
+    if len(attempts) == 1:
+        there.incr("py:number")
+    pipe.multi()
+    pipe.set("py:number", attempts[-1] * 2)
+
+
+here.set("py:number", 20)
+here.transaction(double, "py:number")
+assert (attempts, there.get("py:number")) == ([20, 21], b"42")
+assert here.info()["role"] == "master"
+assert here.command()["get"]["arity"] == 2
