@@ -34,6 +34,8 @@ impl Error {
     pub const NOT_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
     pub const NOT_FLOAT: Self = Self::fixed("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::fixed("ERR value is out of range, must be positive");
+    pub const REPLY_TOO_LARGE: Self =
+        Self::fixed("ERR a reply may hold at most 32 MiB, so nothing was applied");
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
     pub const WRONG_TYPE: Self =

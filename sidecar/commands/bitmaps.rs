@@ -147,6 +147,9 @@ fn combine(db: &mut Db, args: &[Bytes]) -> Result {
     let sources: Vec<Bytes> =
         sources.iter().map(|key| Ok(db.string(key)?.unwrap_or_default())).collect::<Result<_>>()?;
     let length = sources.iter().map(Bytes::len).max().unwrap_or(0);
+    if length * sources.len() > 256 << 20 {
+        return Err(Error::fixed("ERR BITOP may combine at most 256 MiB"));
+    }
     let mut column = Vec::new();
     let result = (0..length).map(|index| {
         column.clear();

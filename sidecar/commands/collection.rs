@@ -19,6 +19,11 @@ impl Stored {
         !self.0.is_empty()
     }
 
+    /// One of the items, without a copy.
+    pub fn share(&self, item: &[u8]) -> Bytes {
+        self.0.slice_ref(item)
+    }
+
     pub fn items(&self) -> Vec<&[u8]> {
         let (mut items, mut rest) = (Vec::new(), self.0.get(1..).unwrap_or_default());
         while let Ok((item, after)) = postcard::take_from_bytes(rest) {
@@ -79,6 +84,12 @@ impl Db {
             None => self.delete(key).map(drop),
         }
     }
+}
+
+/// Bounds the work of combining collections, which a command may name many times over.
+pub fn check_total<'a>(sources: impl Iterator<Item = &'a Stored>) -> Result<()> {
+    let fits = sources.map(|it| it.0.len()).sum::<usize>() <= 128 << 20;
+    fits.then_some(()).ok_or(Error::fixed("ERR a command may combine at most 128 MiB"))
 }
 
 /// `HSCAN` and its relatives. The whole collection has been fetched, so it comes in one page.

@@ -1,6 +1,7 @@
 //! The keys that a command may touch, and the changes that it has made to them.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use bytes::Bytes;
 use pando::protocol::{Effect, Key, MAX_KEY_BYTES, Value, WallTime};
@@ -42,8 +43,8 @@ pub struct Db {
     pub database: u16,
     pub now: WallTime,
     pub max_value_bytes: usize,
-    /// It is being run by a node that others wait for, so a script must be brief.
-    pub is_in_a_hurry: bool,
+    /// Set on a node that others wait for.
+    pub hurry_until: Option<Instant>,
     pub receivers: BTreeMap<Topic, u64>,
     /// To be published once the changes have taken effect.
     pub messages: Vec<(Topic, Bytes)>,
@@ -72,7 +73,7 @@ impl Db {
             database,
             now,
             max_value_bytes,
-            is_in_a_hurry: false,
+            hurry_until: None,
             receivers: BTreeMap::new(),
             messages: Vec::new(),
             written_bytes: 0,
@@ -87,6 +88,10 @@ impl Db {
     pub fn into_effects(self) -> impl Iterator<Item = (Key, Effect)> {
         let changed = self.keys.into_iter().filter(|(_, loaded)| loaded.changed);
         changed.map(|(key, loaded)| (key, loaded.value.map_or(Effect::Delete, Effect::Put)))
+    }
+
+    pub fn is_late(&self) -> bool {
+        self.hurry_until.is_some_and(|time| Instant::now() > time)
     }
 
     pub fn discard_changes(&mut self) {

@@ -18,12 +18,9 @@ pub const COMMANDS: &[Spec] = &[
     read("hexists", 3, |db, args| Ok(get(db, args)?.is_some().into())),
     read("hstrlen", 3, |db, args| Ok(get(db, args)?.unwrap_or_default().len().into())),
     read("hmget", -3, |db, args| {
-        look(db, args, |hash| {
-            args[2..]
-                .iter()
-                .map(|field| hash.get(&field[..]).map_or(Reply::Nil, Reply::text))
-                .collect()
-        })
+        let stored = db.collection(&args[1], Kind::Hash)?;
+        let hash = decode(&stored);
+        Ok(args[2..].iter().map(|field| hash.get(&field[..]).map(|it| stored.share(it))).collect())
     }),
     read("hlen", 2, |db, args| Ok((db.collection(&args[1], Kind::Hash)?.items().len() / 2).into())),
     read("hkeys", 2, |db, args| look(db, args, |hash| hash.into_keys().collect())),

@@ -1,5 +1,7 @@
 //! Commands that take effect together, and how they travel to whichever node runs them.
 
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
 use pando::protocol::{Applied, Command, Effect, Found, MAX_VALUE_BYTES, Machine, Revision};
 use serde::{Deserialize, Serialize};
@@ -10,7 +12,9 @@ use super::table::{Run, lookup};
 use crate::resp::{Protocol, Reply};
 
 /// The most that a version's body is sure to have room for.
-const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
+pub const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
+/// A program that needs longer moves to its sidecar, where it holds nobody else up.
+const TIME_IN_A_HURRY: Duration = Duration::from_millis(20);
 
 /// What a command needs to know of the connection that it came from.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -73,6 +77,9 @@ impl Program {
     pub fn run(&self, db: &mut Db) -> std::result::Result<Bytes, Need> {
         let (mut replies, mut bytes) = (Vec::new(), 0);
         for args in &self.commands {
+            if !replies.is_empty() && db.is_late() {
+                return Err(Need::Sidecar);
+            }
             let reply = match call(db, args) {
                 Err(Error::Needs(need)) => return Err(need),
                 result => result.unwrap_or_else(Reply::from),
@@ -80,10 +87,7 @@ impl Program {
             bytes += reply.size();
             if bytes > MAX_REPLY_BYTES {
                 db.discard_changes();
-                let error = format!(
-                    "ERR a reply may hold at most {MAX_REPLY_BYTES} bytes, so nothing was applied"
-                );
-                return Ok(Reply::error(error).encode(self.setting.protocol));
+                return Ok(Reply::from(Error::REPLY_TOO_LARGE).encode(self.setting.protocol));
             }
             replies.push(reply);
         }
@@ -98,28 +102,25 @@ pub struct Redis;
 
 impl Machine for Redis {
     fn apply(&self, args: &[Bytes], found: Found) -> Applied {
-        let answer = |reply: Reply, protocol| Applied {
-            effect: Effect::Keep,
-            reply: reply.encode(protocol),
-        };
-        let Some((program, watched)) = Program::unpack(args) else {
-            return answer(
-                Reply::error("ERR a site cannot read the command; upgrade the sites first"),
-                Protocol::Resp2,
-            );
-        };
-        if watched.is_some_and(|revision| revision != found.revision) {
-            return answer(Reply::NilArray, program.setting.protocol);
-        }
-        let mut db = Db::new(found.key.database(), found.now, program.setting.max_value_bytes);
-        db.is_in_a_hurry = true;
-        db.load(found.key.clone(), found.value.cloned());
-        match program.run(&mut db) {
-            Ok(reply) => Applied {
-                effect: db.into_effects().next().map_or(Effect::Keep, |(_, effect)| effect),
-                reply,
-            },
-            Err(_) => Applied { effect: Effect::Keep, reply: Bytes::new() },
-        }
+        let began = Instant::now();
+        let (effect, reply) = apply(args, found, began + TIME_IN_A_HURRY);
+        Applied { effect, reply, spent: began.elapsed() }
+    }
+}
+
+fn apply(args: &[Bytes], found: Found, hurry_until: Instant) -> (Effect, Bytes) {
+    let Some((program, watched)) = Program::unpack(args) else {
+        let error = Reply::error("ERR a site cannot read the command; upgrade the sites first");
+        return (Effect::Keep, error.encode(Protocol::Resp2));
+    };
+    if watched.is_some_and(|revision| revision != found.revision) {
+        return (Effect::Keep, Reply::NilArray.encode(program.setting.protocol));
+    }
+    let mut db = Db::new(found.key.database(), found.now, program.setting.max_value_bytes);
+    db.hurry_until = Some(hurry_until);
+    db.load(found.key.clone(), found.value.cloned());
+    match program.run(&mut db) {
+        Ok(reply) => (db.into_effects().next().map_or(Effect::Keep, |(_, effect)| effect), reply),
+        Err(_) => (Effect::Keep, Bytes::new()),
     }
 }

@@ -5,7 +5,7 @@ use indexmap::IndexSet;
 use rand::seq::SliceRandom;
 
 use super::args::{Error, Result, at_least, keyword};
-use super::collection::{Stored, random, scan};
+use super::collection::{Stored, check_total, random, scan};
 use super::db::{Db, Kind};
 use super::table::{Keys, Spec, read, write};
 use crate::resp::{Reply, parse_integer};
@@ -115,7 +115,9 @@ fn pop(db: &mut Db, args: &[Bytes]) -> Result {
 }
 
 fn load(db: &mut Db, keys: &[Bytes]) -> Result<Vec<Stored>> {
-    keys.iter().map(|key| db.collection(key, Kind::Set)).collect()
+    let sets: Vec<Stored> =
+        keys.iter().map(|key| db.collection(key, Kind::Set)).collect::<Result<_>>()?;
+    check_total(sets.iter()).map(|()| sets)
 }
 
 fn intersect<'a>(all: &mut Set<'a>, other: Set<'a>) {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::args::{Error, Result, integer, keyword};
 use super::db::{Db, Kind};
+use super::program::MAX_REPLY_BYTES;
 use super::table::{Spec, read, write};
 
 pub const COMMANDS: &[Spec] = &[
@@ -84,6 +85,9 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     {
         options.alphabetic = true;
     }
+    if options.gets.len() * elements.len() > MAX_REPLY_BYTES / size_of::<Bytes>() {
+        return Err(Error::REPLY_TOO_LARGE);
+    }
     let patterns = options.by.iter().chain(&options.gets);
     db.require(
         patterns.flat_map(|pattern| elements.iter().filter_map(|it| Some(target(pattern, it)?.0))),
@@ -107,11 +111,16 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
         elements.reverse();
     }
     let (offset, count) = options.limit.unwrap_or((0, -1));
-    let mut output = Vec::new();
+    let (mut output, mut bytes) = (Vec::new(), 0);
     for element in elements.into_iter().skip(offset.max(0) as usize).take(count as usize) {
         output.extend(options.gets.is_empty().then(|| Some(Bytes::copy_from_slice(element))));
         for pattern in &options.gets {
-            output.push(look_up(db, pattern, element)?);
+            let found = look_up(db, pattern, element)?;
+            bytes += found.as_ref().map_or(0, Bytes::len) + size_of::<Bytes>();
+            if bytes > MAX_REPLY_BYTES {
+                return Err(Error::REPLY_TOO_LARGE);
+            }
+            output.push(found);
         }
     }
     let Some(key) = options.store else { return Ok(output.into_iter().collect()) };

@@ -15,7 +15,12 @@ pub enum Action<'a> {
     Task(Task<'a>),
 }
 
-pub type Fallback<'a> = Box<dyn FnOnce() -> Task<'a> + Send + 'a>;
+pub struct Fallback<'a> {
+    /// It may well be needed, so later commands on the key wait to see.
+    pub is_likely: bool,
+    /// Hears whether it is needed, and if so makes the task.
+    pub settle: Box<dyn FnOnce(bool) -> Option<Task<'a>> + Send + 'a>,
+}
 
 /// Work that begins once no earlier request is in its way.
 pub struct Task<'a> {

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::Server;
-use super::action::Action;
+use super::action::{Action, Reach};
 use super::credit::{Credit, Held};
 use super::pipeline::Pipeline;
 use super::pubsub::Mail;
@@ -125,7 +125,8 @@ impl Connection<'_> {
             let may_read = (self.needs_input || is_backed_up || is_watchful)
                 && !is_stalled
                 && !self.input_ended;
-            let takes_mail = self.pipeline.lets_messages_pass();
+            let will_subscribe = matches!(&self.held_back, Some((Action::Task(task), _)) if task.reach == Reach::Subscription);
+            let takes_mail = self.pipeline.lets_messages_pass() && !will_subscribe;
             if self.input.is_empty() && self.input.capacity() > read_size {
                 self.input = BytesMut::new();
             }

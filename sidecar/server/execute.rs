@@ -21,6 +21,7 @@ use crate::resp::Reply;
 
 const MAX_KEYS: usize = 10_000;
 const MAX_CHANNELS: usize = 64;
+const BRIEF_EXEC_COMMANDS: usize = 16;
 
 /// A program, with all that it takes to run it as a transaction.
 #[derive(Clone)]
@@ -93,7 +94,9 @@ impl<'a> Session<'a> {
             .map(|(_, args)| args[1].clone())
             .collect();
         let roams = specs().any(|(spec, _)| spec.roams || spec.name.ends_with("publish"));
-        let is_wide = roams || scripts.iter().any(|source| server.scripts.is_wide(source));
+        let widths: Vec<Option<bool>> =
+            scripts.iter().map(|it| server.scripts.is_wide(it)).collect();
+        let is_wide = roams || widths.contains(&Some(true));
         let watched: Option<Vec<Revision>> =
             execution.watches.iter().map(Watch::revision).collect();
 
@@ -102,11 +105,16 @@ impl<'a> Session<'a> {
             ([key], Some(watched)) if !is_wide => {
                 let (key, command) =
                     (key.clone(), execution.program.command(watched.first().copied()));
-                let fallback = (!scripts.is_empty()).then(|| -> Fallback {
-                    Box::new(move || {
-                        scripts.iter().for_each(|source| server.scripts.mark_wide(source));
-                        execution.into_task(false, server)
-                    })
+                let is_likely = execution.program.commands.len() > BRIEF_EXEC_COMMANDS
+                    || widths.contains(&None);
+                let fallback = (is_exec || !scripts.is_empty()).then(|| Fallback {
+                    is_likely,
+                    settle: Box::new(move |is_needed| {
+                        scripts
+                            .iter()
+                            .for_each(|source| server.scripts.note_width(source, is_needed));
+                        is_needed.then(|| execution.into_task(false, server))
+                    }),
                 });
                 Ok(Action::Submit(key, command, fallback))
             }
@@ -124,7 +132,7 @@ impl Execution {
         }
     }
 
-    /// For a program without scripts or watches.
+    /// For one command that is not a script.
     pub async fn run(&self, server: &Arc<Server>) -> Outcome {
         match &self.keys[..] {
             [key] => server.node.port.call(key.clone(), self.program.command(None)).await,

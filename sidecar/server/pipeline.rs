@@ -28,6 +28,8 @@ pub struct Pipeline<'a> {
     entries: VecDeque<Entry<'a>>,
     /// The number of the request at the front.
     pub answered: u64,
+    /// The requests that are likely to need their fallback.
+    in_doubt: Vec<(u64, Key)>,
     /// The requests whose tasks are running, oldest first.
     tasks: Vec<(u64, Task<'a>, Instant)>,
 }
@@ -48,7 +50,14 @@ enum Entry<'a> {
 
 impl<'a> Pipeline<'a> {
     pub fn new(server: &'a Server, credit: Arc<Credit>) -> Self {
-        Self { server, credit, entries: VecDeque::new(), answered: 0, tasks: Vec::new() }
+        Self {
+            server,
+            credit,
+            entries: VecDeque::new(),
+            answered: 0,
+            in_doubt: Vec::new(),
+            tasks: Vec::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -76,7 +85,10 @@ impl<'a> Pipeline<'a> {
         let mut running = self.tasks.iter().map(|(_, task, _)| &task.reach);
         match action {
             Action::Reply(_) | Action::Close(_) => true,
-            Action::Submit(key, ..) => !running.any(|reach| reach.includes(key)),
+            Action::Submit(key, ..) => {
+                !running.any(|reach| reach.includes(key))
+                    && self.in_doubt.iter().all(|(_, it)| it != key)
+            }
             Action::Task(Task { reach, .. }) => {
                 self.tasks.len() < MAX_TASKS
                     && !running.any(|earlier| reach.must_wait_for(earlier))
@@ -104,6 +116,9 @@ impl<'a> Pipeline<'a> {
     ) -> Submission<Waiter> {
         let held = self.credit.hold(command.size() + COMMAND_OVERHEAD_BYTES);
         let (client, answer) = Waiter::new(self.next_number(), held);
+        if fallback.as_ref().is_some_and(|it| it.is_likely) {
+            self.in_doubt.push((self.next_number(), key.clone()));
+        }
         let (writes, since) = (command.writes, Instant::now());
         self.entries.push_back(Entry::Submitted {
             key: key.clone(),
@@ -134,10 +149,9 @@ impl<'a> Pipeline<'a> {
                 let result = ready!(Pin::new(answer).poll(cx))
                     .map_or(Err(Failure::Unconfirmed), |(result, _held)| result);
                 let since = *since;
-                match fallback
-                    .take_if(|_| result.as_ref().is_ok_and(Bytes::is_empty))
-                    .map(|make| make())
-                {
+                self.in_doubt.retain(|(number, _)| *number != self.answered);
+                let settled = fallback.take().zip(result.as_ref().ok());
+                match settled.and_then(|(fallback, reply)| (fallback.settle)(reply.is_empty())) {
                     None => conclude(result, Some(*writes), since, self.server),
                     Some(task)
                         if self.submitted_keys().skip(1).any(|key| task.reach.includes(key)) =>

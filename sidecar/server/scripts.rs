@@ -18,8 +18,8 @@ pub struct Scripts(Mutex<IndexMap<Vec<u8>, Script>>);
 
 struct Script {
     source: Bytes,
-    /// It has needed more than its one key before.
-    is_wide: bool,
+    /// Whether a run on one key has ever needed more; `None` before the first.
+    is_wide: Option<bool>,
 }
 
 impl Scripts {
@@ -41,7 +41,7 @@ impl Scripts {
             }
             scripts.insert(
                 digest.clone().into(),
-                Script { source: Bytes::copy_from_slice(source), is_wide: false },
+                Script { source: Bytes::copy_from_slice(source), is_wide: None },
             );
         }
         Ok(digest)
@@ -60,12 +60,14 @@ impl Scripts {
             .is_some()
     }
 
-    pub fn is_wide(&self, source: &[u8]) -> bool {
-        self.lock().get(sha1(source).as_bytes()).is_some_and(|script| script.is_wide)
+    pub fn is_wide(&self, source: &[u8]) -> Option<bool> {
+        self.lock().get(sha1(source).as_bytes())?.is_wide
     }
 
-    pub fn mark_wide(&self, source: &[u8]) {
-        self.lock().entry(sha1(source).into()).and_modify(|script| script.is_wide = true);
+    pub fn note_width(&self, source: &[u8], is_wide: bool) {
+        self.lock()
+            .entry(sha1(source).into())
+            .and_modify(|script| script.is_wide = script.is_wide.max(Some(is_wide)));
     }
 
     pub fn command(&self, args: &[Bytes]) -> Result {

@@ -80,14 +80,16 @@ impl Host {
     }
 
     async fn attend(&self, guest: &mut Guest) -> Result<()> {
-        let _route = (guest.peer.filter(|peer| matches!(peer, Peer::FrontEnd(_))))
+        let route = (guest.peer.filter(|peer| matches!(peer, Peer::FrontEnd(_))))
             .map(|peer| self.local.route(peer, &guest.channel));
         let (mut voting, mut stopping) = (self.voting.clone(), self.stopping.clone());
         voting.mark_changed();
         loop {
             tokio::select! {
                 delivery = guest.channel.receive() => {
-                    self.handle(guest, delivery?).await?;
+                    let delivery = delivery?;
+                    route.iter().for_each(|route| route.claim());
+                    self.handle(guest, delivery).await?;
                     continue;
                 }
                 changed = voting.changed() => changed?,

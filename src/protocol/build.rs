@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::sabotage::{Rule, removed};
 use super::{
     Batch, Body, Effect, Env, Found, Header, Key, MAX_VALUE_BYTES, Outcome, Receipt, Replies,
-    Revision, Value, ValueId, ValueInfo, Version, WallTime,
+    Revision, Value, ValueId, ValueInfo, Version, WORK_AT_A_STRETCH, WallTime,
 };
 
 /// A split of a shorter body would be smaller than its own bookkeeping.
@@ -16,8 +16,6 @@ const INLINE_BODY_BYTES: usize = 128;
 const INLINE_REPLIES_BYTES: usize = 512;
 /// A version takes no more commands once their replies have reached this size.
 const NEW_REPLIES_BYTES: usize = 1 << 20;
-/// Nor once they have worked through this much data, since a site does nothing else meanwhile.
-const WORK_BYTES: usize = 16 << 20;
 const REPLIES_IN_BODY_BYTES: usize = MAX_VALUE_BYTES + 2 * NEW_REPLIES_BYTES;
 const MAX_RECEIPTS: usize = 1024;
 
@@ -83,7 +81,7 @@ struct Draft<'a> {
     new_receipts: usize,
     watermark: WallTime,
     reply_bytes: usize,
-    work_bytes: usize,
+    spent: Duration,
     must_write: bool,
 }
 
@@ -101,7 +99,7 @@ impl<'a> Draft<'a> {
                 watermark: erased_through,
                 new_receipts: 0,
                 reply_bytes: 0,
-                work_bytes: 0,
+                spent: Duration::ZERO,
                 must_write: false,
             },
             Base::Version { header, body } => {
@@ -121,7 +119,7 @@ impl<'a> Draft<'a> {
                     watermark: header.watermark,
                     new_receipts: 0,
                     reply_bytes: 0,
-                    work_bytes: 0,
+                    spent: Duration::ZERO,
                     // Otherwise a node with a slower clock could show the key again.
                     must_write: expired && !removed(Rule::CommitExpiryBeforeReporting),
                 }
@@ -130,7 +128,7 @@ impl<'a> Draft<'a> {
     }
 
     fn is_full(&self) -> bool {
-        self.reply_bytes >= NEW_REPLIES_BYTES || self.work_bytes >= WORK_BYTES
+        self.reply_bytes >= NEW_REPLIES_BYTES || self.spent >= WORK_AT_A_STRETCH
     }
 
     fn run(&mut self, job: &Job, env: &mut Env) -> Result<Outcome, NeedsBody> {
@@ -198,8 +196,7 @@ impl<'a> Draft<'a> {
             let (value, now) = (self.value.as_ref(), env.now.wall);
             let found = Found { key: self.key, value, revision: self.revision, now };
             let Some(applied) = command.apply(found, &*env.machine) else { break };
-            self.work_bytes +=
-                value.filter(|_| command.needs_data).map_or(0, |value| value.data.len());
+            self.spent += applied.spent;
             self.reply_bytes += applied.reply.len();
             replies.push(applied.reply);
             (self.value, self.revision) = match applied.effect {

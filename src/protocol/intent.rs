@@ -146,6 +146,6 @@ impl Step {
             }
             (Self::ForgetDecision, _) => (Effect::Delete, StepReply::Done),
         };
-        Applied { effect, reply: encode(&reply) }
+        Applied { effect, reply: encode(&reply), spent: Duration::ZERO }
     }
 }

@@ -1,5 +1,7 @@
 //! The one interface through which the protocol reaches what commands mean.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -98,6 +100,8 @@ pub struct Found<'a> {
 pub struct Applied {
     pub effect: Effect,
     pub reply: Bytes,
+    /// How long it took, if that may be long.
+    pub spent: Duration,
 }
 
 /// Runs on whichever node builds or reads a version, and may run more than once for a command.

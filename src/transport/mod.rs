@@ -70,10 +70,11 @@ impl Local {
         }
     }
 
-    /// Sends to `peer` over `channel` until the returned guard is dropped or a later one is made.
+    /// Sends to `peer` over `channel` until the returned guard is dropped or another one claims it.
     pub fn route<'a>(&'a self, peer: Peer, channel: &Channel) -> Route<'a> {
-        self.routes.write().expect("no holder panics").insert(peer, channel.sender().clone());
-        Route { local: self, peer, sender: channel.sender().clone() }
+        let route = Route { local: self, peer, sender: channel.sender().clone() };
+        route.claim();
+        route
     }
 
     fn region_of(&self, site: SiteId) -> &Region {
@@ -85,6 +86,19 @@ pub struct Route<'a> {
     local: &'a Local,
     peer: Peer,
     sender: Sender,
+}
+
+impl Route<'_> {
+    /// A peer that dials twice at once keeps either connection, and only its traffic shows which.
+    pub fn claim(&self) {
+        if self.local.sender(self.peer).as_ref() != Some(&self.sender) {
+            self.local
+                .routes
+                .write()
+                .expect("no holder panics")
+                .insert(self.peer, self.sender.clone());
+        }
+    }
 }
 
 impl Drop for Route<'_> {

@@ -1,6 +1,6 @@
 //! Transactions, scripts, waiting and messages, between regions.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -79,8 +79,7 @@ fn a_one_key_script_is_one_write_and_a_wider_one_a_transaction() {
     assert_eq!(sidecar.metric("fast_read"), 0.0);
     assert_eq!(cluster.status()["sites"][0]["records"], 1);
     let roam = "EVAL \"return redis.call('incr', 'other') + redis.call('incr', KEYS[1])\" 1 lock";
-    assert_eq!(lines(sidecar, roam), ":3|");
-    assert_eq!(lines(sidecar, &format!("{roam}\r\nGET lock")), ":5|$1|3|");
+    assert_eq!(lines(sidecar, &format!("{roam}\r\n{roam}\r\nGET lock")), ":3|:5|$1|3|");
 }
 
 #[test]
@@ -93,6 +92,13 @@ fn a_script_cannot_escape_or_outstay_its_limits() {
         ("local t = {} t[1] = t return t", "too deeply nested"),
         ("local t = {} for i = 1, 60 do t = {t, t} end return t", "too large"),
         ("return ('a'):rep(9000):find(('a?'):rep(9000))", "a pattern may hold"),
+        ("return ('a'):rep(60):find(('a*'):rep(20) .. 'b')", "too long to match"),
+        ("return {unpack({1}, 0, 2147483647)}", "out of range"),
+        ("table.insert({}, -2147483647, 1)", "out of range"),
+        (
+            "local s, t = ('x'):rep(1e5), {} for i = 1, 5000 do t[i] = s end redis.call('ping', unpack(t))",
+            "64 MiB",
+        ),
         ("return io.open('x')", "nonexistent global variable 'io'"),
         ("return loadstring('return 1')", "nonexistent global variable 'loadstring'"),
         ("local function f() return 1 + f() end return f()", "stack overflow"),
@@ -153,6 +159,21 @@ fn messages_cross_regions_in_order_and_outlive_their_relay() {
         "EVAL \"redis.call('set', 'k', 1) return redis.call('publish', 'news.b', 'set')\" 0";
     assert_eq!(lines(&cluster.nodes[6], script), ":1|");
     assert_eq!(subscriber.get_message().unwrap().get_channel_name(), "news.b");
+}
+
+#[test]
+fn a_message_never_overtakes_the_replies_before_its_subscription() {
+    let cluster = start(CODED);
+    let mut socket = cluster.nodes[4].socket();
+    socket.write_all(b"BLPOP list 0\r\nSUBSCRIBE c\r\n").unwrap();
+    eventually("it is heard", || lines(&cluster.nodes[5], "PUBLISH c m") == ":1|");
+    assert_eq!(lines(&cluster.nodes[5], "RPUSH list x"), ":1|");
+    let words =
+        BufReader::new(socket).lines().map(Result::unwrap).filter(|it| !it.starts_with(['*', '$']));
+    assert_eq!(
+        words.take(8).collect::<Vec<_>>(),
+        ["list", "x", "subscribe", "c", ":1", "message", "c", "m"]
+    );
 }
 
 #[test]

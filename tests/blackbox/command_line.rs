@@ -32,6 +32,7 @@ impl Drop for Dev {
 
 #[test]
 fn dev_runs_without_arguments_and_keeps_its_data() {
+    take_turn();
     let (data, port) = (TempDir::new().unwrap(), free_ports(3));
     let client = |offset| connect(&format!("redis://127.0.0.1:{}", port + offset)).unwrap();
     let (dev, banner) = Dev::start(&data, port);

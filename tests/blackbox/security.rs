@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pando::plan::{Plan, SiteId};
+use pando::protocol::{Key, KeyMessage, Message};
 use pando::transport::wire::Frame;
 use pando::transport::{Authority, Channel, Credentials, Identity, Local, Network, Role, dial};
 use quinn::crypto::rustls::QuicClientConfig;
@@ -95,4 +96,25 @@ async fn a_peer_from_another_authority_or_without_a_certificate_gets_nothing() {
         Err(error) => error,
     };
     assert!(error.to_string().contains("no certificates"), "{error}");
+}
+
+#[tokio::test]
+async fn a_sidecar_that_dialled_twice_is_answered_on_the_connection_that_it_kept() {
+    let cluster = start(REPLICATED);
+    let local = Local::new(network(&cluster, "sidecar-a"), Role::Sidecar);
+    let mut kept = dial(&local, SiteId(1), 0).await.unwrap();
+    drop(dial(&local, SiteId(1), 1).await.unwrap());
+    let read = KeyMessage::Read { tag: <_>::default(), body_limit: 0 };
+    kept.sender().send(&Frame::Protocol(Message::Key(Key::new(0, "k".into()), read)));
+    let report = async {
+        while !kept
+            .receive()
+            .await
+            .unwrap()
+            .frames
+            .iter()
+            .any(|it| matches!(it, Frame::Protocol(_)))
+        {}
+    };
+    tokio::time::timeout(Duration::from_secs(30), report).await.unwrap();
 }

@@ -2,6 +2,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use pando::plan::Plan;
@@ -35,7 +36,16 @@ quorums = { phase1a = 2, phase1b = 2, phase2 = 2 }
 front_ends = [{ region = "a" }]
 "#;
 
+/// Holds the calling test until no other has a cluster. One that floods the disk or the cores would
+/// make another's commands miss their deadlines.
+pub fn take_turn() {
+    static TURN: Mutex<()> = Mutex::new(());
+    thread_local!(static HELD: MutexGuard<'static, ()> = TURN.lock().unwrap_or_else(PoisonError::into_inner));
+    HELD.with(|_| ());
+}
+
 pub fn init(plan: &str) -> Cluster {
+    take_turn();
     Cluster::init(PANDO.as_ref(), &Plan::parse(plan).unwrap(), None).unwrap()
 }
 
@@ -44,6 +54,7 @@ pub fn start(plan: &str) -> Cluster {
 }
 
 pub fn start_with_delay(plan: &str) -> Cluster {
+    take_turn();
     let (plan, rtt) = (Plan::parse(plan).unwrap(), tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&rtt, RttTable::built_in().to_csv(&plan.regions())).unwrap();
     Cluster::init(PANDO.as_ref(), &plan, Some(rtt.path())).unwrap().started()

@@ -44,6 +44,7 @@ impl Machine for Overwrite {
     fn apply(&self, args: &[Bytes], _: Found) -> Applied {
         let data = args.first().cloned().unwrap_or_default();
         Applied {
+            spent: Duration::ZERO,
             reply: data.clone(),
             effect: Effect::Put(Value { kind: 0, expires_at: None, data }),
         }

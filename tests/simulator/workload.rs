@@ -60,6 +60,7 @@ impl Machine for Register {
         let Some(request) = args.first() else {
             // A look at a bank account.
             return Applied {
+                spent: Duration::ZERO,
                 effect: Effect::Keep,
                 reply: current.map(|it| it.data.clone()).unwrap_or_default(),
             };
@@ -91,7 +92,7 @@ impl Machine for Register {
             changed: after != before,
             reply,
         };
-        Applied { effect, reply: padded(&receipt, request.reply_bytes) }
+        Applied { spent: Duration::ZERO, effect, reply: padded(&receipt, request.reply_bytes) }
     }
 }
 

@@ -19,9 +19,6 @@ pub fn argument(value: &Value) -> Option<Bytes> {
 }
 
 pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
-    let all = |items: &[Reply]| {
-        items.iter().map(|item| to_lua(lua, item, protocol)).collect::<Result<Vec<_>>>()
-    };
     let is_resp3 = protocol == Protocol::Resp3;
     match reply {
         Reply::Nil | Reply::NilArray => {
@@ -35,13 +32,15 @@ pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
         Reply::Verbatim(text) => lua.create_string(text).map(Value::String),
         Reply::Double(number) if is_resp3 => single(lua, "double", *number),
         Reply::Double(number) => lua.create_string(format_double(*number)).map(Value::String),
-        Reply::Map(items) if is_resp3 => single(
-            lua,
-            "map",
-            lua.create_table_from(all(items)?.chunks(2).map(|it| (it[0].clone(), it[1].clone())))?,
-        ),
-        Reply::Set(items) if is_resp3 => {
-            single(lua, "set", lua.create_table_from(all(items)?.into_iter().map(|it| (it, true)))?)
+        Reply::Map(items) | Reply::Set(items) if is_resp3 => {
+            let (table, is_map) = (lua.create_table()?, matches!(reply, Reply::Map(_)));
+            for entry in items.chunks(1 + usize::from(is_map)) {
+                let value = entry
+                    .get(1)
+                    .map_or(Ok(Value::Boolean(true)), |it| to_lua(lua, it, protocol))?;
+                table.raw_set(to_lua(lua, &entry[0], protocol)?, value)?;
+            }
+            single(lua, if is_map { "map" } else { "set" }, table)
         }
         Reply::Pairs(items) if is_resp3 => {
             to_lua(lua, &items.chunks(2).map(|it| Reply::Array(it.to_vec())).collect(), protocol)

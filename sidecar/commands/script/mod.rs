@@ -2,6 +2,7 @@
 
 mod convert;
 mod json;
+mod pattern;
 mod sandbox;
 
 use std::cell::{Cell, RefCell};
@@ -9,11 +10,12 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use mlua::{Function, HookTriggers, Lua, MultiValue, Table, Value, VmState};
+use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Table, Value, VmState};
 
+use self::pattern::Probe;
 use super::args::{Error, Need, Result, integer};
 use super::db::Db;
-use super::program::call;
+use super::program::{MAX_REPLY_BYTES, call};
 use super::table::{Run, Spec, find, lookup, script, session};
 use crate::resp::{Protocol, Reply};
 
@@ -27,8 +29,12 @@ pub const COMMANDS: &[Spec] = &[
 ];
 
 const TIME_LIMIT: Duration = Duration::from_secs(1);
-/// A script that needs longer moves to its sidecar, where it holds nobody else up.
-const TIME_LIMIT_IN_A_HURRY: Duration = Duration::from_millis(20);
+const OUT_OF_MEMORY: Error =
+    Error::fixed("ERR the script ran out of memory, so nothing was applied");
+const MEMORY_BYTES: usize = 128 << 20;
+const PATTERN_STEPS: usize = 64 << 20;
+/// In a hurry a script gets this fraction of the memory and the steps, or else moves to its sidecar.
+const HURRY_DIVISOR: usize = 32;
 
 pub fn sha1(bytes: &[u8]) -> String {
     sha1_smol::Sha1::from(bytes).digest().to_string()
@@ -77,7 +83,11 @@ fn eval(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
     if let Some(error) = verdict.take() {
         return Err(error);
     }
-    let (reply, line) = outcome.map_err(broken)?;
+    let (reply, line) = outcome.map_err(|error| match is_out_of_memory(&error) {
+        true if db.hurry_until.is_some() => Error::Needs(Need::Sidecar),
+        true => OUT_OF_MEMORY,
+        false => broken(error),
+    })?;
     // As in Redis, what a script wrote before an error of its own stays written.
     *db = scratch;
     match (reply, line) {
@@ -97,9 +107,14 @@ fn run(
     (db, may_write): (&mut Db, bool),
     verdict: &Verdict,
 ) -> mlua::Result<(Reply, Option<usize>)> {
-    let (began, is_in_a_hurry, hook_verdict) = (Instant::now(), db.is_in_a_hurry, verdict.clone());
+    let (began, hurry_until, hook_verdict) = (Instant::now(), db.hurry_until, verdict.clone());
+    let divisor = if hurry_until.is_some() { HURRY_DIVISOR } else { 1 };
+    let over_limit = |error| {
+        halt(verdict, if hurry_until.is_some() { Error::Needs(Need::Sidecar) } else { error })
+    };
+    lua.set_memory_limit(MEMORY_BYTES / divisor)?;
     let check_time = move || match began.elapsed() {
-        spent if is_in_a_hurry && spent > TIME_LIMIT_IN_A_HURRY => {
+        _ if hurry_until.is_some_and(|time| Instant::now() > time) => {
             Err(halt(&hook_verdict, Error::Needs(Need::Sidecar)))
         }
         spent if spent > TIME_LIMIT => Err(halt(
@@ -111,9 +126,10 @@ fn run(
     let hook = check_time.clone();
     lua.set_hook(HookTriggers::new().every_nth_instruction(100), move |_, _| hook())?;
     for (name, strings) in ["KEYS", "ARGV"].into_iter().zip(inputs) {
-        let strings =
-            strings.iter().map(|it| lua.create_string(it)).collect::<mlua::Result<Vec<_>>>()?;
-        lua.globals().set(name, strings)?;
+        lua.globals().set(
+            name,
+            lua.create_sequence_from(strings.iter().map(|it| mlua::BString::from(&it[..])))?,
+        )?;
     }
     let protocol = Cell::new(Protocol::Resp2);
     lua.scope(|scope| {
@@ -142,11 +158,9 @@ fn run(
                 if caught.as_string().is_some_and(|it| *it == "not enough memory")
                     || matches!(&caught, Value::Error(it) if is_out_of_memory(it))
                 {
-                    halt(
-                        verdict,
-                        Error::fixed("ERR the script ran out of memory, so nothing was applied"),
-                    );
+                    over_limit(OUT_OF_MEMORY);
                 }
+                check_time()?;
                 if verdict.borrow().is_some() {
                     Err(mlua::Error::runtime("halted"))
                 } else {
@@ -154,11 +168,33 @@ fn run(
                 }
             })?,
         )?;
-        // Nothing can interrupt these calls, so they must not run where others wait.
+        host.set(
+            "probe",
+            scope.create_function(
+                |_, (text, pattern, start, all): (LuaString, LuaString, usize, bool)| {
+                    check_time()?;
+                    let is_quick = Probe::is_quick(
+                        &text.as_bytes(),
+                        &pattern.as_bytes(),
+                        start,
+                        all,
+                        PATTERN_STEPS / divisor,
+                    );
+                    if is_quick {
+                        Ok(())
+                    } else {
+                        Err(over_limit(Error::fixed(
+                            "ERR a pattern takes too long to match, so nothing was applied",
+                        )))
+                    }
+                },
+            )?,
+        )?;
+        // For a call that nothing can interrupt, and that must not run where others wait.
         host.set(
             "go_slow",
             scope.create_function(|_, ()| {
-                if is_in_a_hurry { Err(halt(verdict, Error::Needs(Need::Sidecar))) } else { Ok(()) }
+                hurry_until.map_or(Ok(()), |_| Err(halt(verdict, Error::Needs(Need::Sidecar))))
             })?,
         )?;
         let (value, line): (Value, Option<usize>) = sandbox::enter(lua, host, script)?;
@@ -174,6 +210,11 @@ fn is_out_of_memory(error: &mlua::Error) -> bool {
 }
 
 fn call_from_script(db: &mut Db, args: &MultiValue, may_write: bool) -> Result {
+    if args.iter().filter_map(Value::as_string).map(|it| it.as_bytes().len()).sum::<usize>()
+        > 2 * MAX_REPLY_BYTES
+    {
+        return Err(Error::fixed("ERR a command from a script may hold at most 64 MiB"));
+    }
     let args: Option<Vec<Bytes>> = args.iter().map(convert::argument).collect();
     let args = args
         .ok_or(Error::fixed("ERR Lua redis lib command arguments must be strings or integers"))?;

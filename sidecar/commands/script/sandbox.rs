@@ -6,9 +6,8 @@ use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table, Value};
 use super::{json, sha1};
 use crate::commands::args::{Error, Result};
 
-const MEMORY_BYTES: usize = 128 << 20;
-
-/// It bounds patterns because Lua's matcher recurses for each item, without a limit of its own.
+/// It wraps each of Lua's functions that could overflow an integer or the stack, or loop for long
+/// without a chance to interrupt it.
 const PRELUDE: &str = r#"
 local host, script = ...
 local type, error, select, tostring, rawget, raw_pcall, raw_xpcall = type, error, select, tostring, rawget, pcall, xpcall
@@ -30,24 +29,49 @@ function xpcall(f, handler)
   return finish(checked(raw_pcall(f)))
 end
 
+local tonumber, floor, max = tonumber, math.floor, math.max
+local function position(number, default)
+  number = tonumber(number) or default
+  if not (number > -2^30 and number < 2^30) then error('a position is out of range', 3) end
+  return number < 0 and -floor(-number) or floor(number)
+end
+local function is_text(value) return type(value) == 'string' or type(value) == 'number' end
+local raw_find, raw_gsub, raw_rep = string.find, string.gsub, string.rep
 for _, name in ipairs{'find', 'match', 'gmatch', 'gsub'} do
-  local raw = string[name]
+  local raw, all = string[name], name == 'gmatch' or name == 'gsub'
   string[name] = function(text, pattern, ...)
-    host.go_slow()
-    if type(pattern) == 'string' and #pattern > 1024 then error('a pattern may hold at most 1024 bytes', 2) end
+    if is_text(text) and is_text(pattern) then
+      local subject, probed, start, is_plain = text .. '', pattern .. '', ...
+      if #probed > 1024 then error('a pattern may hold at most 1024 bytes', 2) end
+      start = all and 1 or position(start, 1)
+      if name == 'find' and is_plain then probed = raw_gsub(probed, '%W', '%%%0') end
+      if name == 'gmatch' and raw_find(probed, '^%^') then probed = '%' .. probed end
+      host.probe(subject, probed, max(0, start < 0 and #subject + start or start - 1), all)
+    end
     return raw(text, pattern, ...)
   end
 end
-local raw_rep, raw_sort = string.rep, table.sort
 function string.rep(text, count) return text == '' and '' or raw_rep(text, count) end
-function table.sort(list, ...)
-  if type(list) == 'table' and #list > 10000 then host.go_slow() end
-  return raw_sort(list, ...)
+
+local raw_unpack = unpack
+function unpack(list, first, last)
+  return raw_unpack(list, position(first, 1), position(last, type(list) == 'table' and #list or 0))
+end
+for _, name in ipairs{'insert', 'remove', 'sort', 'foreachi'} do
+  local raw = table[name]
+  table[name] = function(list, ...)
+    local length = type(list) == 'table' and #list or 0
+    local is_shift = name == 'insert' and select('#', ...) > 1
+    if length > 2^23 or is_shift and position((...), 1) < -2^10 then error('a position is out of range', 2) end
+    if length > (name == 'sort' and 1e4 or 2^18) then host.go_slow() end
+    return raw(list, ...)
+  end
 end
 
 local function json(convert)
   return function(value)
     local result, problem = convert(value)
+    host.check()
     if problem then error(problem, 2) end
     return result
   end
@@ -89,7 +113,7 @@ return {err = rawget(result, 'err') or 'ERR unknown error'}, line or 1
 
 pub fn interpreter() -> mlua::Result<Lua> {
     let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
-    lua.set_memory_limit(MEMORY_BYTES)?;
+    lua.set_memory_limit(super::MEMORY_BYTES)?;
     Ok(lua)
 }
 

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{Entry, Scores, decode, encode, reply, sorted};
 use crate::commands::args::{Error, Result, float, integer, keyword};
-use crate::commands::collection::Stored;
+use crate::commands::collection::{Stored, check_total};
 use crate::commands::db::{Db, Kind};
 use crate::commands::sets::parse_limit;
 
@@ -49,7 +49,8 @@ impl Query {
                 1.0,
             ))
         });
-        let sources = sources.collect::<Result<_>>()?;
+        let sources: Vec<(Stored, _, _)> = sources.collect::<Result<_>>()?;
+        check_total(sources.iter().map(|it| &it.0))?;
         Ok((Self { operation, sources, aggregate: |a, b| a + b, with_scores: false }, options))
     }
 
@@ -81,7 +82,14 @@ impl Query {
 
     fn run(&self) -> Vec<Entry<'_>> {
         let or_zero = |score: f64| if score.is_nan() { 0.0 } else { score };
-        let sources = self.sources.iter().map(|(stored, has_scores, weight)| {
+        let mut sources: Vec<_> = self.sources.iter().collect();
+        if self.operation != Operation::Difference {
+            // The order of Redis, on which a sum's rounding depends.
+            sources.sort_by_cached_key(|(stored, has_scores, _)| {
+                stored.items().len() >> u8::from(*has_scores)
+            });
+        }
+        let sources = sources.into_iter().map(|(stored, has_scores, weight)| {
             let entries = if *has_scores {
                 decode(stored)
             } else {
@@ -89,13 +97,8 @@ impl Query {
             };
             entries.into_iter().map(|(member, score)| (member, score * weight)).collect::<Scores>()
         });
-        let mut sources: Vec<Scores> = sources.collect();
-        if self.operation != Operation::Difference {
-            // The order of Redis, on which a sum's rounding depends.
-            sources.sort_by_key(Scores::len);
-        }
         let mut all = Scores::new();
-        for (position, source) in sources.into_iter().enumerate() {
+        for (position, source) in sources.enumerate() {
             match self.operation {
                 Operation::Difference if position > 0 => {
                     all.retain(|member, _| !source.contains_key(member))

@@ -13,7 +13,8 @@ use crate::plan::SiteId;
 use crate::protocol::env::transfer_time;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::{
-    Command, Env, Found, Key, KeyMessage, Note, Reader, Reading, SMALL_BODY_BYTES, Slot, Uid, Value,
+    Command, Env, Found, Key, KeyMessage, Note, Reader, Reading, SMALL_BODY_BYTES, Slot, Uid,
+    Value, WORK_AT_A_STRETCH,
 };
 
 const MAX_BATCH_COMMANDS: usize = 4096;
@@ -117,8 +118,8 @@ impl<C: Client> Lane<C> {
         }
         let layout = env.layout(&self.key);
         let may_read = env.reachable(&layout) >= layout.quorums.phase1a;
-        let mut may_write =
-            may_read && self.write.is_none() && env.reachable(&layout) >= layout.quorums.phase2;
+        let has_write_quorum = may_read && env.reachable(&layout) >= layout.quorums.phase2;
+        let mut may_write = has_write_quorum && self.write.is_none();
         let reading = self.reads.values().flat_map(|(_, requests)| requests);
         let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
         let mut blocked: BTreeSet<u64> =
@@ -129,6 +130,8 @@ impl<C: Client> Lane<C> {
 
         for mut request in std::mem::take(&mut self.waiting) {
             let session = request.client.session();
+            // Without a write quorum, another read is the only hope.
+            request.needs_write_path &= has_write_quorum;
             if let Room::Wanted(bytes) = request.room
                 && !request.find_room(bytes)
             {
@@ -225,17 +228,22 @@ impl<C: Client> Lane<C> {
     ) {
         let value = slot.and_then(|slot| Value::of(&slot.header, body));
         let revision = slot.map(|slot| slot.header.revision).unwrap_or_default();
+        let mut spent = Duration::ZERO;
         let length = slot.map_or(0, |slot| slot.header.coded_len());
         let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
         for mut request in requests {
             let session = request.client.session();
             let wants_body = request.command.needs_data && value.is_some();
-            let can_run = !deferred_sessions.contains(&session)
+            let can_run = spent < WORK_AT_A_STRETCH
+                && !deferred_sessions.contains(&session)
                 && (!wants_body || request.find_room(length) && body.is_some());
             let found =
                 Found { key: &self.key, value: value.as_ref(), revision, now: env.now.wall };
             match can_run.then(|| request.command.apply(found, &*env.machine)) {
-                Some(Some(applied)) => request.client.finish(Ok(applied.reply)),
+                Some(Some(applied)) => {
+                    spent += applied.spent;
+                    request.client.finish(Ok(applied.reply));
+                }
                 not_run => {
                     if not_run.is_some() {
                         self.meet_obstacle();
