@@ -5,6 +5,7 @@
 //! busy keys cannot starve them. Like the protocol, this does no I/O of its own.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +20,7 @@ use crate::protocol::{
 pub const RECORD_DATABASE: u16 = u16::MAX;
 /// How many command deadlines a transaction may spend on waiting for others.
 const DEADLINES: u32 = 4;
+const MAX_READ_BYTES: usize = 128 << 20;
 
 /// A front-end, as a transaction sees it.
 pub trait Port {
@@ -47,6 +49,7 @@ pub struct Transaction<'a, P> {
     gives_up_at: Duration,
     /// The keys on which this attempt may have an intent.
     locked: Vec<Key>,
+    read_bytes: AtomicUsize,
     /// `None` from the moment that a commit is sent until its outcome is known.
     committed: Option<bool>,
 }
@@ -124,6 +127,7 @@ impl<'a, P: Port> Transaction<'a, P> {
             attempt: Attempt { began: now.wall, transaction: id, number: 0 },
             gives_up_at: now.monotonic + DEADLINES * port.tuning().deadline,
             locked: Vec::new(),
+            read_bytes: AtomicUsize::new(0),
             committed: Some(false),
         }
     }
@@ -140,13 +144,14 @@ impl<'a, P: Port> Transaction<'a, P> {
                 Ok(Some(result)) => return Ok(result),
                 Ok(None) => {}
                 Err(_) if self.committed.is_none() => return Err(Failure::Unconfirmed),
-                Err(Failure::NoQuorum) => return Err(Failure::NoQuorum),
+                Err(failure @ (Failure::NoQuorum | Failure::TooLarge)) => return Err(failure),
                 // Without a commit an intent comes to nothing, whatever became of it.
                 Err(_) => return Err(Failure::TooSlow),
             }
             self.clean_up().await;
             self.check_time()?;
             self.attempt.number += 1;
+            self.read_bytes = AtomicUsize::new(0);
         }
     }
 
@@ -220,7 +225,13 @@ impl<'a, P: Port> Transaction<'a, P> {
                 false => Step::Peek { with_data: true },
             };
             match step(self.port, key, ask).await? {
-                StepReply::Holds(value, revision) => return Ok(Some((value, revision))),
+                StepReply::Holds(value, revision) => {
+                    let bytes = value.as_ref().map_or(0, |value| value.data.len());
+                    let total = bytes + self.read_bytes.fetch_add(bytes, Ordering::Relaxed);
+                    return (total <= MAX_READ_BYTES)
+                        .then_some(Some((value, revision)))
+                        .ok_or(Failure::TooLarge);
+                }
                 StepReply::LockedBy(_) if has_waited && !self.locks_first() => return Ok(None),
                 StepReply::LockedBy(holder) => {
                     // An attempt that holds no lock is part of no deadlock, and can afford to wait.

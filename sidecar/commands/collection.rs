@@ -34,7 +34,11 @@ impl Stored {
     }
 }
 
-fn encode<T: AsRef<[u8]>>(items: impl IntoIterator<Item = T>) -> Option<Bytes> {
+pub trait Items: IntoIterator<Item: AsRef<[u8]>> {}
+
+impl<T: IntoIterator<Item: AsRef<[u8]>>> Items for T {}
+
+fn encode(items: impl Items) -> Option<Bytes> {
     let mut data = vec![WHOLE];
     for item in items {
         // Postcard's form of a byte string, without its cost for each call.
@@ -60,12 +64,7 @@ impl Db {
     }
 
     /// Keeps the expiry. An empty collection is no key at all.
-    pub fn store<T: AsRef<[u8]>>(
-        &mut self,
-        key: &[u8],
-        kind: Kind,
-        items: impl IntoIterator<Item = T>,
-    ) -> Result<()> {
+    pub fn store(&mut self, key: &[u8], kind: Kind, items: impl Items) -> Result<()> {
         match encode(items) {
             Some(data) => self.update(key, kind, data),
             None => self.delete(key).map(drop),
@@ -73,16 +72,9 @@ impl Db {
     }
 
     /// Replaces whatever the key holds, and its expiry.
-    pub fn store_anew<T: AsRef<[u8]>>(
-        &mut self,
-        key: &[u8],
-        kind: Kind,
-        items: impl IntoIterator<Item = T>,
-    ) -> Result<()> {
-        match encode(items) {
-            Some(data) => self.put(key, Value { kind: kind as u8, expires_at: None, data }),
-            None => self.delete(key).map(drop),
-        }
+    pub fn store_anew(&mut self, key: &[u8], kind: Kind, items: impl Items) -> Result<()> {
+        self.store(key, kind, items)?;
+        self.get(key)?.map_or(Ok(()), |value| self.put(key, Value { expires_at: None, ..value }))
     }
 }
 

@@ -140,7 +140,10 @@ impl Connection<'_> {
                     let read = read?;
                     read_size = (2 * read).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
                     self.needs_input &= read == 0;
-                    self.input_ended = read == 0;
+                    if read == 0 {
+                        self.input_ended = true;
+                        session.hung_up.cancel();
+                    }
                 }
                 Some(mail) = mail.recv(), if takes_mail => match mail {
                     Mail::Message(topic, message, _held) => output.extend_from_slice(&session.deliver(&topic, &message).unwrap_or_default()),
@@ -150,9 +153,6 @@ impl Connection<'_> {
                     return give_up("its pipeline is too long to send without reading");
                 }
                 () = server.stopping.cancelled(), if !self.input_ended => self.input_ended = true,
-            }
-            if self.input_ended {
-                self.session.hung_up.cancel();
             }
         }
     }

@@ -84,7 +84,9 @@ impl<'a> Pipeline<'a> {
     pub fn may_start(&self, action: &Action) -> bool {
         let mut running = self.tasks.iter().map(|(_, task, _)| &task.reach);
         match action {
-            Action::Reply(_) | Action::Close(_) => true,
+            Action::Reply(_) => true,
+            // Until then the socket is still watched, for a client that leaves while it is blocked.
+            Action::Close(_) => self.tasks.is_empty(),
             Action::Submit(key, ..) => {
                 !running.any(|reach| reach.includes(key))
                     && self.in_doubt.iter().all(|(_, it)| it != key)

@@ -56,7 +56,7 @@ impl<'a> Session<'a> {
             watches: Vec::new(),
             topics: BTreeSet::new(),
             mailbox,
-            hung_up: CancellationToken::new(),
+            hung_up: server.stopping.child_token(),
         }
     }
 

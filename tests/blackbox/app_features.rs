@@ -121,14 +121,14 @@ fn a_blocked_pop_is_woken_from_another_region_and_takes_nothing_after_its_client
     let cluster = start_with_delay(CODED);
     let (mut waiter, mut leaver) = (cluster.nodes[4].socket(), cluster.nodes[6].socket());
     leaver.write_all(b"BLPOP jobs 0\r\n").unwrap();
-    waiter.write_all(b"BLPOP other jobs 0\r\nQUIT\r\n").unwrap();
+    waiter.write_all(b"PING\r\nBLPOP other jobs 0\r\nQUIT\r\n").unwrap();
     assert_eq!(lines(&cluster.nodes[5], "BLPOP jobs 1"), "*-1|");
     drop(leaver);
     eventually("it has left", || cluster.nodes[6].metric("pando_clients") == 0.0);
     assert_eq!(lines(&cluster.nodes[5], "RPUSH jobs a b"), ":2|");
     let mut reply = String::new();
     waiter.read_to_string(&mut reply).unwrap();
-    assert_eq!(reply, "*2\r\n$4\r\njobs\r\n$1\r\na\r\n+OK\r\n");
+    assert_eq!(reply, "+PONG\r\n*2\r\n$4\r\njobs\r\n$1\r\na\r\n+OK\r\n");
     assert_eq!(lines(&cluster.nodes[5], "LRANGE jobs 0 -1"), "*1|$1|b|");
 }
 

@@ -60,6 +60,15 @@ fn a_site_that_falls_behind_holds_nobody_up() {
 }
 
 #[test]
+fn a_transaction_that_reads_too_much_is_refused() {
+    let cluster = start(REPLICATED);
+    Keys { count: 130, bytes: 1 << 20 }.write(&cluster.nodes[3]);
+    let keys: String = (0..130).map(|number| format!(" key-1048576-{number}")).collect();
+    let reply = cluster.nodes[3].exchange(format!("MGET{keys}\r\nQUIT\r\n"));
+    assert_eq!(reply, "-ERR a transaction may read at most 128 MiB; it was not applied\r\n+OK\r\n");
+}
+
+#[test]
 fn clients_past_the_limit_are_told_so() {
     let mut cluster = init(REPLICATED);
     cluster.nodes[3].set("PANDO_SIDECAR_MAX_CLIENTS", "1");

@@ -42,6 +42,8 @@ pub enum Failure {
          if this repeats, check this node's clock"
     )]
     Forgotten,
+    #[error("ERR a transaction may read at most 128 MiB; it was not applied")]
+    TooLarge,
 }
 
 impl Failure {
