@@ -203,9 +203,7 @@ impl Loader<'_> {
             (Some(_), Some(_)) => {
                 Err(anyhow!("give sidecar.password or sidecar.password_file, not both"))
             }
-            (password, file) => {
-                Ok(password.or(file.map(|text| text.trim_end_matches('\n').into()))?)
-            }
+            (password, file) => Ok(password.or(file.map(|text| text.trim().into()))?),
         };
         self.problems.keep(password.and_then(|it| {
             if it.is_empty() { Err(anyhow!("the sidecar's password is empty")) } else { Ok(it) }
