@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
-use redis::{Commands, Connection, RedisResult, cmd};
+use redis::{Commands, Connection, Pipeline, RedisResult, cmd, pipe};
 
 use crate::cluster::connect;
 
@@ -22,6 +22,12 @@ pub struct Bank {
 pub struct Tally {
     pub answered: u64,
     pub violations: Vec<String>,
+}
+
+/// By hand, since the client's own transactions hide the error that `EXEC` is answered with.
+fn exec(queued: &Pipeline, connection: &mut Connection) -> RedisResult<()> {
+    queued.exec(connection)?;
+    cmd("EXEC").exec(connection)
 }
 
 impl Bank {
@@ -65,18 +71,15 @@ impl Bank {
         let amount: i64 = rng.random_range(1..1_000_000);
         match rng.random_range(0..6) {
             0 => cmd("EVAL").arg(TRANSFER).arg(2).arg(&pair).arg(amount).exec(connection),
-            1 => {
-                redis::pipe().atomic().decr(pair[0], amount).incr(pair[1], amount).exec(connection)
-            }
+            1 => exec(pipe().cmd("MULTI").decr(pair[0], amount).incr(pair[1], amount), connection),
             2 => {
                 cmd("WATCH").arg(&pair).exec(connection)?;
                 let balances: [Option<i64>; 2] = connection.mget(&pair)?;
                 let [from, to] = balances.map(Option::unwrap_or_default);
-                redis::pipe()
-                    .atomic()
-                    .set(pair[0], from - amount)
-                    .set(pair[1], to + amount)
-                    .exec(connection)
+                exec(
+                    pipe().cmd("MULTI").set(pair[0], from - amount).set(pair[1], to + amount),
+                    connection,
+                )
             }
             3 => connection.mset(&self.twins.each_ref().map(|key| (key, amount))),
             _ => return self.audit(connection),

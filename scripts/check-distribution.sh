@@ -7,9 +7,14 @@ checkout=$PWD
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-CARGO_PROFILE_DEV_OPT_LEVEL=0 cargo package --workspace --locked --allow-dirty
-tar -xzf "$(scripts/release-archive.sh)" -C "$scratch"
-cargo install --locked --git "file://$checkout" --root "$scratch/installed" --target-dir target pando
+# Optimising would triple the time, and is not what is checked here.
+export CARGO_TARGET_DIR=$checkout/target/distribution
+export CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_OPT_LEVEL=0
+
+cargo package --workspace --locked --allow-dirty
+archive=$(scripts/release-archive.sh "$scratch/dist")
+tar -xzf "$archive" -C "$scratch"
+cargo install --locked --git "file://$checkout" --root "$scratch/installed" pando
 
 cd "$scratch"
 for binaries in "$scratch"/pando-* "$scratch/installed/bin"; do

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Builds dist/pando-VERSION-TARGET.tar.gz and prints its path.
+# Builds pando-VERSION-TARGET.tar.gz in the given directory (default dist) and prints its path.
 set -euo pipefail
+out=$(realpath -m "${1:-$(dirname "$0")/../dist}")
 cd "$(dirname "$0")/.."
 
 cargo build --release --locked
@@ -8,7 +9,7 @@ built=${CARGO_TARGET_DIR:-target}/release
 name=$("$built/pando" --version | tr ' ' -)-$(rustc -vV | sed -n 's/^host: //p')
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
-mkdir -p "$stage/$name" dist
+mkdir -p "$stage/$name" "$out"
 cp -R "$built/pando" "$built/pando-loadtest" README.md LICENSE docs "$stage/$name"
-tar -czf "dist/$name.tar.gz" -C "$stage" "$name"
-echo "$PWD/dist/$name.tar.gz"
+tar -czf "$out/$name.tar.gz" -C "$stage" "$name"
+echo "$out/$name.tar.gz"
