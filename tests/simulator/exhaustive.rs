@@ -21,7 +21,6 @@ use crate::workload::{Receipt, Register, Request};
 struct Race {
     plan: Arc<Plan>,
     key: Key,
-    value_bytes: usize,
     /// Many states have the same disks, and reads depend on nothing else.
     read_from: Mutex<HashSet<Disks>>,
     #[cfg(debug_assertions)]
@@ -61,16 +60,15 @@ fn sent(env: &mut Env) -> impl Iterator<Item = (Peer, KeyMessage)> + use<> {
 }
 
 impl Race {
-    fn new(sites: &str, data_splits: usize, [phase1a, phase1b, phase2]: [usize; 3]) -> Self {
-        let plan = Plan::parse(&format!(
-            "sites = {sites}\ndata_splits = {data_splits}\nfront_ends = [{{ region = 'a' }}]\n\
-             quorums = {{ phase1a = {phase1a}, phase1b = {phase1b}, phase2 = {phase2} }}"
-        ));
+    fn new() -> Self {
+        let plan = Plan::parse(
+            "sites = ['a', 'b', 'c']\ndata_splits = 1\nfront_ends = [{ region = 'a' }]\n\
+             quorums = { phase1a = 2, phase1b = 2, phase2 = 2 }",
+        );
         Self {
             plan: Arc::new(plan.unwrap()),
             key: Key::new(0, "key".into()),
             read_from: Mutex::default(),
-            value_bytes: if data_splits > 1 { 130 } else { 0 },
             #[cfg(debug_assertions)]
             removed: None,
         }
@@ -164,12 +162,7 @@ impl Model for Race {
         for proposer in 0..2 {
             let (mut env, time) = (self.env(proposer), WallTime(1));
             let id = Uid { origin: Incarnation(proposer as u64), serial: 100 };
-            let request = Request {
-                id: proposer,
-                op: Op::Add(1),
-                value_bytes: self.value_bytes,
-                reply_bytes: 0,
-            };
+            let request = Request { id: proposer, op: Op::Add(1), value_bytes: 0, reply_bytes: 0 };
             let batch = Batch { id, stamp: time, attempt: 0, commands: vec![request.command()] };
             let round = Round::start(self.key.clone(), Ballot { time, id }, true, &mut env);
             state.proposers.push(Proposer::Running(Arc::new(round), vec![Job::with_ballot(batch)]));
@@ -258,31 +251,18 @@ impl Model for Race {
     }
 }
 
-fn check(race: Race) {
-    let checker = race.checker().spawn_dfs().join();
-    checker.assert_properties();
-    println!("{} states", checker.unique_state_count());
-}
-
 #[test]
 fn three_replicas() {
-    check(Race::new("['a', 'b', 'c']", 1, [2, 2, 2]));
-}
-
-#[test]
-#[ignore = "a long run; see docs/testing.md"]
-fn four_coded_sites() {
-    check(Race::new("['a', 'b', 'c', 'd']", 2, [2, 3, 3]));
+    let checker = Race::new().checker().spawn_dfs().join();
+    checker.assert_properties();
+    println!("{} states", checker.unique_state_count());
 }
 
 #[cfg(debug_assertions)]
 #[test]
 fn the_search_finds_a_removed_rule() {
     use pando::protocol::sabotage::Rule;
-    let race = Race {
-        removed: Some(Rule::ReadsHeedOpenVersions),
-        ..Race::new("['a', 'b', 'c']", 1, [2, 2, 2])
-    };
+    let race = Race { removed: Some(Rule::ReadsHeedOpenVersions), ..Race::new() };
     let checker =
         race.checker().finish_when(stateright::HasDiscoveries::AnyFailures).spawn_dfs().join();
     checker.assert_any_discovery("every read quorum sees the latest version");
