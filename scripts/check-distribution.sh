@@ -11,7 +11,7 @@ trap 'rm -rf "$scratch"' EXIT
 export CARGO_TARGET_DIR=$checkout/target/distribution
 export CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_OPT_LEVEL=0
 
-cargo package --workspace --locked --allow-dirty
+cargo --config 'profile.dev.package."*".opt-level=0' package --workspace --locked --allow-dirty
 archive=$(scripts/release-archive.sh "$scratch/dist")
 tar -xzf "$archive" -C "$scratch"
 cargo install --locked --git "file://$checkout" --root "$scratch/installed" pando
