@@ -13,11 +13,14 @@ use pando::plan::{Address, Plan, Region};
 use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
-use pando::transport::{Credentials, Identity, Network, Role, server_tls};
-use tokio_rustls::TlsAcceptor;
+use pando::transport::{Identity, Network, Role};
+
+use crate::certificates::{ClientTls, Files, NodeCertificates};
+use crate::slo::Slo;
 
 pub struct Config {
     pub network: Network,
+    pub certificates: NodeCertificates,
     pub emulated_wan: Option<RttTable>,
     pub metrics_listen: Option<SocketAddr>,
     pub site: Option<SiteConfig>,
@@ -38,7 +41,8 @@ pub struct SidecarConfig {
     pub max_value_bytes: usize,
     pub max_clients: usize,
     pub password: Option<String>,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<ClientTls>,
+    pub slo: Slo,
 }
 
 /// What a config is loaded for.
@@ -87,6 +91,7 @@ impl SidecarConfig {
             max_clients: 10_000,
             password: None,
             tls: None,
+            slo: Slo::default(),
         }
     }
 }
@@ -115,7 +120,7 @@ impl Loader<'_> {
         let wan = self.path(&mut fields, "emulate_wan");
         let wan = wan.and_then(|path| self.problems.keep(RttTable::load(&path)));
         let metrics_listen = listen(&mut fields, "metrics_listen");
-        let credentials = self.credentials(fields.table_or_empty("tls"));
+        let files = self.files(&mut fields.table_or_empty("tls"), ["ca", "cert", "key"]);
         let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
         let (site, sidecar) = (fields.table_or_empty("site"), fields.table_or_empty("sidecar"));
         let roles = [(Role::Site, &site), (Role::Sidecar, &sidecar)]
@@ -132,10 +137,10 @@ impl Loader<'_> {
 
         let addresses = plan.as_ref().and_then(|plan| self.addresses(addresses, plan));
         let region = region.or("admin".parse().ok().filter(|_| purpose == Purpose::Administer))?;
-        for role in &roles {
-            let identity = Identity { role: *role, region: region.clone() };
-            credentials.as_ref().and_then(|it| self.problems.keep(it.require(&identity)));
-        }
+        let identities = roles.iter().map(|role| Identity { role: *role, region: region.clone() });
+        let certificates =
+            files.map(|files| NodeCertificates { files, identities: identities.collect() });
+        let credentials = certificates.as_ref().and_then(|it| self.problems.keep(it.load()));
         let plan = plan?;
         self.problems.keep(check_region(&region, &roles, &plan));
         wan.as_ref().and_then(|table| self.problems.keep(table.require(&plan.regions())));
@@ -147,19 +152,32 @@ impl Loader<'_> {
             sites: addresses?.into_iter().zip(delays).collect(),
             plan: Arc::new(plan),
         };
-        Some(Config { network, emulated_wan: wan, metrics_listen, site, sidecar })
+        Some(Config {
+            network,
+            certificates: certificates?,
+            emulated_wan: wan,
+            metrics_listen,
+            site,
+            sidecar,
+        })
     }
 
     fn path(&self, fields: &mut Fields, key: &'static str) -> Option<PathBuf> {
         fields.value(key).map(|FilePath(path)| self.base.join(path))
     }
 
-    fn credentials(&self, mut fields: Fields) -> Option<Credentials> {
-        let names = ["ca", "cert", "key"];
-        fields.require(&names);
-        let [ca, cert, key] =
-            names.map(|name| self.problems.keep(read_text(&self.path(&mut fields, name)?)));
-        self.problems.keep(Credentials::new(&ca?, &cert?, &key?).context("tls"))
+    fn files<const N: usize>(
+        &self,
+        fields: &mut Fields,
+        keys: [&'static str; N],
+    ) -> Option<Files<N>> {
+        fields.require(&keys);
+        let found = keys.map(|key| {
+            let path = self.path(fields, key)?;
+            self.problems.keep(read_text(&path)).map(|text| (path, text))
+        });
+        let (paths, texts): (Vec<_>, Vec<_>) = found.into_iter().flatten().unzip();
+        Some(Files { paths: paths.try_into().ok()?, texts: texts.try_into().ok()? })
     }
 
     /// The config's addresses, or else the plan's, in the order of the sites.
@@ -210,16 +228,19 @@ impl Loader<'_> {
         }))
     }
 
-    fn client_tls(&self, fields: &mut Fields) -> Option<TlsAcceptor> {
-        let names = ["tls_cert", "tls_key"];
-        if names.iter().any(|name| fields.has(name)) {
-            fields.require(&names);
+    fn client_tls(&self, fields: &mut Fields) -> Option<ClientTls> {
+        let keys = ["tls_cert", "tls_key"];
+        let files = keys.iter().any(|key| fields.has(key)).then(|| self.files(fields, keys));
+        self.problems.keep(ClientTls::load(files??))
+    }
+
+    fn slo(&self, fields: &mut Fields) -> Slo {
+        let mut slo = Slo::default();
+        for (deadline, key) in slo.deadlines.iter_mut().zip(["read_slo_ms", "write_slo_ms"]) {
+            replace(deadline, fields.number(key, 1..=60_000).map(Duration::from_millis));
         }
-        let [cert, key] =
-            names.map(|name| self.problems.keep(read_text(&self.path(fields, name)?)));
-        self.problems
-            .keep(server_tls(&cert?, &key?).context("the sidecar's TLS"))
-            .map(|tls| Arc::new(tls).into())
+        replace(&mut slo.target, fields.value("slo_target").map(|Share(share)| share));
+        slo
     }
 
     fn sidecar(&self, mut fields: Fields) -> Option<SidecarConfig> {
@@ -236,7 +257,8 @@ impl Loader<'_> {
                  write; set sidecar.password, or else sidecar.allow_remote_without_password = true",
             );
         }
-        let mut sidecar = SidecarConfig { password, tls, ..SidecarConfig::new(listen?) };
+        let slo = self.slo(&mut fields);
+        let mut sidecar = SidecarConfig { password, tls, slo, ..SidecarConfig::new(listen?) };
         replace(&mut sidecar.deadline, deadline.map(Duration::from_millis));
         replace(&mut sidecar.max_value_bytes, max_value_bytes.map(|bytes| bytes as usize));
         replace(&mut sidecar.max_clients, max_clients.map(|count| count as usize));
@@ -260,6 +282,17 @@ fn check_region(region: &Region, roles: &[Role], plan: &Plan) -> Result<()> {
         "region {region} is not in the plan; add it to the plan's front_ends"
     );
     Ok(())
+}
+
+struct Share(f64);
+
+impl FromStr for Share {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let share = text.trim().parse().ok().filter(|share| 0.0 < *share && *share < 1.0);
+        share.map(Self).ok_or("give a fraction between 0 and 1, such as 0.99")
+    }
 }
 
 struct FilePath(PathBuf);

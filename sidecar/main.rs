@@ -1,11 +1,13 @@
 //! The `pando` binary.
 
+mod certificates;
 mod cli;
 mod commands;
 mod config;
 mod process;
 mod resp;
 mod server;
+mod slo;
 mod telemetry;
 
 use std::process::ExitCode;
@@ -22,6 +24,8 @@ enum Command {
     Init(cli::init::Args),
     /// Run one node: a site, a sidecar or both
     Serve(cli::serve::Args),
+    /// Let the empty sites of a new deployment vote, where they have no first-start file
+    Start(cli::start::Args),
     /// Show the plan, each site's health, and predicted against measured latency
     Status(cli::status::Args),
     /// Find the best plan for some regions and latency targets
@@ -44,6 +48,7 @@ fn main() -> ExitCode {
         Command::Init(args) => cli::init::run(&args),
         Command::Plan(args) => cli::plan::run(*args),
         Command::Serve(args) => block_on(cli::serve::run(args)),
+        Command::Start(args) => block_on(cli::start::run(args)),
         Command::Status(args) => block_on(cli::status::run(args)),
         Command::Rebuild(args) => block_on(cli::rebuild::run(args)),
     };

@@ -17,7 +17,8 @@ use tracing::{Instrument, info, info_span};
 use crate::commands::Redis;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::server::Server;
-use crate::telemetry::{CommandMetrics, serve_http, start_metrics};
+use crate::slo::{CommandMetrics, Slo};
+use crate::telemetry::{serve_http, start_metrics};
 
 /// Says why a part of the process is not ready.
 type Probe = Box<dyn Fn() -> Option<String> + Send>;
@@ -61,12 +62,12 @@ pub fn bind_udp(address: SocketAddr) -> Result<UdpSocket> {
 
 impl Process {
     /// `/healthz` answers from here on, however long the stores take to open.
-    pub fn start(http: Option<tokio::net::TcpListener>) -> Result<Self> {
+    pub fn start(http: Option<tokio::net::TcpListener>, slo: Slo) -> Result<Self> {
         pando::coding::check_processor()?;
         // Each client takes a descriptor. Where the limit cannot be raised, fewer fit.
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
-        let metrics = start_metrics()?;
+        let metrics = start_metrics(slo)?;
         let process = Self {
             sites: Vec::new(),
             sidecars: JoinSet::new(),
@@ -114,7 +115,8 @@ impl Process {
         listener: tokio::net::TcpListener,
     ) {
         let _span = info_span!("sidecar", region = network.region.as_str()).entered();
-        let metrics = CommandMetrics::new(&network.region);
+        let metrics = CommandMetrics::new(&network.region, config.slo);
+        config.tls.clone().map(|tls| tokio::spawn(tls.keep_current().in_current_span()));
         let tuning = Tuning { deadline: config.deadline, ..Tuning::default() };
         let node = FrontEndNode::start(network, tuning, Arc::new(Redis));
         let ready = node.ready();

@@ -12,15 +12,16 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use metrics::{Counter, Gauge, Histogram, counter, describe_counter, describe_gauge};
-use metrics::{describe_histogram, gauge, histogram};
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use pando::plan::Region;
-use pando::protocol::Failure;
+use metrics::{describe_counter, describe_gauge, describe_histogram};
+use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tracing_subscriber::EnvFilter;
 
+use crate::slo::Slo;
+
+const SYNC_BUCKETS_SECONDS: &[f64] =
+    &[0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0];
 const LATENCY_BUCKETS_SECONDS: &[f64] = &[
     0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 1.0,
     2.5, 5.0,
@@ -39,22 +40,55 @@ pub fn start_logging() {
         .init();
 }
 
+const HELP: &[(&str, &str)] = &[
+    (
+        "pando_certificate_expiry_timestamp_seconds",
+        "When the node's certificate, or its last CA, expires.",
+    ),
+    ("pando_clients", "Open Redis connections."),
+    ("pando_command_duration_seconds", "Time from a command to its reply."),
+    ("pando_command_failures_total", "Commands answered with TRYAGAIN or UNKNOWN."),
+    ("pando_peer_clock_skew_seconds", "How far a site's clock is ahead of this node's."),
+    ("pando_peer_received_bytes_total", "UDP bytes received from a site."),
+    ("pando_peer_round_trip_seconds", "The smoothed round trip to a site."),
+    ("pando_peer_sent_bytes_total", "UDP bytes sent to a site."),
+    ("pando_plan_changing", "Whether a change of plan is under way."),
+    ("pando_plan_epoch", "The newest plan that this node knows of."),
+    ("pando_predicted_latency_seconds", "What the plan should give on the measured round trips."),
+    ("pando_protocol_events_total", "Paths that reads, writes and repairs took."),
+    ("pando_site_disk_free_bytes", "Free space on the site's volume."),
+    ("pando_site_disk_used_bytes", "Used space on the site's volume."),
+    ("pando_site_reachable", "Whether this node reaches a site that votes."),
+    ("pando_site_records", "Keys and tombstones that this site holds."),
+    ("pando_site_repair_backlog", "Keys that are queued for repair at this site."),
+    ("pando_site_sync_duration_seconds", "Time to make a group of changes durable."),
+    ("pando_site_voting", "Whether this site votes."),
+    ("pando_slo_commands_total", "Commands that count toward the SLO."),
+    ("pando_slo_deadline_seconds", "How long a command may take under the SLO."),
+    ("pando_slo_good_commands_total", "Commands that succeeded within the SLO's deadline."),
+    ("pando_slo_target_ratio", "The share of commands that should be good."),
+    ("pando_spare_sites", "How many more sites can fail before writes stop."),
+    ("pando_tolerated_faults", "How many lost sites the plan survives."),
+];
+
 /// Must run before any metric is created.
-pub fn start_metrics() -> Result<PrometheusHandle> {
+pub fn start_metrics(slo: Slo) -> Result<PrometheusHandle> {
+    let mut edges = LATENCY_BUCKETS_SECONDS.to_vec();
+    edges.extend(slo.deadlines.map(|deadline| deadline.as_millis() as f64 / 1000.0));
+    edges.sort_by(f64::total_cmp);
+    edges.dedup();
     // Without buckets the exporter would publish summaries, which cannot be aggregated.
-    let handle =
-        PrometheusBuilder::new().set_buckets(LATENCY_BUCKETS_SECONDS)?.install_recorder()?;
-    describe_histogram!("pando_command_duration_seconds", "Time from a command to its reply.");
-    describe_counter!(
-        "pando_command_failures_total",
-        "Commands answered with TRYAGAIN or UNKNOWN."
-    );
-    describe_counter!("pando_protocol_events_total", "Paths that reads, writes and repairs took.");
-    describe_gauge!("pando_clients", "Open Redis connections.");
-    describe_gauge!("pando_site_reachable", "Whether this node reaches a site that votes.");
-    describe_gauge!("pando_site_voting", "Whether this site votes.");
-    describe_gauge!("pando_site_records", "Keys and tombstones that this site holds.");
-    describe_gauge!("pando_site_repair_backlog", "Keys that are queued for repair at this site.");
+    let handle = PrometheusBuilder::new()
+        .set_buckets(&edges)?
+        .set_buckets_for_metric(Matcher::Prefix("pando_site_sync".into()), SYNC_BUCKETS_SECONDS)?
+        .install_recorder()?;
+    for (name, help) in HELP.iter().copied() {
+        match name {
+            _ if name.ends_with("_total") => describe_counter!(name, help),
+            _ if name.ends_with("_duration_seconds") => describe_histogram!(name, help),
+            _ => describe_gauge!(name, help),
+        }
+    }
     let upkeep = handle.clone();
     tokio::spawn(async move {
         // Histograms keep every sample until this runs.
@@ -64,34 +98,6 @@ pub fn start_metrics() -> Result<PrometheusHandle> {
         }
     });
     Ok(handle)
-}
-
-pub struct CommandMetrics {
-    pub clients: Gauge,
-    /// For reads, then writes.
-    durations: [Histogram; 2],
-    /// For TRYAGAIN, then UNKNOWN.
-    failures: [Counter; 2],
-}
-
-impl CommandMetrics {
-    pub fn new(region: &Region) -> Self {
-        let labels = |name, value: &str| [("region", region.to_string()), (name, value.to_owned())];
-        Self {
-            clients: gauge!("pando_clients", "region" => region.to_string()),
-            durations: ["read", "write"]
-                .map(|class| histogram!("pando_command_duration_seconds", &labels("class", class))),
-            failures: ["tryagain", "unknown"]
-                .map(|error| counter!("pando_command_failures_total", &labels("error", error))),
-        }
-    }
-
-    pub fn record(&self, is_write: bool, duration: Duration, failure: Option<Failure>) {
-        self.durations[usize::from(is_write)].record(duration);
-        if let Some(failure) = failure {
-            self.failures[usize::from(failure.may_be_applied())].increment(1);
-        }
-    }
 }
 
 /// `trouble` says why the process is not ready, or `None` if it is.

@@ -44,7 +44,7 @@ impl Deployment {
         common.insert("deployment".into(), id.into());
         common.insert("plan".into(), "common/plan.toml".into());
         if let Some(wan) = wan {
-            files.insert("common/rtt.csv".into(), wan.to_csv(&plan.regions()));
+            files.insert("common/rtt.csv".into(), wan.to_csv(wan.regions()));
             common.insert("emulate_wan".into(), "common/rtt.csv".into());
         }
         let addresses = plan.sites().iter().zip(addresses);
@@ -79,6 +79,10 @@ impl Deployment {
         Ok(())
     }
 
+    pub fn file(&self, path: &str) -> Option<&str> {
+        self.files.get(path).map(String::as_str)
+    }
+
     pub fn add_file(&mut self, path: String, content: String) {
         self.files.insert(path, content);
     }
@@ -100,7 +104,11 @@ impl Deployment {
             let path = directory.join(name);
             let write = || {
                 fs::create_dir_all(path.parent().unwrap_or(directory))?;
-                let mode = if name.ends_with(".key") { 0o600 } else { 0o644 };
+                let mode = if name.ends_with(".key") || name.ends_with(".secrets.yaml") {
+                    0o600
+                } else {
+                    0o644
+                };
                 let mut file = OpenOptions::new()
                     .write(true)
                     .create(true)

@@ -18,6 +18,7 @@ use super::terminal::{say, table};
 use super::{describe, in_ms, load_rtt, warn_of_unused_settings};
 use crate::config::{SidecarConfig, SiteConfig, delays};
 use crate::process::{Process, bind_tcp, bind_udp};
+use crate::slo::Slo;
 
 const DEPLOYMENT: &str = "dev";
 const READY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -89,7 +90,7 @@ pub async fn run(args: Args) -> Result<()> {
     let sites_dir = prepare_data(&args.data, &plan).with_context(|| {
         format!("cannot keep the data in {}; pass another --data", args.data.display())
     })?;
-    let mut process = Process::start(Some(http))?;
+    let mut process = Process::start(Some(http), Slo::default())?;
     for (region, socket) in plan.sites().iter().zip(sockets) {
         let config = SiteConfig::new(socket.local_addr()?, sites_dir.join(region.slug()));
         process.add_site(network(Role::Site, region)?, config, socket).await?;

@@ -13,7 +13,7 @@ use toml::Table;
 
 use super::deployment::{self, ADMIN_CONFIG, Deployment};
 use super::terminal::{print, table};
-use super::{describe, load_rtt, warn_of_unused_settings};
+use super::{describe, helm, load_rtt, warn_of_unused_settings};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,6 +29,9 @@ pub struct Args {
     /// Make each node delay its packets by the times in this round-trip table
     #[arg(long, value_name = "RTT_FILE")]
     emulate_wan: Option<PathBuf>,
+    /// Also write each region's values and Secrets for the Helm chart
+    #[arg(long)]
+    helm: bool,
     /// Print the nodes as JSON
     #[arg(long)]
     json: bool,
@@ -105,13 +108,23 @@ pub fn run(args: &Args) -> Result<()> {
             metrics_port,
         });
     }
+    if args.helm {
+        helm::add_files(&mut deployment, &id, &plan)?;
+    }
     let data_dirs: Vec<_> = nodes.iter().filter_map(|node| node.data_dir.clone()).collect();
     deployment.write_new(&out, &data_dirs)?;
     warn_of_unused_settings(&plan);
 
     let admin_config = out.join(ADMIN_CONFIG);
     let summary = json!({ "admin_config": admin_config, "nodes": nodes });
-    print(args.json, &summary, || instructions(&plan, &nodes, &admin_config))
+    print(args.json, &summary, || match args.helm {
+        true => format!(
+            "{}\nEach region's values and Secrets are in {}; docs/kubernetes.md says how to install them.",
+            describe(&plan),
+            out.join(helm::DIRECTORY).display()
+        ),
+        false => instructions(&plan, &nodes, &admin_config),
+    })
 }
 
 fn instructions(plan: &Plan, nodes: &[Node], admin_config: &Path) -> String {

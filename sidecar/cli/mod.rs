@@ -2,10 +2,12 @@
 
 mod deployment;
 pub mod dev;
+mod helm;
 pub mod init;
 pub mod plan;
 pub mod rebuild;
 pub mod serve;
+pub mod start;
 pub mod status;
 mod terminal;
 

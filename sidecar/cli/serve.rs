@@ -17,7 +17,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let Config { network, metrics_listen, site, sidecar, .. } =
+    let Config { network, certificates, metrics_listen, site, sidecar, .. } =
         Config::load(&args.config, Purpose::Serve)?;
     warn_of_unused_settings(&network.plan);
     let http =
@@ -27,7 +27,8 @@ pub async fn run(args: Args) -> Result<()> {
         sidecar.as_ref().map(|it| bind_tcp("the Redis", it.listen, "change sidecar.listen"));
     let (listener, http) = (listener.transpose()?, http.transpose()?);
 
-    let mut process = Process::start(http)?;
+    let mut process = Process::start(http, sidecar.as_ref().map(|it| it.slo).unwrap_or_default())?;
+    tokio::spawn(certificates.keep_current(network.credentials.clone(), network.region.clone()));
     if let Some((site, socket)) = site.zip(socket) {
         let address = site.listen;
         process.add_site(network.clone(), site, socket).await?;

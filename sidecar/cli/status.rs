@@ -85,7 +85,7 @@ pub async fn run(args: Args) -> Result<()> {
     for layout in plan.layouts() {
         let up =
             layout.sites.iter().filter(|site| overview.sites[site.index()].health == "up").count();
-        let needed = layout.quorums.phase2.max(layout.quorums.phase1a);
+        let needed = layout.working_set();
         ensure!(
             up >= needed,
             "{up} sites are up, and a write needs {needed}; start or mend the others"

@@ -32,6 +32,7 @@ pub const CONNECTION: &[Spec] = &[
     session("info", -1),
     session("command", -1),
     session("config", -2),
+    session("slowlog", -2),
 ];
 
 pub const KEYSPACE: &[Spec] = &[

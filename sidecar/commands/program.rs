@@ -48,6 +48,11 @@ pub fn call(db: &mut Db, args: &[Bytes]) -> Result {
 }
 
 impl Program {
+    pub fn name(&self) -> &'static str {
+        let only = self.commands.first().filter(|_| !self.is_exec);
+        only.and_then(|args| lookup(args).ok()).map_or("exec", |spec| spec.name)
+    }
+
     pub fn writes(&self) -> bool {
         self.commands.iter().any(|args| lookup(args).is_ok_and(|spec| spec.writes))
     }

@@ -36,7 +36,7 @@ const UNSUPPORTED: &str = "acl bgrewriteaof bgsave cluster debug dump fcall fcal
     geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch \
     geosearchstore hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire hpexpireat \
     hpexpiretime hpttl hsetex httl lastsave latency memory migrate module monitor object pfadd \
-    pfcount pfmerge psync replicaof restore role save shutdown slaveof slowlog swapdb sync wait \
+    pfcount pfmerge psync replicaof restore role save shutdown slaveof swapdb sync wait \
     waitaof xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
     xrevrange xsetid xtrim";
 

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use pando::protocol::{Command, Failure, Key};
 
+use super::slowlog::Subject;
 use crate::resp::Reply;
 
 pub enum Action<'a> {
@@ -11,7 +12,7 @@ pub enum Action<'a> {
     /// Reply, and take no more requests.
     Close(Reply),
     /// The front-end keeps these in order by itself. If the reply is empty, the task is run instead.
-    Submit(Key, Command, Option<Fallback<'a>>),
+    Submit(&'static str, Key, Command, Option<Fallback<'a>>),
     Task(Task<'a>),
 }
 
@@ -25,8 +26,8 @@ pub struct Fallback<'a> {
 /// Work that begins once no earlier request is in its way.
 pub struct Task<'a> {
     pub reach: Reach,
-    /// Whether it writes, if its latency is to be counted.
-    pub writes: Option<bool>,
+    /// `None` if its latency does not count.
+    pub subject: Option<Subject>,
     pub work: BoxFuture<'a, Result<Bytes, Failure>>,
 }
 

@@ -87,6 +87,6 @@ impl<'a> Session<'a> {
                 is_worth_trying = kinds.iter().any(Option::is_some) && !hung_up.is_cancelled();
             }
         };
-        Ok(Action::Task(Task { reach: Reach::Everything, writes: None, work: Box::pin(work) }))
+        Ok(Action::Task(Task { reach: Reach::Everything, subject: None, work: Box::pin(work) }))
     }
 }

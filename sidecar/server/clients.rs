@@ -23,9 +23,9 @@ impl Clients {
 }
 
 pub struct ClientInfo {
-    address: SocketAddr,
+    pub address: SocketAddr,
     since: Instant,
-    name: String,
+    pub name: String,
     /// Its name and its version.
     library: [String; 2],
     pub database: u16,

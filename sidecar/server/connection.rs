@@ -195,8 +195,8 @@ impl Connection<'_> {
                     self.pipeline.push_reply(reply.encode(protocol));
                     (self.needs_input, self.input_ended) = (true, true);
                 }
-                Action::Submit(key, command, fallback) => {
-                    submissions.push(self.pipeline.push_command(key, command, fallback))
+                Action::Submit(name, key, command, fallback) => {
+                    submissions.push(self.pipeline.push_command(name, key, command, fallback))
                 }
                 Action::Task(task) => self.pipeline.push_task(task, bytes),
             }

@@ -7,8 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use bytes::Bytes;
 use pando::node::Helper;
-use pando::protocol::{Client, Failure};
+use pando::protocol::{Client, Failure, Wait};
 use tokio::sync::oneshot;
+
+use super::slowlog::Timeline;
 
 /// A connection that holds this much takes no more requests until its client has read some replies.
 const CONNECTION_BYTES: usize = 32 << 20;
@@ -88,26 +90,31 @@ impl Drop for Held {
     }
 }
 
-pub type Answer = (Result<Bytes, Failure>, Held);
+pub struct Answer {
+    pub result: Result<Bytes, Failure>,
+    pub timeline: Timeline,
+    _held: Held,
+}
 
 /// A client's place in the front-end, for one command.
 pub struct Waiter {
     request: u64,
     held: Held,
+    timeline: Timeline,
     answer: oneshot::Sender<Answer>,
 }
 
 impl Waiter {
     pub fn new(request: u64, held: Held) -> (Self, oneshot::Receiver<Answer>) {
         let (answer, receiver) = oneshot::channel();
-        (Self { request, held, answer }, receiver)
+        (Self { request, held, timeline: Timeline::start(), answer }, receiver)
     }
 }
 
 impl Helper for Waiter {
     fn helper() -> (Self, impl Future<Output = Result<Bytes, Failure>> + Send) {
         let (waiter, answer) = Self::new(0, Credit::new(Arc::default()).hold(0));
-        (waiter, async { answer.await.map_or(Err(Failure::Unconfirmed), |(result, _)| result) })
+        (waiter, async { answer.await.map_or(Err(Failure::Unconfirmed), |it| it.result) })
     }
 }
 
@@ -133,8 +140,13 @@ impl Client for Waiter {
         self.held.credit.is_closed.load(Relaxed)
     }
 
+    fn waits_for(&mut self, wait: Wait) {
+        self.timeline.enter(wait);
+    }
+
     fn finish(mut self, result: Result<Bytes, Failure>) {
         self.held.resize(result.as_ref().map_or(0, Bytes::len));
-        self.answer.send((result, self.held)).ok();
+        self.timeline.enter(Wait::Turn);
+        self.answer.send(Answer { result, timeline: self.timeline, _held: self.held }).ok();
     }
 }

@@ -16,6 +16,7 @@ use super::action::{Action, Fallback, Reach, Task};
 use super::credit::Waiter;
 use super::multi::Watch;
 use super::session::Session;
+use super::slowlog::Subject;
 use crate::commands::{Db, Error, Need, Program, Result, Run, Spec, lookup};
 use crate::resp::Reply;
 
@@ -105,6 +106,7 @@ impl<'a> Session<'a> {
             ([key], Some(watched)) if !is_wide => {
                 let (key, command) =
                     (key.clone(), execution.program.command(watched.first().copied()));
+                let name = execution.program.name();
                 let is_likely = execution.program.commands.len() > BRIEF_EXEC_COMMANDS
                     || widths.contains(&None);
                 let fallback = (is_exec || !scripts.is_empty()).then(|| Fallback {
@@ -116,7 +118,7 @@ impl<'a> Session<'a> {
                         is_needed.then(|| execution.into_task(false, server))
                     }),
                 });
-                Ok(Action::Submit(key, command, fallback))
+                Ok(Action::Submit(name, key, command, fallback))
             }
             _ => Ok(Action::Task(execution.into_task(roams, server))),
         }
@@ -127,7 +129,11 @@ impl Execution {
     fn into_task(self, roams: bool, server: &Arc<Server>) -> Task<'_> {
         Task {
             reach: if roams { Reach::Everything } else { Reach::Keys(self.keys.clone()) },
-            writes: Some(self.program.writes()),
+            subject: Some(Subject {
+                name: self.program.name(),
+                key: self.keys.first().cloned(),
+                writes: self.program.writes(),
+            }),
             work: Box::pin(self.transact(server)),
         }
     }

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use pando::glob;
 
-use super::Server;
 use super::session::{MANY, subcommand};
+use super::{Server, slowlog};
 use crate::commands::{DATABASES, Error, FAMILIES, Keys, Result, Run, Spec, find, keyword, lookup};
 use crate::resp::Reply;
 
@@ -66,6 +66,7 @@ pub fn config(server: &Server, args: &[Bytes]) -> Result {
         ("notify-keyspace-events", String::new()),
         ("proto-max-bulk-len", server.config.max_value_bytes.to_string()),
         ("save", String::new()),
+        ("slowlog-max-len", slowlog::MAX_ENTRIES.to_string()),
         ("timeout", "0".into()),
     ];
     let is_wanted = |name: &str| {

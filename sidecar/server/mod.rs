@@ -13,6 +13,7 @@ mod pipeline;
 mod pubsub;
 mod scripts;
 mod session;
+mod slowlog;
 
 use std::io;
 use std::net::SocketAddr;
@@ -29,7 +30,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{Instrument, warn};
 
 use crate::config::SidecarConfig;
-use crate::telemetry::CommandMetrics;
+use crate::slo::CommandMetrics;
 use connection::Socket;
 use credit::Waiter;
 
@@ -46,6 +47,7 @@ pub struct Server {
     held_bytes: Arc<AtomicUsize>,
     clients: clients::Clients,
     scripts: scripts::Scripts,
+    slowlog: slowlog::SlowLog,
     started: Instant,
     /// Connections, and transactions that may outlast theirs.
     tasks: TaskTracker,
@@ -66,6 +68,7 @@ impl Server {
             held_bytes: Arc::default(),
             clients: <_>::default(),
             scripts: <_>::default(),
+            slowlog: <_>::default(),
             started: Instant::now(),
             tasks: TaskTracker::new(),
             stopping,
@@ -75,9 +78,9 @@ impl Server {
     async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
         socket.set_nodelay(true)?;
         let socket: Box<dyn Socket> = match &self.config.tls {
-            Some(tls) => {
-                Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await??)
-            }
+            Some(tls) => Box::new(
+                tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.acceptor().accept(socket)).await??,
+            ),
             None => Box::new(socket),
         };
         connection::serve(socket, address, self).await

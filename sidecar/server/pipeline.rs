@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 use super::Server;
 use super::action::{Action, Fallback, Reach, Task};
 use super::credit::{Answer, Credit, Held, Waiter};
+use super::slowlog::{Ending, Subject};
 use crate::resp::{Protocol, Reply};
 
 /// What a command in flight costs beyond its own bytes.
@@ -37,9 +38,8 @@ pub struct Pipeline<'a> {
 enum Entry<'a> {
     Ready(Bytes, Held),
     Submitted {
-        key: Key,
+        subject: Subject,
         answer: oneshot::Receiver<Answer>,
-        writes: bool,
         since: Instant,
         fallback: Option<Fallback<'a>>,
     },
@@ -76,7 +76,7 @@ impl<'a> Pipeline<'a> {
 
     fn submitted_keys(&self) -> impl Iterator<Item = &Key> {
         self.entries.iter().filter_map(|entry| match entry {
-            Entry::Submitted { key, .. } => Some(key),
+            Entry::Submitted { subject, .. } => subject.key.as_ref(),
             _ => None,
         })
     }
@@ -87,7 +87,7 @@ impl<'a> Pipeline<'a> {
             Action::Reply(_) => true,
             // Until then the socket is still watched, for a client that leaves while it is blocked.
             Action::Close(_) => self.tasks.is_empty(),
-            Action::Submit(key, ..) => {
+            Action::Submit(_, key, ..) => {
                 !running.any(|reach| reach.includes(key))
                     && self.in_doubt.iter().all(|(_, it)| it != key)
             }
@@ -112,6 +112,7 @@ impl<'a> Pipeline<'a> {
 
     pub fn push_command(
         &mut self,
+        name: &'static str,
         key: Key,
         command: Command,
         fallback: Option<Fallback<'a>>,
@@ -121,12 +122,11 @@ impl<'a> Pipeline<'a> {
         if fallback.as_ref().is_some_and(|it| it.is_likely) {
             self.in_doubt.push((self.next_number(), key.clone()));
         }
-        let (writes, since) = (command.writes, Instant::now());
+        let subject = Subject { name, key: Some(key.clone()), writes: command.writes };
         self.entries.push_back(Entry::Submitted {
-            key: key.clone(),
+            subject,
             answer,
-            writes,
-            since,
+            since: Instant::now(),
             fallback,
         });
         Submission { key, command, client }
@@ -147,14 +147,18 @@ impl<'a> Pipeline<'a> {
         let reply = match self.entries.front_mut() {
             None | Some(Entry::Running { .. }) => return Poll::Pending,
             Some(Entry::Ready(reply, _held)) => reply.clone(),
-            Some(Entry::Submitted { answer, writes, since, fallback, .. }) => {
-                let result = ready!(Pin::new(answer).poll(cx))
-                    .map_or(Err(Failure::Unconfirmed), |(result, _held)| result);
+            Some(Entry::Submitted { subject, answer, since, fallback }) => {
+                let (result, timeline) = ready!(Pin::new(answer).poll(cx))
+                    .map_or((Err(Failure::Unconfirmed), None), |it| (it.result, Some(it.timeline)));
                 let since = *since;
                 self.in_doubt.retain(|(number, _)| *number != self.answered);
                 let settled = fallback.take().zip(result.as_ref().ok());
                 match settled.and_then(|(fallback, reply)| (fallback.settle)(reply.is_empty())) {
-                    None => conclude(result, Some(*writes), since, self.server),
+                    None => self.server.conclude(
+                        Some(subject),
+                        Ending { result, timeline, since },
+                        self.credit.session,
+                    ),
                     Some(task)
                         if self.submitted_keys().skip(1).any(|key| task.reach.includes(key)) =>
                     {
@@ -177,23 +181,11 @@ impl<'a> Pipeline<'a> {
     fn poll_tasks(&mut self, cx: &mut Context) {
         self.tasks.retain_mut(|(number, task, since)| {
             let Poll::Ready(result) = task.work.as_mut().poll(cx) else { return true };
-            let reply = conclude(result, task.writes, *since, self.server);
+            let ending = Ending { result, timeline: None, since: *since };
+            let reply = self.server.conclude(task.subject.as_ref(), ending, self.credit.session);
             let held = self.credit.hold(reply.len());
             self.entries[(*number - self.answered) as usize] = Entry::Ready(reply, held);
             false
         });
     }
-}
-
-fn conclude(
-    result: Result<Bytes, Failure>,
-    writes: Option<bool>,
-    since: Instant,
-    server: &Server,
-) -> Bytes {
-    if let Some(writes) = writes {
-        server.metrics.record(writes, since.elapsed(), result.as_ref().err().copied());
-        server.node.observe(writes, since.elapsed());
-    }
-    result.unwrap_or_else(|failure| Reply::error(failure).encode(Protocol::Resp2))
 }

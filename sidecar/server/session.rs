@@ -115,6 +115,7 @@ impl<'a> Session<'a> {
             "info" => introspection::info(self.server, &args[1..]),
             "command" => introspection::command(&args)?,
             "config" => introspection::config(self.server, &args)?,
+            "slowlog" => self.server.slowlog.command(&args)?,
             "pubsub" => return self.inspect_topics(&args),
             _ if name.ends_with("subscribe") => return self.change_topics(name, &args[1..]),
             _ => return self.keyspace_command(name, &args),
@@ -131,7 +132,7 @@ impl<'a> Session<'a> {
         let protocol = self.setting.protocol;
         Action::Task(Task {
             reach,
-            writes: None,
+            subject: None,
             work: Box::pin(async move { Ok(work.await?.encode(protocol)) }),
         })
     }

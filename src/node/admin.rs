@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tokio::time::timeout;
 
 use crate::plan::SiteId;
+use crate::protocol::{Incarnation, Message, Recruit, SiteMessage, Uid};
 use crate::transport::wire::{Frame, Status};
 use crate::transport::{Channel, Local, Network, Role, dial};
 
@@ -39,21 +40,44 @@ impl SiteControl {
         self.ask(&Frame::Rebuild).await
     }
 
+    /// Lets that run of the site vote if it is blank. `None` only asks.
+    pub async fn enlist(&mut self, run: Option<Incarnation>) -> Result<Recruit> {
+        ensure!(self.channel.version() > 1, "the site runs an older release; upgrade it first");
+        let request = Frame::Protocol(Message::Site(Uid::default(), SiteMessage::Enlist(run)));
+        self.exchange(&request, |frame| match frame {
+            Frame::Protocol(Message::Site(_, SiteMessage::Enlisted(recruit))) => Some(recruit),
+            _ => None,
+        })
+        .await
+    }
+
     async fn ask(&mut self, request: &Frame) -> Result<Status> {
+        self.exchange(request, |frame| match frame {
+            Frame::Status(status) => Some(status),
+            _ => None,
+        })
+        .await
+    }
+
+    async fn exchange<T>(
+        &mut self,
+        request: &Frame,
+        pick: impl Fn(Frame) -> Option<T>,
+    ) -> Result<T> {
         let began = Instant::now();
         self.channel.sender().send(request);
         let answer = async {
             loop {
-                for frame in self.channel.receive().await?.frames {
-                    if let Frame::Status(status) = frame {
-                        return anyhow::Ok(status);
-                    }
+                if let Some(answer) =
+                    self.channel.receive().await?.frames.into_iter().find_map(&pick)
+                {
+                    return anyhow::Ok(answer);
                 }
             }
         };
-        let status =
+        let answer =
             timeout(ANSWER_TIMEOUT, answer).await.context("the site does not answer")??;
         self.round_trip = began.elapsed();
-        Ok(status)
+        Ok(answer)
     }
 }

@@ -10,6 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{Instrument, info, warn};
 
+use metrics::gauge;
+
+use super::forecast::Forecast;
 use super::{Driver, EVENTS, Queries, TICK, wall_clock};
 use crate::protocol::{
     Client, Command, Failure, FrontEnd, Key, Machine, Message, Now, Peer, Tuning,
@@ -106,6 +109,7 @@ impl<C: Helper> FrontEndNode<C> {
             driver,
             front_end,
             is_ready,
+            forecast: Forecast::default(),
             samples: samples.clone(),
         };
         tasks.spawn(core.run(inbox).in_current_span());
@@ -136,6 +140,7 @@ struct Core<C> {
     driver: Driver,
     front_end: FrontEnd<C>,
     is_ready: watch::Sender<bool>,
+    forecast: Forecast,
     samples: Samples,
 }
 
@@ -150,7 +155,10 @@ impl<C: Helper> Core<C> {
             tokio::select! {
                 _ = inbox.recv_many(&mut events, EVENTS) => {}
                 _ = ticks.tick(), if !self.front_end.is_idle() => is_tick = true,
-                _ = vitals.tick() => self.send_vitals(),
+                _ = vitals.tick() => {
+                    self.send_vitals();
+                    self.publish();
+                }
             }
             self.front_end.env.now = self.driver.now();
             events.drain(..).for_each(|event| self.handle(event));
@@ -184,6 +192,9 @@ impl<C: Helper> Core<C> {
                         Frame::Protocol(message @ Message::Key(..)) => {
                             self.front_end.receive(Peer::Site(site), message)
                         }
+                        Frame::Pulse(pulse) => {
+                            self.forecast.of_sites.insert(site, pulse.round_trips);
+                        }
                         other => self.queries.receive(site, other),
                     }
                 }
@@ -199,6 +210,18 @@ impl<C: Helper> Core<C> {
                     _ => {}
                 }
             }
+        }
+    }
+
+    fn publish(&self) {
+        self.driver.publish(&self.front_end.env);
+        let Network { plan, region, .. } = &self.driver.local.network;
+        let latency = self.forecast.predict(plan, region, &self.driver.round_trips);
+        let classes =
+            [("read", latency.map(|it| it.read_ms)), ("write", latency.map(|it| it.write_ms))];
+        for (class, ms) in classes {
+            gauge!("pando_predicted_latency_seconds", "region" => region.to_string(), "class" => class)
+                .set(ms.map_or(f64::NAN, |ms| ms / 1000.0));
         }
     }
 

@@ -6,22 +6,27 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use quinn::Incoming;
+use std::pin::pin;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
+use tokio::time::{MissedTickBehavior, interval};
 use tracing::{Instrument, debug, warn};
 
 use super::relay::Relay;
 use super::site::Event;
 use crate::plan::Region;
 use crate::protocol::{KeyMessage, Message, Peer};
-use crate::transport::wire::{Frame, Status, Vitals};
-use crate::transport::{Delivery, Guest, Listener, Local};
+use crate::transport::wire::{Frame, Pulse, Status, Vitals};
+use crate::transport::{Delivery, Guest, Listener, Local, Meter, Role, wall_clock};
+
+const PULSE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Host {
     local: Arc<Local>,
     events: mpsc::Sender<Event>,
     voting: watch::Receiver<bool>,
     stopping: watch::Receiver<bool>,
+    round_trips: watch::Receiver<Vec<Option<Duration>>>,
     /// By connection.
     sidecars: Mutex<HashMap<usize, (Region, Vitals)>>,
     relay: Mutex<Relay>,
@@ -34,6 +39,7 @@ impl Host {
         events: mpsc::Sender<Event>,
         voting: watch::Receiver<bool>,
         stopping: watch::Receiver<bool>,
+        round_trips: watch::Receiver<Vec<Option<Duration>>>,
     ) -> Arc<Self> {
         let (sidecars, next_warning) = (Mutex::default(), Mutex::new(Instant::now()));
         Arc::new(Self {
@@ -41,6 +47,7 @@ impl Host {
             events,
             voting,
             stopping,
+            round_trips,
             sidecars,
             relay: Mutex::default(),
             next_warning,
@@ -80,8 +87,13 @@ impl Host {
     }
 
     async fn attend(&self, guest: &mut Guest) -> Result<()> {
-        let route = (guest.peer.filter(|peer| matches!(peer, Peer::FrontEnd(_))))
-            .map(|peer| self.local.route(peer, &guest.channel));
+        let (route, mut meter) = match guest.peer {
+            Peer::FrontEnd(_) => (Some(self.local.route(guest.peer, &guest.channel)), None),
+            Peer::Site(site) => (None, Some(Meter::new(&self.local, site))),
+        };
+        let mut distrusted = pin!(guest.distrusted(&self.local));
+        let mut pulses = interval(PULSE_INTERVAL);
+        pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut voting, mut stopping) = (self.voting.clone(), self.stopping.clone());
         voting.mark_changed();
         loop {
@@ -92,6 +104,13 @@ impl Host {
                     self.handle(guest, delivery).await?;
                     continue;
                 }
+                _ = pulses.tick() => {
+                    meter.iter_mut().for_each(|meter| meter.read(guest.channel.connection()));
+                    let round_trips = self.round_trips.borrow().clone();
+                    guest.channel.sender().send(&Frame::Pulse(Pulse { clock: wall_clock(), round_trips }));
+                    continue;
+                }
+                () = &mut distrusted => bail!("its certificate is no longer trusted"),
                 changed = voting.changed() => changed?,
                 changed = stopping.changed() => changed?,
             }
@@ -101,15 +120,15 @@ impl Host {
 
     async fn handle(&self, guest: &Guest, delivery: Delivery) -> Result<()> {
         for frame in &delivery.frames {
-            match (frame, guest.peer) {
-                (
-                    Frame::Protocol(Message::Key(key, KeyMessage::Chosen { header, .. })),
-                    Some(_),
-                ) if header.value.is_some() => {
+            match (frame, guest.identity.role) {
+                (Frame::Protocol(Message::Key(key, KeyMessage::Chosen { header, .. })), _)
+                    if header.value.is_some() =>
+                {
                     self.relay.lock().expect("no holder panics").hint(key);
                 }
-                (Frame::Protocol(_), Some(_)) => {}
-                (Frame::Relay(number, request), Some(Peer::FrontEnd(_))) => {
+                (Frame::Protocol(message), role)
+                    if role == Role::Admin || !message.is_for_operators() => {}
+                (Frame::Relay(number, request), Role::Sidecar) => {
                     let counts = self
                         .relay
                         .lock()
@@ -117,21 +136,19 @@ impl Host {
                         .handle(&guest.channel, request);
                     guest.channel.sender().send(&Frame::Relayed(*number, counts));
                 }
-                (Frame::Vitals(vitals), Some(Peer::FrontEnd(_))) => {
+                (Frame::Vitals(vitals), Role::Sidecar) => {
                     let entry = (guest.identity.region.clone(), vitals.clone());
                     let id = guest.channel.connection().stable_id();
                     self.sidecars.lock().expect("no holder panics").insert(id, entry);
                 }
-                (Frame::Inquire | Frame::Rebuild, None) => {
+                (Frame::Inquire | Frame::Rebuild, Role::Admin) => {
                     let status = self.inquire(*frame == Frame::Rebuild).await?;
                     guest.channel.sender().send(&Frame::Status(status));
                 }
                 _ => bail!("a frame that a {} may not send", guest.identity.role),
             }
         }
-        if let Some(peer) = guest.peer {
-            self.events.send(Event::Frames(peer, delivery)).await.ok();
-        }
+        self.events.send(Event::Frames(guest.peer, delivery)).await.ok();
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! Joins the protocol to the transport, the disk and the clock.
 
 mod admin;
+mod forecast;
 mod front_end;
 mod guests;
 mod queries;
@@ -8,7 +9,7 @@ mod relay;
 mod site;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use metrics::{counter, gauge};
 use tokio::sync::mpsc;
@@ -22,17 +23,13 @@ pub use relay::MAX_TOPICS;
 pub use site::{SiteNode, trouble};
 
 use crate::plan::SiteId;
-use crate::protocol::{Env, Machine, Note, Now, Output, Tuning, WallTime};
+use crate::protocol::{Env, Machine, Note, Now, Output, Tuning};
+pub use crate::transport::wall_clock;
 use crate::transport::{Link, LinkEvent, Local};
 
 const TICK: Duration = Duration::from_millis(10);
 /// Bounds a node's queue of events, and how many it handles before it sends and commits.
 const EVENTS: usize = 256;
-
-pub fn wall_clock() -> WallTime {
-    let since_1970 = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    WallTime(since_1970.as_micros() as u64)
-}
 
 /// What the two roles do alike around their state machines.
 struct Driver {
@@ -43,7 +40,8 @@ struct Driver {
     next_warning: Instant,
 }
 
-const NOTES: [(Note, &str); 11] = [
+const NOTES: [(Note, &str); 12] = [
+    (Note::FastWrite, "fast_write"),
     (Note::FastRead, "fast_read"),
     (Note::WideRead, "wide_read"),
     (Note::ReadThroughWrite, "read_through_write"),
@@ -98,13 +96,19 @@ impl Driver {
 
     fn note_link(&mut self, site: SiteId, round_trip: Option<Duration>) {
         self.round_trips[site.index()] = round_trip;
-        let network = &self.local.network;
-        let labels = [
-            ("region", network.region.to_string()),
-            ("role", self.local.role.to_string()),
-            ("site", network.plan.region(site).to_string()),
-        ];
-        gauge!("pando_site_reachable", &labels).set(u8::from(round_trip.is_some()));
+        gauge!("pando_site_reachable", &self.local.labels_for(site))
+            .set(u8::from(round_trip.is_some()));
+    }
+
+    /// Sets the gauges that both roles have.
+    fn publish(&self, env: &Env) {
+        let region = ("region", self.local.network.region.to_string());
+        let labels = [region.clone(), ("role", self.local.role.to_string())];
+        let faults = env.plan.layouts().iter().map(|layout| layout.faults).min().unwrap_or(0);
+        gauge!("pando_spare_sites", &labels).set(env.spare_sites());
+        gauge!("pando_tolerated_faults", &labels).set(faults as f64);
+        gauge!("pando_plan_epoch", &labels[..1]).set(env.plan.epoch.0);
+        gauge!("pando_plan_changing", &labels[..1]).set(0);
     }
 
     fn deliver(&mut self, env: &mut Env) {

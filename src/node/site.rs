@@ -86,14 +86,15 @@ impl SiteNode {
         let (stopping, is_stopping) = watch::channel(false);
         let gauges = ["pando_site_records", "pando_site_repair_backlog", "pando_site_voting"]
             .map(|name| gauge!(name, "region" => local.network.region.to_string()));
-        let mut core = Core { driver, site, news, is_voting, has_trouble, gauges };
+        let (measures, round_trips) = watch::channel(Vec::new());
+        let mut core = Core { driver, site, news, is_voting, has_trouble, measures, gauges };
         core.site.env.now = core.driver.now();
         core.publish();
         let span = Span::current();
         let thread = std::thread::Builder::new().name("site".into());
         let thread = thread.spawn(move || span.in_scope(|| core.run(inbox)))?;
 
-        let host = Host::new(local, events.clone(), voting, is_stopping);
+        let host = Host::new(local, events.clone(), voting, is_stopping, round_trips);
         tasks.spawn(host.serve(listener.clone()).in_current_span());
         tasks.spawn(send_ticks(events.clone()));
         Ok(Self { events, trouble, stopping, listener, thread, tasks })
@@ -129,6 +130,7 @@ struct Core {
     news: SyncNews,
     is_voting: watch::Sender<bool>,
     has_trouble: watch::Sender<Option<String>>,
+    measures: watch::Sender<Vec<Option<Duration>>>,
     gauges: [Gauge; 3],
 }
 
@@ -173,6 +175,7 @@ impl Core {
             Event::Link(LinkEvent::State(site, round_trip)) => {
                 self.driver.note_link(site, round_trip);
                 self.site.set_link(site, round_trip);
+                self.measures.send_replace(self.driver.round_trips.clone());
             }
             Event::Inquire { rebuild, reply } => {
                 if rebuild {
@@ -195,6 +198,7 @@ impl Core {
         let (status, voting) = (self.site.status(), self.site.is_voting());
         let values = [status.records, status.repair_backlog, voting.into()];
         self.gauges.iter().zip(values).for_each(|(gauge, value)| gauge.set(value as f64));
+        self.driver.publish(&self.site.env);
         self.is_voting.send_if_modified(|was| std::mem::replace(was, voting) != voting);
         let region = self.driver.local.network.region.slug();
         let trouble = trouble(&status, self.site.store().is_full(), &region);
@@ -222,7 +226,8 @@ pub fn trouble(status: &SiteStatus, disk_is_full: bool, region: &str) -> Option<
             .into(),
         (None, Standing::Blank) => format!(
             "the site has an empty disk and does not vote; to restore its data from the other \
-             sites, run `pando rebuild --config ADMIN --site {region}`"
+             sites, run `pando rebuild --config ADMIN --site {region}`, or if the whole \
+             deployment is new, `pando start --config ADMIN`"
         ),
         (None, Standing::Rebuilding) => {
             "the site is being rebuilt, and votes when that is done".into()

@@ -77,6 +77,11 @@ impl Layout {
         self.delegates.iter().find(|(region, _)| region == front_end).map(|(_, site)| *site)
     }
 
+    /// How many sites must be up for every read and write to succeed.
+    pub fn working_set(&self) -> usize {
+        self.quorums.phase2.max(self.quorums.phase1a)
+    }
+
     /// The fewest sites that include a member of every Phase 2 quorum.
     pub fn blocking_set(&self) -> usize {
         self.sites.len() - self.quorums.phase2 + 1

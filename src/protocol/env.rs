@@ -56,6 +56,7 @@ impl Default for Tuning {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Note {
     FastRead,
+    FastWrite,
     WideRead,
     ReadThroughWrite,
     Phase1b,
@@ -125,6 +126,10 @@ impl Env {
         self.last_id
     }
 
+    pub fn incarnation(&self) -> Incarnation {
+        self.last_id.origin
+    }
+
     pub(super) fn is_mine(&self, id: Uid) -> bool {
         id.origin == self.last_id.origin
     }
@@ -160,6 +165,12 @@ impl Env {
 
     pub(super) fn reachable(&self, layout: &Layout) -> usize {
         layout.sites.iter().filter(|site| self.reaches(**site)).count()
+    }
+
+    /// How many more sites can fail before some key cannot be written. Negative if that is so now.
+    pub fn spare_sites(&self) -> i32 {
+        let spare = |layout| self.reachable(layout) as i32 - Layout::working_set(layout) as i32;
+        self.plan.layouts().iter().map(spare).min().unwrap_or(0)
     }
 
     /// The reachable sites, nearest first.

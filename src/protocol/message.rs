@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Uid, ValueId, ValueInfo,
-    Version, WallTime,
+    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Standing, Uid, ValueId,
+    ValueInfo, Version, WallTime,
 };
 use crate::plan::SiteId;
 
@@ -17,6 +17,13 @@ pub enum Message {
     Key(Key, KeyMessage),
     /// Between sites, except that a front-end may list keys. The id pairs a reply with its request.
     Site(Uid, SiteMessage),
+}
+
+impl Message {
+    /// Whether only the operator may send it, or gets it in reply.
+    pub fn is_for_operators(&self) -> bool {
+        matches!(self, Self::Site(_, SiteMessage::Enlist(_) | SiteMessage::Enlisted(_)))
+    }
 }
 
 /// A `tag` names the read, or is the id of the ballot, that a message belongs to.
@@ -167,6 +174,18 @@ pub enum SiteMessage {
         lives: Lives,
         records: u64,
     },
+    /// From the operator: lets that run of a blank site vote. `None` only asks.
+    Enlist(Option<Incarnation>),
+    Enlisted(Recruit),
+}
+
+/// What an operator must know of a site before it lets blank ones vote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Recruit {
+    pub incarnation: Incarnation,
+    pub standing: Standing,
+    /// It has never promised or stored anything.
+    pub is_pristine: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -19,12 +19,14 @@ mod survey;
 
 pub use build::Job;
 pub use env::{Env, Note, Now, Output, Tuning};
-pub use front_end::{Client, Failure, FrontEnd};
+pub use front_end::{Client, Failure, FrontEnd, Wait};
 pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
 pub use ids::{Ballot, Incarnation, Key, Peer, Revision, SiteSet, Uid, ValueId, Version, WallTime};
 pub use intent::{Attempt, INTENT_KIND, Step, StepReply};
 pub use machine::{Applied, Batch, Command, Effect, Found, Machine, Value};
-pub use message::{KeyMessage, Listed, Lives, Message, Outcome, Refusal, Report, SiteMessage};
+pub use message::{
+    KeyMessage, Listed, Lives, Message, Outcome, Recruit, Refusal, Report, SiteMessage,
+};
 pub use reader::{Reader, Reading};
 pub use round::{Progress, Round};
 pub use site::{

@@ -72,6 +72,10 @@ impl Reader {
         self.survey.tag
     }
 
+    pub(super) fn is_wide(&self) -> bool {
+        self.stage != Stage::Nearest
+    }
+
     /// The size of the body that the read is waiting for.
     pub(super) fn moving_bytes(&self) -> usize {
         self.moving_bytes
@@ -179,8 +183,7 @@ impl Reader {
                 None => false,
                 Some(Reading::Waiting) => true,
                 Some(found) => {
-                    let fast = self.stage == Stage::Nearest;
-                    env.note(if fast { Note::FastRead } else { Note::WideRead });
+                    env.note(if self.is_wide() { Note::WideRead } else { Note::FastRead });
                     return found;
                 }
             };

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
+use metrics::{Gauge, Histogram, gauge, histogram};
 
 use super::directory::{Directory, sync, write_atomically};
 use super::log::{Frame, Log};
+use crate::plan::Region;
 use crate::protocol::StoreError;
 
 /// Bounds the replay at the next start.
@@ -28,11 +30,32 @@ pub struct Group {
     pub checksum: u64,
 }
 
-#[derive(Default)]
 pub struct Shared {
     /// The number of the last change that reads find without the overlay.
     pub applied: AtomicU64,
     pub free_bytes: AtomicU64,
+    sync_duration: Histogram,
+    space: [Gauge; 2],
+}
+
+impl Shared {
+    pub fn new(region: &Region) -> Self {
+        let labels = [("region", region.to_string())];
+        Self {
+            applied: AtomicU64::new(0),
+            free_bytes: AtomicU64::new(0),
+            sync_duration: histogram!("pando_site_sync_duration_seconds", &labels),
+            space: ["pando_site_disk_used_bytes", "pando_site_disk_free_bytes"]
+                .map(|name| gauge!(name, &labels)),
+        }
+    }
+
+    pub fn measure_space(&self, directory: &Directory) -> Result<()> {
+        let space @ [_, free] = directory.space()?;
+        self.free_bytes.store(free, Ordering::Relaxed);
+        self.space.iter().zip(space).for_each(|(gauge, bytes)| gauge.set(bytes as f64));
+        Ok(())
+    }
 }
 
 /// Dropping it waits for all submitted groups and a checkpoint. The overlay's bound is the queue's.
@@ -96,12 +119,12 @@ impl Worker {
                     return self.log.checkpoint(&self.directory, &self.db);
                 }
             }
-            self.shared.free_bytes.store(self.directory.free_bytes()?, Ordering::Relaxed);
+            self.shared.measure_space(&self.directory)?;
         }
     }
 
     fn commit(&mut self, group: Group, on_sync: impl Fn(u64)) -> Result<()> {
-        let splits = self.directory.splits();
+        let (began, splits) = (Instant::now(), self.directory.splits());
         // A file is durable before the record that names it, and outlives that record.
         for (name, content) in &group.files {
             content.as_ref().map(|it| write_atomically(&splits.join(name), it)).transpose()?;
@@ -112,6 +135,7 @@ impl Worker {
         let frame = Frame { entries: group.entries, checksum: group.checksum };
         self.log.append(&frame)?;
         on_sync(group.through);
+        self.shared.sync_duration.record(began.elapsed());
 
         apply(&frame, &self.db)?;
         for (name, _) in group.files.iter().filter(|(_, content)| content.is_none()) {

@@ -58,9 +58,11 @@ impl Directory {
         }
     }
 
-    pub fn free_bytes(&self) -> io::Result<u64> {
+    /// The used and the free bytes of the volume.
+    pub fn space(&self) -> io::Result<[u64; 2]> {
         let stats = rustix::fs::statvfs(&self.0)?;
-        Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+        let blocks = [stats.f_blocks.saturating_sub(stats.f_bfree), stats.f_bavail];
+        Ok(blocks.map(|blocks| blocks.saturating_mul(stats.f_frsize)))
     }
 
     /// Returns whether the directory is `expected`'s, false if it is nobody's, and fails otherwise.

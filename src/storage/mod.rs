@@ -63,8 +63,8 @@ impl DiskStore {
         let directory = Directory(options.data_dir.clone());
         let recovered = recover::open(&directory, owner, options.cache_bytes)
             .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
-        let shared = Arc::new(Shared::default());
-        shared.free_bytes.store(directory.free_bytes()?, Ordering::Relaxed);
+        let shared = Arc::new(Shared::new(&owner.region));
+        shared.measure_space(&directory)?;
         let (db, log) = (recovered.db, recovered.log);
         Ok(Self {
             committer: Committer::start(

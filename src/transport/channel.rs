@@ -1,7 +1,7 @@
 //! Frames over one connection. Small ones share a stream, in order. Each large one gets a stream of
 //! its own, at a lower priority, so that it holds nothing up.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, ensure};
@@ -45,6 +45,8 @@ pub struct Sender(Arc<Outbox>);
 struct Outbox {
     connection: Connection,
     epoch: Epoch,
+    /// The newest wire version that both ends speak.
+    version: AtomicU8,
     runtime: Handle,
     small: Mutex<Vec<u8>>,
     has_small: Notify,
@@ -61,6 +63,7 @@ impl Channel {
         let outbox = Arc::new(Outbox {
             connection,
             epoch: local.network.plan.epoch,
+            version: AtomicU8::new(1),
             runtime: Handle::current(),
             small: Mutex::default(),
             has_small: Notify::new(),
@@ -84,6 +87,16 @@ impl Channel {
 
     pub fn connection(&self) -> &Connection {
         &self.sender.0.connection
+    }
+
+    /// Settles on the newest wire version that the peer speaks too, and returns it.
+    pub(super) fn negotiate(&self, peers_newest: u8) -> u8 {
+        self.sender.0.version.store(peers_newest.min(wire::VERSION), Ordering::Relaxed);
+        self.version()
+    }
+
+    pub fn version(&self) -> u8 {
+        self.sender.0.version.load(Ordering::Relaxed)
     }
 
     fn take_small(&mut self) -> Result<Option<Frame>> {
@@ -195,9 +208,12 @@ impl Sender {
         self.0.queue_small(&frames.collect::<Vec<_>>().concat());
     }
 
-    /// Never blocks, and may be called from any thread.
+    /// Never blocks, and may be called from any thread. A frame that the peer cannot read is dropped.
     pub fn send(&self, frame: &Frame) {
         let outbox = &self.0;
+        if frame.version() > outbox.version.load(Ordering::Relaxed) {
+            return;
+        }
         let bytes = wire::encode(outbox.epoch, frame);
         if bytes.len() <= SMALL_FRAME_BYTES {
             outbox.queue_small(&bytes);

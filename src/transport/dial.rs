@@ -12,7 +12,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::{debug, info, warn};
 
 use super::wire::{self, Frame, Hello};
-use super::{Channel, Delivery, Identity, Local, Role, wan};
+use super::{Channel, Delivery, Identity, Local, Meter, Role, wall_clock, wan};
 use crate::plan::SiteId;
 use crate::protocol::Peer;
 
@@ -41,8 +41,9 @@ pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel
         };
         let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, *delay)?;
         let name = Identity { role: Role::Site, region: local.region_of(site).clone() }.dns_name();
-        let connection =
-            endpoint.connect_with(network.credentials.client.clone(), remote, &name)?.await?;
+        let connection = endpoint
+            .connect_with(network.credentials.current().client.clone(), remote, &name)?
+            .await?;
         let mut channel = Channel::new(connection.clone(), connection.open_bi().await?, local);
         channel.sender().send(&Frame::Hello(Hello {
             newest_version: wire::VERSION,
@@ -52,7 +53,10 @@ pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel
             incarnation: local.incarnation,
         }));
         match (channel.greeting().await, connection.close_reason()) {
-            (Ok(Frame::Welcome { .. }), _) => Ok(channel),
+            (Ok(Frame::Welcome { version }), _) => {
+                channel.negotiate(version);
+                Ok(channel)
+            }
             (_, Some(ConnectionError::ApplicationClosed(close))) => {
                 bail!("refused: {}", String::from_utf8_lossy(&close.reason).escape_debug())
             }
@@ -144,13 +148,16 @@ impl<E: From<LinkEvent>> Link<E> {
         let (mut voting, mut silent) = (false, false);
         let mut redial = pin!(self.dial_until_connected());
         let mut reported = None;
+        let mut meter = Meter::new(&self.local, self.site);
         loop {
             tokio::select! {
                 delivery = channel.receive() => {
                     let delivery = delivery?;
                     for frame in &delivery.frames {
-                        if let Frame::Voting(now) = frame {
-                            voting = *now;
+                        match frame {
+                            Frame::Voting(now) => voting = *now,
+                            Frame::Pulse(pulse) => meter.compare_clocks(pulse.clock, wall_clock(), connection.rtt()),
+                            _ => {}
                         }
                     }
                     silent = false;
@@ -160,6 +167,7 @@ impl<E: From<LinkEvent>> Link<E> {
                     }
                 }
                 _ = checks.tick() => {
+                    meter.read(&connection);
                     let received = connection.stats().udp_rx.datagrams;
                     if received != packets {
                         (packets, last_heard) = (received, Instant::now());

@@ -4,11 +4,11 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use quinn::{Connection, ConnectionError, Endpoint, Incoming, TransportErrorCode};
+use quinn::{ConnectionError, Endpoint, Incoming, TransportErrorCode};
 use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
-use super::wire::{self, Frame, Hello};
+use super::wire::{Frame, Hello};
 use super::{Channel, Identity, Local, Role, wan};
 use crate::protocol::Peer;
 
@@ -20,14 +20,14 @@ pub struct Listener(Endpoint);
 /// A node whose certificate bears out who it says it is.
 pub struct Guest {
     pub identity: Identity,
-    /// `None` for the operator, who takes no part in the protocol.
-    pub peer: Option<Peer>,
+    pub peer: Peer,
     pub channel: Channel,
+    chain: Vec<CertificateDer<'static>>,
 }
 
 impl Listener {
     pub fn new(socket: UdpSocket, local: &Local) -> Result<Self> {
-        let server = local.network.credentials.server.clone();
+        let server = (*local.network.credentials.current().server).clone();
         Ok(Self(wan::endpoint(socket, Some(server), Duration::ZERO)?))
     }
 
@@ -60,31 +60,38 @@ impl Guest {
         })
     }
 
+    /// Ends once the site's own credentials no longer trust the guest's certificate.
+    pub fn distrusted(&self, local: &Local) -> impl Future<Output = ()> + use<> {
+        let (credentials, chain) = (local.network.credentials.clone(), self.chain.clone());
+        async move { credentials.distrust(&chain).await }
+    }
+
     pub async fn admit(incoming: Incoming, local: &Local) -> Result<Self> {
         let greet = async {
-            let connection = incoming.await?;
+            let connection =
+                incoming.accept_with(local.network.credentials.current().server.clone())?.await?;
+            let chain = connection
+                .peer_identity()
+                .and_then(|it| it.downcast().ok())
+                .map_or(Vec::new(), |chain| *chain);
             let mut channel =
                 Channel::new(connection.clone(), connection.accept_bi().await?, local);
-            let checked =
-                channel.greeting().await.and_then(|frame| check(frame, &connection, local));
-            let (identity, peer) = checked.inspect_err(|error| {
+            let checked = channel.greeting().await.and_then(|frame| check(frame, &chain, local));
+            let (Hello { identity, newest_version, .. }, peer) = checked.inspect_err(|error| {
                 connection.close(1u32.into(), error.to_string().as_bytes());
             })?;
-            channel.sender().send(&Frame::Welcome { version: wire::VERSION });
-            Ok(Self { identity, peer, channel })
+            channel.sender().send(&Frame::Welcome { version: channel.negotiate(newest_version) });
+            Ok(Self { identity, peer, channel, chain })
         };
         timeout(GREETING_TIMEOUT, greet).await.context("no greeting")?
     }
 }
 
-fn check(frame: Frame, connection: &Connection, local: &Local) -> Result<(Identity, Option<Peer>)> {
-    let Frame::Hello(Hello { deployment, plan_fingerprint, identity, incarnation, .. }) = frame
-    else {
-        bail!("the first frame is not a greeting")
-    };
-    let chain = connection.peer_identity().and_then(|it| it.downcast::<Vec<CertificateDer>>().ok());
+fn check(frame: Frame, chain: &[CertificateDer], local: &Local) -> Result<(Hello, Peer)> {
+    let Frame::Hello(hello) = frame else { bail!("the first frame is not a greeting") };
+    let Hello { deployment, plan_fingerprint, identity, incarnation, .. } = hello.clone();
     ensure!(
-        chain.is_some_and(|chain| chain.first().is_some_and(|leaf| identity.is_named_in(leaf))),
+        chain.first().is_some_and(|leaf| identity.is_named_in(leaf)),
         "the certificate does not name {}",
         identity.dns_name()
     );
@@ -95,11 +102,8 @@ fn check(frame: Frame, connection: &Connection, local: &Local) -> Result<(Identi
         "the two plans differ in sites, splits or quorums; give every node the same plan"
     );
     let peer = match identity.role {
-        Role::Site => {
-            Some(Peer::Site(network.plan.site_id(&identity.region).context("no such site")?))
-        }
-        Role::Sidecar => Some(Peer::FrontEnd(incarnation)),
-        Role::Admin => None,
+        Role::Site => Peer::Site(network.plan.site_id(&identity.region).context("no such site")?),
+        Role::Sidecar | Role::Admin => Peer::FrontEnd(incarnation),
     };
-    Ok((identity, peer))
+    Ok((hello, peer))
 }

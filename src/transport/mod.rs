@@ -6,15 +6,17 @@
 mod authority;
 mod channel;
 mod dial;
+mod expiry;
 mod identity;
 mod listen;
+mod meter;
 mod tls;
 mod wan;
 pub mod wire;
 
 use std::collections::HashMap;
 use std::sync::{Arc, RwLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::Semaphore;
 
@@ -23,10 +25,16 @@ pub use channel::{Channel, Delivery, Sender};
 pub use dial::{Link, LinkEvent, dial};
 pub use identity::{Identity, Role};
 pub use listen::{Guest, Listener};
+pub use meter::Meter;
 pub use tls::{Credentials, server_tls};
 
 use crate::plan::{Address, Plan, Region, SiteId};
-use crate::protocol::{Incarnation, Message, Peer};
+use crate::protocol::{Incarnation, Message, Peer, WallTime};
+
+pub fn wall_clock() -> WallTime {
+    let since_1970 = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    WallTime(since_1970.as_micros() as u64)
+}
 
 /// A node's place in its deployment.
 #[derive(Clone)]
@@ -75,6 +83,16 @@ impl Local {
         let route = Route { local: self, peer, sender: channel.sender().clone() };
         route.claim();
         route
+    }
+
+    /// The labels of a metric about a site.
+    pub fn labels_for(&self, site: SiteId) -> [(&'static str, String); 4] {
+        [
+            ("region", self.network.region.to_string()),
+            ("role", self.role.to_string()),
+            ("site", self.region_of(site).to_string()),
+            ("shard", "0".into()),
+        ]
     }
 
     fn region_of(&self, site: SiteId) -> &Region {

@@ -10,10 +10,13 @@ use quinn::{TransportConfig, VarInt};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{RootCertStore, version::TLS13};
+use tokio::sync::watch;
 
 use super::Identity;
 use super::channel::{LARGE_IN_FLIGHT_BYTES, STREAM_WINDOW_BYTES};
+use super::expiry::not_after;
 
 const ALPN: &[u8] = b"pando";
 /// A link that stays silent for a few of these is taken for down.
@@ -22,19 +25,25 @@ const IDLE_TIMEOUT_MS: u32 = 10_000;
 /// With the usual 14 KB, a first megabyte would take seven round trips.
 const INITIAL_WINDOW_BYTES: u64 = 512 << 10;
 
+/// A node's certificate and the authorities that it trusts. Clones share their renewals.
 #[derive(Clone)]
-pub struct Credentials {
+pub struct Credentials(watch::Sender<Arc<Loaded>>);
+
+pub(super) struct Loaded {
     certificate: CertificateDer<'static>,
-    pub(super) client: quinn::ClientConfig,
-    pub(super) server: quinn::ServerConfig,
+    authorities: Vec<CertificateDer<'static>>,
+    verifier: Arc<dyn ClientCertVerifier>,
+    pub client: quinn::ClientConfig,
+    pub server: Arc<quinn::ServerConfig>,
 }
 
 impl Credentials {
     /// From PEM texts. No error repeats any part of the key.
     pub fn new(authority: &str, certificate: &str, key: &str) -> Result<Self> {
+        let authorities = certificates(authority).context("the CA file")?;
         let mut roots = RootCertStore::empty();
-        for root in certificates(authority).context("the CA file")? {
-            roots.add(root).context("the CA file")?;
+        for root in &authorities {
+            roots.add(root.clone()).context("the CA file")?;
         }
         let chain = certificates(certificate).context("the certificate file")?;
         let (key, provider, roots) = (private_key(key)?, provider(), Arc::new(roots));
@@ -48,7 +57,7 @@ impl Credentials {
         // Replayable 0-RTT data stays off on both sides, as it is by default.
         let mut server = rustls::ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])?
-            .with_client_cert_verifier(verifier)
+            .with_client_cert_verifier(verifier.clone())
             .with_single_cert(chain.clone(), key.clone_key())
             .context("the key does not belong to the certificate")?;
         server.alpn_protocols = vec![ALPN.into()];
@@ -65,12 +74,39 @@ impl Credentials {
         let transport = Arc::new(transport());
         server.transport_config(transport.clone()).max_incoming(1024);
         client.transport_config(transport);
-        Ok(Self { certificate: chain[0].clone(), client, server })
+        let (certificate, server) = (chain[0].clone(), Arc::new(server));
+        let loaded = Loaded { certificate, authorities, verifier, client, server };
+        Ok(Self(watch::Sender::new(Arc::new(loaded))))
+    }
+
+    pub(super) fn current(&self) -> Arc<Loaded> {
+        self.0.borrow().clone()
+    }
+
+    /// New connections use `renewed`. Those that are open last for as long as it trusts their peers.
+    pub fn renew(&self, renewed: &Self) {
+        self.0.send_replace(renewed.current());
+    }
+
+    /// Ends once a renewal has withdrawn the trust in whoever presented `chain`.
+    pub(super) async fn distrust(&self, chain: &[CertificateDer<'static>]) {
+        let mut renewals = self.0.subscribe();
+        while let Some((leaf, rest)) = chain.split_first()
+            && self.current().verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok()
+            && renewals.changed().await.is_ok()
+        {}
+    }
+
+    /// When the node's certificate expires, and when the last of the authorities does, in seconds
+    /// since 1970.
+    pub fn expiries(&self) -> [Option<i64>; 2] {
+        let loaded = self.current();
+        [not_after(&loaded.certificate), loaded.authorities.iter().filter_map(not_after).max()]
     }
 
     pub fn require(&self, identity: &Identity) -> Result<()> {
         ensure!(
-            identity.is_named_in(&self.certificate),
+            identity.is_named_in(&self.current().certificate),
             "the certificate does not name {}; use the one issued for this {}",
             identity.dns_name(),
             identity.role

@@ -8,9 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Identity;
 use crate::plan::{Epoch, Region};
-use crate::protocol::{Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus};
+use crate::protocol::{Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus, WallTime};
 
-pub const VERSION: u8 = 1;
+/// The newest version that this release speaks. A version only ever appends variants to enums, and
+/// a frame carries the oldest version that has it.
+pub const VERSION: u8 = 2;
 pub const LENGTH_BYTES: usize = 4;
 /// The largest body holds an intent's two values and a reply.
 pub const MAX_FRAME_BYTES: usize = 3 * MAX_VALUE_BYTES + (16 << 20);
@@ -44,6 +46,26 @@ pub enum Frame {
         bytes: Bytes,
         is_last: bool,
     },
+
+    /// From a site, every second.
+    Pulse(Pulse),
+}
+
+impl Frame {
+    pub fn version(&self) -> u8 {
+        match self {
+            Self::Pulse(_) => 2,
+            Self::Protocol(message) if message.is_for_operators() => 2,
+            _ => 1,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pulse {
+    pub clock: WallTime,
+    /// By site.
+    pub round_trips: Vec<Option<Duration>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -106,7 +128,7 @@ pub struct Status {
 pub fn encode(epoch: Epoch, frame: &Frame) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(256);
     bytes.extend([0; LENGTH_BYTES]);
-    bytes.push(VERSION);
+    bytes.push(frame.version());
     postcard::to_io(&(epoch, frame), &mut bytes).expect("frames always serialise");
     let length = (bytes.len() - LENGTH_BYTES) as u32;
     bytes[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
@@ -116,7 +138,7 @@ pub fn encode(epoch: Epoch, frame: &Frame) -> Vec<u8> {
 /// Decodes what follows the length.
 pub fn decode(epoch: Epoch, bytes: &[u8]) -> Result<Frame> {
     let (version, content) = bytes.split_first().context("an empty frame")?;
-    ensure!(*version == VERSION, "a frame of wire version {version}, not {VERSION}");
+    ensure!((1..=VERSION).contains(version), "a frame of wire version {version}, past {VERSION}");
     let ((theirs, frame), rest): ((Epoch, Frame), _) =
         postcard::take_from_bytes(content).context("a malformed frame")?;
     ensure!(rest.is_empty(), "a frame with trailing bytes");

@@ -65,7 +65,9 @@ async fn a_certificate_admits_its_own_role_and_no_other() {
     let mut channel = dial_b(sidecar, Role::Sidecar).await.unwrap();
     channel.sender().send(&Frame::Rebuild);
     while let Ok(delivery) = channel.receive().await {
-        assert_eq!(delivery.frames, [Frame::Voting(true)]);
+        assert!(
+            delivery.frames.iter().all(|it| matches!(it, Frame::Voting(true) | Frame::Pulse(_)))
+        );
     }
 }
 

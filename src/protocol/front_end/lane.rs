@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::write::{Write, Written};
-use super::{Client, Failure, Routing};
+use super::{Client, Failure, Routing, Wait};
 use crate::plan::SiteId;
 use crate::protocol::env::transfer_time;
 use crate::protocol::sabotage::{Rule, removed};
@@ -151,13 +151,20 @@ impl<C: Client> Lane<C> {
             let is_free = !is_obstructed && !blocked.contains(&session);
             if is_free && !in_batch && may_read {
                 readers.insert(session);
+                request.client.waits_for(Wait::NearRead);
                 reads.push(request);
             } else if is_free && in_batch && may_write && !readers.contains(&session) {
                 writers.insert(session);
+                request.client.waits_for(Wait::Write);
                 batch_bytes += request.command.size();
                 batch.push(request);
                 may_write = batch.len() < MAX_BATCH_COMMANDS && batch_bytes < MAX_BATCH_BYTES;
             } else {
+                request.client.waits_for(match is_obstructed {
+                    true => Wait::Lock,
+                    false if !may_read || in_batch && !has_write_quorum => Wait::Quorum,
+                    false => Wait::Turn,
+                });
                 blocked.insert(session);
                 self.waiting.push_back(request);
             }
@@ -190,15 +197,27 @@ impl<C: Client> Lane<C> {
             reader.receive(from, message, env);
             return self.advance_read(tag, env);
         }
-        let Some((write, _)) = &mut self.write else { return false };
-        let written = write.receive(from, message, routing, env);
+        self.drive_write(|write| write.receive(from, message, routing, env))
+    }
+
+    /// Returns whether the batch ended.
+    fn drive_write(&mut self, step: impl FnOnce(&mut Write) -> Option<Written>) -> bool {
+        let Some((write, requests)) = &mut self.write else { return false };
+        let attempt = write.attempt();
+        let written = step(write);
+        if write.attempt() > attempt {
+            requests.iter_mut().flatten().for_each(|it| it.client.waits_for(Wait::Retry));
+        }
         written.map(|written| self.finish_write(written)).is_some()
     }
 
     fn advance_read(&mut self, tag: Uid, env: &mut Env) -> bool {
-        let Some((reader, _)) = self.reads.get_mut(&tag) else { return false };
+        let Some((reader, requests)) = self.reads.get_mut(&tag) else { return false };
         let reading = reader.advance(env);
         if matches!(reading, Reading::Waiting) {
+            if reader.is_wide() {
+                requests.iter_mut().for_each(|request| request.client.waits_for(Wait::WideRead));
+            }
             return false;
         }
         let Some((_, mut requests)) = self.reads.remove(&tag) else { return false };
@@ -287,19 +306,14 @@ impl<C: Client> Lane<C> {
         for tag in self.reads.keys().copied().collect::<Vec<_>>() {
             self.advance_read(tag, env);
         }
-        if let Some(written) =
-            self.write.as_mut().and_then(|(write, _)| write.advance(routing, env))
-        {
-            self.finish_write(written);
-        }
+        self.drive_write(|write| write.advance(routing, env));
         self.expire(env);
         !self.waiting.is_empty() || self.is_idle()
     }
 
     fn expire(&mut self, env: &Env) {
         let layout = env.layout(&self.key);
-        let has_quorum =
-            env.reachable(&layout) >= layout.quorums.phase2.max(layout.quorums.phase1a);
+        let has_quorum = env.reachable(&layout) >= layout.working_set();
         let failure = if has_quorum { Failure::TooSlow } else { Failure::NoQuorum };
         let read_bytes = self.reads.values().map(|(reader, _)| reader.moving_bytes());
         let bytes =

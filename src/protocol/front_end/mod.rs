@@ -26,7 +26,24 @@ pub trait Client {
     /// Nobody will take the reply, so a read that waits for room can be dropped.
     fn is_gone(&self) -> bool;
 
+    /// Hears what the command waits for from now on, perhaps repeatedly.
+    fn waits_for(&mut self, _: Wait) {}
+
     fn finish(self, result: Result<Bytes, Failure>);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// Earlier commands on its key.
+    Turn,
+    Quorum,
+    /// A transaction that holds the key.
+    Lock,
+    NearRead,
+    WideRead,
+    Write,
+    /// A later attempt of the write, after a conflict or silence.
+    Retry,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -153,8 +170,6 @@ impl<C: Client> FrontEnd<C> {
 
     /// Whether every keyspace can be read and written.
     pub fn reaches_quorums(&self) -> bool {
-        self.env.plan.layouts().iter().all(|layout| {
-            self.env.reachable(layout) >= layout.quorums.phase2.max(layout.quorums.phase1a)
-        })
+        self.env.spare_sites() >= 0
     }
 }

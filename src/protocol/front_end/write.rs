@@ -65,6 +65,10 @@ impl Write {
         self.exposed
     }
 
+    pub fn attempt(&self) -> u32 {
+        self.batch.attempt
+    }
+
     pub fn moving_bytes(&self) -> usize {
         self.moving_bytes
     }
@@ -182,12 +186,19 @@ impl Write {
             return None;
         }
         let written = match &receipt.replies {
-            Replies::Inline(replies) => Some(Written::Replies(replies.clone())),
+            Replies::Inline(replies) => Some(self.succeed(replies.clone(), env)),
             // The proposer sends these.
             Replies::InBody { .. } | Replies::Dropped => None,
         };
         env.broadcast(&self.key, &KeyMessage::Chosen { ballot, header });
         written
+    }
+
+    fn succeed(&self, replies: Vec<Bytes>, env: &mut Env) -> Written {
+        if self.batch.attempt == 0 && !matches!(self.route, Route::Leader(_)) {
+            env.note(Note::FastWrite);
+        }
+        Written::Replies(replies)
     }
 
     fn conclude(
@@ -201,7 +212,7 @@ impl Write {
             Outcome::Done { replies, recorded } => {
                 // A later attempt may still apply what an unrecorded answer calls declined.
                 let holds = recorded || is_latest_attempt || !self.batch.writes();
-                (holds || removed(Rule::DistrustOldAttempts)).then_some(Written::Replies(replies))
+                (holds || removed(Rule::DistrustOldAttempts)).then(|| self.succeed(replies, env))
             }
             Outcome::Forgotten => Some(Written::Forgotten),
             Outcome::Lost => {

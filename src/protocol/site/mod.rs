@@ -24,8 +24,8 @@ pub use rebuild::RebuildProgress;
 pub use store::{Change, Cursor, Meta, Standing, Store, StoreError};
 
 use super::{
-    Ballot, Batch, Env, Key, KeyMessage, Message, Note, Outcome, Output, Peer, Refusal,
-    SiteMessage, Uid,
+    Ballot, Batch, Env, Incarnation, Key, KeyMessage, Message, Note, Outcome, Output, Peer,
+    Recruit, Refusal, SiteMessage, Uid,
 };
 use crate::plan::SiteId;
 use compare::Comparison;
@@ -185,6 +185,11 @@ impl<S: Store> Site<S> {
                 self.env.outputs.push(Output::Send(from, Message::Site(tag, page)));
                 Ok(())
             }
+            (_, Message::Site(tag, SiteMessage::Enlist(run))) if self.failure.is_none() => {
+                let reply = Message::Site(tag, SiteMessage::Enlisted(self.enlist(run)));
+                self.acceptor.ledger.send_when_durable(from, reply, &mut self.env);
+                Ok(())
+            }
             (Peer::FrontEnd(_), Message::Site(..)) => Ok(()),
             (_, Message::Key(key, message)) => {
                 let members = &self.env.layout(&key).sites;
@@ -199,6 +204,16 @@ impl<S: Store> Site<S> {
                 }
             }
         }
+    }
+
+    /// The order names one run, so that it cannot reach a site that has since voted and lost its disk.
+    fn enlist(&mut self, run: Option<Incarnation>) -> Recruit {
+        let (ledger, incarnation) = (&mut self.acceptor.ledger, self.env.incarnation());
+        if run == Some(incarnation) && ledger.meta().standing == Standing::Blank {
+            ledger.update_meta(|meta| meta.standing = Standing::Voting);
+        }
+        let standing = ledger.meta().standing;
+        Recruit { incarnation, standing, is_pristine: *ledger.meta() == Meta::new(standing) }
     }
 
     fn on_request(&mut self, from: Peer, key: &Key, message: KeyMessage) -> Stored {
