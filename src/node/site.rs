@@ -154,7 +154,9 @@ impl Core {
                 }
                 self.driver.deliver(&mut self.site.env);
             }
-            self.site.store().commit();
+            if is_tick || self.site.awaits_sync() {
+                self.site.store().commit();
+            }
             if is_tick {
                 self.site.tick();
                 self.driver.deliver(&mut self.site.env);

@@ -77,6 +77,10 @@ impl Layout {
         self.delegates.iter().find(|(region, _)| region == front_end).map(|(_, site)| *site)
     }
 
+    pub fn delegations_to(&self, site: SiteId) -> usize {
+        self.delegates.iter().filter(|(_, delegate)| *delegate == site).count()
+    }
+
     /// How many sites must be up for every read and write to succeed.
     pub fn working_set(&self) -> usize {
         self.quorums.phase2.max(self.quorums.phase1a)

@@ -181,11 +181,14 @@ impl Env {
         sites
     }
 
-    /// The order in which sites lead a key. Every node derives the same one.
+    /// The order in which sites lead a key. Every node derives the same one. Delegates come first,
+    /// since a plan picks them for their short way to a Phase 2 quorum.
     pub(super) fn leaders(&self, key: &Key) -> Vec<SiteId> {
-        let mut sites = self.layout(key).sites.clone();
+        let layout = self.layout(key);
+        let mut sites = layout.sites.clone();
         let first = key.hash() % sites.len() as u64;
         sites.rotate_left(first as usize);
+        sites.sort_by_key(|site| std::cmp::Reverse(layout.delegations_to(*site)));
         sites
     }
 

@@ -21,6 +21,8 @@ pub struct Reader {
     stage: Stage,
     /// The sites of this stage that have yet to reply.
     awaited: Vec<SiteId>,
+    /// Those of them that were asked for a header alone.
+    spared: SiteSet,
     stage_began: Duration,
     /// Every report so far: each shows a moment within the read, so each counts.
     evidence: Vec<(SiteId, Report)>,
@@ -55,6 +57,7 @@ impl Reader {
             body_limit,
             stage: Stage::Nearest,
             awaited: Vec::new(),
+            spared: SiteSet::default(),
             stage_began: env.now.monotonic,
             evidence: Vec::new(),
             witness: None,
@@ -85,9 +88,10 @@ impl Reader {
         self.survey.erased_through()
     }
 
-    /// The longest body that sites send unasked in this stage.
-    fn unasked_limit(&self) -> usize {
+    /// The longest body that a site sends unasked in this stage.
+    fn unasked_limit(&self, site: SiteId) -> usize {
         match self.stage {
+            _ if self.spared.contains(site) => 0,
             Stage::Nearest => self.body_limit,
             _ => self.body_limit.min(SMALL_BODY_BYTES),
         }
@@ -101,8 +105,10 @@ impl Reader {
             _ => self.awaited.truncate(layout.quorums.phase1a),
         }
         (self.stage, self.stage_began) = (stage, env.now.monotonic);
-        let body_limit = self.unasked_limit().try_into().unwrap_or(u32::MAX);
+        let needless = self.awaited.iter().skip(layout.data_splits).filter(|_| !self.is_wide());
+        self.spared = needless.copied().collect();
         for site in &self.awaited {
+            let body_limit = self.unasked_limit(*site).try_into().unwrap_or(u32::MAX);
             let read = KeyMessage::Read { tag: self.tag(), body_limit };
             env.send(Peer::Site(*site), &self.survey.key, read);
         }
@@ -115,7 +121,7 @@ impl Reader {
                 if self.witness.is_some_and(|(site, life)| report.lives.get(&site) < Some(&life)) {
                     return;
                 }
-                let limit = self.unasked_limit();
+                let limit = self.unasked_limit(from);
                 let sent = report.record.stored_splits().filter(|it| it.coded_len() <= limit);
                 self.survey.expect(from, sent);
                 self.survey.reports.insert(from, report.clone());

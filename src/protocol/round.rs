@@ -42,7 +42,7 @@ enum Phase {
     /// This ballot chose `base`, so its promises cover the next version too.
     Holding {
         base: Slot,
-        body: Bytes,
+        body: Option<Bytes>,
     },
 }
 
@@ -86,6 +86,23 @@ impl Round {
         Self::delegated(key, ballot, with_body, env)
     }
 
+    /// Goes on under the ballot of `chosen`, whose proposer must have proposed nothing after it.
+    pub(super) fn resume(key: Key, chosen: Slot, body: Option<Bytes>, env: &Env) -> Self {
+        let ballot = chosen.ballot;
+        Self {
+            phase: Phase::Holding { base: chosen, body },
+            ..Self::delegated(key, ballot, false, env)
+        }
+    }
+
+    /// The version that this ballot has just chosen, and its body.
+    pub(super) fn chosen(&self) -> Option<(&Slot, Option<&Bytes>)> {
+        match &self.phase {
+            Phase::Holding { base, body } => Some((base, body.as_ref())),
+            _ => None,
+        }
+    }
+
     /// For a round after a lost one. Sites with full disks refuse a write-back every time, and
     /// only their promises can show that the value was never chosen.
     pub(super) fn thorough_if(self, is_thorough: bool) -> Self {
@@ -116,7 +133,7 @@ impl Round {
                 self.survey.expect(from, sent_with_promise(&report.record, self.with_body));
                 self.survey.add_promise(from, report);
             }
-            (KeyMessage::Split { tag, value, split }, Phase::Gathering)
+            (KeyMessage::Split { tag, value, split }, Phase::Gathering | Phase::Holding { .. })
                 if tag == self.ballot.id =>
             {
                 self.survey.add_split(from, value, split, env);
@@ -154,7 +171,8 @@ impl Round {
             _ if jobs.is_empty() => Progress::Waiting,
             Phase::Proposing { .. } => Progress::Waiting,
             Phase::Holding { base, body } => {
-                self.build_on(Some(base.clone()), Some(body.clone()), jobs, env)
+                let body = body.clone().or_else(|| self.survey.body(&base.header, env));
+                self.build_on(Some(base.clone()), body, jobs, env)
             }
             Phase::Gathering => self.finish_phase1(&layout, jobs, env),
         }
@@ -171,7 +189,7 @@ impl Round {
         env.broadcast(&self.survey.key, &chosen);
         let outcomes = std::mem::take(outcomes);
         let base = Slot::bare(self.ballot, header.clone());
-        self.phase = Phase::Holding { base, body: body.clone() };
+        self.phase = Phase::Holding { base, body: Some(std::mem::take(body)) };
         self.phase_began = env.now.monotonic;
         Some(outcomes)
     }

@@ -18,6 +18,7 @@ pub enum Rule {
     EraseOnlyWhenAllAgree,
     RebuildBeforeVoting,
     ValidateReads,
+    DeclineOnAFreshQuorum,
 }
 
 #[cfg(debug_assertions)]

@@ -81,19 +81,20 @@ mod is_caught_without {
     }
 
     rules! {
-            counting_votes_per_ballot: CountVotesPerBallot,
-            keeping_the_old_split: KeepSplitUntilNextIsChosen,
-            phase_1b: WaitForPhase1b,
-            reads_heeding_open_versions: ReadsHeedOpenVersions,
-            the_recent_commands: KeepRecentCommands,
-            the_watermark: KeepWatermark,
-            promises_surviving_a_restart: PromisesSurviveRestart,
-            distrusting_old_attempts: DistrustOldAttempts,
-            recording_a_retrys_decline: RecordDeclineOnRetry,
-            syncing_before_acknowledging: SyncBeforeAcknowledging,
-            committing_an_expiry: CommitExpiryBeforeReporting,
-            all_sites_agreeing_to_erase: EraseOnlyWhenAllAgree,
-    validating_a_transactions_reads: ValidateReads,
-            rebuilding_an_empty_site: RebuildBeforeVoting,
-        }
+        counting_votes_per_ballot: CountVotesPerBallot,
+        keeping_the_old_split: KeepSplitUntilNextIsChosen,
+        phase_1b: WaitForPhase1b,
+        reads_heeding_open_versions: ReadsHeedOpenVersions,
+        the_recent_commands: KeepRecentCommands,
+        the_watermark: KeepWatermark,
+        promises_surviving_a_restart: PromisesSurviveRestart,
+        distrusting_old_attempts: DistrustOldAttempts,
+        recording_a_retrys_decline: RecordDeclineOnRetry,
+        syncing_before_acknowledging: SyncBeforeAcknowledging,
+        committing_an_expiry: CommitExpiryBeforeReporting,
+        all_sites_agreeing_to_erase: EraseOnlyWhenAllAgree,
+        validating_a_transactions_reads: ValidateReads,
+        rebuilding_an_empty_site: RebuildBeforeVoting,
+        a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum,
+    }
 }

@@ -19,6 +19,9 @@ use crate::protocol::{
 
 const MAX_BATCH_COMMANDS: usize = 4096;
 const MAX_BATCH_BYTES: usize = 1 << 20;
+/// The clients of a slow batch tend to come straight back. Those that just missed the next batch
+/// would wait for two, so it waits this long for them.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(8);
 
 pub struct Request<C> {
     command: Command,
@@ -87,6 +90,9 @@ pub struct Lane<C> {
     reads: BTreeMap<Uid, (Reader, Vec<Request<C>>)>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<Request<C>>>)>,
+    write_began: Duration,
+    /// How many commands the next batch waits for, and until when.
+    stragglers: Option<(usize, Duration)>,
 }
 
 impl<C: Client> Lane<C> {
@@ -97,6 +103,8 @@ impl<C: Client> Lane<C> {
             waiting: VecDeque::new(),
             reads: BTreeMap::new(),
             write: None,
+            write_began: Duration::ZERO,
+            stragglers: None,
         }
     }
 
@@ -105,7 +113,10 @@ impl<C: Client> Lane<C> {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.waiting.is_empty() && self.reads.is_empty() && self.write.is_none()
+        self.waiting.is_empty()
+            && self.reads.is_empty()
+            && self.write.is_none()
+            && self.stragglers.is_none()
     }
 
     fn put_back(&mut self, requests: impl DoubleEndedIterator<Item = Request<C>>) {
@@ -119,7 +130,8 @@ impl<C: Client> Lane<C> {
         let layout = env.layout(&self.key);
         let may_read = env.reachable(&layout) >= layout.quorums.phase1a;
         let has_write_quorum = may_read && env.reachable(&layout) >= layout.quorums.phase2;
-        let mut may_write = has_write_quorum && self.write.is_none();
+        self.stragglers.take_if(|(expected, _)| self.waiting.len() >= *expected);
+        let mut may_write = has_write_quorum && self.write.is_none() && self.stragglers.is_none();
         let reading = self.reads.values().flat_map(|(_, requests)| requests);
         let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
         let mut blocked: BTreeSet<u64> =
@@ -178,6 +190,11 @@ impl<C: Client> Lane<C> {
             let commands = batch.iter().map(|request| request.command.clone()).collect();
             let write = Write::start(self.key.clone(), commands, routing, env);
             self.write = Some((write, batch.into_iter().map(Some).collect()));
+            self.write_began = env.now.monotonic;
+            // One that needs no Phase 1 proposes at once.
+            if self.drive_write(env, |write, env| write.advance(routing, env)) {
+                self.start_work(routing, env);
+            }
         }
     }
 
@@ -197,18 +214,28 @@ impl<C: Client> Lane<C> {
             reader.receive(from, message, env);
             return self.advance_read(tag, env);
         }
-        self.drive_write(|write| write.receive(from, message, routing, env))
+        self.drive_write(env, |write, env| write.receive(from, message, routing, env))
     }
 
     /// Returns whether the batch ended.
-    fn drive_write(&mut self, step: impl FnOnce(&mut Write) -> Option<Written>) -> bool {
+    fn drive_write(
+        &mut self,
+        env: &mut Env,
+        step: impl FnOnce(&mut Write, &mut Env) -> Option<Written>,
+    ) -> bool {
         let Some((write, requests)) = &mut self.write else { return false };
         let attempt = write.attempt();
-        let written = step(write);
+        let written = step(write, env);
         if write.attempt() > attempt {
             requests.iter_mut().flatten().for_each(|it| it.client.waits_for(Wait::Retry));
         }
-        written.map(|written| self.finish_write(written)).is_some()
+        let Some(written) = written else { return false };
+        let (now, expected) = (env.now.monotonic, requests.len() + self.waiting.len());
+        if expected > 1 && now > self.write_began + 10 * STRAGGLER_WAIT {
+            self.stragglers = Some((expected, now + STRAGGLER_WAIT));
+        }
+        self.finish_write(written);
+        true
     }
 
     fn advance_read(&mut self, tag: Uid, env: &mut Env) -> bool {
@@ -306,7 +333,8 @@ impl<C: Client> Lane<C> {
         for tag in self.reads.keys().copied().collect::<Vec<_>>() {
             self.advance_read(tag, env);
         }
-        self.drive_write(|write| write.advance(routing, env));
+        self.drive_write(env, |write, env| write.advance(routing, env));
+        self.stragglers.take_if(|(_, until)| *until <= env.now.monotonic);
         self.expire(env);
         !self.waiting.is_empty() || self.is_idle()
     }

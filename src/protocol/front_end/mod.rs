@@ -1,6 +1,7 @@
 //! The front-end: turns clients' commands into reads and writes, in order for each client and key.
 
 mod lane;
+mod routing;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +12,7 @@ use bytes::Bytes;
 use super::{Command, Env, Key, Message, Peer};
 use crate::plan::{Region, SiteId};
 use lane::{Lane, Obstacle, Request};
+use routing::Routing;
 
 /// Whoever waits for one command.
 pub trait Client {
@@ -80,30 +82,12 @@ pub struct FrontEnd<C> {
     stirred: BTreeSet<Key>,
 }
 
-/// What decides where a batch goes first.
-struct Routing {
-    region: Region,
-    /// Keys whose writes go straight to the leader, and until when.
-    contended: BTreeMap<Key, Duration>,
-}
-
-impl Routing {
-    const MAX_CONTENDED: usize = 16_384;
-
-    fn mark_contended(&mut self, key: &Key, env: &Env) {
-        if self.contended.len() < Self::MAX_CONTENDED || self.contended.contains_key(key) {
-            self.contended.insert(key.clone(), env.now.monotonic + env.tuning.leader_lead);
-        }
-    }
-}
-
 impl<C: Client> FrontEnd<C> {
     pub fn new(env: Env, region: Region) -> Self {
-        let routing = Routing { region, contended: BTreeMap::new() };
         Self {
             env,
             obstacles: Vec::new(),
-            routing,
+            routing: Routing::new(region),
             lanes: BTreeMap::new(),
             stirred: BTreeSet::new(),
         }
@@ -141,7 +125,7 @@ impl<C: Client> FrontEnd<C> {
 
     /// Acts on timeouts. To be called every few milliseconds unless [`Self::is_idle`].
     pub fn tick(&mut self) {
-        self.routing.contended.retain(|_, until| *until > self.env.now.monotonic);
+        self.routing.tick(&self.env);
         for (key, lane) in &mut self.lanes {
             if lane.tick(&mut self.routing, &mut self.env) {
                 self.stirred.insert(key.clone());
@@ -165,7 +149,7 @@ impl<C: Client> FrontEnd<C> {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.lanes.is_empty() && self.routing.contended.is_empty()
+        self.lanes.is_empty() && self.routing.is_idle()
     }
 
     /// Whether every keyspace can be read and written.

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Routing;
+use super::routing::{Kept, Routing};
 use crate::plan::SiteId;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::{
     Ballot, Batch, Command, Env, Header, Job, Key, KeyMessage, Note, Outcome, Peer, Progress,
-    Replies, Round, SiteSet, ValueId,
+    Replies, Round, SiteSet, Slot, ValueId,
 };
 
 pub struct Write {
@@ -28,7 +28,9 @@ pub struct Write {
 
 enum Route {
     Own(Box<Round>, Vec<Job>),
-    Delegate(SiteId),
+    /// Without Phase 1, under the ballot of the key's previous write.
+    Resumed(Box<Round>, Vec<Job>),
+    Delegate(SiteId, Ballot),
     Leader(SiteId),
     /// Between attempts.
     Resting,
@@ -41,7 +43,7 @@ pub enum Written {
 }
 
 impl Write {
-    pub fn start(key: Key, commands: Vec<Command>, routing: &Routing, env: &mut Env) -> Self {
+    pub fn start(key: Key, commands: Vec<Command>, routing: &mut Routing, env: &mut Env) -> Self {
         let batch = Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands };
         let mut write = Self {
             key,
@@ -53,12 +55,24 @@ impl Write {
             exposed: false,
             votes: BTreeMap::new(),
         };
-        match env.layout(&write.key).delegate(&routing.region).filter(|site| env.reaches(*site)) {
-            _ if routing.contended.contains_key(&write.key) => write.forward(env),
-            Some(delegate) => write.delegate(delegate, env),
-            None => write.propose(env),
+        match routing.take_kept(&write.key, env).filter(|_| write.batch.writes()) {
+            Some(Kept { chosen, body }) if !routing.is_contended(&write.key) => {
+                let round = Round::resume(write.key.clone(), chosen, body, env);
+                let precedes_phase1 = removed(Rule::DeclineOnAFreshQuorum);
+                let job = Job { precedes_phase1, ..Job::with_ballot(write.batch.clone()) };
+                write.route = Route::Resumed(Box::new(round), vec![job]);
+            }
+            _ => write.begin_phase1(routing, env),
         }
         write
+    }
+
+    fn begin_phase1(&mut self, routing: &Routing, env: &mut Env) {
+        match env.layout(&self.key).delegate(&routing.region).filter(|site| env.reaches(*site)) {
+            _ if routing.is_contended(&self.key) => self.forward(env),
+            Some(delegate) => self.delegate(delegate, env),
+            None => self.propose(env),
+        }
     }
 
     pub fn may_take_effect(&self) -> bool {
@@ -89,7 +103,7 @@ impl Write {
             };
             env.send(Peer::Site(*site), &self.key, message);
         }
-        (self.route, self.exposed) = (Route::Delegate(delegate), true);
+        (self.route, self.exposed) = (Route::Delegate(delegate, ballot), true);
     }
 
     fn forward(&mut self, env: &mut Env) {
@@ -119,12 +133,14 @@ impl Write {
         let layout = env.layout(&self.key);
         match std::mem::replace(&mut self.route, Route::Resting) {
             _ if env.reachable(&layout) < layout.quorums.phase2 => {}
-            Route::Own(..) | Route::Delegate(_) if outbid => {
+            // The promise may have been lost long ago, which says nothing of a conflict now.
+            Route::Resumed(..) => self.begin_phase1(routing, env),
+            Route::Own(..) | Route::Delegate(..) if outbid => {
                 env.note(Note::Conflict);
                 routing.mark_contended(&self.key, env);
                 self.forward(env);
             }
-            Route::Delegate(_) => {
+            Route::Delegate(..) => {
                 env.note(Note::DelegateFallback);
                 self.propose(env);
             }
@@ -155,7 +171,7 @@ impl Write {
                 self.moving_bytes = self.moving_bytes.max(bytes as usize);
                 None
             }
-            (message, Route::Own(round, _)) => {
+            (message, Route::Own(round, _) | Route::Resumed(round, _)) => {
                 round.receive(from, message, env);
                 self.advance(routing, env)
             }
@@ -190,7 +206,11 @@ impl Write {
             // The proposer sends these.
             Replies::InBody { .. } | Replies::Dropped => None,
         };
-        env.broadcast(&self.key, &KeyMessage::Chosen { ballot, header });
+        env.broadcast(&self.key, &KeyMessage::Chosen { ballot, header: header.clone() });
+        // A delegate proposes nothing after the version with its batch, so the ballot is ours again.
+        if matches!(self.route, Route::Delegate(_, lent) if lent == ballot) {
+            routing.keep(&self.key, Slot::bare(ballot, header), None, env);
+        }
         written
     }
 
@@ -226,14 +246,26 @@ impl Write {
 
     pub fn advance(&mut self, routing: &mut Routing, env: &mut Env) -> Option<Written> {
         let is_late = env.now.monotonic >= self.attempt_began + self.patience(env);
+        let is_resumed = matches!(self.route, Route::Resumed(..));
         let give_up = match &mut self.route {
-            Route::Own(round, jobs) => {
+            Route::Own(round, jobs) | Route::Resumed(round, jobs) => {
                 let progress = round.advance(jobs, env);
                 self.exposed |= round.has_proposed();
                 self.moving_bytes = self.moving_bytes.max(round.moving_bytes());
                 let outcome = match progress {
                     Progress::Waiting => None,
-                    Progress::Answered(mut answers) => answers.pop().map(|(_, outcome)| outcome),
+                    Progress::Answered(mut answers) => {
+                        if let Some((chosen, body)) = round.chosen() {
+                            let body = body.filter(|_| self.batch.needs_data());
+                            routing.keep(&self.key, chosen.clone(), body, env);
+                        }
+                        answers.pop().map(|(_, outcome)| outcome)
+                    }
+                    // Nobody has seen the batch, so its first attempt is still to come.
+                    _ if is_resumed && !self.exposed => {
+                        self.begin_phase1(routing, env);
+                        return None;
+                    }
                     Progress::Lost | Progress::NeedsFreshQuorum => Some(Outcome::Lost),
                 };
                 match outcome {
@@ -241,7 +273,7 @@ impl Write {
                     None => round.is_overdue(env),
                 }
             }
-            Route::Delegate(site) | Route::Leader(site) => is_late || !env.reaches(*site),
+            Route::Delegate(site, _) | Route::Leader(site) => is_late || !env.reaches(*site),
             Route::Resting => is_late,
         };
         if give_up {

@@ -97,6 +97,10 @@ impl<S: Store> Ledger<S> {
         }
     }
 
+    pub fn holds_replies(&self) -> bool {
+        !self.held.is_empty()
+    }
+
     pub fn synced(&mut self, through: u64, env: &mut Env) {
         self.synced = through;
         if self.meta_written <= through {

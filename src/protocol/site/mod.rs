@@ -120,6 +120,11 @@ impl<S: Store> Site<S> {
         }
     }
 
+    /// Whether any reply waits for a sync. Other changes can wait to share a later one.
+    pub fn awaits_sync(&self) -> bool {
+        self.acceptor.ledger.holds_replies()
+    }
+
     /// The store's changes up to this number are durable.
     pub fn synced(&mut self, through: u64) {
         self.step(|site| {
