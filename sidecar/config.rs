@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use pando::input::{Fields, Problems, read_text, variable_for};
-use pando::plan::{Address, Plan, Region};
+use pando::plan::{Address, MAX_SHARDS, Plan, Region};
 use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
@@ -21,7 +21,9 @@ use crate::slo::Slo;
 pub struct Config {
     pub network: Network,
     pub certificates: NodeCertificates,
-    pub emulated_wan: Option<RttTable>,
+    /// As the config has it. The network knows of any later one.
+    pub plan: Plan,
+    pub emulated_wan: Option<Arc<RttTable>>,
     pub metrics_listen: Option<SocketAddr>,
     pub site: Option<SiteConfig>,
     pub sidecar: Option<SidecarConfig>,
@@ -30,6 +32,7 @@ pub struct Config {
 #[derive(Clone)]
 pub struct SiteConfig {
     pub listen: SocketAddr,
+    pub shard: u8,
     pub store: StoreOptions,
     pub tuning: Tuning,
 }
@@ -77,7 +80,7 @@ impl Config {
 impl SiteConfig {
     pub fn new(listen: SocketAddr, data_dir: PathBuf) -> Self {
         let store = StoreOptions { data_dir, cache_bytes: 64 << 20, min_free_bytes: 128 << 20 };
-        Self { listen, store, tuning: Tuning::default() }
+        Self { listen, shard: 0, store, tuning: Tuning::default() }
     }
 }
 
@@ -96,12 +99,6 @@ impl SidecarConfig {
     }
 }
 
-/// The emulated one-way delay from `region` to each site.
-pub fn delays(wan: Option<&RttTable>, region: &Region, plan: &Plan) -> Vec<Duration> {
-    let one_way_ms = |site| wan.and_then(|table| table.one_way_ms(region, site)).unwrap_or(0.0);
-    plan.sites().iter().map(|site| Duration::from_secs_f64(one_way_ms(site) / 1000.0)).collect()
-}
-
 struct Loader<'a> {
     /// Relative paths start at the config file.
     base: &'a Path,
@@ -118,7 +115,7 @@ impl Loader<'_> {
         let plan =
             self.path(&mut fields, "plan").and_then(|it| self.problems.keep(Plan::load(&it)));
         let wan = self.path(&mut fields, "emulate_wan");
-        let wan = wan.and_then(|path| self.problems.keep(RttTable::load(&path)));
+        let wan = wan.and_then(|path| self.problems.keep(RttTable::load(&path))).map(Arc::new);
         let metrics_listen = listen(&mut fields, "metrics_listen");
         let files = self.files(&mut fields.table_or_empty("tls"), ["ca", "cert", "key"]);
         let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
@@ -135,26 +132,28 @@ impl Loader<'_> {
             self.problems.add("it has no [site] and no [sidecar], so there is nothing to serve");
         }
 
-        let addresses = plan.as_ref().and_then(|plan| self.addresses(addresses, plan));
+        let addresses = plan.as_ref().and_then(|plan| self.addresses(addresses, plan, purpose));
         let region = region.or("admin".parse().ok().filter(|_| purpose == Purpose::Administer))?;
         let identities = roles.iter().map(|role| Identity { role: *role, region: region.clone() });
         let certificates =
             files.map(|files| NodeCertificates { files, identities: identities.collect() });
         let credentials = certificates.as_ref().and_then(|it| self.problems.keep(it.load()));
-        let plan = plan?;
+        let mut plan = plan?;
         self.problems.keep(check_region(&region, &roles, &plan));
         wan.as_ref().and_then(|table| self.problems.keep(table.require(&plan.regions())));
-        let delays = delays(wan.as_ref().filter(|_| purpose == Purpose::Serve), &region, &plan);
-        let network = Network {
-            deployment: deployment?,
-            region,
-            credentials: credentials?,
-            sites: addresses?.into_iter().zip(delays).collect(),
-            plan: Arc::new(plan),
-        };
+        let addresses = addresses?;
+        if purpose == Purpose::Administer {
+            // Nodes that join later learn the first sites' addresses from what the operator agrees.
+            plan = self.problems.keep(plan.with_addresses(|site| addresses.get(site).cloned()))?;
+        }
+        let mut network = Network::new(deployment?, region, plan.clone(), credentials?);
+        network.shard = site.as_ref().map_or(0, |site| site.shard);
+        network.addresses = addresses;
+        network.wan = wan.clone().filter(|_| purpose == Purpose::Serve);
         Some(Config {
             network,
             certificates: certificates?,
+            plan,
             emulated_wan: wan,
             metrics_listen,
             site,
@@ -180,21 +179,32 @@ impl Loader<'_> {
         Some(Files { paths: paths.try_into().ok()?, texts: texts.try_into().ok()? })
     }
 
-    /// The config's addresses, or else the plan's, in the order of the sites.
-    fn addresses(&self, given: BTreeMap<Region, Address>, plan: &Plan) -> Option<Vec<Address>> {
-        for region in given.keys().filter(|region| plan.site_id(region).is_none()) {
+    /// Those that the config or the environment gives. Each site needs one there or in the plan.
+    fn addresses(
+        &self,
+        mut given: BTreeMap<Region, Address>,
+        plan: &Plan,
+        purpose: Purpose,
+    ) -> Option<BTreeMap<Region, Address>> {
+        // The operator's also name the sites of later plans.
+        for region in
+            given.keys().filter(|it| plan.site_id(it).is_none() && purpose == Purpose::Serve)
+        {
             self.problems.add(format_args!("addresses names {region}, which is not a site"));
         }
-        let found = plan.sites().iter().map(|site| {
-            if let Some((variable, text)) = from_environment(&format!("addresses.{site}")) {
-                return self
-                    .problems
-                    .keep(text.parse().with_context(|| format!("{variable} = {text:?}")));
-            }
-            let address = given.get(site).or(plan.file().addresses.get(site)).cloned();
-            self.problems.keep(address.with_context(|| format!("addresses lacks the site {site}")))
-        });
-        found.collect::<Vec<_>>().into_iter().collect()
+        let mut is_complete = true;
+        for site in plan.sites() {
+            let found = match from_environment(&format!("addresses.{site}")) {
+                Some((variable, text)) => {
+                    (text.parse().with_context(|| format!("{variable} = {text:?}")))
+                        .map(|address| drop(given.insert(site.clone(), address)))
+                }
+                None => (given.get(site).or(plan.file().addresses.get(site)).map(drop))
+                    .with_context(|| format!("addresses lacks the site {site}")),
+            };
+            is_complete &= self.problems.keep(found).is_some();
+        }
+        is_complete.then_some(given)
     }
 
     fn site(&self, mut fields: Fields) -> Option<SiteConfig> {
@@ -205,7 +215,9 @@ impl Loader<'_> {
         let min_free_bytes = fields.number("min_free_bytes", 0..=1 << 60);
         let repair_rate = fields.number("repair_bytes_per_second", 64 << 10..=1 << 40);
         let scrub_interval = fields.number("scrub_interval_s", 1..=1 << 30);
+        let shard = fields.number("shard", 0..=MAX_SHARDS as u64 - 1);
         let mut site = SiteConfig::new(listen?, data_dir?);
+        replace(&mut site.shard, shard.map(|shard| shard as u8));
         replace(&mut site.store.cache_bytes, cache_bytes);
         replace(&mut site.store.min_free_bytes, min_free_bytes);
         replace(&mut site.tuning.repair_bytes_per_second, repair_rate);

@@ -30,6 +30,8 @@ enum Command {
     Status(cli::status::Args),
     /// Find the best plan for some regions and latency targets
     Plan(Box<cli::plan::Args>),
+    /// Move a live deployment to a new plan
+    Apply(cli::apply::Args),
     /// Restore a site that lost its disk from the other sites, while traffic flows
     Rebuild(cli::rebuild::Args),
 }
@@ -50,6 +52,7 @@ fn main() -> ExitCode {
         Command::Serve(args) => block_on(cli::serve::run(args)),
         Command::Start(args) => block_on(cli::start::run(args)),
         Command::Status(args) => block_on(cli::status::run(args)),
+        Command::Apply(args) => block_on(cli::apply::run(args)),
         Command::Rebuild(args) => block_on(cli::rebuild::run(args)),
     };
     result

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Result, anyhow};
 use pando::node::{FrontEndNode, SiteNode};
 use pando::protocol::Tuning;
-use pando::transport::Network;
+use pando::transport::{Network, Role};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
@@ -118,7 +118,7 @@ impl Process {
         let metrics = CommandMetrics::new(&network.region, config.slo);
         config.tls.clone().map(|tls| tokio::spawn(tls.keep_current().in_current_span()));
         let tuning = Tuning { deadline: config.deadline, ..Tuning::default() };
-        let node = FrontEndNode::start(network, tuning, Arc::new(Redis));
+        let node = FrontEndNode::start(network, Role::Sidecar, tuning, Arc::new(Redis));
         let ready = node.ready();
         self.added_probes.push(Box::new(move || {
             (!*ready.borrow()).then(|| "too few sites are reachable for a quorum".into())

@@ -6,6 +6,7 @@
 pub mod coding;
 pub mod glob;
 pub mod input;
+pub mod mover;
 pub mod node;
 pub mod plan;
 pub mod planner;

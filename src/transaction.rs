@@ -54,7 +54,7 @@ pub struct Transaction<'a, P> {
     committed: Option<bool>,
 }
 
-async fn step(port: &impl Port, key: &Key, step: Step) -> Result<StepReply, Failure> {
+pub async fn step(port: &impl Port, key: &Key, step: Step) -> Result<StepReply, Failure> {
     let reply = port.call(key.clone(), step.into()).await?;
     postcard::from_bytes(&reply).map_err(|_| Failure::Unconfirmed)
 }
@@ -104,14 +104,17 @@ pub async fn clear(port: &impl Port, key: &Key) -> Result<(), Failure> {
     }
 }
 
-/// The key's revision, once no intent is on it.
-pub async fn revision(port: &impl Port, key: &Key) -> Result<Revision, Failure> {
+/// The key's revision, and its value if that is wanted, once no intent is on it.
+pub async fn peek(
+    port: &impl Port,
+    key: &Key,
+    with_data: bool,
+) -> Result<(Option<Value>, Revision), Failure> {
     let gives_up_at = port.now().monotonic + DEADLINES * port.tuning().deadline;
     while port.now().monotonic < gives_up_at {
-        if let StepReply::Holds(_, revision) =
-            step(port, key, Step::Peek { with_data: false }).await?
+        if let StepReply::Holds(value, revision) = step(port, key, Step::Peek { with_data }).await?
         {
-            return Ok(revision);
+            return Ok((value, revision));
         }
         clear(port, key).await.map_err(|_| Failure::TooSlow)?;
     }

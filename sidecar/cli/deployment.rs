@@ -7,14 +7,25 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use pando::plan::{Address, Plan};
+use pando::plan::{Address, Plan, Region};
 use pando::rtt::RttTable;
 use pando::transport::{Authority, Identity, Role};
 use toml::{Table, Value};
 
 pub const ADMIN_CONFIG: &str = "admin.toml";
 
+pub const CA: &str = "common/ca.pem";
+pub const CA_KEY: &str = "keys/ca.key";
+
+pub type Addresses = BTreeMap<Region, Address>;
+
+/// For file names. No slug has a full stop.
+pub fn shard_name(region: &Region, shard: u8) -> String {
+    if shard == 0 { region.slug() } else { format!("{}.{shard}", region.slug()) }
+}
+
 pub struct Deployment {
+    pub id: String,
     pub authority: Authority,
     /// What every config has.
     common: Table,
@@ -31,32 +42,44 @@ impl Deployment {
     pub fn new(
         id: &str,
         plan: &Plan,
-        addresses: &[Address],
+        addresses: &Addresses,
         wan: Option<&RttTable>,
     ) -> Result<Self> {
-        let authority = Authority::new(id)?;
-        let mut files = BTreeMap::from([
-            ("common/plan.toml".into(), plan.file().to_toml()),
-            ("common/ca.pem".into(), authority.own.certificate.clone()),
-            ("keys/ca.key".into(), authority.own.key.clone()),
-        ]);
-        let mut common = Table::new();
-        common.insert("deployment".into(), id.into());
-        common.insert("plan".into(), "common/plan.toml".into());
+        let mut deployment =
+            Self::extending(id, Authority::new(id)?, ("common/plan.toml", plan), addresses);
+        deployment.add_file(CA.into(), deployment.authority.own.certificate.clone());
+        deployment.add_file(CA_KEY.into(), deployment.authority.own.key.clone());
         if let Some(wan) = wan {
-            files.insert("common/rtt.csv".into(), wan.to_csv(wan.regions()));
-            common.insert("emulate_wan".into(), "common/rtt.csv".into());
+            deployment.add_file("common/rtt.csv".into(), wan.to_csv(wan.regions()));
+            deployment.share("emulate_wan", "common/rtt.csv".into());
         }
-        let addresses = plan.sites().iter().zip(addresses);
-        let addresses =
-            addresses.map(|(site, address)| (site.to_string(), address.to_string().into()));
-        let addresses = addresses.filter(|_| plan.file().addresses.is_empty()).collect::<Table>();
-        common
-            .extend((!addresses.is_empty()).then(|| ("addresses".into(), Value::Table(addresses))));
-        let mut deployment = Self { authority, common, files };
         let admin = Identity { role: Role::Admin, region: "admin".parse()? };
         deployment.add_config("admin", &[admin], Table::new())?;
         Ok(deployment)
+    }
+
+    /// Starts with a plan alone, which is to be written to `path`.
+    pub fn extending(
+        id: &str,
+        authority: Authority,
+        (path, plan): (&str, &Plan),
+        addresses: &Addresses,
+    ) -> Self {
+        let files = BTreeMap::from([(path.into(), plan.file().to_toml())]);
+        let mut deployment = Self { id: id.into(), authority, common: Table::new(), files };
+        deployment.share("deployment", id.into());
+        deployment.share("plan", path.into());
+        if plan.file().addresses.is_empty() {
+            let own = addresses.iter().filter(|(site, _)| plan.site_id(site).is_some());
+            let own = own.map(|(site, address)| (site.to_string(), address.to_string().into()));
+            deployment.share("addresses", Value::Table(own.collect()));
+        }
+        deployment
+    }
+
+    /// Puts a key in each config that is added from now on.
+    pub fn share(&mut self, key: &str, value: Value) {
+        self.common.insert(key.into(), value);
     }
 
     /// Adds `NAME.toml` with a certificate of its own.
@@ -71,16 +94,17 @@ impl Deployment {
         self.add_file(cert.clone(), issued.certificate);
         self.add_file(key.clone(), issued.key);
         config.extend(self.common.clone());
-        config.insert(
-            "tls".into(),
-            table([("ca", "common/ca.pem".into()), ("cert", cert), ("key", key)]),
-        );
+        config.insert("tls".into(), table([("ca", CA.into()), ("cert", cert), ("key", key)]));
         self.add_file(format!("{name}.toml"), toml::to_string(&config)?);
         Ok(())
     }
 
     pub fn file(&self, path: &str) -> Option<&str> {
         self.files.get(path).map(String::as_str)
+    }
+
+    pub fn remove_file(&mut self, path: &str) {
+        self.files.remove(path);
     }
 
     pub fn add_file(&mut self, path: String, content: String) {

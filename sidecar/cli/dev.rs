@@ -1,5 +1,6 @@
 //! `pando dev`
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -13,10 +14,11 @@ use pando::storage::FIRST_START;
 use pando::transport::{Credentials, Identity, Network, Role};
 use tracing::warn;
 
-use super::deployment::{ADMIN_CONFIG, Deployment};
+use super::deployment::{ADMIN_CONFIG, Deployment, shard_name};
 use super::terminal::{say, table};
 use super::{describe, in_ms, load_rtt, warn_of_unused_settings};
-use crate::config::{SidecarConfig, SiteConfig, delays};
+use crate::certificates::publish_expiries;
+use crate::config::{SidecarConfig, SiteConfig};
 use crate::process::{Process, bind_tcp, bind_udp};
 use crate::slo::Slo;
 
@@ -48,7 +50,7 @@ fn loopback(port: u16) -> SocketAddr {
 
 pub async fn run(args: Args) -> Result<()> {
     let plan = args.plan.as_deref().map_or_else(|| Ok(Plan::demo()), Plan::load)?;
-    let plan = Arc::new(Plan::new(PlanFile { addresses: <_>::default(), ..plan.file().clone() })?);
+    let plan = Plan::new(PlanFile { addresses: <_>::default(), ..plan.file().clone() })?;
     warn_of_unused_settings(&plan);
     let wan = emulated_wan(&args, &plan)?;
     let mut listeners = Vec::new();
@@ -64,36 +66,42 @@ pub async fn run(args: Args) -> Result<()> {
     let bind_http = |port| bind_tcp("the metrics", loopback(port), "try again");
     let http = bind_http(args.port.checked_add(1000).unwrap_or(0)).or_else(|_| bind_http(0))?;
     let metrics_address = http.local_addr()?;
-    let (mut sockets, mut addresses) = (Vec::new(), Vec::new());
-    for _ in plan.sites() {
-        let socket = bind_udp(loopback(0))?;
-        addresses.push(Address { host: "127.0.0.1".into(), port: socket.local_addr()?.port() });
-        sockets.push(socket);
+    let (mut sockets, mut addresses) = (Vec::new(), BTreeMap::new());
+    for region in plan.sites() {
+        let first = bind_udp(loopback(0))?;
+        let address = Address { host: "127.0.0.1".into(), port: first.local_addr()?.port() };
+        sockets.push((region, 0, first));
+        for shard in plan.shards().skip(1) {
+            sockets.push((region, shard, bind_udp(address.of_shard(shard)?.to_string().parse()?)?));
+        }
+        addresses.insert(region.clone(), address);
     }
 
     // Nothing outlives a run but the sites' data, so the certificates are new each time.
     let deployment = Deployment::new(DEPLOYMENT, &plan, &addresses, wan.as_ref())?;
     let network = |role, region: &Region| {
         let issued = deployment.authority.issue(&[Identity { role, region: region.clone() }])?;
-        anyhow::Ok(Network {
-            deployment: DEPLOYMENT.into(),
-            region: region.clone(),
-            plan: plan.clone(),
-            credentials: Credentials::new(
-                &deployment.authority.own.certificate,
-                &issued.certificate,
-                &issued.key,
-            )?,
-            sites: addresses.iter().cloned().zip(delays(wan.as_ref(), region, &plan)).collect(),
-        })
+        let credentials = Credentials::new(
+            &deployment.authority.own.certificate,
+            &issued.certificate,
+            &issued.key,
+        )?;
+        publish_expiries(&credentials, region);
+        let mut network =
+            Network::new(DEPLOYMENT.into(), region.clone(), plan.clone(), credentials);
+        (network.addresses, network.wan) = (addresses.clone(), wan.clone().map(Arc::new));
+        anyhow::Ok(network)
     };
     let sites_dir = prepare_data(&args.data, &plan).with_context(|| {
         format!("cannot keep the data in {}; pass another --data", args.data.display())
     })?;
     let mut process = Process::start(Some(http), Slo::default())?;
-    for (region, socket) in plan.sites().iter().zip(sockets) {
-        let config = SiteConfig::new(socket.local_addr()?, sites_dir.join(region.slug()));
-        process.add_site(network(Role::Site, region)?, config, socket).await?;
+    for (region, shard, socket) in sockets {
+        let config =
+            SiteConfig::new(socket.local_addr()?, sites_dir.join(shard_name(region, shard)));
+        let mut network = network(Role::Site, region)?;
+        network.shard = shard;
+        process.add_site(network, config, socket).await?;
     }
     for (region, listener) in plan.front_ends().zip(listeners) {
         let config = SidecarConfig::new(listener.local_addr()?);
@@ -139,9 +147,11 @@ fn prepare_data(data: &Path, plan: &Plan) -> Result<PathBuf> {
         let is_ours = fs::read_to_string(data.join(ADMIN_CONFIG))
             .is_ok_and(|config| config.contains(&format!("deployment = {DEPLOYMENT:?}")));
         anyhow::ensure!(is_ours || !is_taken, "it holds the files of another deployment");
-        for site in plan.sites() {
-            fs::create_dir_all(staged.join(site.slug()))?;
-            fs::write(staged.join(site.slug()).join(FIRST_START), "")?;
+        for name in
+            plan.sites().iter().flat_map(|site| plan.shards().map(|it| shard_name(site, it)))
+        {
+            fs::create_dir_all(staged.join(&name))?;
+            fs::write(staged.join(name).join(FIRST_START), "")?;
         }
         fs::rename(staged, &sites)?;
     } else if let Ok(earlier) = Plan::load(&data.join("common/plan.toml")) {

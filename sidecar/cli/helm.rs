@@ -1,12 +1,18 @@
 //! What `pando init --helm` adds: the chart's values and the Secrets of each region.
 
+use std::path::Path;
+
 use anyhow::{Context, Result};
 use pando::plan::{Plan, Region};
 use pando::transport::Role;
 
 use super::deployment::Deployment;
 
-pub const DIRECTORY: &str = "helm";
+/// Within `out`. Each later plan gets a new one, since init never overwrites.
+pub fn directory(out: &Path, is_later: bool) -> String {
+    let later = (2..).map(|number| format!("helm-{number}")).find(|name| !out.join(name).exists());
+    later.filter(|_| is_later).unwrap_or("helm".into())
+}
 
 /// A YAML scalar that holds exactly `text`, whatever is in it.
 fn quoted(text: &str) -> String {
@@ -45,7 +51,7 @@ fn values(id: &str, plan: &Plan, region: &Region) -> String {
     let site = match plan.file().addresses.get(region) {
         Some(address) => format!(
             "  enabled: true\n  replicas: {}\n  port: {}\n  host: {}",
-            1,
+            plan.file().shards,
             address.port,
             quoted(&address.host)
         ),
@@ -61,8 +67,8 @@ fn values(id: &str, plan: &Plan, region: &Region) -> String {
     )
 }
 
-/// To be called once the deployment has every node's certificate.
-pub fn add_files(deployment: &mut Deployment, id: &str, plan: &Plan) -> Result<()> {
+/// To be called once the new nodes have their certificates.
+pub fn add_files(deployment: &mut Deployment, directory: &str, plan: &Plan) -> Result<()> {
     plan.file().addresses.first_key_value().context(
         "--helm needs [addresses] in the plan: for each site, the host and UDP port at which the \
          other regions reach it",
@@ -72,14 +78,19 @@ pub fn add_files(deployment: &mut Deployment, id: &str, plan: &Plan) -> Result<(
         let [site, sidecar] = [Role::Site, Role::Sidecar].map(|role| format!("{role}-{slug}"));
         let secrets =
             [secret(deployment, Role::Site, &site), secret(deployment, Role::Sidecar, &sidecar)];
+        if secrets.iter().any(Option::is_some) {
+            deployment.add_file(
+                format!("{directory}/{slug}.secrets.yaml"),
+                secrets.into_iter().flatten().collect(),
+            );
+        }
         deployment.add_file(
-            format!("{DIRECTORY}/{slug}.secrets.yaml"),
-            secrets.into_iter().flatten().collect(),
+            format!("{directory}/{slug}.values.yaml"),
+            values(&deployment.id, plan, &region),
         );
-        deployment.add_file(format!("{DIRECTORY}/{slug}.values.yaml"), values(id, plan, &region));
     }
     if let Some(admin) = secret(deployment, Role::Admin, "admin") {
-        let path = format!("{DIRECTORY}/admin.secrets.yaml");
+        let path = format!("{directory}/admin.secrets.yaml");
         anyhow::ensure!(
             deployment.file(&path).is_none(),
             "--helm cannot serve a region named admin"

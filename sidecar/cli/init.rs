@@ -5,13 +5,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use pando::plan::{Address, Plan, Region};
+use pando::protocol::Member;
 use pando::storage::FIRST_START;
 use pando::transport::{Identity, Role};
 use serde::Serialize;
 use serde_json::json;
 use toml::Table;
 
-use super::deployment::{self, ADMIN_CONFIG, Deployment};
+use super::deployment::{self, ADMIN_CONFIG, Deployment, shard_name};
+use super::join::Existing;
 use super::terminal::{print, table};
 use super::{describe, helm, load_rtt, warn_of_unused_settings};
 
@@ -23,9 +25,12 @@ pub struct Args {
     /// Where to write the deployment's files
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// The first loopback port; each node takes two
-    #[arg(long, value_name = "N", default_value_t = 7000, value_parser = clap::value_parser!(u16).range(1..))]
-    base_port: u16,
+    /// Add the nodes that the plan needs to the deployment that is already in DIR
+    #[arg(long, conflicts_with = "emulate_wan")]
+    join: bool,
+    /// The first loopback port; each node takes two [default: 7000, or past those in use]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    base_port: Option<u16>,
     /// Make each node delay its packets by the times in this round-trip table
     #[arg(long, value_name = "RTT_FILE")]
     emulate_wan: Option<PathBuf>,
@@ -41,6 +46,8 @@ pub struct Args {
 struct Node {
     role: Role,
     region: Region,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    shard: Option<u8>,
     config: PathBuf,
     #[serde(skip_serializing_if = "Option::is_none")]
     data_dir: Option<PathBuf>,
@@ -60,36 +67,63 @@ pub fn run(args: &Args) -> Result<()> {
         out.display()
     );
 
-    let sites = plan.sites().iter().map(|region| (Role::Site, region));
-    let members: Vec<_> =
-        sites.chain(plan.front_ends().map(|region| (Role::Sidecar, region))).collect();
+    let existing = args.join.then(|| Existing::load(&out)).transpose()?;
+
+    let sites = plan
+        .sites()
+        .iter()
+        .flat_map(|region| plan.shards().map(move |it| (Role::Site, region, it)));
+    let name = |&(role, region, shard): &(Role, &Region, u8)| {
+        format!("{role}-{}", shard_name(region, shard))
+    };
+    let mut members: Vec<_> =
+        sites.chain(plan.front_ends().map(|region| (Role::Sidecar, region, 0))).collect();
+    members.retain(|member| existing.as_ref().is_none_or(|it| !it.has_node(&name(member))));
+    let base_port =
+        args.base_port.or(existing.as_ref().and_then(|it| it.free_port)).unwrap_or(7000);
     ensure!(
-        usize::from(args.base_port) + 2 * members.len() <= 1 << 16,
+        usize::from(base_port) + 2 * members.len() <= 1 << 16,
         "{} nodes need {} ports; choose a lower --base-port",
         members.len(),
         2 * members.len()
     );
-    let port_of = |member: usize| args.base_port + 2 * member as u16;
-    let addresses = plan.sites().iter().enumerate().map(|(member, site)| {
+    let port_of = |member: usize| base_port + 2 * member as u16;
+    let mut addresses = existing.as_ref().map(|it| it.addresses.clone()).unwrap_or_default();
+    addresses.extend(plan.file().addresses.clone());
+    for (member, (_, region, _)) in members.iter().enumerate().filter(|(_, it)| it.0 == Role::Site)
+    {
         let loopback = Address { host: "127.0.0.1".into(), port: port_of(member) };
-        plan.file().addresses.get(site).cloned().unwrap_or(loopback)
-    });
-    let addresses: Vec<Address> = addresses.collect();
+        addresses.entry((*region).clone()).or_insert(loopback);
+    }
 
-    let id = format!("{:016x}", rand::random::<u64>());
-    let mut deployment = Deployment::new(&id, &plan, &addresses, wan.as_ref())?;
+    let mut deployment = match &existing {
+        Some(existing) => existing.extend(&plan, &addresses)?,
+        None => Deployment::new(
+            &format!("{:016x}", rand::random::<u64>()),
+            &plan,
+            &addresses,
+            wan.as_ref(),
+        )?,
+    };
     let mut nodes = Vec::new();
-    for (member, (role, region)) in members.into_iter().enumerate() {
-        let name = format!("{role}-{}", region.slug());
+    for (member, (role, region, shard)) in members.into_iter().enumerate() {
+        let name = name(&(role, region, shard));
         let (port, metrics_port) = (port_of(member), port_of(member) + 1);
         let data_dir = (role == Role::Site).then(|| format!("data/{name}"));
         let section = match &data_dir {
             Some(data_dir) => {
-                deployment.add_file(format!("{data_dir}/{FIRST_START}"), String::new());
-                deployment::table([
-                    ("listen", listen_for(&addresses[member])),
-                    ("data_dir", data_dir.clone()),
-                ])
+                // A site that joins is enlisted by `pando apply`.
+                if !args.join {
+                    deployment.add_file(format!("{data_dir}/{FIRST_START}"), String::new());
+                }
+                let listen = listen_for(&addresses[region].of_shard(shard)?);
+                let mut section =
+                    deployment::table([("listen", listen), ("data_dir", data_dir.clone())]);
+                section
+                    .as_table_mut()
+                    .filter(|_| shard > 0)
+                    .map(|it| it.insert("shard".into(), shard.into()));
+                section
             }
             None => deployment::table([("listen", format!("127.0.0.1:{port}"))]),
         };
@@ -102,17 +136,22 @@ pub fn run(args: &Args) -> Result<()> {
         nodes.push(Node {
             role,
             region: region.clone(),
+            shard: (role == Role::Site && plan.file().shards > 1).then_some(shard),
             config: out.join(format!("{name}.toml")),
             redis_port: data_dir.is_none().then_some(port),
             data_dir: data_dir.map(|path| out.join(path)),
             metrics_port,
         });
     }
+    let helm_directory = helm::directory(&out, args.join);
     if args.helm {
-        helm::add_files(&mut deployment, &id, &plan)?;
+        helm::add_files(&mut deployment, &helm_directory, &plan)?;
     }
     let data_dirs: Vec<_> = nodes.iter().filter_map(|node| node.data_dir.clone()).collect();
     deployment.write_new(&out, &data_dirs)?;
+    if let Some(existing) = existing.filter(|_| plan.file().addresses.is_empty()) {
+        existing.record_addresses(&addresses)?;
+    }
     warn_of_unused_settings(&plan);
 
     let admin_config = out.join(ADMIN_CONFIG);
@@ -121,23 +160,29 @@ pub fn run(args: &Args) -> Result<()> {
         true => format!(
             "{}\nEach region's values and Secrets are in {}; docs/kubernetes.md says how to install them.",
             describe(&plan),
-            out.join(helm::DIRECTORY).display()
+            out.join(helm_directory).display()
         ),
-        false => instructions(&plan, &nodes, &admin_config),
+        false => instructions(args, &plan, &nodes, &admin_config),
     })
 }
 
-fn instructions(plan: &Plan, nodes: &[Node], admin_config: &Path) -> String {
+fn instructions(args: &Args, plan: &Plan, nodes: &[Node], admin_config: &Path) -> String {
     let rows = nodes.iter().map(|node| {
         vec![
-            format!("{} {}", node.role, node.region),
+            format!(
+                "{} {}",
+                node.role,
+                Member { region: node.region.clone(), shard: node.shard.unwrap_or(0) }
+            ),
             format!("pando serve --config {}", node.config.display()),
             node.redis_port.map_or("-".into(), |port| port.to_string()),
             node.metrics_port.to_string(),
         ]
     });
+    let next =
+        if args.join { format!("apply --plan {}", args.plan.display()) } else { "status".into() };
     format!(
-        "{}\n{}\nStart the nodes in any order, then: pando status --config {}",
+        "{}\n{}\nStart the nodes in any order, then: pando {next} --config {}",
         describe(plan),
         table(2, &["NODE", "START IT WITH", "REDIS PORT", "METRICS PORT"], rows),
         admin_config.display()

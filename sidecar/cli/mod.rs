@@ -1,14 +1,18 @@
 //! The subcommands.
 
+pub mod apply;
 mod deployment;
 pub mod dev;
+mod estimate;
 mod helm;
 pub mod init;
+mod join;
 pub mod plan;
 pub mod rebuild;
 pub mod serve;
 pub mod start;
 pub mod status;
+mod survey;
 mod terminal;
 
 use std::path::Path;

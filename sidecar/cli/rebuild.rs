@@ -1,22 +1,21 @@
 //! `pando rebuild`
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
 use pando::node::{SiteControl, trouble};
 use pando::plan::Region;
-use pando::protocol::Standing;
+use pando::protocol::{Group, Standing};
 
-use super::terminal::{list, note, say};
+use super::survey::{Visit, survey};
+use super::terminal::{Meter, list, say};
 use crate::config::{Config, Purpose};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the site may lack the sites that it needs before this command gives up.
 const PATIENCE: Duration = Duration::from_secs(15);
-/// Between lines of progress, where there is no terminal for a bar.
-const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,29 +29,54 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
-    let plan = network.plan.clone();
+    let (catalog, mut visits) = survey(&network).await;
+    let sites: BTreeSet<Region> =
+        catalog.members().into_iter().map(|member| member.region).collect();
     let is_meant = |region: &&Region| {
         region.slug() == args.site || args.site.parse().is_ok_and(|it: Region| it == **region)
     };
-    let site =
-        plan.sites().iter().find(is_meant).and_then(|region| plan.site_id(region)).with_context(
-            || format!("{:?} is not a site; the sites are {}", args.site, list(plan.sites())),
-        )?;
-    let region = plan.region(site);
-    ensure!(
-        plan.layouts().iter().all(|layout| layout.faults > 0 || !layout.sites.contains(&site)),
-        "the plan has faults = 0, so the other sites cannot stand in for {region}"
-    );
-
-    let connected = SiteControl::connect(network, site).await;
-    let mut control =
-        connected.with_context(|| format!("cannot reach {region}; start it with `pando serve`"))?;
-    if control.status().await?.site.standing == Standing::Voting {
-        return say(&format!("{region} has its data and votes; there is nothing to rebuild."));
+    let region = sites.iter().find(is_meant).with_context(|| {
+        format!("{:?} is not a site; the sites are {}", args.site, list(&sites))
+    })?;
+    visits.retain(|visit| visit.member().region == *region && !visit.group.is_unborn);
+    let (mut empty, mut unreachable) = (Vec::new(), None);
+    for Visit { group, site, answer } in visits {
+        ensure!(
+            group.layouts().all(|(_, layout)| layout.faults > 0 || !layout.sites.contains(&site)),
+            "the plan has faults = 0, so the other sites cannot stand in for {region}"
+        );
+        match answer {
+            Ok((_, status)) if status.site.standing == Standing::Voting => {}
+            Ok((control, _)) => empty.push((group, control)),
+            Err(error) => {
+                let member = group.member(site);
+                unreachable = Some(
+                    error.context(format!("cannot reach {member}; start it with `pando serve`")),
+                );
+            }
+        }
     }
-    let bar = ProgressBar::new(0)
-        .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} keys, {eta} left")?);
-    let (mut last_unblocked, mut last_logged) = (Instant::now(), None::<Instant>);
+    // Each shard and epoch has a store of its own, and all can be rebuilt at once.
+    for (_, control) in &mut empty {
+        control.rebuild().await?;
+    }
+    let (had_empty, mut records) = (!empty.is_empty(), 0);
+    for (group, control) in empty {
+        records += rebuild(region, &group, control).await?;
+    }
+    match unreachable {
+        Some(error) => Err(error),
+        None if had_empty => {
+            say(&format!("{region} is rebuilt, holds {records} records and votes again."))
+        }
+        None => say(&format!("{region} has its data and votes; there is nothing to rebuild.")),
+    }
+}
+
+/// Returns how many records the store has in the end.
+async fn rebuild(region: &Region, group: &Group, mut control: SiteControl) -> Result<u64> {
+    let mut meter = Meter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
+    let mut last_unblocked = Instant::now();
     loop {
         let status =
             control.rebuild().await.context("lost the site; it goes on by itself once it runs")?;
@@ -61,23 +85,19 @@ pub async fn run(args: Args) -> Result<()> {
         }
         let records = status.site.records;
         let Some(progress) = status.site.rebuild else {
-            bar.finish_and_clear();
-            return say(&format!("{region} is rebuilt, holds {records} records and votes again."));
+            return Ok(records);
         };
         let total = progress.total_records.max(records);
-        bar.set_length(total);
-        bar.set_position(records);
-        if bar.is_hidden() && last_logged.is_none_or(|time| time.elapsed() >= LOG_INTERVAL) {
-            last_logged = Some(Instant::now());
-            note(format_args!("rebuilding {region}: {records}/{total} keys"));
-        }
+        meter.show(records, total, "", || format!("rebuilding {region}: {records}/{total} keys"));
         if progress.waiting_for.is_empty() {
             last_unblocked = Instant::now();
         }
         ensure!(
             last_unblocked.elapsed() < PATIENCE,
             "{region} is waiting for {}; it goes on by itself once `pando status` shows them up",
-            list(progress.waiting_for.iter().filter_map(|site| plan.sites().get(site.index())))
+            list(
+                progress.waiting_for.iter().filter_map(|site| group.plan.sites().get(site.index()))
+            )
         );
         tokio::time::sleep(POLL_INTERVAL).await;
     }

@@ -17,9 +17,9 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let Config { network, certificates, metrics_listen, site, sidecar, .. } =
+    let Config { network, certificates, plan, metrics_listen, site, sidecar, .. } =
         Config::load(&args.config, Purpose::Serve)?;
-    warn_of_unused_settings(&network.plan);
+    warn_of_unused_settings(&plan);
     let http =
         metrics_listen.map(|address| bind_tcp("the metrics", address, "change metrics_listen"));
     let socket = site.as_ref().map(|site| bind_udp(site.listen)).transpose()?;

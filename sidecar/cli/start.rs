@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
 use pando::node::SiteControl;
-use pando::protocol::{Recruit, Standing};
-use pando::transport::Network;
+use pando::protocol::{Member, Recruit, Standing};
 
+use super::survey::{Visit, survey};
 use super::terminal::{list, say};
 use crate::config::{Config, Purpose};
 
@@ -24,31 +24,24 @@ pub struct Args {
     wait: u32,
 }
 
-type Interview = Result<(SiteControl, Recruit)>;
-
-async fn interview(network: &Network) -> Vec<Interview> {
-    let interviews = network.plan.site_ids().map(async |site| {
-        let ask = async {
-            let mut control = SiteControl::connect(network.clone(), site).await?;
-            let recruit = control.enlist(None).await?;
-            anyhow::Ok((control, recruit))
-        };
-        ask.await.with_context(|| format!("cannot reach {}", network.plan.region(site)))
-    });
-    join_all(interviews).await
+async fn interview(visit: Visit) -> Result<(Member, SiteControl, Recruit)> {
+    let member = visit.member();
+    let (mut control, _) = visit.answer.with_context(|| format!("cannot reach {member}"))?;
+    let recruit = control.enlist(None).await.with_context(|| format!("cannot ask {member}"))?;
+    Ok((member, control, recruit))
 }
 
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let began = Instant::now();
     let sites = loop {
-        let sites = interview(&network).await;
+        let (catalog, visits) = survey(&network).await;
+        let sites = join_all(visits.into_iter().map(interview)).await;
         let has_history = |it: &Recruit| !it.is_pristine || it.standing == Standing::Rebuilding;
-        if sites.iter().flatten().any(|(_, recruit)| has_history(recruit)) {
-            let is_blank =
-                |site: &Interview| site.as_ref().is_ok_and(|it| it.1.standing == Standing::Blank);
-            let blank = network.plan.sites().iter().zip(&sites).filter(|(_, site)| is_blank(site));
-            return say(&match list(blank.map(|(region, _)| region)) {
+        if catalog.revision > 0 || sites.iter().flatten().any(|(.., recruit)| has_history(recruit))
+        {
+            let blank = sites.iter().flatten().filter(|(.., it)| it.standing == Standing::Blank);
+            return say(&match list(blank.map(|(member, ..)| member)) {
                 blank if blank.is_empty() => "The deployment has started already.".into(),
                 blank => format!(
                     "The deployment has started already. An empty site may have lost its votes \
@@ -63,9 +56,9 @@ pub async fn run(args: Args) -> Result<()> {
             sites => break sites.context("every site must be up for the first start")?,
         }
     };
-    let enlistments = sites.into_iter().map(async |(mut control, recruit)| {
+    let enlistments = sites.into_iter().map(async |(member, mut control, recruit)| {
         let standing = control.enlist(Some(recruit.incarnation)).await?.standing;
-        ensure!(standing == Standing::Voting, "a site restarted meanwhile");
+        ensure!(standing == Standing::Voting, "{member} restarted meanwhile");
         Ok(())
     });
     let enlisted: Result<()> = join_all(enlistments).await.into_iter().collect();

@@ -1,17 +1,19 @@
 //! `pando status`
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use pando::node::{SiteControl, trouble};
-use pando::plan::{Plan, PlanFile, Region, predict};
-use pando::protocol::Standing;
+use pando::node::trouble;
+use pando::plan::{Plan, PlanFile, Region, SiteId, predict};
+use pando::protocol::{Member, Stage, Standing};
 use pando::rtt::RttTable;
 use pando::transport::wire::{Status, Vitals};
 use serde::Serialize;
 
-use super::terminal::{print, table};
+use super::survey::{Visit, measured_round_trips, survey};
+use super::terminal::{list, print, table};
 use super::{describe, in_ms};
 use crate::config::{Config, Purpose};
 
@@ -29,13 +31,23 @@ pub struct Args {
 struct Overview<'a> {
     epoch: u32,
     plan: &'a PlanFile,
-    sites: Vec<SiteRow<'a>>,
+    change: Option<Change<'a>>,
+    sites: Vec<SiteRow>,
+    safe_to_turn_off: &'a [Member],
     front_ends: Vec<FrontEndRow<'a>>,
 }
 
 #[derive(Serialize)]
-struct SiteRow<'a> {
-    region: &'a Region,
+struct Change<'a> {
+    epoch: u32,
+    stage: Stage,
+    plan: &'a PlanFile,
+}
+
+#[derive(Serialize)]
+struct SiteRow {
+    #[serde(flatten)]
+    member: Member,
     health: &'static str,
     round_trip_ms: Option<f64>,
     records: Option<u64>,
@@ -53,39 +65,34 @@ struct FrontEndRow<'a> {
     measured_write_ms: Option<f64>,
 }
 
-type Answer = Result<(Status, Duration)>;
-
 fn ms(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1000.0
 }
 
 pub async fn run(args: Args) -> Result<()> {
     let Config { network, emulated_wan, .. } = Config::load(&args.config, Purpose::Administer)?;
-    let plan = &network.plan;
-    let ask = |site| {
-        let network = network.clone();
-        tokio::spawn(async move {
-            let mut control = SiteControl::connect(network, site).await?;
-            Ok((control.status().await?, control.round_trip))
-        })
-    };
-    let mut answers: Vec<Answer> = Vec::new();
-    for asked in plan.site_ids().map(ask).collect::<Vec<_>>() {
-        answers.push(asked.await?);
-    }
-
-    let front_end = |region| front_end_row(region, plan, &answers, emulated_wan.as_ref());
+    let (catalog, visits) = survey(&network).await;
+    let (members, plan) = (catalog.members(), catalog.settled());
+    let front_end = |region| front_end_row(region, plan, &visits, emulated_wan.as_deref());
     let overview = Overview {
         epoch: plan.epoch.0,
         plan: plan.file(),
-        sites: plan.sites().iter().zip(&answers).map(|(region, it)| site_row(region, it)).collect(),
+        change: (catalog.stage != Stage::Settled).then(|| {
+            let (stage, newest) = (catalog.stage, catalog.newest());
+            Change { epoch: newest.epoch.0, stage, plan: newest.file() }
+        }),
+        sites: in_plan_order(members, plan).map(|member| site_row(member, &visits)).collect(),
+        safe_to_turn_off: &catalog.retired,
         front_ends: plan.front_ends().map(front_end).collect(),
     };
     print(args.json, &overview, || render(&overview, plan))?;
-    for layout in plan.layouts() {
-        let up =
-            layout.sites.iter().filter(|site| overview.sites[site.index()].health == "up").count();
-        let needed = layout.working_set();
+    for (group, (_, layout)) in
+        catalog.serving().flat_map(|it| it.layouts().map(move |layout| (it, layout)))
+    {
+        let own =
+            visits.iter().filter(|it| it.group.id == group.id && layout.sites.contains(&it.site));
+        let (up, needed) =
+            (own.filter(|visit| health(visit) == "up").count(), layout.working_set());
         ensure!(
             up >= needed,
             "{up} sites are up, and a write needs {needed}; start or mend the others"
@@ -94,26 +101,44 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-fn site_row<'a>(region: &'a Region, answer: &Answer) -> SiteRow<'a> {
-    let status = answer.as_ref().ok().map(|(status, _)| status);
+fn in_plan_order(members: BTreeSet<Member>, plan: &Plan) -> impl Iterator<Item = Member> {
+    let mut members = Vec::from_iter(members);
+    members.sort_by_key(|member| plan.site_id(&member.region).map_or(usize::MAX, SiteId::index));
+    members.into_iter()
+}
+
+fn health(visit: &Visit) -> &'static str {
+    match visit.status().map(|it| (it, it.site.standing)) {
+        None => "down",
+        Some((status, _)) if status.site.failure.is_some() => "failed",
+        Some((status, _)) if status.disk_is_full => "full",
+        Some((status, _)) if status.site.is_ahead_of_clock => "clock",
+        Some((_, Standing::Blank)) if visit.group.is_unborn => "joining",
+        Some((_, Standing::Blank)) => "empty",
+        Some((_, Standing::Rebuilding)) => "rebuilding",
+        Some((_, Standing::Voting)) => "up",
+    }
+}
+
+/// Sums over the process's groups, and shows the least healthy.
+fn site_row(member: Member, visits: &[Visit]) -> SiteRow {
+    let own = || visits.iter().filter(|visit| visit.member() == member);
+    let worst = own()
+        .min_by_key(|it| (it.group.is_unborn, health(it) == "up"))
+        .expect("a member has a group");
+    let sum =
+        |count: fn(&Status) -> u64| own().filter_map(Visit::status).map(count).reduce(|a, b| a + b);
     SiteRow {
-        region,
-        health: match status.map(|it| (it, it.site.standing)) {
-            None => "down",
-            Some((status, _)) if status.site.failure.is_some() => "failed",
-            Some((status, _)) if status.disk_is_full => "full",
-            Some((status, _)) if status.site.is_ahead_of_clock => "clock",
-            Some((_, Standing::Blank)) => "empty",
-            Some((_, Standing::Rebuilding)) => "rebuilding",
-            Some((_, Standing::Voting)) => "up",
-        },
-        round_trip_ms: answer.as_ref().ok().map(|(_, round_trip)| ms(*round_trip)),
-        records: status.map(|status| status.site.records),
-        repair_backlog: status.map(|status| status.site.repair_backlog),
-        problem: match answer {
-            Ok((status, _)) => trouble(&status.site, status.disk_is_full, &region.slug()),
+        health: health(worst),
+        round_trip_ms: worst.answer.as_ref().ok().map(|(control, _)| ms(control.round_trip)),
+        records: sum(|status| status.site.records),
+        repair_backlog: sum(|status| status.site.repair_backlog),
+        problem: match &worst.answer {
+            Ok(_) if health(worst) == "joining" => None,
+            Ok((_, status)) => trouble(&status.site, status.disk_is_full, &member.region.slug()),
             Err(error) => Some(format!("{error:#}")),
         },
+        member,
     }
 }
 
@@ -121,30 +146,17 @@ fn site_row<'a>(region: &'a Region, answer: &Answer) -> SiteRow<'a> {
 fn front_end_row<'a>(
     region: &'a Region,
     plan: &Plan,
-    answers: &[Answer],
+    visits: &[Visit],
     wan: Option<&RttTable>,
 ) -> FrontEndRow<'a> {
-    let seen_by_each_site = answers.iter().flatten().map(|(status, _)| {
-        status
-            .sidecars
-            .iter()
-            .filter(|(from, _)| from == region)
-            .map(|(_, vitals)| vitals)
-            .collect()
+    let seen_by_each_site = visits.iter().filter_map(Visit::status).map(|status| {
+        let own = status.sidecars.iter().filter(|(from, _)| from == region);
+        own.map(|(_, vitals)| vitals).collect()
     });
     let sidecars: Vec<&Vitals> = seen_by_each_site.max_by_key(Vec::len).unwrap_or_default();
-    let measured_one_way = |from: &Region, to: &Region| {
-        let round_trips =
-            match plan.site_id(from).and_then(|site| answers[site.index()].as_ref().ok()) {
-                Some((status, _)) if from != region => &status.round_trips,
-                _ => &sidecars.first().filter(|_| from == region)?.round_trips,
-            };
-        Some(ms((*round_trips.get(plan.site_id(to)?.index())?)?) / 2.0)
-    };
-    let predicted = predict(plan, &plan.layouts()[0], region, |a, b| match wan {
-        Some(wan) => wan.one_way_ms(a, b),
-        None => measured_one_way(a, b).or_else(|| measured_one_way(b, a)),
-    });
+    let measured = measured_round_trips(visits);
+    let table = wan.unwrap_or(&measured);
+    let predicted = predict(plan, &plan.layouts()[0], region, |a, b| table.one_way_ms(a, b));
     FrontEndRow {
         region,
         sidecars: sidecars.len(),
@@ -158,9 +170,9 @@ fn front_end_row<'a>(
 fn render(overview: &Overview, plan: &Plan) -> String {
     let count = |count: Option<u64>| count.map_or("-".into(), |count| count.to_string());
     let sites = overview.sites.iter().map(|site| {
-        let SiteRow { region, health, round_trip_ms, records, repair_backlog, .. } = *site;
+        let SiteRow { health, round_trip_ms, records, repair_backlog, .. } = *site;
         vec![
-            region.to_string(),
+            site.member.to_string(),
             health.into(),
             in_ms(round_trip_ms),
             count(records),
@@ -182,15 +194,20 @@ fn render(overview: &Overview, plan: &Plan) -> String {
     let problems = overview
         .sites
         .iter()
-        .filter_map(|site| Some(format!("{}: {}\n", site.region, site.problem.as_ref()?)));
+        .filter_map(|site| Some(format!("{}: {}\n", site.member, site.problem.as_ref()?)));
     let heading =
         ["FRONT-END", "SIDECARS", "READ: PREDICTED", "MEASURED", "WRITE: PREDICTED", "MEASURED"];
+    let change = overview.change.iter().map(|Change { epoch, stage, .. }| {
+        format!("A change to epoch {epoch} is under way ({stage:?}); `pando apply` finishes it.\n")
+    });
+    let retired = Some(list(overview.safe_to_turn_off)).filter(|names| !names.is_empty());
+    let retired = retired.map(|names| format!("No longer needed, and safe to turn off: {names}\n"));
     format!(
         "Epoch {}: {}\n{}\n{}\n{}",
         overview.epoch,
         describe(plan),
         table(2, &["SITE", "HEALTH", "ROUND TRIP", "RECORDS", "TO REPAIR"], sites),
         table(1, &heading, front_ends),
-        problems.collect::<String>()
+        problems.chain(change).chain(retired).collect::<String>()
     )
 }

@@ -2,8 +2,10 @@
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write, stderr, stdout};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 pub fn note(text: impl Display) {
@@ -13,6 +15,47 @@ pub fn note(text: impl Display) {
 
 pub fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
+}
+
+/// A progress bar or, where there is no terminal for one, a line now and then.
+pub struct Meter {
+    bar: ProgressBar,
+    last_line: Option<Instant>,
+}
+
+impl Meter {
+    const LINE_INTERVAL: Duration = Duration::from_secs(5);
+
+    pub fn new(template: &str) -> Result<Self> {
+        Ok(Self {
+            bar: ProgressBar::new(0).with_style(ProgressStyle::with_template(template)?),
+            last_line: None,
+        })
+    }
+
+    pub fn show(&mut self, done: u64, total: u64, message: &str, line: impl FnOnce() -> String) {
+        self.bar.set_length(total);
+        self.bar.set_message(message.to_owned());
+        self.bar.set_position(done);
+        if self.bar.is_hidden()
+            && self.last_line.is_none_or(|it| it.elapsed() >= Self::LINE_INTERVAL)
+        {
+            self.last_line = Some(Instant::now());
+            note(line());
+        }
+    }
+
+    /// The bar returns, from zero, with the next [`Self::show`].
+    pub fn clear(&mut self) {
+        self.bar.finish_and_clear();
+        self.bar = ProgressBar::new(0).with_style(self.bar.style());
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
 }
 
 /// Prints the result as JSON or as text.

@@ -26,6 +26,7 @@ fn transcript(lines: &str) {
                         key: &key,
                         value: shown.as_ref(),
                         revision: <_>::default(),
+                        has_history: true,
                         now: WallTime(1_000_000),
                     },
                 );

@@ -1,12 +1,10 @@
 //! Commands on all keys, which walk the sites' listings page by page.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use pando::glob;
-use pando::node::wall_clock;
-use pando::protocol::{Failure, INTENT_KIND, Key, Listed, MAX_VALUE_BYTES};
+use pando::node::Page;
+use pando::protocol::{Failure, Key, MAX_VALUE_BYTES};
 use pando::transaction::Port;
 use rand::seq::IteratorRandom;
 
@@ -44,33 +42,15 @@ async fn page(
     is_wanted: impl Fn(&Key) -> bool,
 ) -> Outcome<(Vec<(Key, String)>, u64)> {
     let Some(first_hash) = cursor.checked_mul(2) else { return Ok((Vec::new(), 0)) };
-    let (listings, end) = server.node.queries.list(first_hash).await?;
+    let Page { mut keys, end } = server.node.queries.list(first_hash).await?;
     let next = end.map(|hash| (hash / 2).max(cursor + 1));
-    let mut copies = BTreeMap::<&Key, Vec<&Listed>>::new();
-    for listed in listings.iter().flatten() {
-        if is_wanted(&listed.key) && next.is_none_or(|next| listed.key.hash() / 2 < next) {
-            copies.entry(&listed.key).or_default().push(listed);
-        }
-    }
-    let now = wall_clock();
-    let kinds = copies.iter().map(async |(key, copies)| {
-        // The sites' word is taken only if all of them give the same.
-        let is_settled = copies.len() == listings.len()
-            && copies.iter().all(|it| !it.has_open && it.done == copies[0].done);
-        match &copies[0].value {
-            None if is_settled => Ok(None),
-            Some(value)
-                if is_settled
-                    && value.kind != INTENT_KIND
-                    && value.expires_at.is_none_or(|time| time > now) =>
-            {
-                Ok(Some(kind_name(value.kind).to_owned()))
-            }
-            _ => kind_of(server, key).await,
-        }
+    keys.retain(|it| is_wanted(&it.key) && next.is_none_or(|next| it.key.hash() / 2 < next));
+    let kinds = keys.iter().map(async |it| match it.is_certain {
+        true => Ok(it.value.as_ref().map(|value| kind_name(value.kind).to_owned())),
+        false => kind_of(server, &it.key).await,
     });
     let kinds = try_join_all(kinds.collect::<Vec<_>>()).await?;
-    let keys = copies.into_keys().zip(kinds).filter_map(|(key, kind)| Some((key.clone(), kind?)));
+    let keys = keys.into_iter().zip(kinds).filter_map(|(it, kind)| Some((it.key, kind?)));
     Ok((keys.collect(), next.unwrap_or(0)))
 }
 

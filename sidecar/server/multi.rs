@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use pando::protocol::{Key, Revision};
-use pando::transaction::revision;
+use pando::transaction::peek;
 
 use super::action::{Action, Reach};
 use super::session::Session;
@@ -132,10 +132,10 @@ impl<'a> Session<'a> {
         Ok(self.task(Reach::Keys(keys), async move {
             let since = Instant::now();
             let revisions =
-                try_join_all(new.iter().map(|watch| revision(port, &watch.key))).await?;
+                try_join_all(new.iter().map(|watch| peek(port, &watch.key, false))).await?;
             new.iter()
                 .zip(revisions)
-                .for_each(|(watch, revision)| _ = watch.seen.set((revision, since)));
+                .for_each(|(watch, (_, revision))| _ = watch.seen.set((revision, since)));
             Ok(Reply::OK)
         }))
     }

@@ -16,7 +16,7 @@ use crate::resp::{Protocol, Reply, parse_integer};
 pub const MAX_ENTRIES: usize = 128;
 const MAX_KEY_BYTES: usize = 128;
 
-const WAITS: [(Wait, &str); 7] = [
+const WAITS: [(Wait, &str); 8] = [
     (Wait::Turn, "queued"),
     (Wait::Quorum, "no_quorum"),
     (Wait::Lock, "locked"),
@@ -24,6 +24,7 @@ const WAITS: [(Wait, &str); 7] = [
     (Wait::WideRead, "wide_read"),
     (Wait::Write, "write"),
     (Wait::Retry, "retry"),
+    (Wait::Move, "moving"),
 ];
 
 /// How long a command has waited for each thing.

@@ -6,9 +6,9 @@ use anyhow::{Context, Result, ensure};
 use tokio::time::timeout;
 
 use crate::plan::SiteId;
-use crate::protocol::{Incarnation, Message, Recruit, SiteMessage, Uid};
+use crate::protocol::{Group, Incarnation, Message, Recruit, SiteMessage, Uid};
 use crate::transport::wire::{Frame, Status};
-use crate::transport::{Channel, Local, Network, Role, dial};
+use crate::transport::{Channel, Local, Network, NotServed, Role, dial};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -16,19 +16,24 @@ pub struct SiteControl {
     channel: Channel,
     /// How long the latest request took.
     pub round_trip: Duration,
+    /// As of the latest status: the site or one of its guests could not follow a change of plan.
+    pub sees_older_release: bool,
 }
 
 impl SiteControl {
-    pub async fn connect(network: Network, site: SiteId) -> Result<Self> {
-        let local = Local::new(network, Role::Admin);
+    pub async fn connect(network: &Network, group: &Group, site: SiteId) -> Result<Self> {
+        let local = Local::new(network.clone(), Role::Admin, group, Incarnation(rand::random()));
+        let is_answer =
+            |result: &Result<Channel>| result.as_ref().err().is_none_or(|it| it.is::<NotServed>());
         // A name often has an IPv6 and an IPv4 address, of which only one is served.
         let (mut first, mut second) =
             (Box::pin(dial(&local, site, 0)), Box::pin(dial(&local, site, 1)));
         let channel = tokio::select! {
-            result = &mut first => if result.is_ok() { result } else { second.await },
-            result = &mut second => if result.is_ok() { result } else { first.await },
+            result = &mut first => if is_answer(&result) { result } else { second.await },
+            result = &mut second => if is_answer(&result) { result } else { first.await },
         }?;
-        Ok(Self { channel, round_trip: Duration::ZERO })
+        let sees_older_release = channel.version() == 1;
+        Ok(Self { channel, round_trip: Duration::ZERO, sees_older_release })
     }
 
     pub async fn status(&mut self) -> Result<Status> {
@@ -68,10 +73,13 @@ impl SiteControl {
         self.channel.sender().send(request);
         let answer = async {
             loop {
-                if let Some(answer) =
-                    self.channel.receive().await?.frames.into_iter().find_map(&pick)
-                {
-                    return anyhow::Ok(answer);
+                for frame in self.channel.receive().await?.frames {
+                    if let Frame::Pulse(pulse) = &frame {
+                        self.sees_older_release = pulse.outdated_guests > 0;
+                    }
+                    if let Some(answer) = pick(frame) {
+                        return anyhow::Ok(answer);
+                    }
                 }
             }
         };

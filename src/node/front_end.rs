@@ -1,25 +1,28 @@
 //! A running front-end.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use metrics::gauge;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{Instrument, info, warn};
 
-use metrics::gauge;
-
 use super::forecast::Forecast;
-use super::{Driver, EVENTS, Queries, TICK, wall_clock};
+use super::gauges::Gauges;
+use super::{Driver, EVENTS, Queries, TICK, now};
+use crate::mover::{Answers, Console, run_errand};
+use crate::plan::SiteId;
 use crate::protocol::{
-    Client, Command, Failure, FrontEnd, Key, Machine, Message, Now, Peer, Tuning,
+    Catalog, Client, Command, Errand, Failure, GroupId, Incarnation, Key, Machine, Message, Now,
+    Peer, Router, SiteMessage, Tuning,
 };
-use crate::transaction::{Port, clear};
+use crate::transaction::Port;
 use crate::transport::wire::{Frame, Vitals};
-use crate::transport::{LinkEvent, Local, Network, Role};
+use crate::transport::{LinkEvent, LinkNews, Local, Network, Role};
 
 const VITALS_INTERVAL: Duration = Duration::from_secs(1);
 const LATENCY_SAMPLES: usize = 101;
@@ -33,7 +36,7 @@ pub struct Submission<C> {
 enum Event<C> {
     Link(LinkEvent),
     Submit(Vec<Submission<C>>),
-    Cleared(Key),
+    Finished(Errand, bool),
 }
 
 impl<C> From<LinkEvent> for Event<C> {
@@ -49,6 +52,7 @@ pub trait Helper: Client + Sized + Send + 'static {
 
 /// The way in to a running front-end.
 pub struct Handle<C> {
+    pub queries: Arc<Queries>,
     events: mpsc::Sender<Event<C>>,
     tuning: Tuning,
     started: Instant,
@@ -56,7 +60,12 @@ pub struct Handle<C> {
 
 impl<C> Clone for Handle<C> {
     fn clone(&self) -> Self {
-        Self { events: self.events.clone(), tuning: self.tuning.clone(), started: self.started }
+        Self {
+            queries: self.queries.clone(),
+            events: self.events.clone(),
+            tuning: self.tuning.clone(),
+            started: self.started,
+        }
     }
 }
 
@@ -72,11 +81,30 @@ impl<C: Helper> Port for Handle<C> {
     }
 
     fn now(&self) -> Now {
-        Now { monotonic: self.started.elapsed(), wall: wall_clock() }
+        now(self.started)
     }
 
     fn tuning(&self) -> &Tuning {
         &self.tuning
+    }
+}
+
+impl<C: Helper> Console for Handle<C> {
+    fn catalog(&self) -> Arc<Catalog> {
+        self.queries.network.catalog()
+    }
+
+    fn announce(&self, catalog: Arc<Catalog>) {
+        self.queries.network.hear(catalog);
+    }
+
+    async fn ask(
+        &self,
+        group: GroupId,
+        questions: Vec<(SiteId, SiteMessage)>,
+        enough: impl Fn(&Answers) -> bool,
+    ) -> Answers {
+        self.queries.ask_each(group, questions, enough).await
     }
 }
 
@@ -93,25 +121,29 @@ pub struct FrontEndNode<C> {
 }
 
 impl<C: Helper> FrontEndNode<C> {
-    pub fn start(network: Network, tuning: Tuning, machine: Arc<dyn Machine>) -> Self {
-        let region = network.region.clone();
-        let mut driver = Driver::new(Local::new(network, Role::Sidecar));
-        let front_end = FrontEnd::new(driver.env(tuning.clone(), machine, None), region);
+    /// `role` is that of a sidecar or of the operator.
+    pub fn start(network: Network, role: Role, tuning: Tuning, machine: Arc<dyn Machine>) -> Self {
+        let (catalog, region) = (network.catalog(), network.region.clone());
+        let router =
+            Router::new(catalog, region, tuning.clone(), machine, Incarnation(rand::random()));
         let (events, inbox) = mpsc::channel(EVENTS);
         let (is_ready, ready) = watch::channel(false);
         let samples = Samples::default();
-        let mut tasks = driver.dial_sites(None, &events);
-        let queries = Arc::new(Queries::new(driver.local.clone(), tuning.deadline));
-        let port = Handle { events, tuning, started: driver.started };
-        let core = Core {
+        let queries = Arc::new(Queries::new(network.clone(), tuning.deadline));
+        let port = Handle { queries: queries.clone(), events, tuning, started: Instant::now() };
+        let mut core = Core {
             port: port.clone(),
-            queries: queries.clone(),
-            driver,
-            front_end,
+            gauges: Gauges::new(network.clone(), role),
+            network,
+            role,
+            router,
+            drivers: BTreeMap::new(),
             is_ready,
             forecast: Forecast::default(),
             samples: samples.clone(),
         };
+        core.link_groups();
+        let mut tasks = JoinSet::new();
         tasks.spawn(core.run(inbox).in_current_span());
         Self { port, queries, ready, samples, _tasks: tasks }
     }
@@ -136,10 +168,12 @@ impl<C: Helper> FrontEndNode<C> {
 
 struct Core<C> {
     port: Handle<C>,
-    queries: Arc<Queries>,
-    driver: Driver,
-    front_end: FrontEnd<C>,
+    network: Network,
+    role: Role,
+    router: Router<C>,
+    drivers: BTreeMap<GroupId, Driver>,
     is_ready: watch::Sender<bool>,
+    gauges: Gauges,
     forecast: Forecast,
     samples: Samples,
 }
@@ -149,32 +183,59 @@ impl<C: Helper> Core<C> {
         let [mut ticks, mut vitals] = [TICK, VITALS_INTERVAL].map(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         vitals.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut events = Vec::new();
+        let (mut events, mut catalogs) = (Vec::new(), self.network.catalog_changes());
         loop {
             let mut is_tick = false;
             tokio::select! {
                 _ = inbox.recv_many(&mut events, EVENTS) => {}
-                _ = ticks.tick(), if !self.front_end.is_idle() => is_tick = true,
-                _ = vitals.tick() => {
-                    self.send_vitals();
-                    self.publish();
-                }
+                _ = ticks.tick(), if !self.router.is_idle() => is_tick = true,
+                _ = vitals.tick() => self.send_vitals(),
+                _ = catalogs.changed() => {}
             }
-            self.front_end.env.now = self.driver.now();
+            self.router.set_time(self.port.now());
+            let catalog = self.network.catalog();
+            if catalog.revision > self.router.catalog().revision {
+                info!(epoch = catalog.newest().epoch.0, stage = ?catalog.stage, "following the agreed plan");
+                self.router.adopt(catalog);
+                self.link_groups();
+            }
             events.drain(..).for_each(|event| self.handle(event));
             if is_tick {
-                self.front_end.tick();
+                self.router.tick();
             }
-            self.front_end.flush();
-            self.driver.deliver(&mut self.front_end.env);
-            for key in self.front_end.obstacles.drain(..) {
-                let port = self.port.clone();
-                tokio::spawn(async move {
-                    // If it fails, the commands meet the intent again, until their deadline.
-                    clear(&port, &key).await.ok();
-                    port.events.send(Event::Cleared(key)).await.ok();
-                });
+            self.flush();
+        }
+    }
+
+    fn link_groups(&mut self) {
+        for group in self.router.catalog().groups() {
+            let driver = self.drivers.entry(group.id).or_insert_with(|| {
+                let incarnation = self.router.groups[&group.id].env.incarnation();
+                let local = Local::new(self.network.clone(), self.role, group, incarnation);
+                self.port.queries.join(local.clone());
+                Driver::new(local)
+            });
+            driver.link(group, &self.port.events);
+        }
+        self.assess();
+    }
+
+    fn flush(&mut self) {
+        self.router.flush();
+        self.drivers.retain(|group, driver| {
+            let front_end = self.router.groups.get_mut(group);
+            let is_kept = front_end.map(|front_end| driver.deliver(&mut front_end.env)).is_some();
+            if !is_kept {
+                self.port.queries.leave(*group);
             }
+            is_kept
+        });
+        for errand in self.router.errands.drain(..) {
+            let port = self.port.clone();
+            tokio::spawn(async move {
+                let succeeded = run_errand(&port, &errand).await;
+                port.events.send(Event::Finished(errand, succeeded)).await.ok();
+            });
         }
     }
 
@@ -182,61 +243,83 @@ impl<C: Helper> Core<C> {
         match event {
             Event::Submit(submissions) => {
                 for Submission { key, command, client } in submissions {
-                    self.front_end.submit(key, command, client);
+                    self.router.submit(key, command, client);
                 }
             }
-            Event::Cleared(key) => self.front_end.cleared(key),
-            Event::Link(LinkEvent::Frames(site, delivery)) => {
+            Event::Finished(errand, succeeded) => self.router.finished(errand, succeeded),
+            Event::Link(event) => self.on_link(event),
+        }
+    }
+
+    fn on_link(&mut self, LinkEvent { group, site, news }: LinkEvent) {
+        let (Some(front_end), Some(driver)) =
+            (self.router.groups.get_mut(&group), self.drivers.get_mut(&group))
+        else {
+            return;
+        };
+        match news {
+            LinkNews::Frames(delivery) => {
                 for frame in delivery.frames {
                     match frame {
                         Frame::Protocol(message @ Message::Key(..)) => {
-                            self.front_end.receive(Peer::Site(site), message)
+                            front_end.receive(Peer::Site(site), message)
                         }
                         Frame::Pulse(pulse) => {
-                            self.forecast.of_sites.insert(site, pulse.round_trips);
+                            let plan = &driver.local.plan;
+                            self.forecast.note(plan.region(site), plan, &pulse.round_trips);
                         }
-                        other => self.queries.receive(site, other),
+                        other => self.port.queries.receive((group, site), other),
                     }
                 }
             }
-            Event::Link(LinkEvent::State(site, round_trip)) => {
-                self.driver.note_link(site, round_trip);
-                self.front_end.set_link(site, round_trip);
-                self.queries.set_link(site, round_trip);
-                let ready = self.front_end.reaches_quorums();
-                match (self.is_ready.send_replace(ready), ready) {
-                    (false, true) => info!("the quorums are in reach"),
-                    (true, false) => warn!("too few sites are reachable for a quorum"),
-                    _ => {}
+            LinkNews::State(round_trip) => {
+                let before = std::mem::replace(&mut driver.round_trips[site.index()], round_trip);
+                front_end.set_link(site, round_trip);
+                self.port.queries.set_link((group, site), round_trip);
+                if before.is_some() != round_trip.is_some() {
+                    self.assess();
                 }
             }
         }
     }
 
-    fn publish(&self) {
-        self.driver.publish(&self.front_end.env);
-        let Network { plan, region, .. } = &self.driver.local.network;
-        let latency = self.forecast.predict(plan, region, &self.driver.round_trips);
-        let classes =
-            [("read", latency.map(|it| it.read_ms)), ("write", latency.map(|it| it.write_ms))];
-        for (class, ms) in classes {
-            gauge!("pando_predicted_latency_seconds", "region" => region.to_string(), "class" => class)
-                .set(ms.map_or(f64::NAN, |ms| ms / 1000.0));
+    /// To be called whenever the sites that are needed or reachable have changed.
+    fn assess(&mut self) {
+        let spare = self.router.spare_sites();
+        let links = self.drivers.iter().map(|(group, driver)| (*group, &driver.round_trips));
+        self.gauges.publish(self.router.catalog(), Some(spare), links);
+        match (self.is_ready.send_replace(spare >= 0), spare >= 0) {
+            _ if self.role == Role::Admin => {}
+            (false, true) => info!("the quorums are in reach"),
+            (true, false) => warn!("too few sites are reachable for a quorum"),
+            _ => {}
         }
     }
 
-    fn send_vitals(&self) {
+    fn send_vitals(&mut self) {
         let [read, write] =
             self.samples.lock().expect("no holder panics").each_ref().map(|samples| {
                 let mut sorted: Vec<Duration> = samples.iter().copied().collect();
                 sorted.sort();
                 sorted.get(sorted.len() / 2).copied()
             });
-        let vitals =
-            Frame::Vitals(Vitals { round_trips: self.driver.round_trips.clone(), read, write });
-        let local = &self.driver.local;
-        let senders =
-            local.network.plan.site_ids().filter_map(|site| local.sender(Peer::Site(site)));
-        senders.for_each(|sender| sender.send(&vitals));
+        let region = &self.network.region;
+        for Driver { local, round_trips, .. } in
+            self.drivers.values().filter(|_| self.role == Role::Sidecar)
+        {
+            let vitals = Frame::Vitals(Vitals { round_trips: round_trips.clone(), read, write });
+            let senders = local.plan.site_ids().filter_map(|site| local.sender(Peer::Site(site)));
+            senders.for_each(|sender| sender.send(&vitals));
+            if self.router.catalog().group(local.group).is_some_and(|group| !group.is_arriving) {
+                self.forecast.note(region, &local.plan, round_trips);
+            }
+        }
+        let latency = self.forecast.predict(self.router.catalog().settled(), region);
+        let classes =
+            [("read", latency.map(|it| it.read_ms)), ("write", latency.map(|it| it.write_ms))];
+        for (class, ms) in classes {
+            gauge!("pando_predicted_latency_seconds", "region" => region.to_string(), "class" => class)
+                .set(ms.map_or(f64::NAN, |ms| ms / 1000.0));
+        }
     }
 }

@@ -1,57 +1,56 @@
 //! Serves the connections that other nodes open to a site, each as far as its role allows.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use quinn::Incoming;
-use std::pin::pin;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
+use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, debug, warn};
 
 use super::relay::Relay;
-use super::site::Event;
+use super::seat::{Event, Summary};
+use crate::mover::catalog_key;
 use crate::plan::Region;
-use crate::protocol::{KeyMessage, Message, Peer};
+use crate::protocol::{GroupId, Key, KeyMessage, Message, Peer};
 use crate::transport::wire::{Frame, Pulse, Status, Vitals};
-use crate::transport::{Delivery, Guest, Listener, Local, Meter, Role, wall_clock};
+use crate::transport::{Delivery, Guest, Listener, Local, Meter, Network, Role, wall_clock};
 
 const PULSE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) struct Host {
-    local: Arc<Local>,
-    events: mpsc::Sender<Event>,
-    voting: watch::Receiver<bool>,
-    stopping: watch::Receiver<bool>,
-    round_trips: watch::Receiver<Vec<Option<Duration>>>,
-    /// By connection.
-    sidecars: Mutex<HashMap<usize, (Region, Vitals)>>,
-    relay: Mutex<Relay>,
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no holder panics")
+}
+
+/// Hands each connection to the host of the group that it names.
+pub(super) struct Door {
+    network: Network,
+    /// By fingerprint.
+    hosts: Mutex<HashMap<u64, Arc<Host>>>,
     next_warning: Mutex<Instant>,
 }
 
-impl Host {
-    pub fn new(
-        local: Arc<Local>,
-        events: mpsc::Sender<Event>,
-        voting: watch::Receiver<bool>,
-        stopping: watch::Receiver<bool>,
-        round_trips: watch::Receiver<Vec<Option<Duration>>>,
-    ) -> Arc<Self> {
-        let (sidecars, next_warning) = (Mutex::default(), Mutex::new(Instant::now()));
+impl Door {
+    pub fn new(network: Network) -> Arc<Self> {
         Arc::new(Self {
-            local,
-            events,
-            voting,
-            stopping,
-            round_trips,
-            sidecars,
-            relay: Mutex::default(),
-            next_warning,
+            network,
+            hosts: Mutex::default(),
+            next_warning: Mutex::new(Instant::now()),
         })
+    }
+
+    pub fn open(&self, host: &Arc<Host>) {
+        lock(&self.hosts).insert(host.local.group.fingerprint, host.clone());
+    }
+
+    pub fn shut(&self, group: GroupId) {
+        lock(&self.hosts).remove(&group.fingerprint);
     }
 
     pub async fn serve(self: Arc<Self>, listener: Arc<Listener>) {
@@ -64,20 +63,18 @@ impl Host {
 
     async fn receive(self: Arc<Self>, incoming: Incoming) {
         let address = incoming.remote_address();
-        match Guest::admit(incoming, &self.local).await {
-            Ok(mut guest) => {
-                if let Err(error) = self.attend(&mut guest).await {
+        let find = |fingerprint| lock(&self.hosts).get(&fingerprint).cloned();
+        match Guest::admit(incoming, &self.network, find).await {
+            Ok((guest, host)) => {
+                if let Err(error) = host.receive(guest).await {
                     debug!(%address, "a connection ended: {:?}", format!("{error:#}"));
                 }
-                let id = guest.channel.connection().stable_id();
-                self.sidecars.lock().expect("no holder panics").remove(&id);
-                self.relay.lock().expect("no holder panics").leave(id);
             }
-            Err(error) if Guest::just_left(&error) => {
+            Err(error) if Guest::is_harmless(&error) => {
                 debug!(%address, "a peer left while connecting")
             }
             Err(error) => {
-                let mut next_warning = self.next_warning.lock().expect("no holder panics");
+                let mut next_warning = lock(&self.next_warning);
                 if Instant::now() >= *next_warning {
                     *next_warning = Instant::now() + Duration::from_secs(5);
                     warn!(%address, "turned a peer away: {:?}", format!("{error:#}"));
@@ -85,64 +82,145 @@ impl Host {
             }
         }
     }
+}
+
+pub(super) struct Host {
+    pub summary: watch::Receiver<Summary>,
+    pub closed: CancellationToken,
+    local: Arc<Local>,
+    events: mpsc::Sender<Event>,
+    voting: watch::Sender<bool>,
+    is_stopping: AtomicBool,
+    /// By connection.
+    sidecars: Mutex<HashMap<usize, (Region, Vitals)>>,
+    outdated_guests: AtomicU32,
+    relay: Mutex<Relay>,
+    catalog_key: Key,
+}
+
+impl AsRef<Local> for Host {
+    fn as_ref(&self) -> &Local {
+        &self.local
+    }
+}
+
+impl Host {
+    pub fn new(
+        local: Arc<Local>,
+        events: mpsc::Sender<Event>,
+        summary: watch::Receiver<Summary>,
+    ) -> Arc<Self> {
+        let voting = watch::Sender::new(summary.borrow().is_voting);
+        let (closed, is_stopping, sidecars, outdated_guests, relay) = Default::default();
+        let catalog_key = catalog_key();
+        Arc::new(Self {
+            summary,
+            closed,
+            local,
+            events,
+            voting,
+            is_stopping,
+            sidecars,
+            outdated_guests,
+            relay,
+            catalog_key,
+        })
+    }
+
+    pub fn set_voting(&self, voting: bool) {
+        let voting = voting && !self.is_stopping.load(Ordering::Relaxed);
+        self.voting.send_if_modified(|was| std::mem::replace(was, voting) != voting);
+    }
+
+    /// Tells the guests to count on other sites.
+    pub fn turn_away(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
+        self.set_voting(false);
+    }
+
+    async fn receive(&self, mut guest: Guest) -> Result<()> {
+        let outdated = u32::from(guest.channel.version() == 1);
+        self.outdated_guests.fetch_add(outdated, Ordering::Relaxed);
+        let ending = self.closed.run_until_cancelled(self.attend(&mut guest)).await;
+        self.outdated_guests.fetch_sub(outdated, Ordering::Relaxed);
+        let id = guest.channel.connection().stable_id();
+        lock(&self.sidecars).remove(&id);
+        lock(&self.relay).leave(id);
+        ending.unwrap_or(Ok(()))
+    }
 
     async fn attend(&self, guest: &mut Guest) -> Result<()> {
         let (route, mut meter) = match guest.peer {
             Peer::FrontEnd(_) => (Some(self.local.route(guest.peer, &guest.channel)), None),
             Peer::Site(site) => (None, Some(Meter::new(&self.local, site))),
         };
+        let (network, sender) = (&self.local.network, guest.channel.sender().clone());
+        let (mut voting, mut catalogs) = (self.voting.subscribe(), network.catalog_changes());
+        voting.mark_changed();
+        catalogs.mark_changed();
         let mut distrusted = pin!(guest.distrusted(&self.local));
         let mut pulses = interval(PULSE_INTERVAL);
         pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut voting, mut stopping) = (self.voting.clone(), self.stopping.clone());
-        voting.mark_changed();
         loop {
             tokio::select! {
                 delivery = guest.channel.receive() => {
                     let delivery = delivery?;
                     route.iter().for_each(|route| route.claim());
                     self.handle(guest, delivery).await?;
-                    continue;
                 }
                 _ = pulses.tick() => {
                     meter.iter_mut().for_each(|meter| meter.read(guest.channel.connection()));
-                    let round_trips = self.round_trips.borrow().clone();
-                    guest.channel.sender().send(&Frame::Pulse(Pulse { clock: wall_clock(), round_trips }));
-                    continue;
+                    sender.send(&self.pulse());
                 }
+                _ = catalogs.changed() => {
+                    let can_follow = guest.channel.version() > 1 || network.catalog().revision == 0;
+                    ensure!(can_follow, "its release is too old for a changed plan");
+                    sender.send_catalog(network);
+                }
+                _ = voting.changed() => sender.send(&Frame::Voting(*voting.borrow())),
                 () = &mut distrusted => bail!("its certificate is no longer trusted"),
-                changed = voting.changed() => changed?,
-                changed = stopping.changed() => changed?,
             }
-            guest.channel.sender().send(&Frame::Voting(*voting.borrow() && !*stopping.borrow()));
+        }
+    }
+
+    fn pulse(&self) -> Frame {
+        Frame::Pulse(Pulse {
+            clock: wall_clock(),
+            outdated_guests: self.outdated_guests.load(Ordering::Relaxed),
+            round_trips: self.summary.borrow().status.round_trips.clone(),
+        })
+    }
+
+    fn permits(&self, role: Role, message: &Message) -> bool {
+        match message {
+            Message::Key(key, _) => role != Role::Sidecar || *key != self.catalog_key,
+            Message::Site(..) => role == Role::Admin || !message.is_for_operators(),
         }
     }
 
     async fn handle(&self, guest: &Guest, delivery: Delivery) -> Result<()> {
         for frame in &delivery.frames {
             match (frame, guest.identity.role) {
-                (Frame::Protocol(Message::Key(key, KeyMessage::Chosen { header, .. })), _)
-                    if header.value.is_some() =>
-                {
-                    self.relay.lock().expect("no holder panics").hint(key);
+                (Frame::Protocol(message), role) if self.permits(role, message) => {
+                    if let Message::Key(key, KeyMessage::Chosen { header, .. }) = message
+                        && header.value.is_some()
+                    {
+                        lock(&self.relay).hint(key);
+                    }
                 }
-                (Frame::Protocol(message), role)
-                    if role == Role::Admin || !message.is_for_operators() => {}
+                (Frame::Catalog(_), Role::Sidecar) => {}
+                (Frame::Catalog(catalog), _) => self.local.network.hear(catalog.clone().into()),
                 (Frame::Relay(number, request), Role::Sidecar) => {
-                    let counts = self
-                        .relay
-                        .lock()
-                        .expect("no holder panics")
-                        .handle(&guest.channel, request);
+                    let counts = lock(&self.relay).handle(&guest.channel, request);
                     guest.channel.sender().send(&Frame::Relayed(*number, counts));
                 }
                 (Frame::Vitals(vitals), Role::Sidecar) => {
                     let entry = (guest.identity.region.clone(), vitals.clone());
-                    let id = guest.channel.connection().stable_id();
-                    self.sidecars.lock().expect("no holder panics").insert(id, entry);
+                    lock(&self.sidecars).insert(guest.channel.connection().stable_id(), entry);
                 }
                 (Frame::Inquire | Frame::Rebuild, Role::Admin) => {
                     let status = self.inquire(*frame == Frame::Rebuild).await?;
+                    guest.channel.sender().send(&self.pulse());
                     guest.channel.sender().send(&Frame::Status(status));
                 }
                 _ => bail!("a frame that a {} may not send", guest.identity.role),
@@ -152,11 +230,10 @@ impl Host {
         Ok(())
     }
 
-    async fn inquire(&self, rebuild: bool) -> Result<Status> {
+    pub async fn inquire(&self, rebuild: bool) -> Result<Status> {
         let (reply, status) = oneshot::channel();
         self.events.send(Event::Inquire { rebuild, reply }).await.ok();
         let status = status.await?;
-        let sidecars = self.sidecars.lock().expect("no holder panics").values().cloned().collect();
-        Ok(Status { sidecars, ..status })
+        Ok(Status { sidecars: lock(&self.sidecars).values().cloned().collect(), ..status })
     }
 }

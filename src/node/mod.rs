@@ -1,137 +1,100 @@
 //! Joins the protocol to the transport, the disk and the clock.
 
 mod admin;
+mod call;
 mod forecast;
 mod front_end;
+mod gauges;
 mod guests;
+mod listing;
+mod notes;
 mod queries;
 mod relay;
+mod seat;
 mod site;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use metrics::{counter, gauge};
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-use tracing::{Instrument, warn};
+use tokio::task::{AbortHandle, JoinSet};
+use tracing::Instrument;
 
 pub use admin::SiteControl;
+pub use call::Call;
 pub use front_end::{FrontEndNode, Handle, Helper, Submission};
+pub use listing::{Page, Sighting};
 pub use queries::{Listener, Queries};
 pub use relay::MAX_TOPICS;
 pub use site::{SiteNode, trouble};
 
 use crate::plan::SiteId;
-use crate::protocol::{Env, Machine, Note, Now, Output, Tuning};
+use crate::protocol::{Env, Group, Now, Output};
 pub use crate::transport::wall_clock;
-use crate::transport::{Link, LinkEvent, Local};
+use crate::transport::{Link, LinkEvent, Local, Role};
+use notes::Notes;
 
 const TICK: Duration = Duration::from_millis(10);
 /// Bounds a node's queue of events, and how many it handles before it sends and commits.
 const EVENTS: usize = 256;
 
-/// What the two roles do alike around their state machines.
-struct Driver {
-    local: Arc<Local>,
-    started: Instant,
-    round_trips: Vec<Option<Duration>>,
-    counters: Vec<(Note, metrics::Counter)>,
-    next_warning: Instant,
+/// By site: the round trip, or `None` while it is silent or does not vote.
+type RoundTrips = Vec<Option<Duration>>;
+
+fn now(started: Instant) -> Now {
+    Now { monotonic: started.elapsed(), wall: wall_clock() }
 }
 
-const NOTES: [(Note, &str); 12] = [
-    (Note::FastWrite, "fast_write"),
-    (Note::FastRead, "fast_read"),
-    (Note::WideRead, "wide_read"),
-    (Note::ReadThroughWrite, "read_through_write"),
-    (Note::Phase1b, "phase1b"),
-    (Note::WriteBack, "write_back"),
-    (Note::Conflict, "conflict"),
-    (Note::DelegateFallback, "delegate_fallback"),
-    (Note::ClockAhead, "clock_ahead"),
-    (Note::CorruptSplit, "corrupt_split"),
-    (Note::Repaired, "key_repaired"),
-    (Note::Erased, "tombstone_erased"),
-];
+/// What both roles do alike around a group's state machine. Dropping it ends the links.
+struct Driver {
+    local: Arc<Local>,
+    round_trips: RoundTrips,
+    notes: Notes,
+    runtime: tokio::runtime::Handle,
+    tasks: JoinSet<()>,
+    links: BTreeMap<SiteId, AbortHandle>,
+}
 
 impl Driver {
     fn new(local: Arc<Local>) -> Self {
-        let (region, role) = (local.network.region.to_string(), local.role.to_string());
-        let counters = NOTES.map(|(note, event)| {
-            let labels =
-                [("region", region.clone()), ("role", role.clone()), ("event", event.into())];
-            (note, counter!("pando_protocol_events_total", &labels))
-        });
         Self {
-            started: Instant::now(),
-            round_trips: vec![None; local.network.sites.len()],
-            counters: counters.into(),
-            next_warning: Instant::now(),
+            round_trips: vec![None; local.plan.sites().len()],
+            notes: Notes::new(&local.network.region, local.role),
+            runtime: tokio::runtime::Handle::current(),
+            tasks: JoinSet::new(),
+            links: BTreeMap::new(),
             local,
         }
     }
 
-    fn env(&self, tuning: Tuning, machine: Arc<dyn Machine>, site: Option<SiteId>) -> Env {
-        Env::new(self.local.network.plan.clone(), tuning, machine, site, self.local.incarnation)
-    }
-
-    fn now(&self) -> Now {
-        Now { monotonic: self.started.elapsed(), wall: wall_clock() }
-    }
-
-    /// Dials every site but `except`, until the returned set is dropped.
-    fn dial_sites<E>(&mut self, except: Option<SiteId>, events: &mpsc::Sender<E>) -> JoinSet<()>
-    where
-        E: From<LinkEvent> + Send + 'static,
-    {
-        let mut links = JoinSet::new();
-        for site in self.local.network.plan.site_ids().filter(|site| Some(*site) != except) {
-            self.note_link(site, None);
-            let link = Link { local: self.local.clone(), site, events: events.clone() };
-            links.spawn(link.maintain().in_current_span());
+    /// Dials the group's other sites, and no longer those that have left it.
+    fn link<E: From<LinkEvent> + Send + 'static>(
+        &mut self,
+        group: &Group,
+        events: &mpsc::Sender<E>,
+    ) {
+        let (mut sites, network) = (group.sites(), &self.local.network);
+        let own = group.seat(&network.member()).filter(|_| self.local.role == Role::Site);
+        sites.retain(|site| Some(*site) != own);
+        for (site, link) in self.links.extract_if(.., |site, _| !sites.contains(site)) {
+            self.round_trips[site.index()] = None;
+            link.abort();
         }
-        links
-    }
-
-    fn note_link(&mut self, site: SiteId, round_trip: Option<Duration>) {
-        self.round_trips[site.index()] = round_trip;
-        gauge!("pando_site_reachable", &self.local.labels_for(site))
-            .set(u8::from(round_trip.is_some()));
-    }
-
-    /// Sets the gauges that both roles have.
-    fn publish(&self, env: &Env) {
-        let region = ("region", self.local.network.region.to_string());
-        let labels = [region.clone(), ("role", self.local.role.to_string())];
-        let faults = env.plan.layouts().iter().map(|layout| layout.faults).min().unwrap_or(0);
-        gauge!("pando_spare_sites", &labels).set(env.spare_sites());
-        gauge!("pando_tolerated_faults", &labels).set(faults as f64);
-        gauge!("pando_plan_epoch", &labels[..1]).set(env.plan.epoch.0);
-        gauge!("pando_plan_changing", &labels[..1]).set(0);
+        for site in sites {
+            self.links.entry(site).or_insert_with(|| {
+                let link = Link { local: self.local.clone(), site, events: events.clone() };
+                self.tasks.spawn_on(link.maintain().in_current_span(), &self.runtime)
+            });
+        }
     }
 
     fn deliver(&mut self, env: &mut Env) {
         for output in env.outputs.drain(..) {
             match output {
                 Output::Send(to, message) => self.local.send(to, message),
-                Output::Note(note) => self.count(note),
+                Output::Note(note) => self.notes.count(note),
             }
-        }
-    }
-
-    fn count(&mut self, note: Note) {
-        self.counters.iter().filter(|(it, _)| *it == note).for_each(|(_, it)| it.increment(1));
-        let warning = match note {
-            Note::ClockAhead => {
-                "refused a node whose clock is far ahead of ours; check both clocks"
-            }
-            Note::CorruptSplit => "found a corrupt split, which will be repaired; check the disk",
-            _ => return,
-        };
-        if Instant::now() >= self.next_warning {
-            self.next_warning = Instant::now() + Duration::from_secs(10);
-            warn!("{warning}");
         }
     }
 }

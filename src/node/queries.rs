@@ -1,4 +1,4 @@
-//! What a sidecar asks of sites apart from reading and writing keys: listings, and Pub/Sub.
+//! What a sidecar asks of sites apart from reading and writing keys: questions, and Pub/Sub.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -6,45 +6,65 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::MAX_TOPICS;
+use crate::mover::Answers;
 use crate::plan::SiteId;
-use crate::protocol::{Cursor, Failure, Listed, Message, Peer, SiteMessage, SiteSet, Uid};
-use crate::transport::Local;
+use crate::protocol::{Failure, GroupId, Message, Peer, SiteMessage, Uid};
 use crate::transport::wire::{Frame, RelayRequest, Topic};
+use crate::transport::{Local, Network, Sender};
+
+const LINK_POLL: Duration = Duration::from_millis(50);
+
+/// A site, in one of its groups.
+type Seat = (GroupId, SiteId);
+
+fn tag(number: u64) -> Uid {
+    Uid { serial: number, ..Uid::default() }
+}
 
 /// Hears each message's topic, channel and content. It must not block.
 pub type Listener = Arc<dyn Fn(&Topic, &Bytes, &Bytes) + Send + Sync>;
 
 pub struct Queries {
-    local: Arc<Local>,
+    pub(super) network: Network,
     deadline: Duration,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    round_trips: BTreeMap<SiteId, Duration>,
+    groups: BTreeMap<GroupId, Arc<Local>>,
+    round_trips: BTreeMap<Seat, Duration>,
     /// Kept for as long as it is reachable, so that messages stay in order.
-    relay: Option<SiteId>,
+    relay: Option<Seat>,
     last_number: u64,
     /// Each gets at most one answer from each site.
-    asked: HashMap<u64, mpsc::UnboundedSender<(SiteId, Frame)>>,
+    asked: HashMap<u64, mpsc::UnboundedSender<(Seat, Frame)>>,
     listeners: HashMap<Topic, BTreeMap<u64, Listener>>,
 }
 
+impl State {
+    fn sender(&self, (group, site): Seat) -> Option<Sender> {
+        self.groups.get(&group)?.sender(Peer::Site(site))
+    }
+
+    fn send(&self, seat: Seat, frame: &Frame) {
+        self.sender(seat).inspect(|sender| sender.send_in_order(frame));
+    }
+}
+
 /// A question that has gone out.
-struct Asked<'a> {
+pub(super) struct Asked<'a> {
     queries: &'a Queries,
     number: u64,
-    sites: SiteSet,
-    answers: mpsc::UnboundedReceiver<(SiteId, Frame)>,
+    answers: mpsc::UnboundedReceiver<(Seat, Frame)>,
     deadline: Instant,
 }
 
 impl Asked<'_> {
-    async fn next(&mut self) -> Option<(SiteId, Frame)> {
+    pub async fn next(&mut self) -> Option<(Seat, Frame)> {
         timeout_at(self.deadline, self.answers.recv()).await.ok().flatten()
     }
 }
@@ -56,19 +76,24 @@ impl Drop for Asked<'_> {
 }
 
 impl Queries {
-    pub(super) fn new(local: Arc<Local>, deadline: Duration) -> Self {
-        Self { local, deadline, state: Mutex::default() }
+    pub(super) fn new(network: Network, deadline: Duration) -> Self {
+        Self { network, deadline, state: Mutex::default() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("no holder panics")
     }
 
-    fn send(&self, site: SiteId, frame: &Frame) {
-        self.local.sender(Peer::Site(site)).inspect(|sender| sender.send_in_order(frame));
+    pub(super) fn join(&self, local: Arc<Local>) {
+        self.state().groups.insert(local.group, local);
     }
 
-    pub(super) fn set_link(&self, site: SiteId, round_trip: Option<Duration>) {
+    pub(super) fn leave(&self, group: GroupId) {
+        self.state().groups.remove(&group);
+        self.state().round_trips.retain(|seat, _| seat.0 != group);
+    }
+
+    pub(super) fn set_link(&self, site: Seat, round_trip: Option<Duration>) {
         let mut state = self.state();
         let Some(round_trip) = round_trip else {
             state.round_trips.remove(&site);
@@ -77,11 +102,11 @@ impl Queries {
         };
         if state.round_trips.insert(site, round_trip).is_none() && !state.listeners.is_empty() {
             let all = state.listeners.iter().map(|(topic, it)| (topic.clone(), it.len() as u64));
-            self.send(site, &Frame::Relay(0, RelayRequest::Listen(all.collect())));
+            state.send(site, &Frame::Relay(0, RelayRequest::Listen(all.collect())));
         }
     }
 
-    pub(super) fn receive(&self, site: SiteId, frame: Frame) {
+    pub(super) fn receive(&self, site: Seat, frame: Frame) {
         let state = self.state();
         match &frame {
             Frame::Published(topic, channel, message) => {
@@ -99,45 +124,47 @@ impl Queries {
     fn ask(
         &self,
         state: &mut State,
-        sites: Vec<SiteId>,
+        sites: Vec<Seat>,
         question: impl FnOnce(u64) -> Frame,
     ) -> Asked<'_> {
         state.last_number += 1;
         let (number, (asker, answers)) = (state.last_number, mpsc::unbounded_channel());
         state.asked.insert(number, asker);
         let question = question(number);
-        sites.iter().for_each(|site| self.send(*site, &question));
-        let (sites, deadline) = (sites.into_iter().collect(), Instant::now() + self.deadline);
-        Asked { queries: self, number, sites, answers, deadline }
+        sites.iter().for_each(|site| state.send(*site, &question));
+        Asked { queries: self, number, answers, deadline: Instant::now() + self.deadline }
     }
 
-    /// Pages of keys from enough sites that every key with a chosen version is in one of them, and
-    /// the hash before which all of them are complete. `None` for that means to the end.
-    pub async fn list(&self, first_hash: u64) -> Result<(Vec<Vec<Listed>>, Option<u64>), Failure> {
-        let mut asked = {
-            let mut state = self.state();
-            let sites = state.round_trips.keys().copied().collect();
-            self.ask(&mut state, sites, |serial| {
-                let list = SiteMessage::List { within: None, from: Cursor::Hash(first_hash) };
-                Frame::Protocol(Message::Site(Uid { origin: self.local.incarnation, serial }, list))
-            })
-        };
-        let (mut answered, mut pages, mut ends) = (SiteSet::default(), Vec::new(), Vec::new());
-        while !self.local.network.plan.layouts().iter().all(|layout| {
-            layout.sites.iter().filter(|site| answered.contains(**site)).count()
-                >= layout.blocking_set()
-        }) {
-            if let (
-                site,
-                Frame::Protocol(Message::Site(_, SiteMessage::Listing { keys, next, .. })),
-            ) = asked.next().await.ok_or(Failure::NoQuorum)?
+    /// Sends each question as soon as its site is connected, whether or not that votes.
+    pub(super) async fn ask_each(
+        &self,
+        group: GroupId,
+        mut questions: Vec<(SiteId, SiteMessage)>,
+        enough: impl Fn(&Answers) -> bool,
+    ) -> Answers {
+        let mut asked = self.ask(&mut self.state(), Vec::new(), |_| Frame::Inquire);
+        let (tag, mut answers) = (tag(asked.number), Answers::new());
+        while !enough(&answers) && Instant::now() < asked.deadline {
+            questions.retain(|(site, question)| {
+                let Some(sender) = self.state().sender((group, *site)) else { return true };
+                // The question may depend on a catalog that the link has yet to pass on.
+                sender.send_catalog(&self.network);
+                sender.send_in_order(&Frame::Protocol(Message::Site(tag, question.clone())));
+                false
+            });
+            if let Ok(Some(((_, site), Frame::Protocol(Message::Site(_, answer))))) =
+                timeout(LINK_POLL, asked.next()).await
             {
-                answered.insert(site);
-                pages.push(keys);
-                ends.extend(next.as_ref().map(Cursor::hash));
+                answers.insert(site, answer);
             }
         }
-        Ok((pages, ends.into_iter().min()))
+        answers
+    }
+
+    pub(super) fn ask_all(&self, question: SiteMessage) -> Asked<'_> {
+        let mut state = self.state();
+        let seats = state.round_trips.keys().copied().collect();
+        self.ask(&mut state, seats, |number| Frame::Protocol(Message::Site(tag(number), question)))
     }
 
     /// Sends the request at once to one site, always the same if it can.
@@ -146,13 +173,22 @@ impl Queries {
         request: RelayRequest,
     ) -> impl Future<Output = Result<Vec<(Bytes, u64)>, Failure>> {
         let mut state = self.state();
-        let nearest =
-            state.round_trips.iter().min_by_key(|(_, time)| **time).map(|(site, _)| *site);
-        state.relay = state.relay.or(nearest);
-        let sites = state.relay.into_iter().collect();
+        // Listeners may not have reached a new group yet.
+        let catalog = self.network.catalog();
+        let is_known = |(group, site): &Seat| {
+            catalog.group(*group).is_some_and(|it| !it.is_arriving && it.sites().contains(site))
+        };
+        state.relay = state
+            .relay
+            .filter(|seat| is_known(seat) && state.round_trips.contains_key(seat))
+            .or_else(|| {
+                let known = state.round_trips.iter().filter(|(seat, _)| is_known(seat));
+                known.min_by_key(|(_, time)| **time).map(|(seat, _)| *seat)
+            });
+        let (sites, is_cut_off) = (state.relay.into_iter().collect(), state.relay.is_none());
         let mut asked = self.ask(&mut state, sites, |number| Frame::Relay(number, request));
         async move {
-            if asked.sites.is_empty() {
+            if is_cut_off {
                 return Err(Failure::NoQuorum);
             }
             match asked.next().await {
@@ -189,9 +225,13 @@ impl Queries {
         });
         let request = RelayRequest::Listen(counts.collect());
         // A silent site may only be slow, and must not go on counting a client that has left.
-        let sites = self.local.network.plan.site_ids().collect();
+        let sites = state
+            .groups
+            .iter()
+            .flat_map(|(id, it)| it.plan.site_ids().map(|site| (*id, site)))
+            .collect();
         let mut asked = self.ask(&mut state, sites, |number| Frame::Relay(number, request));
-        let mut awaited: Vec<SiteId> = state.round_trips.keys().copied().collect();
+        let mut awaited: Vec<Seat> = state.round_trips.keys().copied().collect();
         async move {
             while !awaited.is_empty()
                 && let Some((site, _)) = asked.next().await

@@ -1,54 +1,33 @@
-//! A running site. Its state machine has a thread of its own, because sled's calls block.
+//! A running site: its port, and a seat in each group that the catalog gives it.
 
+use std::collections::BTreeMap;
 use std::net::UdpSocket;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use metrics::{Gauge, gauge};
-use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::JoinSet;
-use tokio::time::{MissedTickBehavior, interval, sleep};
-use tracing::{Instrument, Span, error, info};
+use anyhow::Result;
+use futures_util::future::join_all;
+use metrics::gauge;
+use tokio::sync::watch;
+use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tracing::{Instrument, error, info};
 
-use super::guests::Host;
-use super::{Driver, EVENTS, TICK};
-use crate::protocol::{Machine, Peer, Site, SiteStatus, Standing, StoreError, Tuning};
-use crate::storage::{DiskStore, Owner, StoreOptions};
-use crate::transport::wire::{Frame, Status};
-use crate::transport::{Delivery, LinkEvent, Listener, Local, Network, Role};
+use super::gauges::Gauges;
+use super::guests::Door;
+use super::seat::{Premises, Seat, Summary};
+use crate::protocol::{Catalog, GroupId, Machine, SiteStatus, Standing, Tuning};
+use crate::storage::{Estate, StoreOptions};
+use crate::transport::{Listener, Network, Role};
 
-/// How long a stopping site goes on serving what its peers had already sent its way.
-const DRAIN: Duration = Duration::from_millis(500);
-
-pub(super) enum Event {
-    Link(LinkEvent),
-    Frames(Peer, Delivery),
-    /// The store has news, which waits in a slot of its own so that it is never dropped.
-    Synced,
-    Tick,
-    Inquire {
-        rebuild: bool,
-        reply: oneshot::Sender<Status>,
-    },
-    Stop,
-}
-
-impl From<LinkEvent> for Event {
-    fn from(event: LinkEvent) -> Self {
-        Self::Link(event)
-    }
-}
-
-type SyncNews = Arc<Mutex<Option<Result<u64, StoreError>>>>;
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct SiteNode {
-    events: mpsc::Sender<Event>,
     trouble: watch::Receiver<Option<String>>,
-    stopping: watch::Sender<bool>,
-    listener: Arc<Listener>,
-    thread: std::thread::JoinHandle<()>,
-    tasks: JoinSet<()>,
+    stopping: CancellationToken,
+    task: JoinHandle<()>,
 }
 
 impl SiteNode {
@@ -58,46 +37,27 @@ impl SiteNode {
         machine: Arc<dyn Machine>,
         (socket, options): (UdpSocket, StoreOptions),
     ) -> Result<Self> {
-        let id = network.plan.site_id(&network.region).context("the region is not a site")?;
-        let owner = Owner {
-            deployment: network.deployment.clone(),
-            region: network.region.clone(),
-            plan_fingerprint: network.plan.fingerprint(),
-        };
-        let local = Local::new(network, Role::Site);
-        let mut driver = Driver::new(local.clone());
-        let env = driver.env(tuning, machine, Some(id));
-        let (events, inbox) = mpsc::channel(EVENTS);
-        let news = SyncNews::default();
-        let (slot, wake) = (news.clone(), events.clone());
-        let on_sync = move |result| {
-            *slot.lock().expect("no holder panics") = Some(result);
-            // A full queue wakes the site anyway.
-            wake.try_send(Event::Synced).ok();
-        };
-        let open =
-            move || anyhow::Ok(Site::open(id, DiskStore::open(&options, &owner, on_sync)?, env)?);
-        let site = tokio::task::spawn_blocking(open).await??;
-
-        let listener = Arc::new(Listener::new(socket, &local)?);
-        let mut tasks = driver.dial_sites(Some(id), &events);
-        let (is_voting, voting) = watch::channel(site.is_voting());
+        let (data_dir, deployment) = (options.data_dir.clone(), network.deployment.clone());
+        let (estate, agreed) =
+            Estate::open(data_dir, deployment, network.member(), &network.catalog())?;
+        agreed.into_iter().for_each(|catalog| network.hear(Arc::new(catalog)));
         let (has_trouble, trouble) = watch::channel(None);
-        let (stopping, is_stopping) = watch::channel(false);
-        let gauges = ["pando_site_records", "pando_site_repair_backlog", "pando_site_voting"]
-            .map(|name| gauge!(name, "region" => local.network.region.to_string()));
-        let (measures, round_trips) = watch::channel(Vec::new());
-        let mut core = Core { driver, site, news, is_voting, has_trouble, measures, gauges };
-        core.site.env.now = core.driver.now();
-        core.publish();
-        let span = Span::current();
-        let thread = std::thread::Builder::new().name("site".into());
-        let thread = thread.spawn(move || span.in_scope(|| core.run(inbox)))?;
-
-        let host = Host::new(local, events.clone(), voting, is_stopping, round_trips);
-        tasks.spawn(host.serve(listener.clone()).in_current_span());
-        tasks.spawn(send_ticks(events.clone()));
-        Ok(Self { events, trouble, stopping, listener, thread, tasks })
+        let mut steward = Steward {
+            gauges: Gauges::new(network.clone(), Role::Site),
+            door: Door::new(network.clone()),
+            catalog: network.catalog(),
+            premises: Arc::new(Premises { network, tuning, machine, options, estate }),
+            seats: BTreeMap::new(),
+            has_voted: false,
+            setback: None,
+            has_trouble,
+        };
+        steward.arrange().await?;
+        steward.assess().await;
+        let listener = Arc::new(Listener::new(socket, &steward.premises.network)?);
+        let stopping = CancellationToken::new();
+        let task = tokio::spawn(steward.run(listener, stopping.clone()).in_current_span());
+        Ok(Self { trouble, stopping, task })
     }
 
     /// Why the site does not take writes, and what to do about it; `None` if it does.
@@ -105,117 +65,130 @@ impl SiteNode {
         self.trouble.clone()
     }
 
-    /// Steers the peers away, finishes what is under way, and checkpoints the store.
-    pub async fn stop(mut self) {
-        self.stopping.send_replace(true);
-        sleep(DRAIN).await;
-        self.listener.close().await;
-        self.tasks.shutdown().await;
-        self.events.send(Event::Stop).await.ok();
-        tokio::task::spawn_blocking(|| self.thread.join()).await.ok();
+    /// Steers the peers away, finishes what is under way, and checkpoints the stores.
+    pub async fn stop(self) {
+        self.stopping.cancel();
+        self.task.await.ok();
     }
 }
 
-async fn send_ticks(events: mpsc::Sender<Event>) {
-    let mut ticks = interval(2 * TICK);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    while events.send(Event::Tick).await.is_ok() {
-        ticks.tick().await;
-    }
-}
-
-struct Core {
-    driver: Driver,
-    site: Site<DiskStore>,
-    news: SyncNews,
-    is_voting: watch::Sender<bool>,
+struct Steward {
+    premises: Arc<Premises>,
+    door: Arc<Door>,
+    /// The one that the seats were last arranged for.
+    catalog: Arc<Catalog>,
+    seats: BTreeMap<GroupId, Seat>,
+    has_voted: bool,
+    /// Why the seats are not as the catalog has them, and when to try again.
+    setback: Option<(String, Instant)>,
+    gauges: Gauges,
     has_trouble: watch::Sender<Option<String>>,
-    measures: watch::Sender<Vec<Option<Duration>>>,
-    gauges: [Gauge; 3],
 }
 
-impl Core {
-    fn run(mut self, mut inbox: mpsc::Receiver<Event>) {
-        let mut events = Vec::new();
-        while inbox.blocking_recv_many(&mut events, EVENTS) > 0 {
-            let mut is_tick = false;
-            for event in events.drain(..) {
-                self.site.env.now = self.driver.now();
-                let news = self.news.lock().expect("no holder panics").take();
-                match news {
-                    Some(Ok(through)) => self.site.synced(through),
-                    Some(Err(error)) => self.site.fail(error),
-                    None => {}
-                }
-                match event {
-                    Event::Stop => return self.site.store().commit(),
-                    Event::Tick => is_tick = true,
-                    event => self.handle(event),
-                }
-                self.driver.deliver(&mut self.site.env);
+impl Steward {
+    async fn run(mut self, listener: Arc<Listener>, stopping: CancellationToken) {
+        let mut tasks = JoinSet::new();
+        tasks.spawn(self.door.clone().serve(listener.clone()).in_current_span());
+        let mut catalogs = self.premises.network.catalog_changes();
+        loop {
+            tokio::select! {
+                () = stopping.cancelled() => break,
+                _ = catalogs.changed() => {}
+                () = sleep(CHECK_INTERVAL) => {}
             }
-            if is_tick || self.site.awaits_sync() {
-                self.site.store().commit();
+            let is_due = self.setback.as_ref().is_some_and(|(_, due)| *due <= Instant::now());
+            if is_due || self.premises.network.catalog().revision > self.catalog.revision {
+                let failure = self.arrange().await.err();
+                self.setback =
+                    failure.map(|error| (format!("{error:#}"), Instant::now() + RETRY_PAUSE));
             }
-            if is_tick {
-                self.site.tick();
-                self.driver.deliver(&mut self.site.env);
-                self.publish();
-            }
+            self.assess().await;
         }
+        join_all(self.seats.into_values().map(Seat::close)).await;
+        listener.close().await;
     }
 
-    fn handle(&mut self, event: Event) {
-        match event {
-            Event::Frames(from, delivery) => {
-                for frame in delivery.frames {
-                    if let Frame::Protocol(message) = frame {
-                        self.site.receive(from, message);
-                    }
-                }
+    /// Opens the stores that the newest catalog gives this site, and deletes the others.
+    async fn arrange(&mut self) -> Result<()> {
+        let (catalog, member) = (self.premises.network.catalog(), self.premises.network.member());
+        self.catalog = catalog.clone();
+        self.on_disk(Estate::save).await?;
+        let own = catalog.groups().filter(|group| group.seat(&member).is_some());
+        for group in own.collect::<Vec<_>>() {
+            if !self.seats.contains_key(&group.id) {
+                let seat = Seat::open(self.premises.clone(), &catalog, group).await?;
+                self.door.open(&seat.host);
+                self.seats.insert(group.id, seat);
             }
-            Event::Link(LinkEvent::State(site, round_trip)) => {
-                self.driver.note_link(site, round_trip);
-                self.site.set_link(site, round_trip);
-                self.measures.send_replace(self.driver.round_trips.clone());
-            }
-            Event::Inquire { rebuild, reply } => {
-                if rebuild {
-                    self.site.begin_rebuild();
-                }
-                let status = Status {
-                    site: self.site.status(),
-                    disk_is_full: self.site.store().is_full(),
-                    round_trips: self.driver.round_trips.clone(),
-                    sidecars: Vec::new(),
-                };
-                reply.send(status).ok();
-            }
-            // Other sites send over the connections that they dialled.
-            Event::Link(LinkEvent::Frames(..)) | Event::Synced | Event::Tick | Event::Stop => {}
         }
+        let is_needed =
+            |id: &GroupId| catalog.group(*id).is_some_and(|it| it.seat(&member).is_some());
+        let needless: Vec<_> = self.seats.extract_if(.., |id, _| !is_needed(id)).collect();
+        needless.iter().for_each(|(id, _)| self.door.shut(*id));
+        join_all(needless.into_iter().map(|(_, seat)| seat.close())).await;
+        self.on_disk(Estate::clear_out).await?;
+        if self.seats.is_empty() {
+            info!("the plan has no part for this process, which stands by");
+        } else if catalog.revision > 0 {
+            info!(epoch = catalog.newest().epoch.0, stage = ?catalog.stage, "following the agreed plan");
+        }
+        Ok(())
     }
 
-    fn publish(&mut self) {
-        let (status, voting) = (self.site.status(), self.site.is_voting());
-        let values = [status.records, status.repair_backlog, voting.into()];
-        self.gauges.iter().zip(values).for_each(|(gauge, value)| gauge.set(value as f64));
-        self.driver.publish(&self.site.env);
-        self.is_voting.send_if_modified(|was| std::mem::replace(was, voting) != voting);
-        let region = self.driver.local.network.region.slug();
-        let trouble = trouble(&status, self.site.store().is_full(), &region);
+    async fn on_disk(&self, work: fn(&Estate, &Catalog) -> Result<()>) -> Result<()> {
+        let (premises, catalog) = (self.premises.clone(), self.catalog.clone());
+        spawn_blocking(move || work(&premises.estate, &catalog)).await?
+    }
+
+    async fn assess(&mut self) {
+        let all = self.seats.iter().map(|(id, seat)| (*id, seat.host.summary.borrow().clone()));
+        let all: Vec<(GroupId, Summary)> = all.filter(|(_, summary)| !summary.is_unborn).collect();
+        self.has_voted |= all.iter().any(|(_, summary)| summary.is_voting);
+        // The disk is not new, so the site was only away when the group's sites were enlisted.
+        for (id, _) in all
+            .iter()
+            .filter(|(_, it)| self.has_voted && it.status.site.standing == Standing::Blank)
+        {
+            self.seats[id].host.inquire(true).await.ok();
+        }
+
+        let summaries = || all.iter().map(|(_, summary)| summary);
+        let sum = |count: fn(&SiteStatus) -> u64| {
+            summaries().map(|it| count(&it.status.site)).sum::<u64>() as f64
+        };
+        let voting = summaries().map(|it| it.is_voting).min().map_or(f64::NAN, f64::from);
+        let region = &self.premises.network.region;
+        for (name, value) in [
+            ("pando_site_records", sum(|it| it.records)),
+            ("pando_site_repair_backlog", sum(|it| it.repair_backlog)),
+            ("pando_site_voting", voting),
+        ] {
+            gauge!(name, "region" => region.to_string()).set(value);
+        }
+        let links = all.iter().map(|(id, summary)| (*id, &summary.status.round_trips));
+        self.gauges.publish(&self.catalog, summaries().map(|it| it.spare_sites).min(), links);
+
+        let setback = self
+            .setback
+            .as_ref()
+            .map(|(reason, _)| format!("the site cannot follow the plan: {reason}"));
+        let trouble = setback.or_else(|| {
+            summaries()
+                .find_map(|it| trouble(&it.status.site, it.status.disk_is_full, &region.slug()))
+        });
         if *self.has_trouble.borrow() != trouble {
-            match (&trouble, status.standing) {
-                (None, _) => info!("the site votes and takes writes"),
-                (Some(trouble), Standing::Rebuilding) if status.failure.is_none() => {
-                    info!("{trouble}")
-                }
-                (Some(trouble), _) => error!("{trouble}"),
+            match &trouble {
+                None if all.is_empty() => {}
+                None => info!("the site votes and takes writes"),
+                Some(trouble) if trouble == REBUILDING => info!("{trouble}"),
+                Some(trouble) => error!("{trouble}"),
             }
             self.has_trouble.send_replace(trouble);
         }
     }
 }
+
+const REBUILDING: &str = "the site is being rebuilt, and votes when that is done";
 
 /// Why a site does not take writes, with the remedy.
 pub fn trouble(status: &SiteStatus, disk_is_full: bool, region: &str) -> Option<String> {
@@ -228,12 +201,10 @@ pub fn trouble(status: &SiteStatus, disk_is_full: bool, region: &str) -> Option<
             .into(),
         (None, Standing::Blank) => format!(
             "the site has an empty disk and does not vote; to restore its data from the other \
-             sites, run `pando rebuild --config ADMIN --site {region}`, or if the whole \
-             deployment is new, `pando start --config ADMIN`"
+             sites, run `pando rebuild --config ADMIN --site {region}`. A new deployment needs \
+             `pando start` instead, and a new site `pando apply`"
         ),
-        (None, Standing::Rebuilding) => {
-            "the site is being rebuilt, and votes when that is done".into()
-        }
+        (None, Standing::Rebuilding) => REBUILDING.into(),
         (None, Standing::Voting) if status.is_ahead_of_clock => {
             "the site has promised ballots far ahead of its clock; set the clock right, and \
              if that does not help, empty its data directory and run `pando rebuild`"

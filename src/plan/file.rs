@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{Address, MAX_SITES, Quorums, Region};
+use super::{Address, MAX_SHARDS, MAX_SITES, Quorums, Region};
 use crate::input::{Fields, Problems};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -13,6 +13,9 @@ pub struct PlanFile {
     pub faults: usize,
     pub sites: Vec<Region>,
     pub data_splits: usize,
+    /// How many processes each site consists of.
+    #[serde(skip_serializing_if = "is_one")]
+    pub shards: usize,
     pub quorums: Quorums,
     pub front_ends: Vec<FrontEndEntry>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -57,6 +60,7 @@ impl PlanFile {
     fn from_fields(mut fields: Fields, problems: &Problems) -> Option<Self> {
         fields.require(&["sites", "data_splits", "quorums", "front_ends"]);
         let top = placement(&mut fields);
+        let shards = fields.number("shards", 1..=MAX_SHARDS as u64);
         let keyspaces = fields.tables("keyspaces").unwrap_or_default();
         let keyspaces = keyspaces.into_iter().map(keyspace).collect();
         let mut addresses = BTreeMap::<Region, Address>::new();
@@ -69,6 +73,7 @@ impl PlanFile {
             faults: top.faults.unwrap_or(1),
             sites: top.sites?,
             data_splits: top.data_splits?,
+            shards: shards.unwrap_or(1) as usize,
             quorums: top.quorums?,
             front_ends: top.front_ends?,
             keyspaces,
@@ -79,6 +84,10 @@ impl PlanFile {
     pub fn to_toml(&self) -> String {
         toml::to_string(self).expect("a plan holds only strings, small numbers and tables")
     }
+}
+
+fn is_one(count: &usize) -> bool {
+    *count == 1
 }
 
 fn count(fields: &mut Fields, key: &'static str, least: u64) -> Option<usize> {

@@ -4,6 +4,7 @@ mod file;
 mod latency;
 mod quorums;
 mod region;
+mod slots;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,7 @@ pub use file::{FrontEndEntry, KeyspaceEntry, PlanFile};
 pub use latency::{Latency, predict};
 pub use quorums::Quorums;
 pub use region::{Address, Region};
+pub use slots::{KeySlot, MAX_SHARDS};
 
 use crate::input::{Problems, nearest, read_text};
 
@@ -64,6 +66,8 @@ pub struct Layout {
     pub sites: Vec<SiteId>,
     pub data_splits: usize,
     pub quorums: Quorums,
+    /// The same for two layouts, of any plans, if a key can pass between them without moving.
+    pub placement: u64,
     delegates: Vec<(Region, SiteId)>,
 }
 
@@ -168,8 +172,12 @@ impl Plan {
             sites: regions.iter().filter_map(|region| self.site_id(region)).collect(),
             data_splits: space.data_splits.unwrap_or(self.file.data_splits),
             quorums: space.quorums.unwrap_or(self.file.quorums),
+            placement: 0,
             delegates: Vec::new(),
         };
+        let slugs: BTreeSet<String> = regions.iter().map(Region::slug).collect();
+        let shape = (slugs, layout.faults, layout.data_splits, layout.quorums);
+        layout.placement = xxh3_64(&postcard::to_stdvec(&shape).expect("it holds only plain data"));
         let violations =
             layout.quorums.violations(regions.len(), layout.data_splits, layout.faults);
         violations.into_iter().for_each(note);
@@ -210,7 +218,10 @@ impl Plan {
         for region in addresses.keys().filter(|region| !self.sites.contains(region)) {
             problems.add(format_args!("addresses names {region}, which is not a site"));
         }
-        if let Some(address) = first_repeat(addresses.values()) {
+        let of_shards =
+            addresses.values().flat_map(|address| self.shards().map(|it| address.of_shard(it)));
+        let of_shards = problems.keep(of_shards.collect::<Result<Vec<_>>>()).unwrap_or_default();
+        if let Some(address) = first_repeat(&of_shards) {
             problems.add(format_args!("addresses gives {address} to two sites"));
         }
         if !addresses.is_empty() {
@@ -220,6 +231,15 @@ impl Plan {
         }
     }
 
+    /// With an address for every site: its own, or else the one that `known` gives.
+    pub fn with_addresses(&self, known: impl Fn(&Region) -> Option<Address>) -> Result<Self> {
+        let addresses = self.sites.iter().map(|site| {
+            let address = self.file.addresses.get(site).cloned().or_else(|| known(site));
+            Ok((site.clone(), address.with_context(|| format!("there is no address for {site}"))?))
+        });
+        Self::new(PlanFile { addresses: addresses.collect::<Result<_>>()?, ..self.file.clone() })
+    }
+
     pub fn file(&self) -> &PlanFile {
         &self.file
     }
@@ -227,6 +247,10 @@ impl Plan {
     /// The sites of all keyspaces.
     pub fn sites(&self) -> &[Region] {
         &self.sites
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = u8> + use<> {
+        0..self.file.shards as u8
     }
 
     pub fn site_ids(&self) -> impl Iterator<Item = SiteId> + use<> {
@@ -281,6 +305,9 @@ impl Plan {
                 prefix.len(),
                 sites.join(",")
             );
+        }
+        if self.file.shards > 1 {
+            text += &format!("{} shards\n", self.file.shards);
         }
         xxh3_64(text.as_bytes())
     }

@@ -3,8 +3,10 @@
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::net::Ipv4Addr;
 use std::str::FromStr;
 
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 use xxhash_rust::xxh3::xxh3_64;
@@ -110,6 +112,27 @@ pub struct Address {
     pub port: u16,
 }
 
+impl Address {
+    const SHARD: &str = "{shard}";
+
+    /// Where one shard of the site at this address listens.
+    pub fn of_shard(&self, shard: u8) -> anyhow::Result<Self> {
+        let (host, port) = match self.host.parse::<Ipv4Addr>() {
+            _ if self.host.contains(Self::SHARD) => {
+                (self.host.replace(Self::SHARD, &shard.to_string()), Some(self.port))
+            }
+            Ok(ip) if ip.is_loopback() => {
+                (Ipv4Addr::from_bits(ip.to_bits() + u32::from(shard)).to_string(), Some(self.port))
+            }
+            _ => (self.host.clone(), self.port.checked_add(shard.into())),
+        };
+        Ok(Self {
+            host,
+            port: port.with_context(|| format!("{self} leaves no port for shard {shard}"))?,
+        })
+    }
+}
+
 impl FromStr for Address {
     type Err = InvalidName;
 
@@ -119,7 +142,10 @@ impl FromStr for Address {
                 Some(literal) => literal.parse::<std::net::Ipv6Addr>().ok().map(|_| literal)?,
                 None => Some(host).filter(|host| {
                     !host.is_empty()
-                        && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+                        && host
+                            .replace(Self::SHARD, "0")
+                            .chars()
+                            .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
                 })?,
             };
             Some(Self { host: host.to_owned(), port: port.parse().ok().filter(|port| *port > 0)? })

@@ -135,6 +135,7 @@ impl Model<'_> {
             FrontEndEntry { region: region(front_end), delegate }
         });
         PlanFile {
+            shards: 1,
             faults: self.faults,
             sites,
             data_splits,

@@ -64,7 +64,7 @@ impl Prices {
 
     /// Dollars per GB from each region to each: the pair's own price, else the source's price to
     /// `internet`, else the default.
-    pub(super) fn transfer_matrix(&self, regions: &[Region]) -> Vec<Vec<f64>> {
+    pub fn transfer_matrix(&self, regions: &[Region]) -> Vec<Vec<f64>> {
         let internet = self.listed.iter().position(|listed| listed.slug() == "internet");
         let places: Vec<_> = regions.iter().map(|r| (self.position(r), Continent::of(r))).collect();
         let price = |from: usize, to: usize| {

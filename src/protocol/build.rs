@@ -55,8 +55,18 @@ pub struct Built {
 /// The base's body is needed, and was not given.
 pub struct NeedsBody;
 
-pub fn build(key: &Key, base: &Base, jobs: &[Job], env: &mut Env) -> Result<Built, NeedsBody> {
+/// `is_closed` says that the key is leaving a group that takes no new keys.
+pub fn build(
+    key: &Key,
+    base: &Base,
+    is_closed: bool,
+    jobs: &[Job],
+    env: &mut Env,
+) -> Result<Built, NeedsBody> {
     let mut draft = Draft::on(key, base, env);
+    if is_closed {
+        draft.seal(env)?;
+    }
     let mut outcomes = Vec::new();
     for job in jobs {
         if draft.is_full() {
@@ -127,6 +137,17 @@ impl<'a> Draft<'a> {
         }
     }
 
+    fn seal(&mut self, env: &mut Env) -> Result<(), NeedsBody> {
+        if !self.value.as_ref().is_some_and(Value::is_seal) {
+            if self.lacks_data {
+                return Err(NeedsBody);
+            }
+            self.value = Some(Value::seal(self.value.as_ref(), self.revision));
+            (self.revision, self.must_write) = (Revision(env.new_id()), true);
+        }
+        Ok(())
+    }
+
     fn is_full(&self) -> bool {
         self.reply_bytes >= NEW_REPLIES_BYTES || self.spent >= WORK_AT_A_STRETCH
     }
@@ -194,7 +215,8 @@ impl<'a> Draft<'a> {
                 return Err(NeedsBody);
             }
             let (value, now) = (self.value.as_ref(), env.now.wall);
-            let found = Found { key: self.key, value, revision: self.revision, now };
+            let has_history = changed || !self.recent.is_empty() || self.watermark > WallTime(0);
+            let found = Found { key: self.key, value, revision: self.revision, has_history, now };
             let Some(applied) = command.apply(found, &*env.machine) else { break };
             self.spent += applied.spent;
             self.reply_bytes += applied.reply.len();

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Ballot, Incarnation, Key, KeyMessage, Machine, Message, Peer, Uid, WallTime};
+use super::{
+    Ballot, Catalog, Group, GroupId, Incarnation, Key, KeyMessage, Machine, Message, Peer, Tenure,
+    Uid, WallTime,
+};
 use crate::coding::Code;
-use crate::plan::{Layout, Plan, SiteId};
+use crate::plan::{Layout, Plan, Region, SiteId};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
@@ -78,11 +81,14 @@ pub enum Output {
 }
 
 pub struct Env {
+    pub group: GroupId,
+    /// That of the group's epoch, which numbers its sites.
     pub plan: Arc<Plan>,
+    pub(super) catalog: Arc<Catalog>,
     pub tuning: Tuning,
     pub now: Now,
     pub outputs: Vec<Output>,
-    pub(super) me: Peer,
+    pub me: Peer,
     pub(super) machine: Arc<dyn Machine>,
     last_id: Uid,
     layouts: Vec<(Arc<Layout>, Code)>,
@@ -91,7 +97,7 @@ pub struct Env {
 }
 
 impl Env {
-    /// `site` is `None` for a front-end. The incarnation must never have been used before.
+    /// For the first shard of a deployment's first plan.
     pub fn new(
         plan: Arc<Plan>,
         tuning: Tuning,
@@ -99,10 +105,27 @@ impl Env {
         site: Option<SiteId>,
         incarnation: Incarnation,
     ) -> Self {
+        let catalog = Arc::new(Catalog::first(plan));
+        let group = catalog.groups().next().expect("a plan has a shard");
+        Self::in_group(&catalog, group, tuning, machine, site, incarnation)
+    }
+
+    /// `site` is `None` for a front-end. The incarnation must never have been used before.
+    pub fn in_group(
+        catalog: &Arc<Catalog>,
+        group: &Group,
+        tuning: Tuning,
+        machine: Arc<dyn Machine>,
+        site: Option<SiteId>,
+        incarnation: Incarnation,
+    ) -> Self {
+        let plan = group.plan.clone();
         let layouts = plan.layouts().iter().map(|layout| {
             (Arc::new(layout.clone()), Code::new(layout.data_splits, layout.sites.len()))
         });
         Self {
+            group: group.id,
+            catalog: catalog.clone(),
             tuning,
             now: Now::default(),
             outputs: Vec::new(),
@@ -151,6 +174,29 @@ impl Env {
         self.layouts[self.plan.layout_index(key.name())].0.clone()
     }
 
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.catalog
+    }
+
+    /// Those in which the group has keys, with their positions in the plan.
+    pub(super) fn layouts_in_use(&self) -> impl Iterator<Item = (usize, &Layout)> {
+        self.catalog.group(self.group).into_iter().flat_map(Group::layouts)
+    }
+
+    pub(super) fn tenure(&self, key: &Key) -> Tenure {
+        self.catalog.tenure(key, self.group)
+    }
+
+    /// A later plan may have changed the delegate of a key that it left in place.
+    pub(super) fn delegate(&self, key: &Key, front_end: &Region) -> Option<SiteId> {
+        let (own, newest) = (self.plan.layout(key.name()), self.catalog.newest());
+        let layout = newest.layout(key.name());
+        if layout.placement != own.placement {
+            return own.delegate(front_end);
+        }
+        self.plan.site_id(newest.region(layout.delegate(front_end)?))
+    }
+
     pub(super) fn code(&self, key: &Key) -> &Code {
         &self.layouts[self.plan.layout_index(key.name())].1
     }
@@ -170,7 +216,7 @@ impl Env {
     /// How many more sites can fail before some key cannot be written. Negative if that is so now.
     pub fn spare_sites(&self) -> i32 {
         let spare = |layout| self.reachable(layout) as i32 - Layout::working_set(layout) as i32;
-        self.plan.layouts().iter().map(spare).min().unwrap_or(0)
+        self.layouts_in_use().map(|(_, layout)| spare(layout)).min().unwrap_or(0)
     }
 
     /// The reachable sites, nearest first.

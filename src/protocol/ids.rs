@@ -94,6 +94,11 @@ impl Key {
         Self { hash: xxh3_64(&name), database, name }
     }
 
+    /// A copy to keep for long, which does not hold on to the buffer that the name was read into.
+    pub fn detached(&self) -> Self {
+        Self { name: Bytes::copy_from_slice(&self.name), ..*self }
+    }
+
     pub fn hash(&self) -> u64 {
         self.hash
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Applied, Command, Effect, Found, Revision, Value, WallTime};
+use super::{Applied, Command, Effect, Found, GroupId, Move, Revision, Value, WallTime};
 
 pub const INTENT_KIND: u8 = 255;
 const DECISION_KIND: u8 = 254;
@@ -47,6 +47,13 @@ pub enum Step {
     },
     ReadDecision,
     ForgetDecision,
+    /// Replaces the value whole, if the key is at `expected`. It waits for an intent as commands do.
+    Put {
+        expected: Option<Revision>,
+        value: Option<Value>,
+    },
+    /// Goes to that group, wherever the key is at home.
+    Move(GroupId, Move),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,15 +74,23 @@ struct Intent {
     effect: Effect,
 }
 
-fn encode(value: &impl Serialize) -> Bytes {
+pub(super) fn encode(value: &impl Serialize) -> Bytes {
     postcard::to_stdvec(value).expect("steps always serialise").into()
 }
 
 impl From<Step> for Command {
     fn from(step: Step) -> Self {
         Self {
-            writes: !matches!(step, Step::Peek { .. } | Step::ReadDecision),
-            needs_data: step != Step::Peek { with_data: false },
+            writes: !matches!(
+                step,
+                Step::Peek { .. } | Step::ReadDecision | Step::Move(_, Move::Probe | Move::Unpack)
+            ),
+            needs_data: !matches!(
+                step,
+                Step::Peek { with_data: false }
+                    | Step::Put { .. }
+                    | Step::Move(_, Move::Probe | Move::Seed(..))
+            ),
             args: Vec::new(),
             step: Some(Box::new(step)),
         }
@@ -85,7 +100,9 @@ impl From<Step> for Command {
 impl Step {
     pub(super) fn size(&self) -> usize {
         match self {
-            Self::Lock { effect: Effect::Put(value), .. } => value.data.len(),
+            Self::Lock { effect: Effect::Put(value), .. }
+            | Self::Put { value: Some(value), .. }
+            | Self::Move(_, Move::Seed(Some(value), _)) => value.data.len(),
             _ => 0,
         }
     }
@@ -145,6 +162,16 @@ impl Step {
                 (Effect::Keep, StepReply::Decision(decision))
             }
             (Self::ForgetDecision, _) => (Effect::Delete, StepReply::Done),
+            (Self::Put { expected, .. }, _) if expected.is_some_and(|it| it != found.revision) => {
+                (Effect::Keep, StepReply::Changed)
+            }
+            (Self::Put { value, .. }, _) => {
+                (value.map_or(Effect::Delete, Effect::Put), StepReply::Done)
+            }
+            (Self::Move(_, step), _) => {
+                let (effect, reply) = step.apply(found);
+                return Applied { effect, reply, spent: Duration::ZERO };
+            }
         };
         Applied { effect, reply: encode(&reply), spent: Duration::ZERO }
     }

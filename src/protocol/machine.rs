@@ -5,9 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Header, INTENT_KIND, Key, Revision, Step, Uid, WallTime};
+use super::seal::MOVED;
+use super::{GroupId, Header, INTENT_KIND, Key, Revision, Step, Uid, WallTime};
 
-/// What a key holds. The protocol gives meaning only to the expiry, and to intents.
+/// What a key holds. The protocol gives meaning only to the expiry, to intents and to seals.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Value {
     pub kind: u8,
@@ -45,11 +46,26 @@ impl Command {
         args.chain(self.step.as_ref().map(|step| step.size())).sum()
     }
 
+    /// The group that it must go to, if it is a step of a move. Any other follows its key.
+    pub(super) fn group(&self) -> Option<GroupId> {
+        match self.step.as_deref() {
+            Some(Step::Move(group, _)) => Some(*group),
+            _ => None,
+        }
+    }
+
+    pub(super) fn waits_for_intents(&self) -> bool {
+        matches!(self.step.as_deref(), None | Some(Step::Put { .. }))
+    }
+
     /// `None` if the command has to wait for an intent to be resolved.
     pub(super) fn apply(&self, found: Found, machine: &dyn Machine) -> Option<Applied> {
         match &self.step {
+            _ if found.value.is_some_and(Value::is_seal) && self.group().is_none() => {
+                Some(Applied { effect: Effect::Keep, reply: MOVED, spent: Duration::ZERO })
+            }
+            _ if found.value.is_some_and(Value::is_intent) && self.waits_for_intents() => None,
             Some(step) => Some(step.apply(found)),
-            None if found.value.is_some_and(Value::is_intent) => None,
             None => Some(machine.apply(&self.args, found)),
         }
     }
@@ -94,6 +110,8 @@ pub struct Found<'a> {
     pub key: &'a Key,
     pub value: Option<&'a Value>,
     pub revision: Revision,
+    /// False only if no command has ever written the key in this group.
+    pub has_history: bool,
     pub now: WallTime,
 }
 

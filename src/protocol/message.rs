@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Standing, Uid, ValueId,
-    ValueInfo, Version, WallTime,
+    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Standing, Step, Uid,
+    ValueId, ValueInfo, Version, WallTime,
 };
 use crate::plan::SiteId;
 
@@ -22,7 +22,28 @@ pub enum Message {
 impl Message {
     /// Whether only the operator may send it, or gets it in reply.
     pub fn is_for_operators(&self) -> bool {
-        matches!(self, Self::Site(_, SiteMessage::Enlist(_) | SiteMessage::Enlisted(_)))
+        matches!(
+            self,
+            Self::Site(
+                _,
+                SiteMessage::Enlist(_) | SiteMessage::Enlisted(_) | SiteMessage::ListLeaving { .. }
+            )
+        )
+    }
+
+    /// Whether it is of a kind that came with changes of plan.
+    pub fn concerns_moves(&self) -> bool {
+        match self {
+            Self::Key(
+                _,
+                KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. },
+            ) => {
+                let mut steps = batch.commands.iter().filter_map(|command| command.step.as_deref());
+                steps.any(|step| matches!(step, Step::Put { .. } | Step::Move(..)))
+            }
+            Self::Key(_, message) => matches!(message, KeyMessage::ClosedPromise { .. }),
+            Self::Site(..) => self.is_for_operators(),
+        }
     }
 }
 
@@ -111,6 +132,21 @@ pub enum KeyMessage {
     Erase {
         tombstone: ValueId,
     },
+
+    /// A promise for a key that is leaving a closed group. The next version must be a seal.
+    ClosedPromise {
+        ballot: Ballot,
+        report: Report,
+    },
+}
+
+impl KeyMessage {
+    pub fn promised_ballot(&self) -> Option<Ballot> {
+        match self {
+            Self::Promise { ballot, .. } | Self::ClosedPromise { ballot, .. } => Some(*ballot),
+            _ => None,
+        }
+    }
 }
 
 /// For each site that was ever rebuilt, the fence under which that last happened.
@@ -177,6 +213,11 @@ pub enum SiteMessage {
     /// From the operator: lets that run of a blank site vote. `None` only asks.
     Enlist(Option<Incarnation>),
     Enlisted(Recruit),
+    /// From the operator: asks a site at that revision of the catalog for a page of leaving keys.
+    ListLeaving {
+        revision: u64,
+        from: Cursor,
+    },
 }
 
 /// What an operator must know of a site before it lets blank ones vote.

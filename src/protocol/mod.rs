@@ -4,6 +4,7 @@
 //! simulator drive both in the same way. `docs/architecture.md` gives the reasons behind the rules.
 
 mod build;
+mod catalog;
 mod env;
 mod front_end;
 mod header;
@@ -13,11 +14,14 @@ mod machine;
 mod message;
 mod reader;
 mod round;
+mod router;
 pub mod sabotage;
+mod seal;
 mod site;
 mod survey;
 
 pub use build::Job;
+pub use catalog::{Catalog, Group, GroupId, Journey, Member, Stage, Tenure};
 pub use env::{Env, Note, Now, Output, Tuning};
 pub use front_end::{Client, Failure, FrontEnd, Wait};
 pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
@@ -29,6 +33,8 @@ pub use message::{
 };
 pub use reader::{Reader, Reading};
 pub use round::{Progress, Round};
+pub use router::{Errand, Router};
+pub use seal::{Move, SEAL_KIND};
 pub use site::{
     Acceptor, Change, Cursor, Meta, RebuildProgress, Site, SiteStatus, Standing, Store, StoreError,
 };

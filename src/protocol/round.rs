@@ -27,6 +27,8 @@ pub struct Round {
     has_proposed: bool,
     /// Hears more sites out before a write-back, which may then prove needless.
     is_thorough: bool,
+    /// A site has said that the key may only be sealed.
+    is_closed: bool,
     moving_bytes: usize,
 }
 
@@ -77,6 +79,7 @@ impl Round {
             outbid_by: Ballot::default(),
             has_proposed: false,
             is_thorough: false,
+            is_closed: false,
             moving_bytes: 0,
         }
     }
@@ -128,8 +131,14 @@ impl Round {
     }
 
     pub fn receive(&mut self, from: SiteId, message: KeyMessage, env: &Env) {
+        let is_closed = matches!(message, KeyMessage::ClosedPromise { .. });
         match (message, &mut self.phase) {
-            (KeyMessage::Promise { ballot, report }, Phase::Gathering) if ballot == self.ballot => {
+            (
+                KeyMessage::Promise { ballot, report }
+                | KeyMessage::ClosedPromise { ballot, report },
+                Phase::Gathering,
+            ) if ballot == self.ballot => {
+                self.is_closed |= is_closed;
                 self.survey.expect(from, sent_with_promise(&report.record, self.with_body));
                 self.survey.add_promise(from, report);
             }
@@ -276,15 +285,16 @@ impl Round {
                 erased_through: self.survey.erased_through(),
             },
         };
-        let Built { version, outcomes } = match build(&self.survey.key, &foundation, jobs, env) {
-            Ok(built) => built,
-            Err(NeedsBody) => {
-                return match base.map(|base| self.fetch(&base.header, env)) {
-                    Some(Fetched::Coming) => Progress::Waiting,
-                    _ => Progress::Lost,
-                };
-            }
-        };
+        let Built { version, outcomes } =
+            match build(&self.survey.key, &foundation, self.is_closed, jobs, env) {
+                Ok(built) => built,
+                Err(NeedsBody) => {
+                    return match base.map(|base| self.fetch(&base.header, env)) {
+                        Some(Fetched::Coming) => Progress::Waiting,
+                        _ => Progress::Lost,
+                    };
+                }
+            };
         let reads_stale_state = jobs.iter().zip(&outcomes).any(|(job, outcome)| {
             !job.precedes_phase1 && matches!(outcome, Outcome::Done { recorded: false, .. })
         });

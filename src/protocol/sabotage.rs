@@ -19,6 +19,9 @@ pub enum Rule {
     RebuildBeforeVoting,
     ValidateReads,
     DeclineOnAFreshQuorum,
+    SealMissingKeys,
+    SeedOnlyOnce,
+    CloseBeforeTheLastListing,
 }
 
 #[cfg(debug_assertions)]

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use rustix::io::Errno;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::format::FORMAT;
@@ -15,12 +16,28 @@ use crate::plan::Region;
 /// A file of this name lets an empty site vote. It is removed when that happens.
 pub const FIRST_START: &str = "first-start";
 const OWNER: &str = "site.json";
+/// The format of a directory whose plan has changed. Older releases must not vote with it.
+pub const WITH_CATALOG: u32 = 2;
+pub const OTHER_PLAN: &str = "it was written under other sites, splits, shards or quorums, or by \
+    another shard; put the original plan back, and change it with `pando apply`";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Owner {
     pub deployment: String,
     pub region: Region,
     pub plan_fingerprint: u64,
+}
+
+impl Owner {
+    pub(super) fn require_site(&self, expected: &Self) -> Result<()> {
+        ensure!(
+            (&self.deployment, &self.region) == (&expected.deployment, &expected.region),
+            "it belongs to the site {} of deployment {:?}; point data_dir at this site's own",
+            self.region,
+            self.deployment
+        );
+        Ok(())
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,37 +82,40 @@ impl Directory {
         Ok(blocks.map(|blocks| blocks.saturating_mul(stats.f_frsize)))
     }
 
-    /// Returns whether the directory is `expected`'s, false if it is nobody's, and fails otherwise.
-    pub fn is_owned_by(&self, expected: &Owner) -> Result<bool> {
+    /// `None` if the directory is nobody's.
+    pub fn read_owner<T: DeserializeOwned>(&self) -> Result<Option<T>> {
         let bytes = match fs::read(self.0.join(OWNER)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other?,
         };
         let Versioned::<serde_json::Value> { format, content } =
             serde_json::from_slice(&bytes).with_context(|| format!("{OWNER} is damaged"))?;
         ensure!(
-            format == u32::from(FORMAT),
-            "it has format {format}, and this release reads format {FORMAT}; run a newer pando"
+            (FORMAT.into()..=WITH_CATALOG).contains(&format),
+            "it has format {format}, and this release reads up to {WITH_CATALOG}; run a newer pando"
         );
-        let found = Owner::deserialize(content).with_context(|| format!("{OWNER} is damaged"))?;
-        ensure!(
-            (&found.deployment, &found.region) == (&expected.deployment, &expected.region),
-            "it belongs to the site {} of deployment {:?}; point data_dir at this site's own",
-            found.region,
-            found.deployment
-        );
-        ensure!(
-            found.plan_fingerprint == expected.plan_fingerprint,
-            "it was written under other sites, splits or quorums; put the original plan back"
-        );
+        T::deserialize(content).map(Some).with_context(|| format!("{OWNER} is damaged"))
+    }
+
+    pub fn write_owner(&self, format: u32, content: &impl Serialize) -> Result<()> {
+        write_atomically(
+            &self.0.join(OWNER),
+            &serde_json::to_vec_pretty(&Versioned { format, content })?,
+        )?;
+        sync(&self.0)?;
+        Ok(sync(&self.0.join(".."))?)
+    }
+
+    /// Returns whether the directory is `expected`'s, false if it is nobody's, and fails otherwise.
+    pub fn is_owned_by(&self, expected: &Owner) -> Result<bool> {
+        let Some(found) = self.read_owner::<Owner>()? else { return Ok(false) };
+        found.require_site(expected)?;
+        ensure!(found.plan_fingerprint == expected.plan_fingerprint, OTHER_PLAN);
         Ok(true)
     }
 
     pub fn claim(&self, owner: &Owner) -> Result<()> {
-        let json = serde_json::to_vec_pretty(&Versioned { format: FORMAT.into(), content: owner })?;
-        write_atomically(&self.0.join(OWNER), &json)?;
-        sync(&self.0)?;
-        Ok(sync(&self.0.join(".."))?)
+        self.write_owner(FORMAT.into(), owner)
     }
 
     /// sled itself syncs neither its blobs nor its directories, nor its main file on `flush`.

@@ -1,10 +1,11 @@
-//! A site's data directory: sled, a write-ahead log in front of it, and files for large splits.
+//! A site's store for one group: sled, a write-ahead log in front of it, and files for large splits.
 //!
 //! sled's `flush` does not survive a power cut, so a change counts as durable only once the log has
 //! been through `fdatasync`. Until it has reached sled, reads find it in an overlay.
 
 mod commit;
 mod directory;
+mod estate;
 mod format;
 pub mod log;
 mod recover;
@@ -21,6 +22,7 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 
 pub use directory::{FIRST_START, Owner};
+pub use estate::Estate;
 pub use format::{decode, encode};
 
 use crate::protocol::{Change, Cursor, Header, Key, Meta, Record, Split, Store, StoreError};

@@ -146,7 +146,7 @@ fn a_directory_of_another_site_plan_process_or_format_is_refused() {
     assert!(error(dir.path(), &elsewhere).contains("belongs to the site here"));
     let replanned = Owner { plan_fingerprint: 1, ..owner() };
     assert!(error(dir.path(), &replanned).contains("put the original plan back"));
-    fs::write(dir.path().join("site.json"), r#"{"format": 2}"#).unwrap();
+    fs::write(dir.path().join("site.json"), r#"{"format": 3}"#).unwrap();
     assert!(error(dir.path(), &owner()).contains("run a newer pando"));
 }
 

@@ -1,13 +1,15 @@
 //! A deployment's certificate authority.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, bail};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
 use time::{Duration, OffsetDateTime};
 
-use super::Identity;
+use super::tls::certificates;
+use super::x509::common_name;
+use super::{Credentials, Identity, Role};
 
 const VALID_FOR: Duration = Duration::days(3650);
 
@@ -39,6 +41,22 @@ impl Authority {
         let key = KeyPair::generate()?;
         let own = Issued { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem() };
         Ok(Self { issuer: Issuer::new(params, key), own })
+    }
+
+    /// From the PEM texts of a CA's key and of the trusted CAs, of which it must be one.
+    pub fn open(trusted: &str, key: &str) -> Result<Self> {
+        let tester = [Identity { role: Role::Admin, region: "admin".parse()? }];
+        for name in certificates(trusted)?.iter().filter_map(common_name) {
+            let pair =
+                KeyPair::from_pem(key).map_err(|_| anyhow!("it holds no private key in PEM"))?;
+            let own = Issued { certificate: trusted.into(), key: key.into() };
+            let authority = Self { issuer: Issuer::new(params(&name, Vec::new())?, pair), own };
+            let sample = authority.issue(&tester)?;
+            if Credentials::new(trusted, &sample.certificate, &sample.key).is_ok() {
+                return Ok(authority);
+            }
+        }
+        bail!("it is not the key of a trusted CA that `pando init` made")
     }
 
     /// A certificate for one process, which may have several roles.

@@ -2,7 +2,7 @@
 //! its own, at a lower priority, so that it holds nothing up.
 
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use anyhow::{Context, Result, ensure};
 use bytes::{Buf, BytesMut};
@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
-use super::Local;
+use super::Network;
 use super::wire::{self, Frame, LENGTH_BYTES, MAX_FRAME_BYTES};
 use crate::plan::Epoch;
 
@@ -44,7 +44,8 @@ pub struct Sender(Arc<Outbox>);
 
 struct Outbox {
     connection: Connection,
-    epoch: Epoch,
+    /// That of the group. A site takes it from the first frame.
+    epoch: OnceLock<Epoch>,
     /// The newest wire version that both ends speak.
     version: AtomicU8,
     runtime: Handle,
@@ -58,11 +59,12 @@ impl Channel {
     pub(super) fn new(
         connection: Connection,
         streams: (SendStream, RecvStream),
-        local: &Local,
+        epoch: Option<Epoch>,
+        network: &Network,
     ) -> Self {
         let outbox = Arc::new(Outbox {
             connection,
-            epoch: local.network.plan.epoch,
+            epoch: epoch.map_or_else(OnceLock::new, OnceLock::from),
             version: AtomicU8::new(1),
             runtime: Handle::current(),
             small: Mutex::default(),
@@ -77,7 +79,7 @@ impl Channel {
             buffer: BytesMut::new(),
             pieces: Vec::new(),
             large: JoinSet::new(),
-            inbound_budget: local.inbound_budget.clone(),
+            inbound_budget: network.inbound_budget.clone(),
         }
     }
 
@@ -107,7 +109,7 @@ impl Channel {
                     ensure!(self.pieces.len() <= MAX_FRAME_BYTES, "an oversized frame");
                     if is_last {
                         return wire::decode(
-                            self.sender.0.epoch,
+                            self.sender.0.epoch(),
                             &std::mem::take(&mut self.pieces),
                         )
                         .map(Some);
@@ -123,7 +125,9 @@ impl Channel {
         let end = LENGTH_BYTES + u32::from_be_bytes(*length) as usize;
         ensure!(end <= SMALL_FRAME_BYTES, "an oversized frame");
         let Some(content) = self.buffer.get(LENGTH_BYTES..end) else { return Ok(None) };
-        let frame = wire::decode(self.sender.0.epoch, content)?;
+        let epoch =
+            self.sender.0.epoch.get_or_init(|| wire::epoch_of(content).unwrap_or(Epoch::FIRST));
+        let frame = wire::decode(*epoch, content)?;
         self.buffer.advance(end);
         Ok(Some(frame))
     }
@@ -146,11 +150,11 @@ impl Channel {
             if !frames.is_empty() {
                 return Ok(Delivery { frames, budget: None });
             }
-            let Outbox { connection, epoch, .. } = &*self.sender.0;
+            let (connection, epoch) = (&self.sender.0.connection, self.sender.0.epoch());
             tokio::select! {
                 read = read_some(&mut self.small, &mut self.buffer) => read?,
                 stream = connection.accept_uni() => {
-                    self.large.spawn(read_large(stream?, *epoch, self.inbound_budget.clone()));
+                    self.large.spawn(read_large(stream?, epoch, self.inbound_budget.clone()));
                 }
                 Some(joined) = self.large.join_next() => {
                     if let Some(delivery) = joined?? {
@@ -191,9 +195,16 @@ async fn read_large(
 }
 
 impl Sender {
+    pub fn send_catalog(&self, network: &Network) {
+        self.send_in_order(&Frame::Catalog(Box::new((*network.catalog()).clone())));
+    }
+
     /// Keeps even a large frame in order with the small ones, and holds them up for it.
     pub fn send_in_order(&self, frame: &Frame) {
-        let whole = wire::encode(self.0.epoch, frame);
+        if !self.0.peer_reads(frame) {
+            return;
+        }
+        let whole = wire::encode(self.0.epoch(), frame);
         if whole.len() <= SMALL_FRAME_BYTES {
             return self.0.queue_small(&whole);
         }
@@ -201,7 +212,7 @@ impl Sender {
         let last = pieces.len() - 1;
         let frames = pieces.enumerate().map(|(index, piece)| {
             wire::encode(
-                self.0.epoch,
+                self.0.epoch(),
                 &Frame::Piece { bytes: piece.to_vec().into(), is_last: index == last },
             )
         });
@@ -211,10 +222,10 @@ impl Sender {
     /// Never blocks, and may be called from any thread. A frame that the peer cannot read is dropped.
     pub fn send(&self, frame: &Frame) {
         let outbox = &self.0;
-        if frame.version() > outbox.version.load(Ordering::Relaxed) {
+        if !outbox.peer_reads(frame) {
             return;
         }
-        let bytes = wire::encode(outbox.epoch, frame);
+        let bytes = wire::encode(outbox.epoch(), frame);
         if bytes.len() <= SMALL_FRAME_BYTES {
             outbox.queue_small(&bytes);
         } else if outbox.large_bytes.load(Ordering::Relaxed) < QUEUED_BYTES {
@@ -236,6 +247,14 @@ impl PartialEq for Sender {
 }
 
 impl Outbox {
+    fn epoch(&self) -> Epoch {
+        self.epoch.get().copied().unwrap_or(Epoch::FIRST)
+    }
+
+    fn peer_reads(&self, frame: &Frame) -> bool {
+        frame.version() <= self.version.load(Ordering::Relaxed)
+    }
+
     fn queue_small(&self, frames: &[u8]) {
         let mut queue = self.small.lock().expect("no holder panics");
         if queue.len() < QUEUED_BYTES {

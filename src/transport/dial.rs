@@ -5,16 +5,17 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use quinn::ConnectionError;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::{debug, info, warn};
 
+use super::listen::NOT_SERVED;
 use super::wire::{self, Frame, Hello};
 use super::{Channel, Delivery, Identity, Local, Meter, Role, wall_clock, wan};
 use crate::plan::SiteId;
-use crate::protocol::Peer;
+use crate::protocol::{GroupId, Member, Peer};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A handshake that has had no answer for this long gets a second one beside it.
@@ -29,7 +30,8 @@ const FAILING_BEFORE_WARNING: Duration = Duration::from_secs(2);
 /// name's addresses.
 pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel> {
     let network = &local.network;
-    let (address, delay) = &network.sites[site.index()];
+    let Member { region, shard } = local.member(site);
+    let (address, delay) = (network.address(&region)?.of_shard(shard)?, network.delay_to(&region));
     let connect = async {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found: Vec<SocketAddr> = found.context("cannot resolve the name")?.collect();
@@ -39,39 +41,76 @@ pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, *delay)?;
-        let name = Identity { role: Role::Site, region: local.region_of(site).clone() }.dns_name();
+        let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, delay)?;
+        let name = Identity { role: Role::Site, region }.dns_name();
         let connection = endpoint
             .connect_with(network.credentials.current().client.clone(), remote, &name)?
             .await?;
-        let mut channel = Channel::new(connection.clone(), connection.open_bi().await?, local);
-        channel.sender().send(&Frame::Hello(Hello {
-            newest_version: wire::VERSION,
-            deployment: network.deployment.clone(),
-            plan_fingerprint: network.plan.fingerprint(),
-            identity: Identity { role: local.role, region: network.region.clone() },
-            incarnation: local.incarnation,
-        }));
-        match (channel.greeting().await, connection.close_reason()) {
-            (Ok(Frame::Welcome { version }), _) => {
-                channel.negotiate(version);
-                Ok(channel)
-            }
+        let streams = connection.open_bi().await?;
+        let mut channel =
+            Channel::new(connection.clone(), streams, Some(local.group.epoch), network);
+        match (greet(&mut channel, local).await, connection.close_reason()) {
+            (Ok(()), _) => Ok(channel),
             (_, Some(ConnectionError::ApplicationClosed(close))) => {
-                bail!("refused: {}", String::from_utf8_lossy(&close.reason).escape_debug())
+                let reason =
+                    format!("refused: {}", String::from_utf8_lossy(&close.reason).escape_debug());
+                Err(if close.error_code == NOT_SERVED.into() {
+                    NotServed(reason).into()
+                } else {
+                    anyhow!(reason)
+                })
             }
             (_, Some(error)) => Err(error.into()),
-            (other, None) => Err(other.err().unwrap_or(anyhow!("the site sent no welcome"))),
+            (Err(error), None) => Err(error),
         }
     };
-    let result = timeout(DIAL_TIMEOUT + 6 * *delay, connect).await;
+    let result = timeout(DIAL_TIMEOUT + 8 * delay, connect).await;
     result.unwrap_or_else(|_| Err(anyhow!("no answer from {address} (UDP)")))
 }
 
-pub enum LinkEvent {
+async fn greet(channel: &mut Channel, local: &Local) -> Result<()> {
+    let network = &local.network;
+    channel.sender().send(&Frame::Hello(Hello {
+        newest_version: wire::VERSION,
+        deployment: network.deployment.clone(),
+        plan_fingerprint: local.group.fingerprint,
+        identity: Identity { role: local.role, region: network.region.clone() },
+        incarnation: local.incarnation,
+    }));
+    let Frame::Welcome { version } = channel.greeting().await? else {
+        bail!("the site sent no welcome")
+    };
+    if channel.negotiate(version) == 1 {
+        ensure!(
+            network.catalog().revision == 0,
+            "the site's release is too old for a changed plan"
+        );
+        return Ok(());
+    }
+    let Frame::Catalog(catalog) = channel.greeting().await? else {
+        bail!("the site sent no plans")
+    };
+    network.hear(catalog.into());
+    channel.sender().send_catalog(network);
+    ensure!(channel.greeting().await? == Frame::Admitted, "the site did not end its greeting");
+    Ok(())
+}
+
+/// The site is up, of this deployment and able to change plans, but is not in the group.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NotServed(String);
+
+pub struct LinkEvent {
+    pub group: GroupId,
+    pub site: SiteId,
+    pub news: LinkNews,
+}
+
+pub enum LinkNews {
     /// The round trip, or `None` while the site is silent or does not vote.
-    State(SiteId, Option<Duration>),
-    Frames(SiteId, Delivery),
+    State(Option<Duration>),
+    Frames(Delivery),
 }
 
 pub struct Link<E> {
@@ -87,7 +126,7 @@ impl<E: From<LinkEvent>> Link<E> {
         loop {
             debug!(site = self.name(), "connected");
             let replacement = self.watch(&mut channel).await;
-            self.report(None).await;
+            self.report(LinkNews::State(None)).await;
             drop(channel);
             channel = match replacement {
                 Ok(replacement) => replacement,
@@ -99,12 +138,15 @@ impl<E: From<LinkEvent>> Link<E> {
         }
     }
 
-    fn name(&self) -> &str {
-        self.local.region_of(self.site).as_str()
+    fn name(&self) -> String {
+        self.local.member(self.site).to_string()
     }
 
-    async fn report(&self, round_trip: Option<Duration>) {
-        self.events.send(LinkEvent::State(self.site, round_trip).into()).await.ok();
+    async fn report(&self, news: LinkNews) {
+        self.events
+            .send(LinkEvent { group: self.local.group, site: self.site, news }.into())
+            .await
+            .ok();
     }
 
     async fn dial_until_connected(&self) -> Channel {
@@ -148,6 +190,8 @@ impl<E: From<LinkEvent>> Link<E> {
         let (mut voting, mut silent) = (false, false);
         let mut redial = pin!(self.dial_until_connected());
         let mut reported = None;
+        let mut catalogs = self.local.network.catalog_changes();
+        catalogs.mark_changed();
         let mut meter = Meter::new(&self.local, self.site);
         loop {
             tokio::select! {
@@ -157,11 +201,12 @@ impl<E: From<LinkEvent>> Link<E> {
                         match frame {
                             Frame::Voting(now) => voting = *now,
                             Frame::Pulse(pulse) => meter.compare_clocks(pulse.clock, wall_clock(), connection.rtt()),
+                            Frame::Catalog(catalog) => self.local.network.hear(catalog.clone().into()),
                             _ => {}
                         }
                     }
                     silent = false;
-                    self.events.send(LinkEvent::Frames(self.site, delivery).into()).await.ok();
+                    self.report(LinkNews::Frames(delivery)).await;
                     if reported.is_some() == voting {
                         continue;
                     }
@@ -174,6 +219,7 @@ impl<E: From<LinkEvent>> Link<E> {
                     }
                     silent = last_heard.elapsed() > SILENCE_BEFORE_DOWN + 2 * connection.rtt();
                 }
+                Ok(()) = catalogs.changed() => channel.sender().send_catalog(&self.local.network),
                 replacement = &mut redial, if silent => return Ok(replacement),
             }
             if !silent {
@@ -184,7 +230,7 @@ impl<E: From<LinkEvent>> Link<E> {
             let state = (voting && !silent).then_some(round_trip);
             if state != reported {
                 reported = state;
-                self.report(state).await;
+                self.report(LinkNews::State(state)).await;
             }
         }
     }

@@ -1,18 +1,21 @@
 //! A site's listening port, which lets in only the nodes of its own deployment and plan.
 
 use std::net::UdpSocket;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use quinn::{ConnectionError, Endpoint, Incoming, TransportErrorCode};
 use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
 use super::wire::{Frame, Hello};
-use super::{Channel, Identity, Local, Role, wan};
+use super::{Channel, Identity, Local, Network, Role, wan};
 use crate::protocol::Peer;
 
 const MAX_CONNECTIONS: usize = 8192;
+/// The code with which a site closes a connection for a group that it is not in.
+pub(super) const NOT_SERVED: u32 = 2;
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Listener(Endpoint);
@@ -26,8 +29,8 @@ pub struct Guest {
 }
 
 impl Listener {
-    pub fn new(socket: UdpSocket, local: &Local) -> Result<Self> {
-        let server = (*local.network.credentials.current().server).clone();
+    pub fn new(socket: UdpSocket, network: &Network) -> Result<Self> {
+        let server = (*network.credentials.current().server).clone();
         Ok(Self(wan::endpoint(socket, Some(server), Duration::ZERO)?))
     }
 
@@ -49,14 +52,19 @@ impl Listener {
 }
 
 impl Guest {
-    /// Whether a failure to admit a peer only means that it hung up, as a spare dial does.
-    pub fn just_left(error: &anyhow::Error) -> bool {
+    /// Whether a failure to admit a peer is no fault: it hung up, as a spare dial does, or was
+    /// behind or ahead in a change of plan.
+    pub fn is_harmless(error: &anyhow::Error) -> bool {
         error.chain().any(|cause| match cause.downcast_ref() {
             Some(ConnectionError::ConnectionClosed(close)) => {
                 close.error_code == TransportErrorCode::APPLICATION_ERROR
             }
             Some(ConnectionError::ApplicationClosed(_) | ConnectionError::TimedOut) => true,
-            _ => cause.is::<std::io::Error>() || cause.is::<tokio::time::error::Elapsed>(),
+            _ => {
+                cause.downcast_ref().is_some_and(|it: &Stranger| it.is_transient)
+                    || cause.is::<std::io::Error>()
+                    || cause.is::<tokio::time::error::Elapsed>()
+            }
         })
     }
 
@@ -66,44 +74,83 @@ impl Guest {
         async move { credentials.distrust(&chain).await }
     }
 
-    pub async fn admit(incoming: Incoming, local: &Local) -> Result<Self> {
+    /// `find` gives the site's part in the group with a fingerprint.
+    pub async fn admit<T: AsRef<Local>>(
+        incoming: Incoming,
+        network: &Network,
+        find: impl Fn(u64) -> Option<Arc<T>>,
+    ) -> Result<(Self, Arc<T>)> {
         let greet = async {
             let connection =
-                incoming.accept_with(local.network.credentials.current().server.clone())?.await?;
-            let chain = connection
-                .peer_identity()
-                .and_then(|it| it.downcast().ok())
-                .map_or(Vec::new(), |chain| *chain);
+                incoming.accept_with(network.credentials.current().server.clone())?.await?;
+            let chain = connection.peer_identity().and_then(|it| it.downcast().ok());
+            let chain = chain.map_or(Vec::new(), |chain| *chain);
             let mut channel =
-                Channel::new(connection.clone(), connection.accept_bi().await?, local);
-            let checked = channel.greeting().await.and_then(|frame| check(frame, &chain, local));
-            let (Hello { identity, newest_version, .. }, peer) = checked.inspect_err(|error| {
-                connection.close(1u32.into(), error.to_string().as_bytes());
-            })?;
-            channel.sender().send(&Frame::Welcome { version: channel.negotiate(newest_version) });
-            Ok(Self { identity, peer, channel, chain })
+                Channel::new(connection.clone(), connection.accept_bi().await?, None, network);
+            let refuse = |code: u32, error: anyhow::Error| {
+                connection.close(code.into(), error.to_string().as_bytes());
+                error
+            };
+            let hello = channel.greeting().await.and_then(|frame| check(frame, &chain, network));
+            let Hello { newest_version, plan_fingerprint, identity, incarnation, .. } =
+                hello.map_err(|error| refuse(1, error))?;
+            let (version, host) = (channel.negotiate(newest_version), find(plan_fingerprint));
+            if version > 1 || host.is_some() {
+                channel.sender().send(&Frame::Welcome { version });
+            }
+            channel.sender().send_catalog(network);
+            let Some(host) = host else {
+                // Whichever of the two is behind learns of the newer plan before they part.
+                if version > 1
+                    && let Frame::Catalog(catalog) = channel.greeting().await?
+                    && identity.role != Role::Sidecar
+                {
+                    network.hear(catalog.into());
+                }
+                return Err(refuse(
+                    NOT_SERVED,
+                    Stranger { is_transient: network.catalog().revision > 0 }.into(),
+                ));
+            };
+            let peer = match identity.role {
+                Role::Site => {
+                    let site = (*host).as_ref().plan.site_id(&identity.region);
+                    Peer::Site(site.ok_or_else(|| refuse(1, anyhow!("no such site")))?)
+                }
+                Role::Sidecar | Role::Admin => Peer::FrontEnd(incarnation),
+            };
+            channel.sender().send(&Frame::Admitted);
+            Ok((Self { identity, peer, channel, chain }, host))
         };
         timeout(GREETING_TIMEOUT, greet).await.context("no greeting")?
     }
 }
 
-fn check(frame: Frame, chain: &[CertificateDer], local: &Local) -> Result<(Hello, Peer)> {
+#[derive(Debug, thiserror::Error)]
+#[error("{}", match is_transient {
+    true => "the site has no part in that plan, or not yet",
+    false => "the two plans differ in sites, splits, shards or quorums; give every node the same \
+              plan, and change it with `pando apply`",
+})]
+struct Stranger {
+    /// Both nodes now know the agreed plan.
+    is_transient: bool,
+}
+
+fn check(frame: Frame, chain: &[CertificateDer], network: &Network) -> Result<Hello> {
     let Frame::Hello(hello) = frame else { bail!("the first frame is not a greeting") };
-    let Hello { deployment, plan_fingerprint, identity, incarnation, .. } = hello.clone();
     ensure!(
-        chain.first().is_some_and(|leaf| identity.is_named_in(leaf)),
+        chain.first().is_some_and(|leaf| hello.identity.is_named_in(leaf)),
         "the certificate does not name {}",
-        identity.dns_name()
+        hello.identity.dns_name()
     );
-    let network = &local.network;
-    ensure!(deployment == network.deployment, "the two nodes belong to different deployments");
     ensure!(
-        plan_fingerprint == network.plan.fingerprint(),
-        "the two plans differ in sites, splits or quorums; give every node the same plan"
+        hello.deployment == network.deployment,
+        "the two nodes belong to different deployments"
     );
-    let peer = match identity.role {
-        Role::Site => Peer::Site(network.plan.site_id(&identity.region).context("no such site")?),
-        Role::Sidecar | Role::Admin => Peer::FrontEnd(incarnation),
-    };
-    Ok((hello, peer))
+    ensure!(
+        hello.newest_version > 1 || network.catalog().revision == 0,
+        "the plan has changed, which this release cannot follow; upgrade it"
+    );
+    Ok(hello)
 }

@@ -5,9 +5,19 @@ use std::time::Duration;
 use metrics::{Counter, Gauge, counter, gauge};
 use quinn::Connection;
 
-use super::Local;
-use crate::plan::SiteId;
-use crate::protocol::WallTime;
+use super::{Local, Role};
+use crate::plan::{Region, SiteId};
+use crate::protocol::{Member, WallTime};
+
+/// The labels of a metric that a node in `region` keeps about a site.
+pub fn peer_labels(region: &Region, role: Role, site: &Member) -> [(&'static str, String); 4] {
+    [
+        ("region", region.to_string()),
+        ("role", role.to_string()),
+        ("site", site.region.to_string()),
+        ("shard", site.shard.to_string()),
+    ]
+}
 
 pub struct Meter {
     round_trip: Gauge,
@@ -19,7 +29,7 @@ pub struct Meter {
 impl Meter {
     /// For one connection.
     pub fn new(local: &Local, site: SiteId) -> Self {
-        let labels = local.labels_for(site);
+        let labels = peer_labels(&local.network.region, local.role, &local.member(site));
         Self {
             round_trip: gauge!("pando_peer_round_trip_seconds", &labels),
             clock_skew: gauge!("pando_peer_clock_skew_seconds", &labels),

@@ -1,71 +1,56 @@
 //! QUIC between nodes, with mutual TLS.
 //!
-//! Every node dials every site, and sends to it over that connection. A site answers a sidecar over
+//! In each of its groups a node dials every site, and sends over that connection. A site answers a sidecar over
 //! the connection that the sidecar opened. Delivery is best effort: the protocol retries.
 
 mod authority;
 mod channel;
 mod dial;
-mod expiry;
 mod identity;
 mod listen;
 mod meter;
+mod network;
 mod tls;
 mod wan;
 pub mod wire;
+mod x509;
 
 use std::collections::HashMap;
 use std::sync::{Arc, RwLock};
-use std::time::{Duration, SystemTime};
-
-use tokio::sync::Semaphore;
+use std::time::SystemTime;
 
 pub use authority::{Authority, Issued};
 pub use channel::{Channel, Delivery, Sender};
-pub use dial::{Link, LinkEvent, dial};
+pub use dial::{Link, LinkEvent, LinkNews, NotServed, dial};
 pub use identity::{Identity, Role};
 pub use listen::{Guest, Listener};
-pub use meter::Meter;
+pub use meter::{Meter, peer_labels};
+pub use network::Network;
 pub use tls::{Credentials, server_tls};
 
-use crate::plan::{Address, Plan, Region, SiteId};
-use crate::protocol::{Incarnation, Message, Peer, WallTime};
+use crate::plan::{Plan, SiteId};
+use crate::protocol::{Group, GroupId, Incarnation, Member, Message, Peer, WallTime};
 
 pub fn wall_clock() -> WallTime {
     let since_1970 = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     WallTime(since_1970.as_micros() as u64)
 }
 
-/// A node's place in its deployment.
-#[derive(Clone)]
-pub struct Network {
-    pub deployment: String,
-    pub region: Region,
-    pub plan: Arc<Plan>,
-    pub credentials: Credentials,
-    /// By site: where it listens, and the emulated one-way delay to it.
-    pub sites: Vec<(Address, Duration)>,
-}
-
-/// One running role of a node, as its peers see it.
+/// One running role of a node in one group, as its peers see it.
 pub struct Local {
     pub network: Network,
     pub role: Role,
+    pub group: GroupId,
+    /// Numbers the group's sites.
+    pub plan: Arc<Plan>,
     pub incarnation: Incarnation,
     routes: RwLock<HashMap<Peer, Sender>>,
-    /// Bounds the bytes of large frames that are arriving or waiting to be handled.
-    inbound_budget: Arc<Semaphore>,
 }
 
 impl Local {
-    pub fn new(network: Network, role: Role) -> Arc<Self> {
-        Arc::new(Self {
-            network,
-            role,
-            incarnation: Incarnation(rand::random()),
-            routes: RwLock::default(),
-            inbound_budget: Arc::new(Semaphore::new(2 * wire::MAX_FRAME_BYTES)),
-        })
+    pub fn new(network: Network, role: Role, group: &Group, incarnation: Incarnation) -> Arc<Self> {
+        let (plan, routes) = (group.plan.clone(), RwLock::default());
+        Arc::new(Self { network, role, group: group.id, plan, incarnation, routes })
     }
 
     pub fn sender(&self, to: Peer) -> Option<Sender> {
@@ -85,18 +70,8 @@ impl Local {
         route
     }
 
-    /// The labels of a metric about a site.
-    pub fn labels_for(&self, site: SiteId) -> [(&'static str, String); 4] {
-        [
-            ("region", self.network.region.to_string()),
-            ("role", self.role.to_string()),
-            ("site", self.region_of(site).to_string()),
-            ("shard", "0".into()),
-        ]
-    }
-
-    fn region_of(&self, site: SiteId) -> &Region {
-        self.network.plan.region(site)
+    pub fn member(&self, site: SiteId) -> Member {
+        Member { region: self.plan.region(site).clone(), shard: self.group.shard }
     }
 }
 

@@ -16,7 +16,7 @@ use tokio::sync::watch;
 
 use super::Identity;
 use super::channel::{LARGE_IN_FLIGHT_BYTES, STREAM_WINDOW_BYTES};
-use super::expiry::not_after;
+use super::x509::not_after;
 
 const ALPN: &[u8] = b"pando";
 /// A link that stays silent for a few of these is taken for down.
@@ -136,7 +136,7 @@ fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>> {
         .map_err(|_| anyhow!("the key file holds no private key in PEM"))
 }
 
-fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
+pub(super) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
     all.ok().filter(|all| !all.is_empty()).context("it holds no certificate in PEM")
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Identity;
 use crate::plan::{Epoch, Region};
-use crate::protocol::{Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus, WallTime};
+use crate::protocol::{Catalog, Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus, WallTime};
 
 /// The newest version that this release speaks. A version only ever appends variants to enums, and
 /// a frame carries the oldest version that has it.
@@ -49,13 +49,18 @@ pub enum Frame {
 
     /// From a site, every second.
     Pulse(Pulse),
+    /// The newest that the sender has heard of: after the welcome, and on every change. A site
+    /// takes none from a sidecar.
+    Catalog(Box<Catalog>),
+    /// From a site that serves the dialler's group. It ends the greeting.
+    Admitted,
 }
 
 impl Frame {
     pub fn version(&self) -> u8 {
         match self {
-            Self::Pulse(_) => 2,
-            Self::Protocol(message) if message.is_for_operators() => 2,
+            Self::Pulse(_) | Self::Catalog(_) | Self::Admitted => 2,
+            Self::Protocol(message) if message.concerns_moves() => 2,
             _ => 1,
         }
     }
@@ -64,6 +69,8 @@ impl Frame {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pulse {
     pub clock: WallTime,
+    /// How many of the site's guests could not follow a change of plan.
+    pub outdated_guests: u32,
     /// By site.
     pub round_trips: Vec<Option<Duration>>,
 }
@@ -101,6 +108,7 @@ pub struct Hello {
     /// The newest wire version that the dialler speaks. The greeting itself is always version 1.
     pub newest_version: u8,
     pub deployment: String,
+    /// Names the group.
     pub plan_fingerprint: u64,
     pub identity: Identity,
     pub incarnation: Incarnation,
@@ -133,6 +141,11 @@ pub fn encode(epoch: Epoch, frame: &Frame) -> Vec<u8> {
     let length = (bytes.len() - LENGTH_BYTES) as u32;
     bytes[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
     bytes
+}
+
+/// That of the frame which follows the length.
+pub fn epoch_of(bytes: &[u8]) -> Option<Epoch> {
+    postcard::from_bytes(bytes.get(1..)?).ok()
 }
 
 /// Decodes what follows the length.

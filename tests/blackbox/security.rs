@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use pando::mover::catalog_key;
 use pando::plan::{Plan, SiteId};
-use pando::protocol::{Key, KeyMessage, Message};
+use pando::protocol::{Incarnation, Key, KeyMessage, Message, SiteMessage};
 use pando::transport::wire::Frame;
 use pando::transport::{Authority, Channel, Credentials, Identity, Local, Network, Role, dial};
 use quinn::crypto::rustls::QuicClientConfig;
@@ -19,22 +20,27 @@ fn read(cluster: &Cluster, name: &str) -> String {
 
 /// Node `a` of the cluster, with the credentials that `init` wrote under `name`.
 fn network(cluster: &Cluster, name: &str) -> Network {
+    network_on(REPLICATED, cluster, name)
+}
+
+fn network_on(plan: &str, cluster: &Cluster, name: &str) -> Network {
     let config: toml::Table = read(cluster, "admin.toml").parse().unwrap();
     let [cert, key] = ["pem", "key"].map(|ending| read(cluster, &format!("keys/{name}.{ending}")));
-    Network {
-        deployment: config["deployment"].as_str().unwrap().into(),
-        region: "a".parse().unwrap(),
-        plan: Arc::new(Plan::parse(REPLICATED).unwrap()),
-        credentials: Credentials::new(&read(cluster, "common/ca.pem"), &cert, &key).unwrap(),
-        sites: vec![
-            (config["addresses"]["b"].as_str().unwrap().parse().unwrap(), Duration::ZERO);
-            3
-        ],
-    }
+    let credentials = Credentials::new(&read(cluster, "common/ca.pem"), &cert, &key).unwrap();
+    let (id, plan) = (config["deployment"].as_str().unwrap().into(), Plan::parse(plan).unwrap());
+    let mut network = Network::new(id, "a".parse().unwrap(), plan, credentials);
+    let address = config["addresses"]["b"].as_str().unwrap().parse().unwrap();
+    network.addresses.insert("b".parse().unwrap(), address);
+    network
+}
+
+fn local(network: Network, role: Role) -> Arc<Local> {
+    let catalog = network.catalog();
+    Local::new(network, role, catalog.groups().next().unwrap(), Incarnation(rand::random()))
 }
 
 async fn dial_b(network: Network, role: Role) -> Result<Channel, String> {
-    dial(&Local::new(network, role), SiteId(1), 0).await.map_err(|error| format!("{error:#}"))
+    dial(&local(network, role), SiteId(1), 0).await.map_err(|error| format!("{error:#}"))
 }
 
 async fn refusal(network: Network, role: Role) -> String {
@@ -56,19 +62,31 @@ async fn a_certificate_admits_its_own_role_and_no_other() {
     assert!(
         refusal(network(&cluster, "site-c"), Role::Site).await.contains("does not name a.site")
     );
-    let plan =
-        Arc::new(Plan::parse(&REPLICATED.replace(r#""a", "b", "c""#, r#""c", "b", "a""#)).unwrap());
+    let other_plan = REPLICATED.replace(r#""a", "b", "c""#, r#""c", "b", "a""#);
     assert!(
-        refusal(Network { plan, ..sidecar.clone() }, Role::Sidecar).await.contains("plans differ")
+        refusal(network_on(&other_plan, &cluster, "sidecar-a"), Role::Sidecar)
+            .await
+            .contains("plans differ")
     );
 
-    let mut channel = dial_b(sidecar, Role::Sidecar).await.unwrap();
-    channel.sender().send(&Frame::Rebuild);
-    while let Ok(delivery) = channel.receive().await {
-        assert!(
-            delivery.frames.iter().all(|it| matches!(it, Frame::Voting(true) | Frame::Pulse(_)))
-        );
+    let forged = sidecar.catalog().propose(&Plan::parse(&other_plan).unwrap()).unwrap();
+    let read_plans = KeyMessage::Read { tag: <_>::default(), body_limit: 0 };
+    for forbidden in [
+        Frame::Rebuild,
+        Frame::Protocol(Message::Site(<_>::default(), SiteMessage::Enlist(None))),
+        Frame::Protocol(Message::Key(catalog_key(), read_plans)),
+    ] {
+        let mut channel = dial_b(sidecar.clone(), Role::Sidecar).await.unwrap();
+        channel.sender().send(&Frame::Catalog(Box::new(forged.clone())));
+        channel.sender().send(&forbidden);
+        while let Ok(delivery) = channel.receive().await {
+            let is_routine = |it: &Frame| {
+                matches!(it, Frame::Voting(true) | Frame::Pulse(_) | Frame::Catalog(_))
+            };
+            assert!(delivery.frames.iter().all(is_routine));
+        }
     }
+    assert_eq!(cluster.status()["epoch"], 1);
 }
 
 #[tokio::test]
@@ -81,7 +99,9 @@ async fn a_peer_from_another_authority_or_without_a_certificate_gets_nothing() {
     // The stranger trusts the site, so that only the site's own check can stop it.
     let both = format!("{ca}{}", other.own.certificate);
     let credentials = Credentials::new(&both, &issued.certificate, &issued.key).unwrap();
-    let error = refusal(Network { credentials, ..honest.clone() }, Role::Sidecar).await;
+    let mut stranger = honest.clone();
+    stranger.credentials = credentials;
+    let error = refusal(stranger, Role::Sidecar).await;
     assert!(error.contains("UnknownIssuer"), "{error}");
 
     let mut roots = rustls::RootCertStore::empty();
@@ -92,7 +112,7 @@ async fn a_peer_from_another_authority_or_without_a_certificate_gets_nothing() {
     tls.alpn_protocols = vec![b"pando".into()];
     let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).unwrap()));
     let endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
-    let address = honest.sites[0].0.to_string().parse().unwrap();
+    let address = honest.address(&"b".parse().unwrap()).unwrap().to_string().parse().unwrap();
     let error = match endpoint.connect_with(config, address, "b.site.pando").unwrap().await {
         Ok(connection) => connection.closed().await,
         Err(error) => error,
@@ -103,7 +123,7 @@ async fn a_peer_from_another_authority_or_without_a_certificate_gets_nothing() {
 #[tokio::test]
 async fn a_sidecar_that_dialled_twice_is_answered_on_the_connection_that_it_kept() {
     let cluster = start(REPLICATED);
-    let local = Local::new(network(&cluster, "sidecar-a"), Role::Sidecar);
+    let local = local(network(&cluster, "sidecar-a"), Role::Sidecar);
     let mut kept = dial(&local, SiteId(1), 0).await.unwrap();
     drop(dial(&local, SiteId(1), 1).await.unwrap());
     let read = KeyMessage::Read { tag: <_>::default(), body_limit: 0 };

@@ -99,7 +99,7 @@ impl Cluster {
 
     pub fn wait_for_links(&self) {
         eventually("all links are up", || {
-            self.nodes.iter().all(|node| node.samples("pando_site_reachable").all(|up| up == 1.0))
+            self.nodes.iter().all(|node| node.samples("pando_site_reachable").all(|up| up != 0.0))
         });
     }
 

@@ -1,20 +1,16 @@
 //! Transfers between accounts, as transactions. An account lists the transfers that touched it, so
 //! any half of one shows.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::future::poll_fn;
-use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use pando::protocol::{Command, Effect, Failure, FrontEnd, Key, Now, Tuning, Value};
-use pando::transaction::{Port, Snapshot, Transaction, Verdict, clear};
+use pando::protocol::{Command, Effect, Failure, Key, Value};
+use pando::transaction::{Port, Snapshot, Transaction, Verdict};
 
-use crate::workload::{Caller, Reply};
+use crate::desk::Desk;
 
 pub const ACCOUNTS: usize = 3;
 /// Transfers by account, each in the order of its effect.
@@ -43,48 +39,6 @@ pub struct Entry {
 
 pub type Journal = Rc<RefCell<Vec<Entry>>>;
 
-/// Runs one front-end's transactions, and dies with it.
-pub struct Teller {
-    desk: Rc<Desk>,
-    tasks: Vec<Pin<Box<dyn Future<Output = ()>>>>,
-}
-
-struct Desk {
-    tuning: Tuning,
-    now: Cell<Now>,
-    sessions: Cell<u64>,
-    calls: RefCell<Vec<(Key, Command, Caller)>>,
-    cleared: RefCell<Vec<Key>>,
-}
-
-impl Port for Desk {
-    async fn call(&self, key: Key, command: Command) -> Reply {
-        let reply = Rc::new(Cell::new(None));
-        let slot = reply.clone();
-        let session = self.sessions.replace(self.sessions.get() + 1);
-        self.calls.borrow_mut().push((
-            key,
-            command,
-            Caller { session, refusals: 0, finish: Box::new(move |result| slot.set(Some(result))) },
-        ));
-        poll_fn(|_| reply.take().map_or(Poll::Pending, Poll::Ready)).await
-    }
-
-    async fn sleep(&self, span: Duration) {
-        let until = self.now().monotonic + span;
-        poll_fn(|_| if self.now().monotonic < until { Poll::Pending } else { Poll::Ready(()) })
-            .await;
-    }
-
-    fn now(&self) -> Now {
-        self.now.get()
-    }
-
-    fn tuning(&self) -> &Tuning {
-        &self.tuning
-    }
-}
-
 fn books(snapshot: &Snapshot) -> Books {
     let entries = (0..ACCOUNTS)
         .filter_map(|number| Some((number, snapshot.get(&account(number))?.0.clone())));
@@ -106,73 +60,28 @@ fn decide(id: u8, written: &[usize], snapshot: &Snapshot) -> Verdict<Books> {
     Verdict::Done { effects: effects.collect(), result: books }
 }
 
-impl Teller {
-    pub fn new(tuning: Tuning) -> Self {
-        let (now, sessions, calls, cleared) = Default::default();
-        Self { desk: Rc::new(Desk { tuning, now, sessions, calls, cleared }), tasks: Vec::new() }
-    }
-
-    pub fn is_idle(&self) -> bool {
-        self.tasks.is_empty()
-    }
-
-    /// Starts the journal's last job.
-    pub fn start(&mut self, journal: Journal) {
-        let (desk, id) = (self.desk.clone(), journal.borrow().len() - 1);
-        let (keys, written, look) = match journal.borrow()[id].job {
-            Job::Transfer(accounts) => (vec![accounts[0]], accounts.to_vec(), None),
-            Job::Audit => ((0..ACCOUNTS).collect(), Vec::new(), None),
-            Job::Look(number) => (Vec::new(), Vec::new(), Some(number)),
-        };
-        self.tasks.push(Box::pin(async move {
-            let mut transaction = Transaction::new(&*desk, id as u64);
-            let result = match look {
-                None => {
-                    transaction
-                        .run(keys.into_iter().map(account).collect(), |it| {
-                            decide(id as u8, &written, it)
-                        })
-                        .await
-                }
-                Some(number) => {
-                    let read =
-                        Command { writes: false, needs_data: true, args: Vec::new(), step: None };
-                    desk.call(account(number), read)
-                        .await
-                        .map(|data: Bytes| [(number, data.to_vec())].into())
-                }
-            };
-            journal.borrow_mut()[id].result =
-                Some((desk.now().monotonic.as_micros() as u64, result));
-            transaction.clean_up().await;
-        }));
-    }
-
-    /// Lets the transactions and the front-end take turns until neither has more to do.
-    pub fn work(&mut self, front_end: &mut FrontEnd<Caller>) {
-        self.desk.now.set(front_end.env.now);
-        loop {
-            front_end.flush();
-            for key in front_end.obstacles.drain(..) {
-                let desk = self.desk.clone();
-                self.tasks.push(Box::pin(async move {
-                    clear(&*desk, &key).await.ok();
-                    desk.cleared.borrow_mut().push(key);
-                }));
-            }
-            self.tasks.retain_mut(|task| {
-                task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending()
-            });
-            let (calls, cleared) = (self.desk.calls.take(), self.desk.cleared.take());
-            if calls.is_empty() && cleared.is_empty() {
-                return;
-            }
-            calls
-                .into_iter()
-                .for_each(|(key, command, caller)| front_end.submit(key, command, caller));
-            cleared.into_iter().for_each(|key| front_end.cleared(key));
+/// Does the journal's job with that number.
+pub async fn run(desk: &Desk, journal: Journal, id: usize) {
+    let (keys, written, look) = match journal.borrow()[id].job {
+        Job::Transfer(accounts) => (vec![accounts[0]], accounts.to_vec(), None),
+        Job::Audit => ((0..ACCOUNTS).collect(), Vec::new(), None),
+        Job::Look(number) => (Vec::new(), Vec::new(), Some(number)),
+    };
+    let mut transaction = Transaction::new(desk, id as u64);
+    let result = match look {
+        None => {
+            let keys = keys.into_iter().map(account).collect();
+            transaction.run(keys, |snapshot| decide(id as u8, &written, snapshot)).await
         }
-    }
+        Some(number) => {
+            let read = Command { writes: false, needs_data: true, args: Vec::new(), step: None };
+            desk.call(account(number), read)
+                .await
+                .map(|data: Bytes| [(number, data.to_vec())].into())
+        }
+    };
+    journal.borrow_mut()[id].result = Some((desk.now().monotonic.as_micros() as u64, result));
+    transaction.clean_up().await;
 }
 
 /// The journal must end with an audit that began after all else had ended.

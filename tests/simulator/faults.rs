@@ -2,15 +2,17 @@
 //! all of them together would wash out.
 
 use anyhow::Result;
+use pando::plan::Region;
 use pando::protocol::{KeyMessage, Message, Standing};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use crate::disk::Disk;
-use crate::world::{MS, Process, World};
+use crate::process::Process;
+use crate::world::{MS, World};
 
 /// The fractions are chances for each message or, from `crash` on, for each step of a run.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Weather {
     loss: f64,
     /// On top of `loss`. It leaves values half accepted, for others to write back.
@@ -23,6 +25,8 @@ pub struct Weather {
     crash_after_voting: f64,
     pub wrong_suspicion: f64,
     pub slowest_sync: u64,
+    /// That a node hears nothing of the catalog in a tick.
+    pub lost_gossip: f64,
 
     crash: f64,
     pause: f64,
@@ -54,6 +58,7 @@ impl Weather {
             crash_after_voting: maybe(0.06),
             wrong_suspicion: maybe(0.05),
             slowest_sync: 2 * MS + maybe(80_000.0) as u64,
+            lost_gossip: 1.0 - (1.0 - maybe(1.0)).powi(8),
             crash: maybe(0.15),
             pause: maybe(0.1),
             partition: maybe(0.15),
@@ -63,6 +68,14 @@ impl Weather {
             disk_loss: maybe(0.1),
             cuts: Vec::new(),
         }
+    }
+
+    pub fn is_calm(&self) -> bool {
+        *self == Self::calm()
+    }
+
+    pub fn spare_the_disks(&mut self) {
+        (self.corruption, self.disk_loss) = (0.0, 0.0);
     }
 
     pub fn is_cut(&self, from: usize, to: usize, now: u64) -> bool {
@@ -118,8 +131,7 @@ impl World {
 
     pub fn inflict_faults(&mut self) -> Result<()> {
         let (count, now) = (self.nodes.len(), self.now);
-        let (node, site) =
-            (self.rng.random_range(0..count), self.rng.random_range(0..self.sites()));
+        let (node, site) = (self.rng.random_range(0..count), self.rng.random_range(0..self.sites));
         if self.rng.random_bool(self.weather.crash) {
             let victims = if self.rng.random_bool(0.15) { 0..count } else { node..node + 1 };
             victims.into_iter().try_for_each(|victim| self.crash(victim, 400 * MS))?;
@@ -140,7 +152,7 @@ impl World {
         }
         let [is_full, is_hiccuping] =
             [(); 2].map(|()| self.rng.random_bool(self.weather.ailing_disk));
-        if let Some(disk) = self.site(site).map(|site| site.store()) {
+        for disk in self.nodes[site].process.seats().map(|site| site.store()) {
             (disk.is_full, disk.is_hiccuping) = (is_full, is_hiccuping);
         }
         self.harm_a_disk(site)
@@ -148,35 +160,44 @@ impl World {
 
     /// At most `f` sites of a run ever lose data at once, which is all that a plan promises.
     fn harm_a_disk(&mut self, site: usize) -> Result<()> {
-        let faults = self.plan.layouts().iter().map(|layout| layout.faults).min().unwrap();
-        let rotting_sites = faults - usize::from(self.weather.disk_loss > 0.0);
-        if site < rotting_sites
-            && self.rng.random_bool(self.weather.corruption)
-            && let Process::Site(site) = &mut self.nodes[site].process
-        {
-            let values: Vec<_> = site.store().visible.splits.keys().copied().collect();
-            values
-                .into_iter()
-                .filter(|_| self.rng.random())
-                .for_each(|it| site.store().corrupt(it));
+        let rotting_sites = self.least_faults - usize::from(self.weather.disk_loss > 0.0);
+        if site < rotting_sites && self.rng.random_bool(self.weather.corruption) {
+            for disk in self.nodes[site].process.seats().map(|site| site.store()) {
+                let values: Vec<_> = disk.visible.splits.keys().copied().collect();
+                values.into_iter().filter(|_| self.rng.random()).for_each(|it| disk.corrupt(it));
+            }
         }
         if self.rng.random_bool(0.2) {
-            self.site(site).into_iter().for_each(|site| site.begin_rebuild());
+            self.nodes[site].process.seats().for_each(|site| site.begin_rebuild());
         }
         if self.rng.random_bool(self.weather.disk_loss) && self.every_disk_votes() {
             self.crash(site, 100 * MS)?;
             self.trace(|| format!("node {site} loses its disk"));
-            self.nodes[site].process = Process::Down(Some(Disk::new(Standing::Blank)));
+            self.nodes[site].process = Process::Down(Some((self.first.clone(), <_>::default())));
         }
         Ok(())
     }
 
+    pub fn destroy(&mut self, region: &Region) -> Result<()> {
+        for node in
+            (0..self.sites).filter(|it| self.members[*it].region == *region).collect::<Vec<_>>()
+        {
+            self.crash(node, MS)?;
+            self.nodes[node].restarts_at = u64::MAX;
+        }
+        Ok(())
+    }
+
+    /// Apart from those that are destroyed.
     pub fn every_disk_votes(&mut self) -> bool {
-        let sites = self.sites();
-        self.nodes[..sites].iter_mut().all(|node| match &mut node.process {
-            Process::Site(site) => site.store().durable.meta.standing == Standing::Voting,
-            Process::Down(Some(disk)) => disk.durable.meta.standing == Standing::Voting,
-            _ => false,
+        let catalog = self.newest.clone();
+        let mut seats =
+            catalog.groups().flat_map(|it| it.sites().into_iter().map(move |site| (it, site)));
+        seats.all(|(group, site)| {
+            let node = self.node_of(&group.member(site));
+            let node = &mut self.nodes[node];
+            let votes = |disk: &mut Disk| disk.durable.meta.standing == Standing::Voting;
+            node.restarts_at == u64::MAX || node.process.disk(group.id).is_some_and(votes)
         })
     }
 
@@ -185,7 +206,7 @@ impl World {
         self.weather = Weather::calm();
         for node in &mut self.nodes {
             node.skew = 0;
-            if let Process::Site(site) = &mut node.process {
+            for site in node.process.seats() {
                 (site.store().is_full, site.store().is_hiccuping) = (false, false);
                 site.begin_rebuild();
             }

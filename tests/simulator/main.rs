@@ -1,11 +1,15 @@
 //! Drives the production protocol through faults, in virtual time, from one seed.
 
 mod bank;
+mod desk;
 mod disk;
 mod exhaustive;
 mod faults;
 mod history;
+mod jobs;
 mod oracle;
+mod plans;
+mod process;
 #[path = "../../loadtest/register.rs"]
 mod register;
 mod scenario;
@@ -17,12 +21,13 @@ use std::ops::Range;
 use scenario::run;
 
 fn run_all(seeds: Range<u64>) {
-    let (mut answered, mut transactions, mut failed) = (0, 0, Vec::new());
+    let (mut answered, mut transactions, mut epochs, mut failed) = (0, 0, 0, Vec::new());
     for seed in seeds.clone() {
         match run(seed) {
             Ok(summary) => {
-                (answered, transactions) =
-                    (answered + summary.answered, transactions + summary.transactions)
+                answered += summary.answered;
+                transactions += summary.transactions;
+                epochs += summary.epochs;
             }
             Err(violation) => {
                 println!("seed {seed}: {violation:#}");
@@ -31,7 +36,8 @@ fn run_all(seeds: Range<u64>) {
         }
     }
     println!(
-        "seeds {seeds:?}: {} violations, {answered} answered commands, {transactions} bank jobs",
+        "seeds {seeds:?}: {} violations, {answered} answered commands, {transactions} bank jobs, \
+         {epochs} changes of plan",
         failed.len()
     );
     assert!(failed.is_empty(), "seeds {failed:?} failed; docs/testing.md says how to replay one");
@@ -96,5 +102,8 @@ mod is_caught_without {
         validating_a_transactions_reads: ValidateReads,
         rebuilding_an_empty_site: RebuildBeforeVoting,
         a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum,
+        sealing_missing_keys: SealMissingKeys,
+        seeding_only_once: SeedOnlyOnce,
+        closing_before_the_last_listing: CloseBeforeTheLastListing,
     }
 }

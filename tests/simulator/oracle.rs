@@ -71,8 +71,7 @@ impl Chains {
                     }
                     Replies::Dropped => Vec::new(),
                 };
-                for reply in replies {
-                    let receipt: Receipt = postcard::from_bytes(&reply)?;
+                for receipt in replies.iter().filter_map(|reply| Receipt::of(reply)) {
                     if receipt.changed && !receipts.contains(&receipt) {
                         receipts.push(receipt);
                     }

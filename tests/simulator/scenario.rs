@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use pando::plan::{FrontEndEntry, KeyspaceEntry, Plan, PlanFile, Quorums, Region};
-use pando::protocol::{Key, Record, Store, Tuning};
+use pando::plan::{Plan, Region};
+use pando::protocol::{Key, Record, Stage, Store, Tuning};
 use rand::rngs::SmallRng;
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::bank::{self, ACCOUNTS, Job};
 use crate::faults::Weather;
 use crate::history::check_history;
+use crate::plans;
 use crate::register::Op;
 use crate::workload::Request;
 use crate::world::{MS, World};
@@ -21,28 +22,65 @@ use crate::world::{MS, World};
 pub struct Summary {
     pub answered: usize,
     pub transactions: usize,
+    pub epochs: u32,
     events: u64,
     ended_at: u64,
     next_random: u64,
 }
 
+/// The plans that a run goes through, and a site of the first that is lost for good.
+fn random_plans(weather: &mut Weather, rng: &mut SmallRng) -> (Vec<Plan>, Option<Region>) {
+    let mut plans = vec![plans::first(rng)];
+    match rng.random_range(0..30) {
+        0 => {
+            let doomed = plans[0].sites().choose(rng).cloned();
+            plans.push(plans::unlike(&plans[0], doomed.as_ref(), rng));
+            weather.spare_the_disks();
+            return (plans, doomed);
+        }
+        kind @ 1..7 => {
+            for _ in 0..rng.random_range(1..=3) {
+                plans.push(plans::after(&plans[plans.len() - 1], rng));
+            }
+            if kind == 1 {
+                *weather = Weather::calm();
+            }
+        }
+        _ => {}
+    }
+    (plans, None)
+}
+
 pub fn run(seed: u64) -> Result<Summary> {
     let mut rng = SmallRng::seed_from_u64(seed);
-    let (plan, tuning, weather) =
-        (random_plan(&mut rng), random_tuning(&mut rng), Weather::random(&mut rng));
+    let (tuning, mut weather) = (random_tuning(&mut rng), Weather::random(&mut rng));
+    let (plans, mut doomed) = random_plans(&mut weather, &mut rng);
     let mut clients = Clients::random(&mut rng);
-    let mut world = World::new(rng, plan, tuning, weather);
-    world.trace(|| format!("{:?}\n{:?}\n{:?}", world.plan.layouts(), world.tuning, world.weather));
+    let mut world = World::new(rng, &plans, tuning, weather);
+    world.trace(|| format!("{plans:?}\n{:?}\n{:?}", world.tuning, world.weather));
 
     world.run_for(30 * MS)?;
-    for _ in 0..world.rng.random_range(20..70) {
+    let changes = &plans[1..];
+    for step in 0..world.rng.random_range(20..70) * if changes.is_empty() { 1 } else { 2 } {
         world.inflict_faults()?;
         clients.send_some(&mut world)?;
+        if !changes.is_empty() && world.rng.random_bool(0.12) {
+            let operator = world.rng.random_range(world.operators());
+            world.apply(operator, &changes[(step / 30).min(changes.len() - 1)])?;
+            if world.rng.random_bool(0.3) {
+                clients.add_key(&mut world.rng);
+            }
+        }
+        if let Some(region) = doomed.take_if(|_| world.rng.random_bool(0.05)) {
+            world.destroy(&region)?;
+        }
         // A lull lets tombstones, receipts and values grow old.
         let longest = if world.rng.random_bool(0.04) { 1200 * MS } else { clients.pace };
         let span = world.rng.random_range(0..longest);
         world.run_for(span)?;
     }
+    // With no fault at all, not even a change of plan may fail a command.
+    let mut healed_from = world.weather.is_calm().then_some(0);
 
     settle(&mut world, "the faults' effects end", |world| {
         world.heal();
@@ -54,8 +92,20 @@ pub fn run(seed: u64) -> Result<Summary> {
             && world.every_disk_votes()
             && world.nodes.iter().all(|it| it.paused_until < world.now)
     })?;
+    if let Some(last) = changes.last() {
+        world.apply(world.operators().start, last)?;
+        settle(&mut world, "the last plan is in effect everywhere", |world| {
+            world.heal();
+            is_idle(world) && world.every_disk_votes() && world.all_follow_the_newest()
+        })?;
+        let catalog = &world.newest;
+        ensure!(
+            catalog.stage == Stage::Settled && catalog.newest().file() == last.file(),
+            "the last plan is not in effect"
+        );
+    }
     world.run_for(300 * MS)?;
-    let healed_from = world.seen.len();
+    let healed_from = *healed_from.get_or_insert(world.seen.len());
     clients.use_every_key_from_everywhere(&mut world)?;
     settle(&mut world, "every command ends", |world| is_idle(world))?;
     let failed =
@@ -65,11 +115,12 @@ pub fn run(seed: u64) -> Result<Summary> {
         is_whole(world, &clients.keys)
     })?;
 
-    clients.keys.iter().try_for_each(|key| {
-        check_history(key, &world.seen, &world.chains.changes(key, &world.plan)?)
-    })?;
+    clients
+        .keys
+        .iter()
+        .try_for_each(|key| check_history(key, &world.seen, &world.changes(key)?))?;
     if clients.uses_bank {
-        world.bank(world.sites(), Job::Audit)?;
+        world.bank(world.sites, Job::Audit)?;
         settle(&mut world, "the last audit ends", |world| is_idle(world))?;
         bank::check(&world.journal.borrow())?;
     }
@@ -82,6 +133,7 @@ pub fn run(seed: u64) -> Result<Summary> {
     Ok(Summary {
         answered: world.seen.iter().filter(|seen| matches!(seen.result, Some((_, Ok(_))))).count(),
         transactions,
+        epochs: world.newest.newest().epoch.0 - 1,
         events: world.events_run,
         ended_at: world.now,
         next_random: world.rng.random(),
@@ -103,88 +155,41 @@ fn settle(
 }
 
 fn is_idle(world: &World) -> bool {
-    world.seen.iter().all(|seen| seen.result.is_some())
-        && world.nodes.iter().all(|node| node.teller.is_idle())
+    world.seen.iter().all(|seen| seen.result.is_some()) && world.all_tasks_have_ended()
 }
 
-/// Every split is there and sound, and no tombstone, expired value or open proposal is left.
+/// Every split is there and sound, and no tombstone, expired value, open proposal or old copy is left.
 fn is_whole(world: &mut World, keys: &[Key]) -> bool {
-    let plan = world.plan.clone();
+    let catalog = world.newest.clone();
     keys.iter().all(|key| {
-        let latest = world.chains.chosen.get(key).and_then(|chain| chain.last()).cloned();
-        let latest = latest.filter(|header| header.value.is_some());
-        plan.layout(key.name()).sites.iter().enumerate().all(|(index, site)| {
-            let Some(disk) = world.site(site.index()).map(|site| site.store()) else {
-                return false;
-            };
-            let Record { done, open } = disk.record(key).unwrap();
-            open.is_none()
-                && done.as_ref().map(|slot| &slot.header) == latest.as_ref()
-                && done.is_none_or(|slot| {
-                    let header = &slot.header;
-                    let is_sound = disk
-                        .split(header)
-                        .unwrap()
-                        .is_some_and(|split| split.is_intact(header.id, index));
-                    header.value.as_ref().is_some_and(|value| value.expires_at.is_none())
-                        && (header.coded_len() == 0 || is_sound)
-                })
-        })
+        let home = catalog.group(catalog.journey(key).to).unwrap();
+        let chain = world.groups.get(&home.id).and_then(|it| it.chains.chosen.get(key));
+        let latest = chain.and_then(|chain| chain.last()).filter(|it| it.value.is_some()).cloned();
+        let mut seats = world.nodes.iter_mut().flat_map(|node| node.process.seats());
+        let is_only_home =
+            seats.all(|it| it.env.group == home.id || it.store().record(key).unwrap().is_empty());
+        drop(seats);
+        is_only_home
+            && home.plan.layout(key.name()).sites.iter().enumerate().all(|(index, site)| {
+                let node = world.node_of(&home.member(*site));
+                let Some(disk) = world.nodes[node].process.seat(home.id).map(|site| site.store())
+                else {
+                    return false;
+                };
+                let Record { done, open } = disk.record(key).unwrap();
+                open.is_none()
+                    && done.as_ref().map(|slot| &slot.header) == latest.as_ref()
+                    && done.is_none_or(|slot| {
+                        let header = &slot.header;
+                        let is_sound = disk
+                            .split(header)
+                            .unwrap()
+                            .is_some_and(|split| split.is_intact(header.id, index));
+                        header.value.as_ref().is_some_and(|value| value.expires_at.is_none())
+                            && (header.coded_len() == 0 || is_sound)
+                    })
+            })
     })
-}
-
-/// Any legal numbers for `n` sites: faults, data splits and quorums.
-fn random_shape(n: usize, rng: &mut SmallRng) -> (usize, usize, Quorums) {
-    let f = if n >= 5 && rng.random_bool(0.5) { 2 } else { 1 };
-    let k = rng.random_range(1..=(n - 2 * f).min(3));
-    loop {
-        let [phase1a, phase1b, phase2] = [(); 3].map(|()| rng.random_range(1..=n - f));
-        let quorums = Quorums { phase1a, phase1b, phase2 };
-        // The tightest quorums leave the least to chance, so they are preferred.
-        let is_tight = phase1a == (n - phase2 + 1).max(k).max(f + 1);
-        if quorums.violations(n, k, f).is_empty() && (is_tight || rng.random_bool(0.1)) {
-            return (f, k, quorums);
-        }
-    }
-}
-
-fn random_plan(rng: &mut SmallRng) -> Plan {
-    let regions = |prefix: &str, count| -> Vec<Region> {
-        (0..count).map(|number| format!("{prefix}{number}").parse().unwrap()).collect()
-    };
-    let sites = regions("site", *[3, 3, 4, 4, 5, 5, 6, 7].choose(rng).unwrap());
-    let (faults, data_splits, quorums) = random_shape(sites.len(), rng);
-    let front_ends =
-        regions("app", rng.random_range(2..=4)).into_iter().map(|region| FrontEndEntry {
-            region,
-            delegate: sites.choose(rng).cloned().filter(|_| rng.random_bool(0.6)),
-        });
-    let front_ends = front_ends.collect();
-    let keyspace = rng.random_bool(0.2).then(|| {
-        let mut some = sites.clone();
-        some.shuffle(rng);
-        some.truncate(rng.random_range(3..=sites.len()));
-        let (faults, data_splits, quorums) = random_shape(some.len(), rng);
-        KeyspaceEntry {
-            prefix: "b".into(),
-            sites: Some(some),
-            faults: Some(faults),
-            data_splits: Some(data_splits),
-            quorums: Some(quorums),
-            ..KeyspaceEntry::default()
-        }
-    });
-    let keyspaces = keyspace.into_iter().collect();
-    Plan::new(PlanFile {
-        faults,
-        sites,
-        data_splits,
-        quorums,
-        front_ends,
-        keyspaces,
-        addresses: <_>::default(),
-    })
-    .unwrap()
 }
 
 /// Short, so that stragglers outlive receipts, tombstones and promises.
@@ -236,6 +241,12 @@ impl Clients {
         }
     }
 
+    /// So that keys are created in the middle of a move.
+    fn add_key(&mut self, rng: &mut SmallRng) {
+        let name = format!("{}-{}", ["a", "b"].choose(rng).unwrap(), self.keys.len());
+        self.keys.push(Key::new(0, name.into()));
+    }
+
     fn request(&mut self, key: &Key, world: &mut World) -> (Key, Request) {
         self.last_number += 1000;
         let new = self.last_number;
@@ -259,7 +270,7 @@ impl Clients {
     }
 
     fn send_some(&mut self, world: &mut World) -> Result<()> {
-        let node = world.rng.random_range(world.sites()..world.nodes.len());
+        let node = world.rng.random_range(world.sidecars());
         if self.uses_bank && world.rng.random_bool(0.4) {
             let from = world.rng.random_range(0..ACCOUNTS);
             let job = match world.rng.random_range(0..4) {
@@ -280,7 +291,7 @@ impl Clients {
     }
 
     fn use_every_key_from_everywhere(&mut self, world: &mut World) -> Result<()> {
-        for node in world.sites()..world.nodes.len() {
+        for node in world.sidecars() {
             let mut pipeline = Vec::new();
             for key in self.keys.clone() {
                 pipeline.push((

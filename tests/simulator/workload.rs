@@ -32,6 +32,15 @@ pub struct Receipt {
     pub reply: Option<i64>,
 }
 
+/// Tells a receipt from the reply to a step of a move.
+const RECEIPT_TAG: u8 = b'R';
+
+impl Receipt {
+    pub fn of(reply: &[u8]) -> Option<Self> {
+        Some(postcard::from_bytes(reply.strip_prefix(&[RECEIPT_TAG])?).unwrap())
+    }
+}
+
 impl Request {
     pub fn command(&self) -> Command {
         Command {
@@ -92,7 +101,11 @@ impl Machine for Register {
             changed: after != before,
             reply,
         };
-        Applied { spent: Duration::ZERO, effect, reply: padded(&receipt, request.reply_bytes) }
+        Applied {
+            spent: Duration::ZERO,
+            effect,
+            reply: padded(&(RECEIPT_TAG, receipt), request.reply_bytes),
+        }
     }
 }
 

@@ -1,123 +1,184 @@
 //! The nodes, the network between them, and virtual time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use pando::mover::Console;
 use pando::plan::{Plan, SiteId};
 use pando::protocol::{
-    Env, Failure, FrontEnd, Incarnation, Key, Machine, Message, Now, Output, Peer, Site, Standing,
-    Tuning, WallTime,
+    Catalog, Env, Failure, GroupId, Incarnation, Key, Machine, Member, Message, Now, Output, Peer,
+    Router, Site, Standing, Tuning, WallTime,
 };
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use crate::bank::{Entry, Job, Journal, Teller};
+use crate::bank::Journal;
+use crate::desk::Clerk;
 use crate::disk::Disk;
 use crate::faults::Weather;
 use crate::history::Seen;
 use crate::oracle::Chains;
-use crate::workload::{Caller, Register, Request, Results};
+use crate::process::Process;
+use crate::workload::{Receipt, Register, Results};
 
 /// Times are in microseconds.
 pub const MS: u64 = 1000;
 const TICK: u64 = 25 * MS;
 const WALL_AT_START: u64 = 1_000_000 * MS;
 
-#[allow(clippy::large_enum_variant, reason = "there are only a few nodes")]
-pub enum Process {
-    Site(Site<Disk>),
-    FrontEnd(FrontEnd<Caller>, Incarnation),
-    /// A site keeps its disk.
-    Down(Option<Disk>),
-}
-
-/// The sites come first, in the plan's order, and the front-ends after them.
+/// The sites' processes come first, then the sidecars, and last any operators.
 pub struct Node {
     pub process: Process,
     pub skew: i64,
     pub paused_until: u64,
     pub restarts_at: u64,
-    pub teller: Teller,
-    is_syncing: bool,
+    syncing: BTreeSet<GroupId>,
+}
+
+/// A group that some node has heard of.
+pub struct KnownGroup {
+    pub chains: Chains,
+    plan: Arc<Plan>,
+    /// By site.
+    nodes: Vec<usize>,
 }
 
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "most events are deliveries")]
 enum Event {
-    Deliver(Peer, Peer, Message),
+    Deliver(GroupId, Peer, Peer, Message),
+    Hear(Revised),
     Tick,
-    Sync,
+    Sync(GroupId),
+}
+
+struct Revised(Arc<Catalog>);
+
+impl std::fmt::Debug for Revised {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "revision {}, {:?}", self.0.revision, self.0.stage)
+    }
 }
 
 pub struct World {
     pub rng: SmallRng,
     pub now: u64,
-    pub plan: Arc<Plan>,
+    /// What every config has.
+    pub first: Arc<Catalog>,
+    /// The newest that any node has heard of.
+    pub newest: Arc<Catalog>,
     pub tuning: Tuning,
     pub weather: Weather,
     pub nodes: Vec<Node>,
-    pub chains: Chains,
+    /// How many of the nodes are sites' processes, and which.
+    pub sites: usize,
+    pub members: Vec<Member>,
+    /// What every layout of every plan survives.
+    pub least_faults: usize,
+    pub groups: BTreeMap<GroupId, KnownGroup>,
     pub seen: Vec<Seen>,
     pub journal: Journal,
+    pub results: Results,
     pub events_run: u64,
     /// No clock has shown a later time than this.
     pub latest_wall: u64,
+    /// By revision.
+    catalogs: BTreeMap<u64, Arc<Catalog>>,
     one_way: Vec<Vec<u64>>,
     queue: BTreeMap<(u64, u64), (usize, Box<Event>)>,
     events_queued: u64,
     machine: Arc<dyn Machine>,
-    results: Results,
     is_tracing: bool,
 }
 
 impl World {
-    pub fn new(mut rng: SmallRng, plan: Plan, tuning: Tuning, weather: Weather) -> Self {
-        let (sites, count) = (plan.sites().len(), plan.sites().len() + plan.front_ends().count());
-        let nodes = (0..count).map(|node| Node {
-            process: Process::Down((node < sites).then(|| Disk::new(Standing::Voting))),
-            skew: 0,
-            paused_until: 0,
-            restarts_at: 0,
-            teller: Teller::new(tuning.clone()),
-            is_syncing: false,
+    /// It starts on the first of the plans, and has nodes for all.
+    pub fn new(mut rng: SmallRng, plans: &[Plan], tuning: Tuning, weather: Weather) -> Self {
+        let first = Arc::new(Catalog::first(Arc::new(plans[0].clone())));
+        let members =
+            plans.iter().flat_map(|plan| Catalog::first(Arc::new(plan.clone())).members());
+        let members = Vec::from_iter(BTreeSet::from_iter(members));
+        let count =
+            members.len() + plans[0].front_ends().count() + if plans.len() > 1 { 2 } else { 0 };
+        let nodes = (0..count).map(|node| {
+            let stores = members.get(node).map(|member| {
+                let own = first.groups().filter(|group| group.seat(member).is_some());
+                (first.clone(), own.map(|group| (group.id, Disk::new(Standing::Voting))).collect())
+            });
+            let (skew, paused_until, restarts_at, syncing) = Default::default();
+            Node { process: Process::Down(stores), skew, paused_until, restarts_at, syncing }
         });
-        let nodes = nodes.collect();
         let mut world = Self {
+            nodes: nodes.collect(),
             one_way: (0..count)
                 .map(|_| (0..count).map(|_| rng.random_range(MS..25 * MS)).collect())
                 .collect(),
             rng,
             now: 0,
-            plan: Arc::new(plan),
+            newest: first.clone(),
+            first: first.clone(),
             tuning,
             weather,
-            nodes,
+            sites: members.len(),
+            members,
+            least_faults: plans.iter().flat_map(Plan::layouts).map(|it| it.faults).min().unwrap(),
+            groups: BTreeMap::new(),
             journal: Journal::default(),
-            chains: Chains::default(),
             seen: Vec::new(),
             events_run: 0,
             latest_wall: 0,
+            catalogs: BTreeMap::new(),
             queue: BTreeMap::new(),
             events_queued: 0,
             machine: Arc::new(Register { runs: Some(0.into()) }),
             results: Results::default(),
             is_tracing: std::env::var_os("TRACE").is_some(),
         };
+        world.register(first).unwrap();
         (0..count).for_each(|node| world.schedule(node as u64, node, Event::Tick));
         world
     }
 
-    pub fn sites(&self) -> usize {
-        self.plan.sites().len()
+    pub fn sidecars(&self) -> Range<usize> {
+        self.sites..self.sites + self.first.newest().front_ends().count()
     }
 
-    pub fn site(&mut self, node: usize) -> Option<&mut Site<Disk>> {
-        match &mut self.nodes[node].process {
-            Process::Site(site) => Some(site),
-            _ => None,
+    pub fn operators(&self) -> Range<usize> {
+        self.sidecars().end..self.nodes.len()
+    }
+
+    pub fn node_of(&self, member: &Member) -> usize {
+        self.members.binary_search(member).unwrap()
+    }
+
+    fn register(&mut self, catalog: Arc<Catalog>) -> Result<()> {
+        let known = self.catalogs.entry(catalog.revision).or_insert(catalog.clone());
+        ensure!(Arc::ptr_eq(known, &catalog) || *known == catalog, "the list of plans has forked");
+        if self.groups.is_empty() || catalog.revision > self.newest.revision {
+            for group in catalog.groups() {
+                let nodes =
+                    group.plan.site_ids().map(|site| self.node_of(&group.member(site))).collect();
+                let known =
+                    KnownGroup { chains: Chains::default(), plan: group.plan.clone(), nodes };
+                self.groups.entry(group.id).or_insert(known);
+            }
+            self.newest = catalog;
         }
+        Ok(())
+    }
+
+    pub fn all_follow_the_newest(&self) -> bool {
+        let mut catalogs = self.nodes.iter().filter_map(|node| node.process.catalog());
+        catalogs.all(|catalog| catalog.revision == self.newest.revision)
+    }
+
+    /// Every run of a command that changed the key, through all the groups that it has lived in.
+    pub fn changes(&self, key: &Key) -> Result<Vec<Receipt>> {
+        let by_group = self.groups.values().map(|group| group.chains.changes(key, &group.plan));
+        Ok(by_group.collect::<Result<Vec<_>>>()?.concat())
     }
 
     pub fn trace(&self, what: impl FnOnce() -> String) {
@@ -147,31 +208,37 @@ impl World {
 
     fn handle(&mut self, node: usize, event: Event) -> Result<()> {
         self.events_run += 1;
-        if !matches!(event, Event::Tick) {
-            self.trace(|| format!("node {node}: {event:?}"));
-        }
         if matches!(event, Event::Tick) {
             self.schedule(TICK, node, Event::Tick);
             self.restart_if_due(node);
+        } else {
+            self.trace(|| format!("node {node}: {event:?}"));
         }
         self.set_clock(node);
         match event {
-            Event::Deliver(from, to, message) if self.peer(node) == Some(to) => {
+            Event::Deliver(group, from, to, message)
+                if self.nodes[node].process.answers_to(group, to) =>
+            {
                 self.provoke_on_receipt(node, &message);
-                match &mut self.nodes[node].process {
-                    Process::Site(site) => site.receive(from, message),
-                    Process::FrontEnd(front_end, _) => front_end.receive(from, message),
-                    Process::Down(_) => {}
+                match (&mut self.nodes[node].process, from, message) {
+                    (Process::FrontEnd(_, clerk), Peer::Site(site), Message::Site(tag, answer)) => {
+                        clerk.desk.receive(site, tag, answer);
+                    }
+                    (Process::FrontEnd(router, _), _, message) => {
+                        router.groups.get_mut(&group).unwrap().receive(from, message)
+                    }
+                    (site, _, message) => site.seat(group).unwrap().receive(from, message),
                 }
             }
             Event::Deliver(..) => {}
+            Event::Hear(Revised(catalog)) => self.hear(node, catalog),
             Event::Tick => self.tick(node),
-            Event::Sync => {
-                self.nodes[node].is_syncing = false;
-                let count = self.site(node).map_or(0, |site| site.store().unsynced());
-                let count = self.rng.random_range(count.min(1)..=2 * count).min(count);
-                self.sync(node, count)?;
-                if let Some(site) = self.site(node) {
+            Event::Sync(group) => {
+                self.nodes[node].syncing.remove(&group);
+                self.sync(node, group, |rng, count| {
+                    rng.random_range(count.min(1)..=2 * count).min(count)
+                })?;
+                if let Some(site) = self.nodes[node].process.seat(group) {
                     let through = site.store().synced;
                     site.synced(through);
                 }
@@ -180,102 +247,147 @@ impl World {
         self.collect(node)
     }
 
-    fn set_clock(&mut self, node: usize) {
+    pub fn set_clock(&mut self, node: usize) {
         let wall = self.now.saturating_add_signed(self.nodes[node].skew);
         self.latest_wall = self.latest_wall.max(wall);
         let wall =
             WallTime((WALL_AT_START + self.now).saturating_add_signed(self.nodes[node].skew));
-        let now = Now { monotonic: Duration::from_micros(self.now), wall };
+        self.nodes[node].process.set_time(Now { monotonic: Duration::from_micros(self.now), wall });
+    }
+
+    fn hear(&mut self, node: usize, catalog: Arc<Catalog>) {
         match &mut self.nodes[node].process {
-            Process::Site(site) => site.env.now = now,
-            Process::FrontEnd(front_end, _) => front_end.env.now = now,
-            Process::Down(_) => {}
+            Process::Site(known, seats) if catalog.revision > known.revision => {
+                *known = catalog.clone();
+                seats.values_mut().for_each(|site| site.adopt(catalog.clone()));
+                self.arrange_seats(node, BTreeMap::new());
+            }
+            Process::FrontEnd(_, clerk) => clerk.desk.announce(catalog),
+            _ => {}
         }
     }
 
-    fn peer(&self, node: usize) -> Option<Peer> {
-        match self.nodes[node].process {
-            Process::Site(_) => Some(Peer::Site(SiteId(node as u8))),
-            Process::FrontEnd(_, incarnation) => Some(Peer::FrontEnd(incarnation)),
-            Process::Down(_) => None,
+    /// Opens a store for each of the site's groups, an empty one unless it is among `disks`.
+    fn arrange_seats(&mut self, node: usize, mut disks: BTreeMap<GroupId, Disk>) {
+        let Process::Site(catalog, seats) = &mut self.nodes[node].process else { return };
+        let member = &self.members[node];
+        seats.retain(|id, _| catalog.group(*id).is_some_and(|it| it.seat(member).is_some()));
+        for (group, id) in catalog.groups().filter_map(|group| Some((group, group.seat(member)?))) {
+            seats.entry(group.id).or_insert_with(|| {
+                let (tuning, machine) = (self.tuning.clone(), self.machine.clone());
+                let env = Env::in_group(
+                    catalog,
+                    group,
+                    tuning,
+                    machine,
+                    Some(id),
+                    Incarnation(self.rng.random()),
+                );
+                Site::open(id, disks.remove(&group.id).unwrap_or(Disk::new(Standing::Blank)), env)
+                    .unwrap()
+            });
         }
     }
 
     fn tick(&mut self, node: usize) {
-        for site in 0..self.sites() {
-            // A node learns late that a link has changed, and in bad weather it is sometimes wrong.
-            if self.now > TICK && self.rng.random_bool(0.6) {
-                continue;
-            }
-            let is_up = self.site(site).is_some_and(|site| site.is_voting())
-                && self.nodes[site].paused_until <= self.now
-                && !self.weather.is_cut(node, site, self.now)
-                && !self.weather.is_cut(site, node, self.now);
-            let is_up = is_up != self.rng.random_bool(self.weather.wrong_suspicion);
-            let round_trip =
-                Duration::from_micros(self.one_way[node][site] + self.one_way[site][node]);
-            let (site, link) = (SiteId(site as u8), is_up.then_some(round_trip));
-            match &mut self.nodes[node].process {
-                Process::Site(own) => own.set_link(site, link),
-                Process::FrontEnd(front_end, _) => front_end.set_link(site, link),
-                Process::Down(_) => {}
+        if self.newest.revision > 0 && !self.rng.random_bool(self.weather.lost_gossip) {
+            let other = self.rng.random_range(0..self.nodes.len());
+            // Nobody learns from a sidecar.
+            if !self.sidecars().contains(&other) && !self.weather.is_cut(other, node, self.now) {
+                self.tell_catalog(other, node, self.one_way[other][node]);
             }
         }
+        let groups: Vec<GroupId> =
+            self.nodes[node].process.envs().iter().map(|env| env.group).collect();
+        for group in groups {
+            (0..self.groups[&group].nodes.len())
+                .for_each(|site| self.check_link(node, group, SiteId(site as u8)));
+        }
         match &mut self.nodes[node].process {
-            Process::Site(site) => site.tick(),
-            Process::FrontEnd(front_end, _) => front_end.tick(),
-            Process::Down(_) => {}
+            Process::FrontEnd(router, _) => router.tick(),
+            other => other.seats().for_each(Site::tick),
         }
     }
 
-    fn sync(&mut self, node: usize, count: usize) -> Result<()> {
-        let changes = self.site(node).map(|site| site.store().sync(count)).unwrap_or_default();
-        changes
-            .iter()
-            .try_for_each(|change| self.chains.observe(SiteId(node as u8), change, &self.plan))
+    fn tell_catalog(&mut self, from: usize, to: usize, after: u64) {
+        let known = self.nodes[to].process.catalog().map_or(0, |catalog| catalog.revision);
+        if let Some(catalog) = self.nodes[from].process.catalog().filter(|it| it.revision > known) {
+            self.schedule(after, to, Event::Hear(Revised(catalog)));
+        }
+    }
+
+    /// A node learns late that a link has changed, and in bad weather it is sometimes wrong.
+    fn check_link(&mut self, node: usize, group: GroupId, site: SiteId) {
+        if self.now > TICK && self.rng.random_bool(0.6) {
+            return;
+        }
+        let other = self.groups[&group].nodes[site.index()];
+        let is_up = self.nodes[other].process.seat(group).is_some_and(|site| site.is_voting())
+            && self.nodes[other].paused_until <= self.now
+            && !self.weather.is_cut(node, other, self.now)
+            && !self.weather.is_cut(other, node, self.now);
+        let is_up = is_up != self.rng.random_bool(self.weather.wrong_suspicion);
+        let link = is_up
+            .then(|| Duration::from_micros(self.one_way[node][other] + self.one_way[other][node]));
+        match &mut self.nodes[node].process {
+            Process::FrontEnd(router, _) => {
+                router.groups.get_mut(&group).unwrap().set_link(site, link)
+            }
+            own => own.seat(group).unwrap().set_link(site, link),
+        }
+    }
+
+    /// `pick` says how many of the unsynced changes become durable.
+    fn sync(
+        &mut self,
+        node: usize,
+        group: GroupId,
+        pick: impl FnOnce(&mut SmallRng, usize) -> usize,
+    ) -> Result<()> {
+        let Some(site) = self.nodes[node].process.seat(group) else { return Ok(()) };
+        let (Peer::Site(id), disk) = (site.env.me, site.store()) else { unreachable!() };
+        let KnownGroup { chains, plan, .. } = self.groups.get_mut(&group).unwrap();
+        let count = pick(&mut self.rng, disk.unsynced());
+        disk.sync(count).iter().try_for_each(|change| chains.observe(id, change, plan))
     }
 
     /// Carries out what the node has asked for.
-    fn collect(&mut self, node: usize) -> Result<()> {
-        let Node { process, teller, .. } = &mut self.nodes[node];
-        let (outputs, needs_sync) = match process {
-            Process::Site(site) => {
-                (std::mem::take(&mut site.env.outputs), site.store().unsynced() > 0)
-            }
-            Process::FrontEnd(front_end, _) => {
-                teller.work(front_end);
-                (std::mem::take(&mut front_end.env.outputs), false)
-            }
-            Process::Down(_) => return Ok(()),
-        };
-        if needs_sync && !std::mem::replace(&mut self.nodes[node].is_syncing, true) {
+    pub fn collect(&mut self, node: usize) -> Result<()> {
+        let outputs = self.nodes[node].process.take_outputs();
+        if node >= self.sidecars().end {
+            self.nodes[node].process.catalog().map(|it| self.register(it)).transpose()?;
+        }
+        let Node { process, syncing, .. } = &mut self.nodes[node];
+        let unsynced =
+            process.seats().filter_map(|it| (it.store().unsynced() > 0).then_some(it.env.group));
+        for group in unsynced.filter(|group| syncing.insert(*group)).collect::<Vec<_>>() {
             let after = self.rng.random_range(100..self.weather.slowest_sync);
-            self.schedule(after, node, Event::Sync);
+            self.schedule(after, node, Event::Sync(group));
         }
         for (id, result) in self.results.take() {
             self.trace(|| format!("command {id} ends: {result:?}"));
-            let result = result.map(|reply| postcard::from_bytes(&reply).unwrap());
+            let result = result.map(|reply| Receipt::of(&reply).unwrap());
             ensure!(
                 self.seen[id].result.replace((self.now as i64, result)).is_none(),
                 "a second reply"
             );
         }
         let mut crashes = false;
-        for output in outputs {
+        for (group, sender, output) in outputs {
             if let Output::Send(to, message) = output {
                 crashes |= self.provokes_crash(&message);
-                self.send(node, to, message);
+                self.send(node, group, (sender, to), message);
             }
         }
         if crashes { self.crash(node, 20 * MS) } else { Ok(()) }
     }
 
-    fn send(&mut self, from: usize, to: Peer, message: Message) {
+    fn send(&mut self, from: usize, group: GroupId, (sender, to): (Peer, Peer), message: Message) {
         let target = match to {
-            Peer::Site(site) => Some(site.index()),
-            Peer::FrontEnd(_) => (0..self.nodes.len()).find(|node| self.peer(*node) == Some(to)),
+            Peer::Site(site) => Some(self.groups[&group].nodes[site.index()]),
+            Peer::FrontEnd(_) => self.nodes.iter().position(|it| it.process.answers_to(group, to)),
         };
-        let (Some(sender), Some(target)) = (self.peer(from), target) else { return };
+        let Some(target) = target else { return };
         if self.weather.is_cut(from, target, self.now)
             || self.weather.loses(&message, &mut self.rng)
         {
@@ -285,23 +397,33 @@ impl World {
         for message in copy.into_iter().chain([message]) {
             let after =
                 self.one_way[from][target] + self.weather.extra_delay(&message, &mut self.rng);
-            self.schedule(after, target, Event::Deliver(sender, to, message));
+            // On a real connection the catalog goes ahead of every message. Only these rely on it.
+            if matches!(message, Message::Site(..)) {
+                self.tell_catalog(from, target, after);
+            }
+            self.schedule(after, target, Event::Deliver(group, sender, to, message));
         }
     }
 
     /// Some of the unsynced changes reach the disk all the same.
     pub fn crash(&mut self, node: usize, longest_downtime: u64) -> Result<()> {
-        if self.peer(node).is_none() {
+        if !self.nodes[node].process.is_up() {
             return Ok(());
         }
         self.trace(|| format!("node {node} crashes"));
-        let unsynced = self.site(node).map_or(0, |site| site.store().unsynced());
-        let surviving = self.rng.random_range(0..=2 * unsynced).saturating_sub(unsynced);
-        self.sync(node, surviving)?;
-        let disk = self.site(node).map(|site| site.store().after_crash());
-        self.nodes[node].process = Process::Down(disk);
+        let groups: Vec<GroupId> =
+            self.nodes[node].process.seats().map(|it| it.env.group).collect();
+        for group in groups {
+            self.sync(node, group, |rng, count| {
+                rng.random_range(0..=2 * count).saturating_sub(count)
+            })?;
+        }
+        let process = &mut self.nodes[node].process;
+        let disks =
+            process.seats().map(|site| (site.env.group, site.store().after_crash())).collect();
+        *process =
+            Process::Down(process.catalog().filter(|_| node < self.sites).map(|it| (it, disks)));
         self.nodes[node].restarts_at = self.now + self.rng.random_range(0..longest_downtime);
-        self.nodes[node].teller = Teller::new(self.tuning.clone());
         for entry in self.journal.borrow_mut().iter_mut().filter(|entry| entry.front_end == node) {
             entry.result.get_or_insert((self.now, Err(Failure::Unconfirmed)));
         }
@@ -311,78 +433,29 @@ impl World {
         Ok(())
     }
 
+    /// A front-end comes back with the first plan, as from an old config.
     fn restart_if_due(&mut self, node: usize) {
-        let Node { process: Process::Down(disk), restarts_at, .. } = &mut self.nodes[node] else {
+        let Node { process: Process::Down(stores), restarts_at, .. } = &mut self.nodes[node] else {
             return;
         };
         if *restarts_at > self.now {
             return;
         }
-        let (disk, incarnation) = (disk.take(), Incarnation(self.rng.random()));
-        let id = disk.is_some().then_some(SiteId(node as u8));
-        let env =
-            Env::new(self.plan.clone(), self.tuning.clone(), self.machine.clone(), id, incarnation);
-        self.nodes[node].process = match id.zip(disk) {
-            Some((id, disk)) => Process::Site(Site::open(id, disk, env).unwrap()),
-            None => {
-                let region = self.plan.front_ends().nth(node - self.sites()).unwrap().clone();
-                Process::FrontEnd(FrontEnd::new(env, region), incarnation)
-            }
-        };
-    }
-
-    /// Hands a job to a front-end, unless that is down or paused.
-    pub fn bank(&mut self, node: usize, job: Job) -> Result<()> {
-        if self.nodes[node].paused_until > self.now || self.peer(node).is_none() {
-            return Ok(());
+        if let Some((catalog, disks)) = stores.take() {
+            self.nodes[node].process = Process::Site(catalog, BTreeMap::new());
+            return self.arrange_seats(node, disks);
         }
-        self.set_clock(node);
-        self.trace(|| format!("node {node}: {job:?}"));
-        self.journal.borrow_mut().push(Entry {
-            job,
-            front_end: node,
-            began: self.now,
-            result: None,
-        });
-        self.nodes[node].teller.start(self.journal.clone());
-        self.collect(node)
-    }
-
-    /// Hands a pipeline to a front-end, unless that is down or paused.
-    pub fn submit(
-        &mut self,
-        node: usize,
-        session: u64,
-        pipeline: Vec<(Key, Request)>,
-    ) -> Result<()> {
-        if self.nodes[node].paused_until > self.now {
-            return Ok(());
-        }
-        self.set_clock(node);
-        for (key, mut request) in pipeline {
-            request.id = self.seen.len();
-            self.trace(|| {
-                format!("node {node}: command {} {:?} on {key:?}", request.id, request.op)
-            });
-            let Process::FrontEnd(front_end, _) = &mut self.nodes[node].process else { break };
-            let refusals = self.rng.random_range(0..3);
-            let (id, results) = (request.id, self.results.clone());
-            let caller = Caller {
-                session,
-                refusals,
-                finish: Box::new(move |reply| results.borrow_mut().push((id, reply))),
-            };
-            front_end.submit(key.clone(), request.command(), caller);
-            let began = self.now as i64;
-            self.seen.push(Seen {
-                key,
-                op: request.op,
-                front_end: node,
-                session,
-                began,
-                result: None,
-            });
-        }
-        self.collect(node)
+        let region = self.first.newest().front_ends().nth(node - self.sites).cloned();
+        let (region, tuning) = (region.unwrap_or("admin".parse().unwrap()), self.tuning.clone());
+        let incarnation = Incarnation(self.rng.random());
+        let router = Router::new(
+            self.first.clone(),
+            region,
+            tuning.clone(),
+            self.machine.clone(),
+            incarnation,
+        );
+        self.nodes[node].process =
+            Process::FrontEnd(router, Clerk::new(tuning, self.first.clone()));
     }
 }

@@ -20,10 +20,10 @@ pub fn check(args: &Args, path: &Path) -> Result<()> {
         ensure!(!is_input, "{shown} is an input of this command; write to another file");
     }
     if let Some(plan) = Plan::load(path).ok().filter(|_| args.keyspace.is_none()) {
-        let PlanFile { addresses, keyspaces, .. } = plan.file();
+        let PlanFile { addresses, keyspaces, shards, .. } = plan.file();
         ensure!(
-            addresses.is_empty() && keyspaces.is_empty(),
-            "{shown} has addresses or keyspaces, which would be lost; write to another file"
+            addresses.is_empty() && keyspaces.is_empty() && *shards == 1,
+            "{shown} has shards, addresses or keyspaces, which would be lost; write to another file"
         );
     }
     Ok(())

@@ -7,14 +7,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::request::{Request, Room};
 use super::write::{Write, Written};
 use super::{Client, Failure, Routing, Wait};
 use crate::plan::SiteId;
 use crate::protocol::env::transfer_time;
 use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::seal::MOVED;
 use crate::protocol::{
-    Command, Env, Found, Key, KeyMessage, Note, Reader, Reading, SMALL_BODY_BYTES, Slot, Uid,
-    Value, WORK_AT_A_STRETCH,
+    Env, Found, Key, KeyMessage, Note, Reader, Reading, Slot, Uid, Value, WORK_AT_A_STRETCH,
+    WallTime,
 };
 
 const MAX_BATCH_COMMANDS: usize = 4096;
@@ -22,58 +24,6 @@ const MAX_BATCH_BYTES: usize = 1 << 20;
 /// The clients of a slow batch tend to come straight back. Those that just missed the next batch
 /// would wait for two, so it waits this long for them.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(8);
-
-pub struct Request<C> {
-    command: Command,
-    client: C,
-    deadline: Duration,
-    /// Added to the deadline for large transfers on the key, as long as a quorum is reachable.
-    grace: Duration,
-    /// A read that the read path could not settle.
-    needs_write_path: bool,
-    room: Room,
-}
-
-/// Whether the client has room for a large reply.
-#[derive(Clone, Copy, PartialEq)]
-enum Room {
-    Unasked,
-    Wanted(usize),
-    Granted,
-}
-
-impl<C: Client> Request<C> {
-    pub fn new(command: Command, client: C, env: &Env) -> Self {
-        Self {
-            room: if client.is_next() { Room::Granted } else { Room::Unasked },
-            deadline: env.now.monotonic + env.tuning.deadline,
-            grace: Duration::ZERO,
-            needs_write_path: false,
-            command,
-            client,
-        }
-    }
-
-    fn body_limit(&self) -> usize {
-        match self.room {
-            _ if !self.command.needs_data => 0,
-            Room::Granted => usize::MAX,
-            _ => SMALL_BODY_BYTES,
-        }
-    }
-
-    fn find_room(&mut self, bytes: usize) -> bool {
-        let found = bytes <= self.body_limit() || self.client.reserve(bytes);
-        self.room = if found { Room::Granted } else { Room::Wanted(bytes) };
-        found
-    }
-
-    /// Returns whether the request is past its deadline.
-    fn age(&mut self, grace: Option<Duration>, env: &Env) -> bool {
-        self.grace = grace.map_or(Duration::ZERO, |grace| grace.max(self.grace));
-        env.now.monotonic >= self.deadline + self.grace
-    }
-}
 
 /// Whether a transaction's intent is in the way of ordinary commands.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,10 +33,19 @@ pub enum Obstacle {
     BeingCleared,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Eviction {
+    /// A newer catalog sends the key elsewhere.
+    Ordered,
+    Sealed,
+}
+
 pub struct Lane<C> {
     key: Key,
     waiting: VecDeque<Request<C>>,
     pub obstacle: Obstacle,
+    /// Set while the commands that follow the key are on their way out of the lane.
+    pub eviction: Option<Eviction>,
     reads: BTreeMap<Uid, (Reader, Vec<Request<C>>)>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<Request<C>>>)>,
@@ -100,6 +59,7 @@ impl<C: Client> Lane<C> {
         Self {
             key,
             obstacle: Obstacle::None,
+            eviction: None,
             waiting: VecDeque::new(),
             reads: BTreeMap::new(),
             write: None,
@@ -123,6 +83,34 @@ impl<C: Client> Lane<C> {
         requests.rev().for_each(|request| self.waiting.push_front(request));
     }
 
+    pub fn has_followers(&self) -> bool {
+        self.waiting.iter().chain(self.in_flight()).any(Request::follows_its_key)
+    }
+
+    fn in_flight(&self) -> impl Iterator<Item = &Request<C>> {
+        let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
+        self.reads.values().flat_map(|(_, requests)| requests).chain(writing)
+    }
+
+    /// Ends an eviction, once none of its commands can take effect here any more.
+    pub fn hand_over(&mut self) -> Option<(Eviction, Vec<Request<C>>)> {
+        let eviction = self.eviction?;
+        if let Some((_, requests)) = self.write.take_if(|(write, _)| !write.may_take_effect()) {
+            self.put_back(requests.into_iter().flatten());
+        }
+        let mut writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
+        if writing.any(Request::follows_its_key) {
+            return None;
+        }
+        for (_, requests) in std::mem::take(&mut self.reads).into_values() {
+            self.put_back(requests.into_iter());
+        }
+        let (evicted, staying): (Vec<_>, Vec<_>) =
+            self.waiting.drain(..).partition(Request::follows_its_key);
+        (self.waiting, self.eviction) = (staying.into(), None);
+        Some((eviction, evicted))
+    }
+
     pub fn start_work(&mut self, routing: &mut Routing, env: &mut Env) {
         if self.waiting.is_empty() {
             return;
@@ -132,10 +120,7 @@ impl<C: Client> Lane<C> {
         let has_write_quorum = may_read && env.reachable(&layout) >= layout.quorums.phase2;
         self.stragglers.take_if(|(expected, _)| self.waiting.len() >= *expected);
         let mut may_write = has_write_quorum && self.write.is_none() && self.stragglers.is_none();
-        let reading = self.reads.values().flat_map(|(_, requests)| requests);
-        let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
-        let mut blocked: BTreeSet<u64> =
-            reading.chain(writing).map(|it| it.client.session()).collect();
+        let mut blocked: BTreeSet<u64> = self.in_flight().map(|it| it.client.session()).collect();
         let (mut readers, mut writers) = (BTreeSet::new(), BTreeSet::new());
         let mut lacking_room = BTreeSet::new();
         let (mut reads, mut batch, mut batch_bytes) = (Vec::new(), Vec::new(), 0);
@@ -159,8 +144,10 @@ impl<C: Client> Lane<C> {
             }
             let in_batch =
                 request.command.writes || request.needs_write_path || writers.contains(&session);
-            let is_obstructed = self.obstacle != Obstacle::None && request.command.step.is_none();
-            let is_free = !is_obstructed && !blocked.contains(&session);
+            let is_obstructed =
+                self.obstacle != Obstacle::None && request.command.waits_for_intents();
+            let is_evicted = self.eviction.is_some() && request.follows_its_key();
+            let is_free = !is_obstructed && !is_evicted && !blocked.contains(&session);
             if is_free && !in_batch && may_read {
                 readers.insert(session);
                 request.client.waits_for(Wait::NearRead);
@@ -274,17 +261,29 @@ impl<C: Client> Lane<C> {
     ) {
         let value = slot.and_then(|slot| Value::of(&slot.header, body));
         let revision = slot.map(|slot| slot.header.revision).unwrap_or_default();
+        let has_history = slot.is_some_and(|slot| slot.header.latest_stamp() > WallTime(0));
+        let is_sealed = value.as_ref().is_some_and(Value::is_seal);
         let mut spent = Duration::ZERO;
         let length = slot.map_or(0, |slot| slot.header.coded_len());
         let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
         for mut request in requests {
             let session = request.client.session();
+            if is_sealed && request.follows_its_key() {
+                self.eviction = Some(Eviction::Sealed);
+                deferred.push(request);
+                continue;
+            }
             let wants_body = request.command.needs_data && value.is_some();
             let can_run = spent < WORK_AT_A_STRETCH
                 && !deferred_sessions.contains(&session)
                 && (!wants_body || request.find_room(length) && body.is_some());
-            let found =
-                Found { key: &self.key, value: value.as_ref(), revision, now: env.now.wall };
+            let found = Found {
+                key: &self.key,
+                value: value.as_ref(),
+                revision,
+                has_history,
+                now: env.now.wall,
+            };
             match can_run.then(|| request.command.apply(found, &*env.machine)) {
                 Some(Some(applied)) => {
                     spent += applied.spent;
@@ -317,10 +316,16 @@ impl<C: Client> Lane<C> {
                 if replies.is_empty() {
                     self.meet_obstacle();
                 }
+                let mut turned_away = Vec::new();
                 for (reply, request) in replies.into_iter().zip(requests.by_ref()) {
-                    request.into_iter().for_each(|it| it.client.finish(Ok(reply.clone())));
+                    if reply == MOVED {
+                        self.eviction = Some(Eviction::Sealed);
+                        turned_away.extend(request);
+                    } else if let Some(request) = request {
+                        request.client.finish(Ok(reply));
+                    }
                 }
-                self.put_back(requests.flatten());
+                self.put_back(turned_away.into_iter().chain(requests.flatten()));
             }
             Written::Forgotten => {
                 requests.flatten().for_each(|request| fail_exposed(request, Failure::Forgotten));
@@ -336,7 +341,7 @@ impl<C: Client> Lane<C> {
         self.drive_write(env, |write, env| write.advance(routing, env));
         self.stragglers.take_if(|(_, until)| *until <= env.now.monotonic);
         self.expire(env);
-        !self.waiting.is_empty() || self.is_idle()
+        !self.waiting.is_empty() || self.eviction.is_some() || self.is_idle()
     }
 
     fn expire(&mut self, env: &Env) {
@@ -354,7 +359,7 @@ impl<C: Client> Lane<C> {
         if let Some((write, requests)) = &mut self.write {
             let mut any_overdue = false;
             for place in requests.iter_mut() {
-                if place.as_mut().is_some_and(|request| request.age(grace, env)) {
+                if place.as_mut().is_some_and(|request| request.age(grace, env.now.monotonic)) {
                     any_overdue = true;
                     if let Some(request) = place.take_if(|_| write.may_take_effect()) {
                         fail_exposed(request, Failure::Unconfirmed);
@@ -369,12 +374,12 @@ impl<C: Client> Lane<C> {
             }
         }
         for (_, requests) in self.reads.values_mut() {
-            let overdue = requests.extract_if(.., |request| request.age(grace, env));
+            let overdue = requests.extract_if(.., |request| request.age(grace, env.now.monotonic));
             overdue.for_each(|request| request.client.finish(Err(failure)));
         }
         self.reads.retain(|_, (_, requests)| !requests.is_empty());
         for mut request in std::mem::take(&mut self.waiting) {
-            if request.age(grace, env) {
+            if request.age(grace, env.now.monotonic) {
                 request.client.finish(Err(failure));
             } else {
                 self.waiting.push_back(request);

@@ -1,6 +1,7 @@
-//! The front-end: turns clients' commands into reads and writes, in order for each client and key.
+//! A group's front-end: turns commands into reads and writes, in order for each client and key.
 
 mod lane;
+mod request;
 mod routing;
 mod write;
 
@@ -9,9 +10,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Command, Env, Key, Message, Peer};
+use super::{Env, Key, Message, Peer};
 use crate::plan::{Region, SiteId};
-use lane::{Lane, Obstacle, Request};
+pub(super) use lane::Eviction;
+use lane::{Lane, Obstacle};
+pub(super) use request::Request;
 use routing::Routing;
 
 /// Whoever waits for one command.
@@ -46,6 +49,8 @@ pub enum Wait {
     Write,
     /// A later attempt of the write, after a conflict or silence.
     Retry,
+    /// Its key, which is moving to a new plan.
+    Move,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -73,9 +78,10 @@ impl Failure {
 
 pub struct FrontEnd<C> {
     pub env: Env,
-    /// Keys on which commands wait for an intent. The driver takes each, runs
-    /// [`crate::transaction::clear`] on it, and then calls [`Self::cleared`].
-    pub obstacles: Vec<Key>,
+    /// Keys on which commands wait for an intent, until [`Self::cleared`] is called.
+    pub(super) obstacles: Vec<Key>,
+    /// Commands that were not applied here and never will be, in their order.
+    pub(super) evicted: Vec<(Key, Eviction, Vec<Request<C>>)>,
     routing: Routing,
     lanes: BTreeMap<Key, Lane<C>>,
     /// Lanes that may be able to start something.
@@ -87,15 +93,15 @@ impl<C: Client> FrontEnd<C> {
         Self {
             env,
             obstacles: Vec::new(),
+            evicted: Vec::new(),
             routing: Routing::new(region),
             lanes: BTreeMap::new(),
             stirred: BTreeSet::new(),
         }
     }
 
-    /// Queues a command until the next [`Self::flush`]. The caller bounds how many are pending.
-    pub fn submit(&mut self, key: Key, command: Command, client: C) {
-        let request = Request::new(command, client, &self.env);
+    /// Queues a command until the next [`Self::flush`].
+    pub(super) fn submit(&mut self, key: Key, request: Request<C>) {
         self.lanes.entry(key.clone()).or_insert_with(|| Lane::new(key.clone())).push(request);
         self.stirred.insert(key);
     }
@@ -115,6 +121,18 @@ impl<C: Client> FrontEnd<C> {
             lane.obstacle = Obstacle::None;
             self.stirred.insert(key);
         }
+    }
+
+    /// Starts to evict the commands on each key that `belongs` denies, and returns those keys.
+    pub(super) fn evict(&mut self, belongs: impl Fn(&Key) -> bool) -> Vec<Key> {
+        let lanes =
+            self.lanes.iter_mut().filter(|(key, lane)| lane.has_followers() && !belongs(key));
+        let keys = lanes.map(|(key, lane)| {
+            lane.eviction.get_or_insert(Eviction::Ordered);
+            self.stirred.insert(key.clone());
+            key.clone()
+        });
+        keys.collect()
     }
 
     pub fn set_link(&mut self, site: SiteId, round_trip: Option<Duration>) {
@@ -141,6 +159,8 @@ impl<C: Client> FrontEnd<C> {
                 lane.obstacle = Obstacle::BeingCleared;
                 self.obstacles.push(key.clone());
             }
+            self.evicted
+                .extend(lane.hand_over().map(|(why, requests)| (key.clone(), why, requests)));
             lane.start_work(&mut self.routing, &mut self.env);
             if lane.is_idle() {
                 self.lanes.remove(&key);
@@ -148,12 +168,11 @@ impl<C: Client> FrontEnd<C> {
         }
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.lanes.is_empty() && self.routing.is_idle()
+    pub(super) fn has_commands(&self) -> bool {
+        !self.lanes.is_empty()
     }
 
-    /// Whether every keyspace can be read and written.
-    pub fn reaches_quorums(&self) -> bool {
-        self.env.spare_sites() >= 0
+    pub fn is_idle(&self) -> bool {
+        !self.has_commands() && self.routing.is_idle()
     }
 }

@@ -68,7 +68,7 @@ impl Write {
     }
 
     fn begin_phase1(&mut self, routing: &Routing, env: &mut Env) {
-        match env.layout(&self.key).delegate(&routing.region).filter(|site| env.reaches(*site)) {
+        match env.delegate(&self.key, &routing.region).filter(|site| env.reaches(*site)) {
             _ if routing.is_contended(&self.key) => self.forward(env),
             Some(delegate) => self.delegate(delegate, env),
             None => self.propose(env),

@@ -9,7 +9,7 @@ use crate::protocol::round::sent_with_promise;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::{
     Ballot, Env, Header, Incarnation, Key, KeyMessage, Message, Note, Peer, Record, Refusal,
-    Report, Slot, Split, Uid, ValueId, WallTime,
+    Report, Slot, Split, Tenure, Uid, ValueId, WallTime,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -21,6 +21,10 @@ pub struct Acceptor<S> {
 }
 
 type Stored<T = ()> = Result<T, StoreError>;
+
+fn is_closed(key: &Key, env: &Env) -> bool {
+    env.tenure(key) == Tenure::Closed && !removed(Rule::CloseBeforeTheLastListing)
+}
 
 impl<S: Store> Acceptor<S> {
     pub fn open(site: SiteId, store: S, env: &Env) -> Stored<Self> {
@@ -96,6 +100,11 @@ impl<S: Store> Acceptor<S> {
 
     fn read(&mut self, from: Peer, key: &Key, tag: Uid, body_limit: u32, env: &mut Env) -> Stored {
         let report = self.report(key)?;
+        if report.record.is_empty() && is_closed(key, env) {
+            // It may have been created in its new group, without a seal in this one.
+            env.send(from, key, KeyMessage::Refused { tag, reason: Refusal::Unavailable });
+            return Ok(());
+        }
         let wanted =
             report.record.stored_splits().filter(|it| it.coded_len() <= body_limit as usize);
         let splits = self.split_messages(key, tag, wanted, env)?;
@@ -190,7 +199,11 @@ impl<S: Store> Acceptor<S> {
         let report = self.report(key)?;
         let wanted = sent_with_promise(&report.record, with_body);
         let splits = self.split_messages(key, ballot.id, wanted, env)?;
-        for message in [KeyMessage::Promise { ballot, report }].into_iter().chain(splits) {
+        let promise = match is_closed(key, env) {
+            true => KeyMessage::ClosedPromise { ballot, report },
+            false => KeyMessage::Promise { ballot, report },
+        };
+        for message in [promise].into_iter().chain(splits) {
             if ballot.time < self.ledger.durable_ceiling() {
                 env.send(proposer, key, message);
             } else {
@@ -212,12 +225,15 @@ impl<S: Store> Acceptor<S> {
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         let split_bytes = split.as_ref().map_or(0, |split| split.bytes.len());
         let fits = self.ledger.store.has_room(split_bytes + usize::from(header.value.is_some()));
-        let refusal = if fits && split.is_some() == (header.coded_len() > 0) {
+        let old = self.record(key)?;
+        let is_newcomer = !header.is_seal()
+            && old.slots().all(|slot| slot.header.is_seal())
+            && is_closed(key, env);
+        let refusal = if fits && !is_newcomer && split.is_some() == (header.coded_len() > 0) {
             self.objection(key, ballot, env)
         } else {
             Some(Refusal::Unavailable)
         };
-        let old = self.record(key)?;
 
         if let Some(done) = old.done.clone().filter(|done| done.header.id == header.id) {
             // The news that it was chosen overtook the split.

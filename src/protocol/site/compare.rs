@@ -18,9 +18,9 @@ pub struct Comparison {
 
 impl Comparison {
     pub fn new(site: SiteId, env: &Env) -> Self {
-        let layouts = (0..).zip(env.plan.layouts()).filter(|(_, it)| it.sites.contains(&site));
+        let layouts = env.layouts_in_use().filter(|(_, it)| it.sites.contains(&site));
         let mut turns: Vec<(u8, SiteId)> = layouts
-            .flat_map(|(index, layout)| layout.sites.iter().map(move |peer| (index, *peer)))
+            .flat_map(|(index, layout)| layout.sites.iter().map(move |peer| (index as u8, *peer)))
             .filter(|(_, peer)| *peer != site)
             .collect();
         turns.sort_by_key(|(_, peer)| peer.0.wrapping_sub(site.0));

@@ -102,8 +102,7 @@ impl Delegate {
                 return;
             }
             Errand::Running { round, vouched, .. } => {
-                *vouched |=
-                    Peer::Site(from) == env.me && matches!(message, KeyMessage::Promise { .. });
+                *vouched |= Peer::Site(from) == env.me && message.promised_ballot().is_some();
                 round.receive(from, message, env);
             }
         }

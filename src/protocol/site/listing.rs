@@ -6,7 +6,7 @@ use super::digests::hashes_in;
 use super::repair::{Repairs, is_up_to_date};
 use super::{Acceptor, Cursor, Store, StoreError};
 use crate::plan::SiteId;
-use crate::protocol::{Env, Listed, Message, Output, Peer, SiteMessage, Uid};
+use crate::protocol::{Env, Listed, Message, Output, Peer, SiteMessage, Tenure, Uid};
 
 const PAGE_KEYS: usize = 1000;
 /// Bounds the share of a site's time that a peer's comparisons take.
@@ -39,6 +39,7 @@ pub fn page<S: Store>(
         }
     }
     let next = records.get(PAGE_KEYS - 1).map(|(key, _)| Cursor::After(key.clone()));
+    records.retain(|(key, _)| env.tenure(key) != Tenure::Gone);
     if let Some((layout, _)) = within {
         records.retain(|(key, _)| env.plan.layout_index(key.name()) == usize::from(*layout));
     }
@@ -51,6 +52,19 @@ pub fn page<S: Store>(
     });
     let erased_through = acceptor.ledger.meta().erased_through;
     Ok(SiteMessage::Listing { keys: keys.collect(), next, erased_through })
+}
+
+/// The page that answers a `ListLeaving`.
+pub fn leaving_page<S: Store>(
+    from: &Cursor,
+    acceptor: &Acceptor<S>,
+    env: &Env,
+) -> Result<SiteMessage, StoreError> {
+    let mut page = page(&None, from, acceptor, env)?;
+    if let SiteMessage::Listing { keys, .. } = &mut page {
+        keys.retain(|listed| matches!(env.tenure(&listed.key), Tenure::Leaving | Tenure::Closed));
+    }
+    Ok(page)
 }
 
 pub struct Walk {

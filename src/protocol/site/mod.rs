@@ -15,6 +15,7 @@ mod store;
 mod superseded;
 mod sweep;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -24,8 +25,8 @@ pub use rebuild::RebuildProgress;
 pub use store::{Change, Cursor, Meta, Standing, Store, StoreError};
 
 use super::{
-    Ballot, Batch, Env, Incarnation, Key, KeyMessage, Message, Note, Outcome, Output, Peer,
-    Recruit, Refusal, SiteMessage, Uid,
+    Ballot, Batch, Catalog, Env, Incarnation, Key, KeyMessage, Message, Note, Outcome, Output,
+    Peer, Recruit, Refusal, SiteMessage, Tenure, Uid,
 };
 use crate::plan::SiteId;
 use compare::Comparison;
@@ -102,9 +103,20 @@ impl<S: Store> Site<S> {
         }
     }
 
+    /// Acts on a newer catalog, which must be durable here first.
+    pub fn adopt(&mut self, catalog: Arc<Catalog>) {
+        self.env.catalog = catalog;
+        self.comparison = Comparison::new(self.id, &self.env);
+    }
+
+    /// Whether its group is still being set up, in which the operator enlists the sites.
+    pub fn is_unborn(&self) -> bool {
+        self.env.catalog.group(self.env.group).is_some_and(|group| group.is_unborn)
+    }
+
     /// Does nothing unless the site is blank.
     pub fn begin_rebuild(&mut self) {
-        if self.acceptor.ledger.meta().standing == Standing::Blank {
+        if self.acceptor.ledger.meta().standing == Standing::Blank && !self.is_unborn() {
             self.acceptor.ledger.update_meta(|meta| meta.standing = Standing::Rebuilding);
             self.rebuild = Some(Rebuild::new(self.id, &mut self.env));
         }
@@ -195,6 +207,18 @@ impl<S: Store> Site<S> {
                 self.acceptor.ledger.send_when_durable(from, reply, &mut self.env);
                 Ok(())
             }
+            (_, Message::Site(tag, SiteMessage::ListLeaving { revision, from: cursor }))
+                if self.is_voting() && revision == self.env.catalog.revision =>
+            {
+                let page = listing::leaving_page(&cursor, &self.acceptor, &self.env)?;
+                // A key whose erasure a crash undoes would be missing from the page.
+                self.acceptor.ledger.send_when_durable(
+                    from,
+                    Message::Site(tag, page),
+                    &mut self.env,
+                );
+                Ok(())
+            }
             (Peer::FrontEnd(_), Message::Site(..)) => Ok(()),
             (_, Message::Key(key, message)) => {
                 let members = &self.env.layout(&key).sites;
@@ -222,7 +246,7 @@ impl<S: Store> Site<S> {
     }
 
     fn on_request(&mut self, from: Peer, key: &Key, message: KeyMessage) -> Stored {
-        if !self.is_voting() {
+        if !self.is_voting() || self.env.tenure(key) == Tenure::Gone {
             refuse(from, key, message, &mut self.env);
             return Ok(());
         }
@@ -270,7 +294,7 @@ impl<S: Store> Site<S> {
 
     fn on_reply(&mut self, from: SiteId, key: &Key, tag: Uid, message: KeyMessage) -> Stored {
         let Self { env, acceptor, leader, .. } = self;
-        if let KeyMessage::Promise { ballot, .. } = message
+        if let Some(ballot) = message.promised_ballot()
             && !env.is_mine(tag)
             && ballot > acceptor.promises.of(key)
         {
@@ -327,7 +351,9 @@ fn reply_tag(message: &KeyMessage) -> Option<Uid> {
         KeyMessage::Report { tag, .. }
         | KeyMessage::Split { tag, .. }
         | KeyMessage::Refused { tag, .. } => Some(tag),
-        KeyMessage::Promise { ballot, .. } | KeyMessage::Accepted { ballot, .. } => Some(ballot.id),
+        KeyMessage::Promise { ballot, .. }
+        | KeyMessage::ClosedPromise { ballot, .. }
+        | KeyMessage::Accepted { ballot, .. } => Some(ballot.id),
         _ => None,
     }
 }

@@ -11,7 +11,9 @@ use super::listing::Walk;
 use super::repair::Repairs;
 use super::{Acceptor, Standing, Store, StoreError};
 use crate::plan::SiteId;
-use crate::protocol::{Env, Message, Note, Output, Peer, SiteMessage, SiteSet, Uid, WallTime};
+use crate::protocol::{
+    Env, Group, Message, Note, Output, Peer, SiteMessage, SiteSet, Uid, WallTime,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RebuildProgress {
@@ -75,12 +77,14 @@ impl Rebuild {
     }
 
     fn peers(&self, env: &Env) -> Vec<SiteId> {
-        env.plan.site_ids().filter(|peer| *peer != self.site).collect()
+        let sites = env.catalog.group(env.group).map(Group::sites).unwrap_or_default();
+        sites.into_iter().filter(|peer| *peer != self.site).collect()
     }
 
     /// Whether `sites` leaves at most `f` out of each of this site's layouts, this site included.
     fn suffices(&self, sites: SiteSet, env: &Env) -> bool {
-        let mut layouts = env.plan.layouts().iter().filter(|it| it.sites.contains(&self.site));
+        let mut layouts =
+            env.layouts_in_use().map(|(_, it)| it).filter(|it| it.sites.contains(&self.site));
         layouts
             .all(|it| it.sites.iter().filter(|site| !sites.contains(**site)).count() <= it.faults)
     }

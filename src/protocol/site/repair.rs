@@ -9,7 +9,8 @@ use super::sweep::needs_refresh;
 use super::{Acceptor, Standing, Store, StoreError};
 use crate::plan::SiteId;
 use crate::protocol::{
-    Batch, Env, Key, KeyMessage, Note, Peer, Reader, Reading, Record, Slot, Split, Uid, Version,
+    Batch, Env, Key, KeyMessage, Note, Peer, Reader, Reading, Record, Slot, Split, Tenure, Uid,
+    Version,
 };
 
 /// Callers stop finding work at this backlog, and add at most a page beyond it.
@@ -147,6 +148,9 @@ impl Repairs {
         patient: &mut Patient<S>,
         env: &mut Env,
     ) -> Result<(), StoreError> {
+        if env.tenure(key) == Tenure::Gone {
+            self.running.remove(key);
+        }
         let Some(running) = self.running.get_mut(key) else { return Ok(()) };
         let reading = running.reader.advance(env);
         if matches!(reading, Reading::Waiting) {

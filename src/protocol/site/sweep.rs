@@ -1,5 +1,5 @@
-//! Walks this site's own records, looking for corrupt splits, expired keys, abandoned proposals
-//! and old tombstones.
+//! Walks this site's own records, looking for corrupt splits, expired keys, abandoned proposals,
+//! old tombstones and keys that have moved away.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use super::erase::Erasures;
 use super::repair::{Pace, Repairs, is_up_to_date};
 use super::{Acceptor, Cursor, Store, StoreError};
 use crate::plan::SiteId;
-use crate::protocol::{Env, Key, Record, Replies, WallTime};
+use crate::protocol::{Env, Key, Record, Replies, Tenure, WallTime};
 
 const RECORDS_PER_SECOND: u64 = 10_000;
 const PAGE_RECORDS: usize = 128;
@@ -71,6 +71,11 @@ impl Sweep {
         {
             for (key, record) in acceptor.ledger.store.scan(&cursor, u64::MAX, PAGE_RECORDS)? {
                 self.pace.spend(1, RECORDS_PER_SECOND, env);
+                if env.tenure(&key) == Tenure::Gone {
+                    acceptor.ledger.replace(&key, (record, Record::default()), None, env);
+                    self.cursor = Some(Cursor::After(key));
+                    continue;
+                }
                 for header in record.stored_splits().filter(|_| self.scrubbing) {
                     let bytes = acceptor.verify(&key, header, env)?.map_or(0, |it| it.bytes.len());
                     self.pace.spend(bytes, env.tuning.repair_bytes_per_second, env);
@@ -93,6 +98,8 @@ fn inspect(site: SiteId, key: &Key, record: &Record, chores: &mut Chores, env: &
         chores.repairs.add(key, record.slots().map(|slot| slot.header.coded_len()).sum());
     } else if let Record { done: Some(done), open: None } = record
         && done.header.value.is_none()
+        // Until a move is over, only its tombstone shows that a deleted key has arrived.
+        && env.tenure(key) == Tenure::Home
         && done.header.latest_stamp().max(done.header.written_at).plus(env.tuning.retention) < time
     {
         chores.erasures.start(key, done, env);

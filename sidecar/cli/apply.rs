@@ -1,0 +1,196 @@
+//! `pando apply`
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::join_all;
+use pando::mover::{Advance, Console, Mover, Setback, read_catalog};
+use pando::plan::Plan;
+use pando::protocol::{Catalog, Member, Stage};
+use pando::rtt::RttTable;
+use pando::transport::{Network, NotServed};
+use serde::Serialize;
+
+use super::estimate::Estimate;
+use super::survey::{Visit, connect, measured_round_trips, survey};
+use super::terminal::{Meter, list, note, print, warn};
+use super::{describe, load_rtt};
+use crate::config::{Config, Purpose};
+
+/// How long the mover may get nowhere before the command gives up.
+const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The operator's config
+    #[arg(long, value_name = "ADMIN")]
+    config: PathBuf,
+    /// The plan to move to
+    #[arg(long, value_name = "FILE")]
+    plan: PathBuf,
+    /// Only show what would move, its cost, and the latency before and after
+    #[arg(long)]
+    dry_run: bool,
+    /// Round trips for --dry-run [default: those measured, then the built-in table]
+    #[arg(long, value_name = "FILE", requires = "dry_run")]
+    rtt: Option<PathBuf>,
+    /// How fast values are moved; a key counts as at least 4 KiB
+    #[arg(long, value_name = "N", default_value_t = 4 << 20, value_parser = clap::value_parser!(u64).range(4096..))]
+    bytes_per_second: u64,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Default, Serialize)]
+struct Applied {
+    epoch: u32,
+    /// By this run. Sidecars move the keys that they need first.
+    moved_keys: u64,
+    moved_bytes: u64,
+    safe_to_turn_off: Vec<Member>,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let Config { mut network, plan: configured, emulated_wan, .. } =
+        Config::load(&args.config, Purpose::Administer)?;
+    let (plan, given_rtt) =
+        (Plan::load(&args.plan)?, args.rtt.as_deref().map(|it| load_rtt(Some(it))).transpose()?);
+    let node = connect(&network).await?;
+    let (catalog, _) = read_catalog(&node.port).await?;
+    let addressed = plan.with_addresses(|site| network.address(site).ok());
+    let is_under_way =
+        |plan: &Plan| catalog.stage > Stage::Preparing && catalog.newest().file() != plan.file();
+    // Another change that has begun to move keys is finished first.
+    let base = if catalog.stage > Stage::Preparing {
+        catalog.enter(Stage::Settled)
+    } else {
+        (*catalog).clone()
+    };
+    if addressed.as_ref().map_or(catalog.stage > Stage::Preparing, is_under_way) {
+        warn(format_args!(
+            "the change to epoch {} is unfinished, and comes first",
+            catalog.newest().epoch.0
+        ));
+    }
+
+    if args.dry_run {
+        let (measured, built_in) =
+            (measured_round_trips(&survey(&network).await.1), RttTable::built_in());
+        let tables: Vec<&RttTable> =
+            given_rtt.iter().chain(emulated_wan.as_deref()).chain([&measured, &built_in]).collect();
+        let is_resumed = addressed.as_ref().is_ok_and(|it| it.file() == catalog.newest().file());
+        let proposed = if is_resumed { (*catalog).clone() } else { base.propose(&plan)? };
+        let estimate = Estimate::of(&node.queries, catalog.settled(), &proposed, &tables).await?;
+        return print(args.json, &estimate, || {
+            format!("{}\n{}", describe(&plan), estimate.render())
+        });
+    }
+
+    let plan =
+        addressed.context("give the plan [addresses], or add the site with `pando init --join`")?;
+    if plan.file() != catalog.newest().file() {
+        network.addresses.extend(plan.file().addresses.clone());
+        check_sites(&network, &base, &base.propose(&plan)?).await?;
+    }
+    let mut applied = move_to(&node.port, plan.clone(), args.bytes_per_second).await?;
+    let catalog = node.port.catalog();
+    // A sidecar learns of the end from any site that has.
+    survey(&network).await;
+    (applied.epoch, applied.safe_to_turn_off) = (catalog.newest().epoch.0, catalog.retired.clone());
+    if configured.sites().iter().all(|site| plan.site_id(site).is_none()) {
+        warn(
+            "no site of this config's plan remains; put the new plan in every config before you turn them off",
+        );
+    }
+    print(args.json, &applied, || {
+        let retired = match list(&applied.safe_to_turn_off) {
+            names if names.is_empty() => names,
+            names => format!("No longer needed, and safe to turn off: {names}"),
+        };
+        format!(
+            "Epoch {} is in effect: {}This run moved {} keys.\n{retired}",
+            applied.epoch,
+            describe(&plan),
+            applied.moved_keys
+        )
+    })
+}
+
+/// Fails unless all new processes answer, and all but `f` of the others.
+async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog) -> Result<()> {
+    let known = before.members();
+    for group in proposed.groups().filter(|group| group.is_arriving) {
+        let visits =
+            join_all(group.sites().into_iter().map(|site| Visit::pay(network, group, site))).await;
+        let mut down = Vec::new();
+        for visit in visits {
+            let member = visit.member();
+            match visit.answer {
+                Err(error) if !error.is::<NotServed>() && known.contains(&member) => {
+                    down.push(visit.site)
+                }
+                Err(error) if !error.is::<NotServed>() => {
+                    bail!("cannot reach {member}: {error:#}; start it first. Nothing has changed")
+                }
+                _ => {}
+            }
+        }
+        ensure!(
+            group.layouts().all(|(_, it)| it
+                .sites
+                .iter()
+                .filter(|site| down.contains(site))
+                .count()
+                <= it.faults),
+            "the plan needs sites that are down: {}. Nothing has changed",
+            list(down.iter().map(|site| group.member(*site)))
+        );
+    }
+    Ok(())
+}
+
+async fn move_to(console: &impl Console, plan: Plan, bytes_per_second: u64) -> Result<Applied> {
+    const STEPS: u64 = 1000;
+    let mut mover = Mover::new(console, plan, bytes_per_second);
+    let (mut applied, mut meter) =
+        (Applied::default(), Meter::new("{msg} {wide_bar} {percent}%, {eta} left")?);
+    let (mut last_advance, mut last_stage) = (Instant::now(), Stage::Settled);
+    loop {
+        match mover.advance().await {
+            Ok(Advance::Done) => return Ok(applied),
+            Ok(Advance::Staged) => {}
+            Ok(Advance::Moved { keys, bytes, share }) => {
+                (applied.moved_keys, applied.moved_bytes) =
+                    (applied.moved_keys + keys as u64, applied.moved_bytes + bytes);
+                let message = format!("{} keys moved", applied.moved_keys);
+                meter.show((share * STEPS as f64) as u64, STEPS, &message, || {
+                    format!("{message}, {:.0}% of this stage", share * 100.0)
+                });
+            }
+            Err(Setback::Refused(reason)) => bail!(reason),
+            Err(setback) => {
+                ensure!(
+                    last_advance.elapsed() < PATIENCE,
+                    "the change is stuck, {setback}. The data is safe; once `pando status` shows the sites up, run this again"
+                );
+                tokio::time::sleep(RETRY_PAUSE).await;
+                continue;
+            }
+        }
+        last_advance = Instant::now();
+        let stage = console.catalog().stage;
+        if std::mem::replace(&mut last_stage, stage) != stage {
+            meter.clear();
+            note(match stage {
+                Stage::Settled => "the earlier change is finished",
+                Stage::Preparing => "setting up the new plan's sites",
+                Stage::Moving => "moving the keys",
+                Stage::Draining => "waiting for writes under the old plan to end",
+                Stage::Closing => "checking that no key is left",
+            });
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! What a change of plan would move, what that would cost, and what it does to latency.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use pando::node::Queries;
+use pando::plan::{Latency, Plan, Region, predict};
+use pando::planner::Prices;
+use pando::protocol::{Catalog, GroupId, Journey};
+use pando::rtt::RttTable;
+use pando::transaction::RECORD_DATABASE;
+use serde::Serialize;
+
+use super::in_ms;
+use super::terminal::table;
+
+/// Keys are listed in the order of their hashes, so the first are a fair sample of all.
+const SAMPLE_KEYS: usize = 100_000;
+
+#[derive(Default, Serialize)]
+pub struct Estimate {
+    pub keys: u64,
+    /// Of the values themselves.
+    pub bytes: u64,
+    /// Between regions, for a mover beside the first old site.
+    pub transfer_bytes: u64,
+    pub transfer_dollars: f64,
+    /// The share of all keys that these figures were scaled up from.
+    pub sampled: f64,
+    pub front_ends: Vec<Effect>,
+}
+
+#[derive(Serialize)]
+pub struct Effect {
+    region: Region,
+    before: Option<Latency>,
+    after: Option<Latency>,
+}
+
+impl Estimate {
+    /// `proposed` is the catalog in which the change from `before` has just begun.
+    pub async fn of(
+        queries: &Queries,
+        before: &Plan,
+        proposed: &Catalog,
+        rtt: &[&RttTable],
+    ) -> Result<Self> {
+        let (mut seen, mut first_hash) = (0, Some(0));
+        // By group and layout on each side: keys and bytes.
+        let mut moving = BTreeMap::<[(GroupId, usize); 2], (f64, f64)>::new();
+        while let Some(hash) = first_hash.filter(|_| seen < SAMPLE_KEYS) {
+            let page = queries.list(hash).await?;
+            first_hash = page.end.map(|end| end.max(hash + 1));
+            seen += page.keys.len();
+            for it in page.keys.iter().filter(|it| first_hash.is_none_or(|end| it.key.hash() < end))
+            {
+                let Journey { from, to } = proposed.journey(&it.key);
+                if let Some(value) =
+                    it.value.as_ref().filter(|_| from != to && it.key.database() != RECORD_DATABASE)
+                {
+                    let place = |id| {
+                        (
+                            id,
+                            proposed
+                                .group(id)
+                                .map_or(0, |group| group.plan.layout_index(it.key.name())),
+                        )
+                    };
+                    let total = moving.entry([from, to].map(place)).or_default();
+                    *total = (total.0 + 1.0, total.1 + f64::from(value.length));
+                }
+            }
+        }
+        let sampled = first_hash.map_or(1.0, |end| end as f64 / u64::MAX as f64);
+        let mut estimate = Self { sampled, ..Self::default() };
+        for (places, (keys, bytes)) in moving {
+            estimate.add(proposed, places, (keys / sampled) as u64, bytes / sampled);
+        }
+        let latency = |plan: &Plan, region| {
+            let one_way_ms =
+                |a: &Region, b: &Region| rtt.iter().find_map(|table| table.one_way_ms(a, b));
+            let is_known = plan
+                .sites()
+                .iter()
+                .all(|site| site == region || one_way_ms(region, site).is_some());
+            predict(plan, &plan.layouts()[0], region, one_way_ms).filter(|_| is_known)
+        };
+        let after = proposed.newest();
+        estimate.front_ends.extend(after.front_ends().map(|region| Effect {
+            region: region.clone(),
+            before: latency(before, region),
+            after: latency(after, region),
+        }));
+        Ok(estimate)
+    }
+
+    /// The mover reads a value to seal it, writes the seal, reads that, and writes the value anew.
+    fn add(&mut self, catalog: &Catalog, places: [(GroupId, usize); 2], keys: u64, bytes: f64) {
+        let [Some((old, k_old)), Some((new, k_new))] = places.map(|(id, layout)| {
+            let plan = &catalog.group(id)?.plan;
+            let layout = &plan.layouts()[layout];
+            Some((
+                Vec::from_iter(layout.sites.iter().map(|it| plan.region(*it).clone())),
+                layout.data_splits,
+            ))
+        }) else {
+            return;
+        };
+        let regions = [&old[..], &new[..]].concat();
+        let prices = Prices::new(0.0).transfer_matrix(&regions);
+        let reads = (0..k_old).map(|site| (site, 0, 2.0 / k_old as f64));
+        let writes = (0..regions.len())
+            .map(|site| (0, site, 1.0 / if site < old.len() { k_old } else { k_new } as f64));
+        for (from, to, share) in
+            reads.chain(writes).filter(|(from, to, _)| regions[*from] != regions[*to])
+        {
+            self.transfer_bytes += (bytes * share) as u64;
+            self.transfer_dollars += bytes * share * prices[from][to] / 1e9;
+        }
+        self.keys += keys;
+        self.bytes += bytes as u64;
+    }
+
+    pub fn render(&self) -> String {
+        let size = |bytes| indicatif::DecimalBytes(bytes).to_string();
+        let moved = match self.keys {
+            0 => "No key has to move.".into(),
+            keys => format!(
+                "{}{keys} keys with {} have to move. That sends about {} between regions, for about ${:.2}.",
+                if self.sampled < 1.0 { "About " } else { "" },
+                size(self.bytes),
+                size(self.transfer_bytes),
+                self.transfer_dollars
+            ),
+        };
+        let rows = self.front_ends.iter().map(|Effect { region, before, after }| {
+            let [reads, writes] = [|it: &Latency| it.read_ms, |it: &Latency| it.write_ms]
+                .map(|ms| [before, after].map(|latency| in_ms(latency.as_ref().map(ms))));
+            [region.to_string()].into_iter().chain(reads).chain(writes).collect()
+        });
+        let is_unknown = self.front_ends.iter().any(|it| it.after.is_none());
+        format!(
+            "{moved}\n\n{}{}",
+            table(1, &["FRONT-END", "READ: BEFORE", "AFTER", "WRITE: BEFORE", "AFTER"], rows),
+            if is_unknown {
+                "\nSome round trips are not known; give them with --rtt.\n"
+            } else {
+                ""
+            }
+        )
+    }
+}

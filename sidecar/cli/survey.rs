@@ -1,0 +1,111 @@
+//! How the operator's commands find the deployment as it is now, whatever plan their config has.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::join_all;
+use pando::node::{Call, FrontEndNode, SiteControl};
+use pando::plan::{Region, SiteId};
+use pando::protocol::{Catalog, Group, Member, Tuning};
+use pando::rtt::{PairTable, RttTable};
+use pando::transport::wire::Status;
+use pando::transport::{Network, Role};
+use tokio::time::timeout;
+
+use crate::commands::Redis;
+
+const READY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A site, in one of its groups.
+pub struct Visit {
+    pub group: Group,
+    pub site: SiteId,
+    pub answer: Result<(SiteControl, Status)>,
+}
+
+impl Visit {
+    pub async fn pay(network: &Network, group: &Group, site: SiteId) -> Self {
+        let ask = async {
+            let mut control = SiteControl::connect(network, group, site).await?;
+            let status = control.status().await?;
+            Ok((control, status))
+        };
+        Self { group: group.clone(), site, answer: ask.await }
+    }
+
+    pub fn member(&self) -> Member {
+        self.group.member(self.site)
+    }
+
+    pub fn status(&self) -> Option<&Status> {
+        self.answer.as_ref().ok().map(|(_, status)| status)
+    }
+}
+
+/// The newest catalog that any site knows of, and a visit to each site of each of its groups.
+pub async fn survey(network: &Network) -> (Arc<Catalog>, Vec<Visit>) {
+    loop {
+        let (mut changes, catalog) = (network.catalog_changes(), network.catalog());
+        let seats =
+            catalog.groups().flat_map(|group| group.sites().into_iter().map(move |it| (group, it)));
+        let visits = join_all(seats.map(|(group, site)| Visit::pay(network, group, site)));
+        tokio::select! {
+            biased;
+            _ = changes.changed() => {}
+            visits = visits => if network.catalog().revision == catalog.revision {
+                return (catalog.clone(), visits);
+            }
+        }
+    }
+}
+
+/// A front-end for the operator, once it reaches its quorums.
+pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
+    let (_, visits) = survey(network).await;
+    if let Some(Visit { group, site, answer: Err(error) }) = visits.first()
+        && visits.iter().all(|visit| visit.answer.is_err())
+    {
+        bail!("no site can be reached; {}: {error:#}", group.member(*site));
+    }
+    ensure!(
+        visits
+            .iter()
+            .flat_map(|visit| &visit.answer)
+            .all(|(control, _)| !control.sees_older_release),
+        "some sites or sidecars run an older release, which cannot take part; upgrade them first"
+    );
+    let node =
+        FrontEndNode::start(network.clone(), Role::Admin, Tuning::default(), Arc::new(Redis));
+    let mut ready = node.ready();
+    timeout(READY_TIMEOUT, ready.wait_for(|is_ready| *is_ready))
+        .await
+        .ok()
+        .context("too few sites are up for a quorum; `pando status` shows which are not")??;
+    Ok(node)
+}
+
+/// What the sites and sidecars measure between their regions.
+pub fn measured_round_trips(visits: &[Visit]) -> RttTable {
+    let mut measured = BTreeMap::<(Region, Region), Duration>::new();
+    for (visit, status) in visits.iter().filter_map(|visit| Some((visit, visit.status()?))) {
+        let sidecars = status.sidecars.iter().map(|(region, vitals)| (region, &vitals.round_trips));
+        for (from, round_trips) in
+            sidecars.chain([(visit.group.plan.region(visit.site), &status.round_trips)])
+        {
+            let known =
+                visit.group.plan.sites().iter().zip(round_trips).filter(|(to, _)| *to != from);
+            measured.extend(
+                known.filter_map(|(to, time)| Some(((from.clone(), to.clone()), (*time)?))),
+            );
+        }
+    }
+    let regions = Vec::from_iter(BTreeSet::from_iter(
+        measured.keys().flat_map(|(a, b)| [a.clone(), b.clone()]),
+    ));
+    let at = |region| regions.binary_search(region).expect("it is one of them");
+    let figures =
+        measured.iter().map(|((a, b), time)| (at(a), at(b), time.as_secs_f64() * 1000.0)).collect();
+    RttTable::new(PairTable { regions, figures })
+}

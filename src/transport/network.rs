@@ -1,0 +1,82 @@
+//! A node's place in its deployment.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::{Semaphore, watch};
+
+use super::{Credentials, wire};
+use crate::plan::{Address, Plan, Region};
+use crate::protocol::{Catalog, Member};
+use crate::rtt::RttTable;
+
+/// Clones share what they hear of the catalog.
+#[derive(Clone)]
+pub struct Network {
+    pub deployment: String,
+    pub region: Region,
+    pub shard: u8,
+    pub credentials: Credentials,
+    /// These override the plans'.
+    pub addresses: BTreeMap<Region, Address>,
+    /// The round trips to emulate.
+    pub wan: Option<Arc<RttTable>>,
+    catalog: watch::Sender<Arc<Catalog>>,
+    /// Bounds the bytes of large frames that are arriving or waiting to be handled.
+    pub(super) inbound_budget: Arc<Semaphore>,
+}
+
+impl Network {
+    /// `plan` stands until the node hears of an agreed one.
+    pub fn new(deployment: String, region: Region, plan: Plan, credentials: Credentials) -> Self {
+        Self {
+            deployment,
+            region,
+            shard: 0,
+            credentials,
+            addresses: BTreeMap::new(),
+            wan: None,
+            catalog: watch::Sender::new(Arc::new(Catalog::first(Arc::new(plan)))),
+            inbound_budget: Arc::new(Semaphore::new(2 * wire::MAX_FRAME_BYTES)),
+        }
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.borrow().clone()
+    }
+
+    pub fn catalog_changes(&self) -> watch::Receiver<Arc<Catalog>> {
+        self.catalog.subscribe()
+    }
+
+    /// Takes an agreed catalog, if it is newer.
+    pub fn hear(&self, catalog: Arc<Catalog>) {
+        self.catalog.send_if_modified(|known| {
+            let is_newer = catalog.revision > known.revision;
+            if is_newer {
+                *known = catalog;
+            }
+            is_newer
+        });
+    }
+
+    pub fn member(&self) -> Member {
+        Member { region: self.region.clone(), shard: self.shard }
+    }
+
+    /// That of a site's first shard.
+    pub fn address(&self, region: &Region) -> Result<Address> {
+        let address =
+            self.addresses.get(region).cloned().or_else(|| self.catalog().address(region).cloned());
+        address
+            .with_context(|| format!("neither the config nor the plan has an address for {region}"))
+    }
+
+    /// The emulated one-way delay.
+    pub(super) fn delay_to(&self, region: &Region) -> Duration {
+        let ms = self.wan.as_ref().and_then(|table| table.one_way_ms(&self.region, region));
+        Duration::from_secs_f64(ms.unwrap_or(0.0) / 1000.0)
+    }
+}

@@ -1,0 +1,97 @@
+//! What clients and operators ask of the front-ends.
+
+use anyhow::Result;
+use pando::mover::{Advance, Mover, Setback};
+use pando::plan::Plan;
+use pando::protocol::Key;
+use pando::transaction::Port;
+use rand::RngExt;
+
+use crate::bank::{self, Entry, Job};
+use crate::desk::Clerk;
+use crate::history::Seen;
+use crate::process::Process;
+use crate::workload::{Caller, Request};
+use crate::world::World;
+
+impl World {
+    /// `None` if the front-end is down or paused.
+    fn clerk(&mut self, node: usize) -> Option<&mut Clerk> {
+        self.set_clock(node);
+        let is_paused = self.nodes[node].paused_until > self.now;
+        match &mut self.nodes[node].process {
+            Process::FrontEnd(_, clerk) if !is_paused => Some(clerk),
+            _ => None,
+        }
+    }
+
+    pub fn all_tasks_have_ended(&self) -> bool {
+        self.nodes
+            .iter()
+            .all(|node| !matches!(&node.process, Process::FrontEnd(_, it) if !it.is_idle()))
+    }
+
+    pub fn bank(&mut self, node: usize, job: Job) -> Result<()> {
+        let (journal, id) = (self.journal.clone(), self.journal.borrow().len());
+        let Some(clerk) = self.clerk(node) else { return Ok(()) };
+        clerk.spawn(async move |desk| bank::run(desk, journal, id).await);
+        self.trace(|| format!("node {node}: {job:?}"));
+        self.journal.borrow_mut().push(Entry {
+            job,
+            front_end: node,
+            began: self.now,
+            result: None,
+        });
+        self.collect(node)
+    }
+
+    /// Has an operator apply a plan, unless it is busy.
+    pub fn apply(&mut self, node: usize, plan: &Plan) -> Result<()> {
+        let (plan, bytes_per_second) = (plan.clone(), 1 << self.rng.random_range(15..24));
+        let Some(clerk) = self.clerk(node).filter(|clerk| clerk.is_idle()) else { return Ok(()) };
+        clerk.spawn(async move |desk| {
+            let mut mover = Mover::new(desk, plan, bytes_per_second);
+            loop {
+                match mover.advance().await {
+                    Ok(Advance::Done) | Err(Setback::Refused(_)) => return,
+                    Ok(_) => {}
+                    Err(_) => desk.sleep(desk.tuning().slack).await,
+                }
+            }
+        });
+        self.trace(|| format!("node {node} applies a plan"));
+        self.collect(node)
+    }
+
+    pub fn submit(
+        &mut self,
+        node: usize,
+        session: u64,
+        pipeline: Vec<(Key, Request)>,
+    ) -> Result<()> {
+        if self.clerk(node).is_none() {
+            return Ok(());
+        }
+        for (key, mut request) in pipeline {
+            request.id = self.seen.len();
+            self.trace(|| {
+                format!("node {node}: command {} {:?} on {key:?}", request.id, request.op)
+            });
+            let Process::FrontEnd(router, _) = &mut self.nodes[node].process else { break };
+            let (id, results) = (request.id, self.results.clone());
+            let finish = Box::new(move |reply| results.borrow_mut().push((id, reply)));
+            let caller = Caller { session, refusals: self.rng.random_range(0..3), finish };
+            router.submit(key.clone(), request.command(), caller);
+            let began = self.now as i64;
+            self.seen.push(Seen {
+                key,
+                op: request.op,
+                front_end: node,
+                session,
+                began,
+                result: None,
+            });
+        }
+        self.collect(node)
+    }
+}
