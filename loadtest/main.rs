@@ -1,16 +1,21 @@
-//! The `pando-loadtest` binary: checks of whole deployments, through Redis clients.
+//! The `pando-loadtest` binary: checks and benchmarks of whole deployments.
 
 mod bank;
+mod chart;
 mod cluster;
+mod compare;
 mod faults;
 mod history;
 mod latency;
+mod load;
 mod register;
 mod relay;
+mod run;
 mod verify;
 mod workload;
 
-use std::path::{Path, PathBuf};
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -24,7 +29,7 @@ use signal_hook::flag;
 
 use cluster::Cluster;
 
-/// Checks a Pando deployment from the outside.
+/// Checks and measures a Pando deployment from the outside.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
@@ -32,6 +37,10 @@ enum Command {
     Verify(verify::Args),
     /// Compare each front-end's median latency with the model, on an emulated WAN
     Latency(latency::Args),
+    /// Send a workload to any Redis address or to etcd, and report throughput and latency
+    Run(run::Args),
+    /// Measure Pando against its speed targets, beside etcd and Redis on this machine
+    Compare(compare::Args),
 }
 
 /// The deployment to start on this machine.
@@ -52,8 +61,19 @@ impl Setup {
         table.require(&plan.regions())?;
         let rtt = tempfile::NamedTempFile::new()?;
         std::fs::write(&rtt, table.to_csv(&plan.regions()))?;
-        let binary = std::env::current_exe()?.with_file_name(Path::new("pando"));
-        Ok((Cluster::init(&binary, &plan, Some(rtt.path()))?, plan, table))
+        Ok((Cluster::init(&pando_binary()?, &plan, Some(rtt.path()))?, plan, table))
+    }
+}
+
+fn pando_binary() -> Result<PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name("pando"))
+}
+
+/// Prints a result. A reader that has left, such as `head`, is no error.
+fn say(text: &str) -> Result<()> {
+    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
     }
 }
 
@@ -75,6 +95,8 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Verify(args) => verify::run(&args),
         Command::Latency(args) => latency::run(&args),
+        Command::Run(args) => run::run(&args),
+        Command::Compare(args) => compare::run(&args),
     };
     if let Err(error) = &result {
         eprintln!("error: {error:#}");

@@ -1,0 +1,109 @@
+//! The deployments of Pando that are measured.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use pando::plan::Plan;
+use pando::rtt::RttTable;
+use pando::transport::Role;
+
+use super::Bench;
+use super::machine::{self, MIB};
+use crate::cluster::{Cluster, Node};
+use crate::load::{Address, Protocol};
+
+pub const REPLICATED: &str = r#"
+sites = ["a", "b", "c"]
+data_splits = 1
+quorums = { phase1a = 2, phase1b = 2, phase2 = 2 }
+front_ends = [{ region = "a" }]
+"#;
+
+pub const CODED: &str = r#"
+sites = ["a", "b", "c", "d"]
+data_splits = 2
+quorums = { phase1a = 2, phase1b = 3, phase2 = 3 }
+front_ends = [{ region = "a" }]
+"#;
+
+const BUDGET_VARIABLE: &str = "PANDO_SITE_MEMORY_BYTES";
+const DEFAULT_BUDGET_BYTES: u64 = 256 << 20;
+/// Lets the last links come up and their round trips settle.
+const LINKS_SETTLE: Duration = Duration::from_secs(2);
+/// The disk is read once its use has not changed for this many seconds, or after the most.
+const STEADY_SECONDS: usize = 2;
+const MOST_SECONDS: usize = 15;
+
+pub struct Deployment {
+    pub cluster: Cluster,
+    pub plan: Plan,
+    /// The sidecars, in the order of the plan's front-ends.
+    pub addresses: Vec<Address>,
+}
+
+/// Each site's memory budget, which the environment may set.
+pub fn site_budget_bytes() -> Result<u64> {
+    std::env::var(BUDGET_VARIABLE).map_or(Ok(DEFAULT_BUDGET_BYTES), |text| {
+        text.parse().with_context(|| format!("{BUDGET_VARIABLE} must be a number of bytes"))
+    })
+}
+
+impl Deployment {
+    pub fn without_delay(bench: &Bench, plan: &str) -> Result<Self> {
+        let plan = Plan::parse(plan)?;
+        Self::start(Cluster::init(&bench.pando, &plan, None)?, plan)
+    }
+
+    pub fn on_wan(bench: &Bench, plan: Plan) -> Result<Self> {
+        let rtt = tempfile::NamedTempFile::new()?;
+        std::fs::write(&rtt, RttTable::built_in().to_csv(&plan.regions()))?;
+        let deployment = Self::start(Cluster::init(&bench.pando, &plan, Some(rtt.path()))?, plan)?;
+        sleep(LINKS_SETTLE);
+        Ok(deployment)
+    }
+
+    fn start(mut cluster: Cluster, plan: Plan) -> Result<Self> {
+        for site in cluster.nodes.iter_mut().filter(|node| node.role == Role::Site) {
+            site.environment.push((BUDGET_VARIABLE.into(), site_budget_bytes()?.to_string()));
+        }
+        cluster.start_all()?;
+        let addresses = cluster.nodes.iter().filter_map(|node| {
+            Some(Address::loopback(&node.region, Protocol::Redis, node.redis_port?))
+        });
+        Ok(Self { addresses: addresses.collect(), cluster, plan })
+    }
+
+    pub fn sites(&mut self) -> impl Iterator<Item = &mut Node> {
+        self.cluster.nodes.iter_mut().filter(|node| node.role == Role::Site)
+    }
+
+    /// Of the node in this role that has taken the most.
+    pub fn peak_memory_mib(&mut self, role: Role) -> Result<f64> {
+        let mut peak = 0.0;
+        for node in self.cluster.nodes.iter_mut().filter(|node| node.role == role) {
+            node.check_alive()?;
+            let process = node.process.as_ref().context("a node is not running")?;
+            peak = machine::peak_memory_mib(process.id())?.max(peak);
+        }
+        Ok(peak)
+    }
+
+    /// Of all sites together, once they have caught up and cleaned up.
+    pub fn settled_disk_mib(&mut self) -> Result<f64> {
+        let data = self.cluster.directory.path().join("data");
+        let (mut bytes, mut steady) = (machine::disk_bytes(&data)?, 0);
+        for _ in 0..MOST_SECONDS {
+            sleep(Duration::from_secs(1));
+            crate::check_interrupt()?;
+            let before = std::mem::replace(&mut bytes, machine::disk_bytes(&data)?);
+            steady = if before == bytes { steady + 1 } else { 0 };
+            if steady == STEADY_SECONDS {
+                break;
+            }
+        }
+        self.sites().try_for_each(Node::check_alive)?;
+        ensure!(bytes > 0, "the sites keep nothing in {}", data.display());
+        Ok(bytes as f64 / MIB)
+    }
+}

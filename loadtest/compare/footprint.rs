@@ -1,0 +1,110 @@
+//! The rows about disk, memory and growth.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use pando::transport::Role;
+
+use super::deployment::{CODED, Deployment, REPLICATED, site_budget_bytes};
+use super::machine::MIB;
+use super::sheet::Bound::{AtLeast, AtMost};
+use super::sheet::Sheet;
+use super::throughput::READS_AND_WRITES;
+use super::{BASE_LOAD, Bench};
+use crate::chart::Bar;
+use crate::cluster::{Node, connect, wait_until};
+use crate::load::{Load, fill, key};
+
+/// Enough that a store's fixed costs do not decide the ratio.
+const DISK_ROW_BYTES: usize = 64 << 20;
+const IDLE_TIME: Duration = Duration::from_secs(2);
+
+pub fn disk(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    for (size, value_bytes) in [("10 KB", 10_000), ("100 KB", 100_000), ("1 MiB", 1 << 20)] {
+        let load = Load { keys: (DISK_ROW_BYTES / value_bytes) as u64, value_bytes, ..BASE_LOAD };
+        let mut pando = Deployment::without_delay(bench, CODED)?;
+        let layout = &pando.plan.layouts()[0];
+        let bytes_a_key = value_bytes.div_ceil(layout.data_splits) * layout.sites.len();
+        let splits_mib = load.keys as f64 * bytes_a_key as f64 / MIB;
+        let mut write_and_weigh = |passes: usize, stage: &str| {
+            (0..passes).try_for_each(|_| fill(&pando.addresses[0], &load))?;
+            let disk_mib = pando.settled_disk_mib()?;
+            eprintln!("  {size} values, {stage}: {disk_mib:.0} MiB");
+            sheet.plot("Disk over split bytes", Bar::new(size, stage, disk_mib / splits_mib));
+            anyhow::Ok(disk_mib)
+        };
+        let second = write_and_weigh(3, "2 overwrites")?;
+        let fifth = write_and_weigh(3, "5 overwrites")?;
+        let what = format!("{size} values");
+        sheet.check(&what, (AtMost(2.0), "split bytes"), (fifth, splits_mib), "MiB");
+        sheet.check(
+            what + ", flat",
+            (AtMost(1.1), "that after 2 overwrites"),
+            (fifth, second),
+            "MiB",
+        );
+    }
+    Ok(())
+}
+
+pub fn sidecar_memory(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    let mut pando = Deployment::without_delay(bench, CODED)?;
+    sleep(IDLE_TIME);
+    let idle = pando.peak_memory_mib(Role::Sidecar)?;
+    let load = Load { clients: 256, ..BASE_LOAD };
+    fill(&pando.addresses[0], &load)?;
+    sheet.measure("YCSB A, 256 clients", &pando.addresses, &load, bench.timing())?;
+    let loaded = pando.peak_memory_mib(Role::Sidecar)?;
+    for (what, peak, limit) in [("idle sidecar", idle, 20.0), ("loaded sidecar", loaded, 100.0)] {
+        sheet.check(what, (AtMost(1.0), &format!("{limit} MiB")), (peak, limit), "MiB");
+        sheet.plot("Peak resident memory (MiB)", Bar::new(what, "measured", peak));
+        sheet.plot("Peak resident memory (MiB)", Bar::new(what, "target", limit));
+    }
+    Ok(())
+}
+
+pub fn ten_times_the_keys(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    let mut pando = Deployment::without_delay(bench, REPLICATED)?;
+    let budget_mib = site_budget_bytes()? as f64 / MIB;
+    let mut grow = |from: u64, keys: u64, size: &str| {
+        let load = Load { keys, value_bytes: 100, ..BASE_LOAD };
+        fill(&pando.addresses[0], &Load { first_key: from, keys: keys - from, ..load.clone() })?;
+        // The slowest site may still be catching up with the load.
+        pando.settled_disk_mib()?;
+        let mut rates = [0.0; 2];
+        for ((class, workload), rate) in READS_AND_WRITES.into_iter().zip(&mut rates) {
+            let (label, load) = (format!("{class} of {size}"), Load { workload, ..load.clone() });
+            *rate =
+                sheet.measure(&label, &pando.addresses, &load, bench.timing())?.total.per_second;
+            sheet.plot("Operations a second", Bar::new(class, size, *rate));
+        }
+        let peak = pando.peak_memory_mib(Role::Site)?;
+        let what = format!("a site's memory at {size}");
+        sheet.check(what, (AtMost(1.0), "its budget"), (peak, budget_mib), "MiB");
+        sheet.plot("Peak resident memory (MiB)", Bar::new("largest site", size, peak));
+        anyhow::Ok(rates)
+    };
+    let few = grow(0, 100_000, "100,000 keys")?;
+    let many = grow(100_000, 1_000_000, "1,000,000 keys")?;
+    for ((class, _), rates) in READS_AND_WRITES.into_iter().zip(many.into_iter().zip(few)) {
+        let what = format!("{class} of 1,000,000 keys");
+        sheet.check(what, (AtLeast(0.8), "100,000 keys"), rates, "a second");
+    }
+    let restart_s = restart(&mut pando)?.as_secs_f64();
+    sheet.check("restart at 1,000,000 keys", (AtMost(1.0), "10 s"), (restart_s, 10.0), "s");
+    Ok(())
+}
+
+/// Kills all sites, and times how long it is until all are ready and a key can be read.
+fn restart(pando: &mut Deployment) -> Result<Duration> {
+    let url = format!("redis://{}", pando.addresses[0].host_and_port);
+    pando.sites().for_each(Node::kill);
+    let began = Instant::now();
+    pando.cluster.start_all()?;
+    let mut client = connect(&url)?;
+    wait_until("a key can be read again", || {
+        redis::cmd("EXISTS").arg(&key(0)[..]).query(&mut client).unwrap_or(false)
+    })?;
+    Ok(began.elapsed())
+}

@@ -1,0 +1,74 @@
+//! Figures about this machine, its disk and its processes.
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+pub const MIB: f64 = 1024.0 * 1024.0;
+const SYNC_SAMPLES: usize = 101;
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Machine {
+    pub cores: usize,
+    /// The median time to append 4 KiB and `fdatasync` it, where the stores keep their data.
+    pub sync_ms: f64,
+}
+
+impl Machine {
+    pub fn survey() -> Result<Self> {
+        let mut file = tempfile::tempfile().context("cannot write a temporary file; set TMPDIR")?;
+        let mut times = Vec::new();
+        for _ in 0..SYNC_SAMPLES {
+            let began = Instant::now();
+            file.write_all(&[1; 4096])?;
+            file.sync_data()?;
+            times.push(began.elapsed());
+        }
+        times.sort();
+        let sync_ms = times[SYNC_SAMPLES / 2].as_secs_f64() * 1000.0;
+        Ok(Self { cores: std::thread::available_parallelism()?.get(), sync_ms })
+    }
+}
+
+pub fn version(program: &Path) -> Result<String> {
+    let output = Command::new(program).arg("--version").output();
+    let output = output.with_context(|| format!("cannot run {}", program.display()))?;
+    ensure!(output.status.success(), "{} --version fails", program.display());
+    let text = String::from_utf8_lossy(&output.stdout);
+    // Redis goes on about its build.
+    Ok(text.lines().next().unwrap_or_default().split(' ').take(3).collect::<Vec<_>>().join(" "))
+}
+
+/// The blocks that are allocated, so a hole in a file costs nothing and a small file a whole block.
+pub fn disk_bytes(path: &Path) -> io::Result<u64> {
+    let measure = || {
+        let metadata = fs::symlink_metadata(path)?;
+        let mut bytes = metadata.blocks() * 512;
+        if metadata.is_dir() {
+            for entry in fs::read_dir(path)? {
+                bytes += disk_bytes(&entry?.path())?;
+            }
+        }
+        io::Result::Ok(bytes)
+    };
+    match measure() {
+        // A running store removes files.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
+        result => result,
+    }
+}
+
+/// The most that a process has had resident.
+pub fn peak_memory_mib(process_id: u32) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{process_id}/status"))
+        .context("memory is measured through Linux's /proc")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    let kib = line.context("the process has ended")?.trim_end_matches("kB").trim();
+    Ok(kib.parse::<f64>()? / 1024.0)
+}
