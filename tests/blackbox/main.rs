@@ -1,6 +1,7 @@
 //! Real `pando` processes, with QUIC, sled and a Redis client.
 
 mod app_features;
+mod benchmark;
 mod bounds;
 #[path = "../../loadtest/cluster.rs"]
 mod cluster;

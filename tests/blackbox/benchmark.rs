@@ -1,0 +1,133 @@
+//! `pando-loadtest run` and `compare`. These check what is counted, never how fast it is.
+
+use std::fs;
+use std::net::TcpListener;
+use std::process::{Child, Command, Output, Stdio};
+
+use serde_json::Value;
+
+use crate::cluster::{connect, free_ports};
+use crate::support::*;
+
+fn loadtest(args: &[&str]) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_pando-loadtest")).args(args).output().unwrap()
+}
+
+fn document(output: Output) -> Value {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// A second of a workload on a few keys, after the second of warm-up.
+fn brief_run(store: [&str; 2], workload: &str, more: &[&str]) -> Value {
+    let args = ["--json", "--seconds", "1", "--clients", "4", "--workload", workload];
+    document(loadtest(&[&["run"], &store[..], &args, more].concat()))
+}
+
+/// Four clients that swap one key must both win and lose.
+fn assert_swaps_race(store: [&str; 2]) {
+    let total = &brief_run(store, "cas", &["--keys", "1"])["total"];
+    let (conflicts, attempts) = (total["conflicts"].as_u64(), total["write"]["count"].as_u64());
+    assert!(Some(0) < conflicts && conflicts < attempts, "{total}");
+}
+
+#[test]
+fn run_drives_pando() {
+    let cluster = start(REPLICATED);
+    let (url, chart) = (cluster.nodes[3].url(), cluster.path("chart.svg"));
+    let addresses = format!("<east>={url},west={url}");
+    let open_loop = ["--rate", "100", "--keys", "50", "--value-size", "2KiB", "--chart", &chart];
+    let result = brief_run(["--redis", &addresses], "A", &open_loop);
+    for address in result["addresses"].as_array().unwrap() {
+        let count = |class: &str| address[class]["count"].as_u64().unwrap();
+        assert_eq!(count("read") + count("write"), 50, "{address}");
+    }
+    assert_eq!(result["addresses"][1]["name"], "west");
+    assert!(fs::read_to_string(chart).unwrap().contains(">&lt;east&gt; read<"));
+    let mut client = cluster.nodes[3].client();
+    assert_eq!(run::<usize>(&mut client, &["STRLEN", "pando-loadtest:49"]), 2048);
+
+    brief_run(["--redis", &url], "incr", &["--rate", "20", "--keys", "1"]);
+    assert_eq!(run::<u64>(&mut client, &["GET", "pando-loadtest:counter:0"]), 40);
+    assert_swaps_race(["--redis", &url]);
+}
+
+#[test]
+fn bad_input_is_refused_with_the_reason() {
+    // A server of the test's own, which is not Redis: it hangs up on everyone.
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    std::thread::spawn(move || listener.incoming().for_each(drop));
+    let with_password = format!("rediss://:secret@{address}");
+    for (args, reason) in [
+        (&["run"][..], "--redis"),
+        (&["run", "--redis", &address], "check that a Redis server listens there"),
+        (&["run", "--etcd", &address], "check that etcd listens there"),
+        (&["run", "--redis", &address, "--value-size", "2MiB"], "1 B to 1 MiB"),
+        (&["run", "--redis", &with_password], "TLS"),
+        (&["compare", "--only", "speed"], "wan-median"),
+        (&["compare", "--pando", "no-such-binary"], "--pando"),
+    ] {
+        let complaint = complaint(loadtest(args));
+        assert!(complaint.contains(reason) && !complaint.contains("secret"), "{complaint}");
+    }
+}
+
+#[test]
+fn compare_reports_a_row_as_json_markdown_and_svg() {
+    take_turn();
+    let out = tempfile::tempdir().unwrap();
+    let args = ["compare", "--only", "repeat-write", "--seconds", "1", "--json", "--out"];
+    let result = document(loadtest(&[&args[..], &[out.path().to_str().unwrap()]].concat()));
+    let check = &result["rows"][0]["checks"][0];
+    let figure = |name: &str| check[name].as_f64().unwrap();
+    assert!((figure("ratio") - figure("measured") / figure("reference")).abs() < 1e-9);
+    assert_eq!(check["met"], figure("ratio") <= 1.0);
+    let read = |name: &str| fs::read_to_string(out.path().join(name)).unwrap();
+    assert_eq!(serde_json::from_str::<Value>(&read("results.json")).unwrap(), result);
+    assert!(read("results.md").contains(&format!("| {:.3}x: ", figure("ratio"))));
+    assert!(read("repeat-write.svg").contains(">japanwest<"));
+}
+
+/// Killed when the test ends.
+struct Server(Child);
+
+impl Server {
+    fn start(program: &str, args: &str, directory: &tempfile::TempDir) -> Self {
+        let mut command = Command::new(program);
+        command.args(args.split(' ')).current_dir(directory);
+        Self(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.0.kill().and_then(|()| self.0.wait()).ok();
+    }
+}
+
+#[test]
+#[ignore = "needs etcd and redis-server; scripts/check-with-tools.sh runs it"]
+fn run_drives_etcd_and_redis() {
+    take_turn();
+    let (directory, port) = (tempfile::tempdir().unwrap(), free_ports(3));
+    let [etcd, peer] = [port + 1, port + 2].map(|port| format!("http://127.0.0.1:{port}"));
+    let args = format!(
+        "--listen-client-urls {etcd} --advertise-client-urls {etcd} --listen-peer-urls {peer} \
+         --initial-advertise-peer-urls {peer} --initial-cluster default={peer}"
+    );
+    let _etcd = Server::start("etcd", &args, &directory);
+    let args = format!("--bind 127.0.0.1 --port {port} --requirepass p@ss");
+    let _redis = Server::start("redis-server", &args, &directory);
+    let redis = format!("redis://:p%40ss@127.0.0.1:{port}/2");
+    eventually("Redis answers", || connect(&redis).is_ok());
+    assert_swaps_race(["--redis", &redis]);
+    assert_eq!(run::<usize>(&mut connect(&redis).unwrap(), &["STRLEN", "pando-loadtest:0"]), 1000);
+
+    eventually("etcd listens", || std::net::TcpStream::connect(("127.0.0.1", port + 1)).is_ok());
+    assert_swaps_race(["--etcd", &etcd]);
+    let large = ["--keys", "2", "--value-size", "1MiB", "--rate", "4"];
+    assert_eq!(brief_run(["--etcd", &etcd], "c", &large)["total"]["read"]["count"], 4);
+    let increments = brief_run(["--etcd", &etcd], "incr", &["--keys", "1", "--rate", "20"]);
+    assert_eq!(increments["total"]["write"]["count"], 20);
+}
