@@ -48,7 +48,9 @@ impl Network {
             }
         }
         least(candidates, |members| {
-            worst_then_sum(clients.iter().map(|client| self.etcd_read(members, client).1))
+            let reads = clients.iter().map(|client| self.etcd_read(members, client).1);
+            let spread: f64 = members.iter().map(|it| self.round_trip_ms(it, &members[0])).sum();
+            (worst_then_sum(reads), spread)
         })
     }
 
@@ -78,7 +80,8 @@ mod tests {
         let clients = ["eastus", "westeurope", "japanwest"].map(|name| name.parse().unwrap());
         let network = Network::built_in();
         let members = network.best_for_etcd(&clients);
-        assert_eq!(members[0].as_str(), "centralus");
+        let names = members.each_ref().map(Region::as_str);
+        assert_eq!(names, ["centralus", "northcentralus", "eastus"]);
         // 143 ms from Japan to the leader, and 15 ms from there to northcentralus.
         assert_eq!(network.etcd_read(&members, &clients[2]), (0, 158.0));
     }

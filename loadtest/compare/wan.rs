@@ -122,7 +122,8 @@ pub fn read_against_etcd(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 }
 
 pub fn repeated_writes(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let pando = Deployment::on_wan(bench, Plan::demo())?;
+    // Under the plan of `pando dev`, delegates make two phases about as quick as one round.
+    let pando = Deployment::on_wan(bench, Plan::parse(A_REPLICA_IN_EACH_REGION)?)?;
     let own_key =
         |first_key| Load { workload: Workload::Write, first_key, keys: 1, clients: 1, ..BASE_LOAD };
     let loads: Vec<_> = pando.addresses.iter().cloned().zip((0..).map(own_key)).collect();
@@ -147,7 +148,7 @@ pub fn hot_key(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         bench.timing(),
     )?)?;
     let mut peak = 0.0;
-    for (clients, name) in [(1, "p99, 3 clients"), (256, "p99, 768 clients")] {
+    for (clients, name) in [(1, "p99, 3 clients"), (512, "p99, 1,536 clients")] {
         let load = Load { workload: Workload::Incr, keys: 1, clients, ..BASE_LOAD };
         let label = format!("{clients} a region");
         let outcome = sheet.measure(&label, &pando.addresses, &load, bench.long_timing())?;

@@ -65,18 +65,18 @@ impl Tally {
     pub fn record(&mut self, is_read: bool, span: Range<Instant>, result: &Result<Answer>) {
         self.answered_ever += u64::from(result.is_ok());
         self.answered += u64::from(result.is_ok() && self.window.contains(&span.end));
-        if !self.window.contains(&span.start) {
-            return;
+        // Even from the warm-up, or a store that hung in it would leave no trace.
+        if let Err(error) = result
+            && span.end >= self.window.start
+        {
+            self.errors += 1;
+            self.first_error.get_or_insert_with(|| format!("{error:#}"));
         }
-        let histogram = if is_read { &mut self.reads_us } else { &mut self.writes_us };
-        histogram.record((span.end - span.start).as_micros() as u64).expect("it grows as needed");
-        match result {
-            Ok(Answer::Done) => {}
-            Ok(Answer::Conflict) => self.conflicts += 1,
-            Err(error) => {
-                self.errors += 1;
-                self.first_error.get_or_insert_with(|| format!("{error:#}"));
-            }
+        if self.window.contains(&span.start) {
+            let histogram = if is_read { &mut self.reads_us } else { &mut self.writes_us };
+            let latency_us = (span.end - span.start).as_micros() as u64;
+            histogram.record(latency_us).expect("it grows as needed");
+            self.conflicts += u64::from(matches!(result, Ok(Answer::Conflict)));
         }
     }
 
@@ -124,5 +124,27 @@ impl Percentiles {
 
     pub fn values_ms(&self) -> [f64; 5] {
         [self.p50_ms, self.p90_ms, self.p99_ms, self.p999_ms, self.max_ms]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn failures_count_as_errors_and_latency_but_not_as_throughput() {
+        let began = Instant::now();
+        let at = |seconds| began + Duration::from_secs(seconds);
+        let (mut tally, failure) = (Tally::new(at(2)..at(4)), Err(anyhow::anyhow!("no")));
+        tally.record(false, at(0)..at(1), &failure);
+        tally.record(false, at(1)..at(9), &failure);
+        tally.record(false, at(2)..at(7), &failure);
+        tally.record(false, at(2)..at(3), &Ok(Answer::Conflict));
+        let summary = tally.summary("");
+        assert_eq!((summary.errors, summary.conflicts, summary.per_second), (2, 1, 0.5));
+        let latency = summary.write.unwrap();
+        assert_eq!((latency.count, (latency.max_ms / 1000.0).round()), (2, 5.0));
     }
 }
