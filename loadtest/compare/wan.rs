@@ -93,9 +93,9 @@ pub fn read_against_etcd(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     ));
     let mut worst_read_ms = |store: &str, addresses: &[Address]| {
         fill(&addresses[0], &LIGHT_LOAD)?;
-        // Reads alone, since etcd's would wait for the writes before them.
-        let reads = Load { workload: Workload::C, ..LIGHT_LOAD };
-        let writes = Load { workload: Workload::Write, ..LIGHT_LOAD };
+        // Few reads, and alone: etcd's would wait for the reads and writes before them.
+        let reads = Load { workload: Workload::C, rate: Some(10.0), ..LIGHT_LOAD };
+        let writes = Load { workload: Workload::Write, ..reads.clone() };
         let mut worst = [0.0; 2];
         for ((load, statistic), worst) in
             [(reads, READ_MEDIAN), (writes, WRITE_MEDIAN)].iter().zip(&mut worst)

@@ -1,6 +1,6 @@
 //! Writes every key of a load once, as fast as the store takes them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -34,10 +34,11 @@ pub fn fill(address: &Address, load: &Load) -> Result<()> {
         Some(pairs.collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
     });
     let next_batch = || next_batch.borrow_mut()();
+    let retries = Cell::new(0);
     block_on(async {
         let writers = connect(address, connections).await?.into_iter().map(async |mut client| {
             while let Some(batch) = next_batch() {
-                write(&mut client, &batch).await.context("cannot load the keys")?;
+                write(&mut client, &batch, &retries).await.context("cannot load the keys")?;
             }
             anyhow::Ok(())
         });
@@ -45,11 +46,13 @@ pub fn fill(address: &Address, load: &Load) -> Result<()> {
     })
 }
 
-async fn write(client: &mut Client, batch: &[(Bytes, Bytes)]) -> Result<()> {
+async fn write(client: &mut Client, batch: &[(Bytes, Bytes)], retries: &Cell<u64>) -> Result<()> {
     for _ in 0..RETRIES {
-        match client.write_all(batch).await {
-            Ok(()) => return Ok(()),
-            Err(error) => eprintln!("warning: loading {} keys again after: {error:#}", batch.len()),
+        let Err(error) = client.write_all(batch).await else { return Ok(()) };
+        retries.set(retries.get() + 1);
+        // Failures come in crowds.
+        if retries.get().is_power_of_two() {
+            eprintln!("warning: retry {} of the load, after: {error:#}", retries.get());
         }
         tokio::time::sleep(RETRY_PAUSE).await;
     }
