@@ -1,5 +1,6 @@
 //! A deployment of real `pando` processes on loopback. The black-box tests use this too.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
@@ -20,7 +21,6 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Dropping it kills the processes and removes their files.
 pub struct Cluster {
     pub nodes: Vec<Node>,
-    #[allow(dead_code, reason = "the tests read it; elsewhere it only keeps the files")]
     pub directory: TempDir,
 }
 
@@ -60,23 +60,41 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) -> Result<()>
 impl Cluster {
     /// Runs `pando init`, and starts nothing.
     pub fn init(binary: &Path, plan: &Plan, rtt: Option<&Path>) -> Result<Self> {
-        let directory = TempDir::new()?;
+        let mut cluster = Self { nodes: Vec::new(), directory: TempDir::new()? };
+        let wan = rtt.into_iter().flat_map(|rtt| ["--emulate-wan".as_ref(), rtt.as_os_str()]);
+        cluster.issue(binary, plan, &wan.collect::<Vec<_>>())?;
+        Ok(cluster)
+    }
+
+    /// Adds the nodes that a later plan needs, and starts none. Returns the plan's file.
+    pub fn join(&mut self, plan: &Plan) -> Result<PathBuf> {
+        self.issue(&self.nodes[0].binary.clone(), plan, &["--join".as_ref()])
+    }
+
+    fn issue(&mut self, binary: &Path, plan: &Plan, options: &[&OsStr]) -> Result<PathBuf> {
         let mut file = plan.file().clone();
         file.addresses.clear();
-        fs::write(directory.path().join("plan.toml"), file.to_toml())?;
-        let ports = free_ports(2 * (plan.sites().len() + plan.front_ends().count()) as u16);
+        let path = self.directory.path().join("plan.toml");
+        fs::write(&path, file.to_toml())?;
+        let ports =
+            free_ports(2 * (plan.sites().len() * file.shards + plan.front_ends().count()) as u16);
         let mut init = Command::new(binary);
         init.args(["init", "--json", "--base-port", &ports.to_string(), "--plan"]);
-        init.arg(directory.path().join("plan.toml")).arg("--out").arg(directory.path());
-        if let Some(rtt) = rtt {
-            init.arg("--emulate-wan").arg(rtt);
-        }
+        init.arg(&path).arg("--out").arg(self.directory.path()).args(options);
         let output = init.output().with_context(|| format!("cannot run {}", binary.display()))?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         let printed: serde_json::Value = serde_json::from_slice(&output.stdout)?;
-        let mut nodes = Vec::<Node>::deserialize(&printed["nodes"])?;
-        nodes.iter_mut().for_each(|node| node.binary = binary.into());
-        Ok(Self { nodes, directory })
+        let nodes = Vec::<Node>::deserialize(&printed["nodes"])?;
+        self.nodes.extend(nodes.into_iter().map(|node| Node { binary: binary.into(), ..node }));
+        Ok(path)
+    }
+
+    /// Starts what is not running, without waiting for sites that only `pando apply` makes ready.
+    pub fn start_newcomers(&mut self) -> Result<()> {
+        self.nodes.iter_mut().try_for_each(Node::start)?;
+        wait_until("every node is up", || {
+            self.nodes.iter().all(|node| node.http("/readyz").is_ok_and(|it| it.1 != "starting\n"))
+        })
     }
 
     /// Starts every node that is not running, and waits until all are ready.

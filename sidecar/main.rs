@@ -32,6 +32,12 @@ enum Command {
     Plan(Box<cli::plan::Args>),
     /// Move a live deployment to a new plan
     Apply(cli::apply::Args),
+    /// Copy every key to a file
+    Backup(cli::copy::backup::Args),
+    /// Write the keys of a backup into a deployment, on any plan
+    Restore(cli::copy::restore::Args),
+    /// Copy every key of a running Redis into a deployment
+    Import(cli::copy::import::Args),
     /// Restore a site that lost its disk from the other sites, while traffic flows
     Rebuild(cli::rebuild::Args),
 }
@@ -53,6 +59,9 @@ fn main() -> ExitCode {
         Command::Start(args) => block_on(cli::start::run(args)),
         Command::Status(args) => block_on(cli::status::run(args)),
         Command::Apply(args) => block_on(cli::apply::run(args)),
+        Command::Backup(args) => block_on(cli::copy::backup::run(args)),
+        Command::Restore(args) => block_on(cli::copy::restore::run(args)),
+        Command::Import(args) => block_on(cli::copy::import::run(args)),
         Command::Rebuild(args) => block_on(cli::rebuild::run(args)),
     };
     result

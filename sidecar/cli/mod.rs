@@ -1,6 +1,7 @@
 //! The subcommands.
 
 pub mod apply;
+pub mod copy;
 mod deployment;
 pub mod dev;
 mod estimate;

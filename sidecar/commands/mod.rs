@@ -23,7 +23,7 @@ mod table;
 mod tests;
 
 pub use args::{Error, Need, Result, ScanOptions, excerpt, keyword};
-pub use db::{DATABASES, Db, database, kind_name};
+pub use db::{DATABASES, Db, Kind, database, kind_name};
 pub use keyless::topic;
 pub use program::{Program, Redis, Setting};
 pub use script::{compile, sha1};

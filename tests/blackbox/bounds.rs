@@ -1,7 +1,6 @@
 //! Clients and sites that would take all memory if they were let.
 
 use std::io::Write;
-use std::process::Command;
 
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 
@@ -11,15 +10,7 @@ use crate::support::*;
 const BOUND_MIB: u64 = 500;
 
 fn assert_bounded(node: &Node) {
-    let pid = node.process.as_ref().unwrap().id().to_string();
-    let kib = match std::fs::read_to_string(format!("/proc/{pid}/status")) {
-        Ok(status) => status.split("VmHWM:").nth(1).unwrap().to_owned(),
-        Err(_) => String::from_utf8(
-            Command::new("ps").args(["-o", "rss=", "-p", &pid]).output().unwrap().stdout,
-        )
-        .unwrap(),
-    };
-    let mib = kib.split_whitespace().next().unwrap().parse::<u64>().unwrap() / 1024;
+    let mib = peak_mib(node.process.as_ref().unwrap().id()).unwrap();
     println!("the {} in {} peaked at {mib} MiB", node.role, node.region);
     assert!(mib < BOUND_MIB);
 }

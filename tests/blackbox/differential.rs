@@ -2,13 +2,11 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::process::{Child, Command, Stdio};
 
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::cluster::free_ports;
 use crate::support::*;
 
 /// Lower-case words stand for the choices in `fill`, `a|b` for either, and `?a,b` for an option.
@@ -138,25 +136,12 @@ fn normalise(command: &[String], frame: &mut Frame) {
     }
 }
 
-struct Redis(Child);
-
-impl Drop for Redis {
-    fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
-    }
-}
-
 fn compare(protocol: &str, seed: u64) {
-    let (cluster, port) = (start(REPLICATED), free_ports(1));
-    let mut redis = Command::new(std::env::var("REDIS_SERVER").expect("the path of Redis 8.2"));
-    redis
-        .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
-        .current_dir(cluster.path(""));
-    let _redis = Redis(redis.stdout(Stdio::null()).spawn().unwrap());
-    eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let mut wires = [TcpStream::connect(("127.0.0.1", port)).unwrap(), cluster.nodes[3].socket()]
-        .map(|it| Wire(BufReader::new(it)));
+    let cluster = start(REPLICATED);
+    let redis = Redis::start(&cluster);
+    let mut wires =
+        [TcpStream::connect(("127.0.0.1", redis.port)).unwrap(), cluster.nodes[3].socket()]
+            .map(|it| Wire(BufReader::new(it)));
     wires.iter_mut().for_each(|wire| drop(wire.ask(&["HELLO", protocol])));
 
     let steps: usize = std::env::var("COMMANDS").map_or(10_000, |it| it.parse().unwrap());

@@ -6,9 +6,13 @@ mod bounds;
 #[path = "../../loadtest/cluster.rs"]
 mod cluster;
 mod command_line;
+mod copying;
 mod differential;
 mod failures;
+mod formats;
 mod healing;
+mod monitoring;
+mod plan_changes;
 mod redis_protocol;
 mod security;
 mod support;

@@ -1,7 +1,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 use redis::{Connection, FromRedisValue, ToRedisArgs};
 
 pub use crate::cluster::{Cluster, Node};
-use crate::cluster::{connect, wait_until};
+use crate::cluster::{connect, free_ports, wait_until};
 
 pub const PANDO: &str = env!("CARGO_BIN_EXE_pando");
 
@@ -84,12 +84,71 @@ pub fn complaint(output: Output) -> String {
     String::from_utf8(output.stderr).unwrap()
 }
 
+/// The most memory that a running process has had.
+pub fn peak_mib(pid: u32) -> Option<u64> {
+    let kib = match std::fs::read_to_string(format!("/proc/{pid}/status")) {
+        Ok(status) => status.split("VmHWM:").nth(1)?.to_owned(),
+        Err(_) => {
+            let ps = Command::new("ps").args(["-o", "rss=", "-p", &pid.to_string()]).output();
+            String::from_utf8(ps.ok()?.stdout).ok()?
+        }
+    };
+    Some(kib.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
+}
+
 pub fn files_under(directory: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
+/// The one JSON document that a command that must succeed prints.
+pub fn json(output: Output) -> serde_json::Value {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// A real Redis.
+pub struct Redis {
+    process: Child,
+    pub port: u16,
+}
+
+impl Redis {
+    pub fn start(beside: &Cluster) -> Self {
+        let port = free_ports(1);
+        let mut redis = Command::new(std::env::var("REDIS_SERVER").expect("the path of Redis 8.2"));
+        redis.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]);
+        let process = redis.current_dir(beside.path("")).stdout(Stdio::null()).spawn().unwrap();
+        let redis = Self { process, port };
+        eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+        redis
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+    }
+}
+
 impl Cluster {
+    /// A command with the operator's config.
+    pub fn admin(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(PANDO);
+        command.args(args).args(["--config", &self.path("admin.toml")]);
+        command
+    }
+
+    pub fn operate(&self, args: &[&str]) -> serde_json::Value {
+        json(self.admin(args).arg("--json").output().unwrap())
+    }
+
+    /// Issues the nodes that the plan lacks, and starts none. Returns the path of the plan.
+    pub fn prepare(&mut self, plan: &str) -> String {
+        self.join(&Plan::parse(plan).unwrap()).unwrap().to_str().unwrap().into()
+    }
+
     /// Starts what is not running, and waits until every node reaches every site.
     pub fn started(mut self) -> Self {
         self.start_all().unwrap();

@@ -1,0 +1,55 @@
+//! `pando restore`
+
+use std::fs::File;
+use std::io::{BufReader, Seek};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use tokio::sync::mpsc;
+use tokio::task::{block_in_place, spawn_blocking};
+
+use super::{archive, store};
+use crate::cli::survey::connect;
+use crate::cli::terminal::{Meter, print};
+use crate::config::{Config, Purpose};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The operator's config
+    #[arg(long, value_name = "ADMIN")]
+    config: PathBuf,
+    /// A file from `pando backup`. Its keys replace those of the same names, and others stay
+    #[arg(long = "in", value_name = "FILE")]
+    input: PathBuf,
+    /// Print the totals as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let network = Config::load(&args.config, Purpose::Administer)?.network;
+    let check = || {
+        ensure!(args.input.metadata()?.is_file(), "it must be a file, since it is read twice");
+        let (mut file, mut meter) =
+            (File::open(&args.input)?, Meter::new("checking {wide_bar} {percent}%")?);
+        let length = file.metadata()?.len();
+        let totals = archive::read(BufReader::new(&file), |_| {
+            let read = (&file).stream_position()?;
+            meter.show(read, length, "", || format!("checking the file: {}%", 100 * read / length));
+            Ok(())
+        })?;
+        file.rewind()?;
+        Ok((file, totals))
+    };
+    let (file, expected) = block_in_place(check)
+        .with_context(|| format!("nothing was restored from {}", args.input.display()))?;
+
+    let node = connect(&network).await?;
+    let (sender, batches) = mpsc::channel(1);
+    let reading = spawn_blocking(move || {
+        archive::read(BufReader::new(file), |it| Ok(sender.blocking_send(it)?))
+    });
+    let totals = store(&node.port, batches, expected.keys).await?;
+    reading.await?.with_context(|| format!("the file changed after {totals} were restored"))?;
+    print(args.json, &totals, || format!("Restored {totals}."))
+}
