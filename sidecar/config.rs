@@ -77,9 +77,22 @@ impl Config {
     }
 }
 
+const MEMORY_BYTES: u64 = 256 << 20;
+/// What a busy site takes apart from sled's cache: promises, recent changes and buffers.
+const BESIDE_CACHE_BYTES: u64 = 160 << 20;
+
+/// sled counts its pages at their size on disk, which is about a third of that in memory.
+fn cache_within(memory_bytes: u64) -> u64 {
+    (memory_bytes.saturating_sub(BESIDE_CACHE_BYTES) / 3).max(1 << 20)
+}
+
 impl SiteConfig {
     pub fn new(listen: SocketAddr, data_dir: PathBuf) -> Self {
-        let store = StoreOptions { data_dir, cache_bytes: 64 << 20, min_free_bytes: 128 << 20 };
+        let store = StoreOptions {
+            data_dir,
+            cache_bytes: cache_within(MEMORY_BYTES),
+            min_free_bytes: 128 << 20,
+        };
         Self { listen, shard: 0, store, tuning: Tuning::default() }
     }
 }
@@ -212,13 +225,14 @@ impl Loader<'_> {
         let (listen, data_dir) =
             (listen(&mut fields, "listen"), self.path(&mut fields, "data_dir"));
         let cache_bytes = fields.number("cache_bytes", 1 << 20..=1 << 40);
+        let memory_bytes = fields.number("memory_bytes", BESIDE_CACHE_BYTES..=1 << 42);
         let min_free_bytes = fields.number("min_free_bytes", 0..=1 << 60);
         let repair_rate = fields.number("repair_bytes_per_second", 64 << 10..=1 << 40);
         let scrub_interval = fields.number("scrub_interval_s", 1..=1 << 30);
         let shard = fields.number("shard", 0..=MAX_SHARDS as u64 - 1);
         let mut site = SiteConfig::new(listen?, data_dir?);
         replace(&mut site.shard, shard.map(|shard| shard as u8));
-        replace(&mut site.store.cache_bytes, cache_bytes);
+        replace(&mut site.store.cache_bytes, cache_bytes.or(memory_bytes.map(cache_within)));
         replace(&mut site.store.min_free_bytes, min_free_bytes);
         replace(&mut site.tuning.repair_bytes_per_second, repair_rate);
         replace(&mut site.tuning.scrub_interval, scrub_interval.map(Duration::from_secs));

@@ -194,6 +194,7 @@ impl Core {
                 self.site.store().commit();
             }
             if is_tick {
+                self.site.store().tidy();
                 self.site.tick();
                 self.driver.deliver(&mut self.site.env);
                 self.summarise();

@@ -1,25 +1,31 @@
-//! The thread that makes changes durable: all that have queued up share one `fdatasync`.
+//! The thread that makes changes durable: all that have queued up share one `fdatasync`. Another
+//! thread checkpoints the previous log meanwhile.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::thread::JoinHandle;
+use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use metrics::{Gauge, Histogram, gauge, histogram};
 
 use super::directory::{Directory, sync, write_atomically};
 use super::log::{Frame, Log};
+use super::tables::{Backlog, Tables};
 use crate::plan::Region;
 use crate::protocol::StoreError;
 
-/// Bounds the replay at the next start.
-const CHECKPOINT_BYTES: u64 = 16 << 20;
-const CHECKPOINT_WHEN_IDLE_FOR: Duration = Duration::from_secs(1);
+/// Bounds the overlay, and the replay at the next start.
+const CHECKPOINT_BYTES: usize = 8 << 20;
+const CHECKPOINT_AFTER: Duration = Duration::from_secs(2);
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+const MEASURE_EVERY_BYTES: usize = 1 << 20;
+
+/// Hears up to which change the store is durable, or why it never will be again.
+pub type OnSync = Arc<dyn Fn(Result<u64, StoreError>) + Send + Sync>;
 
 #[derive(Default)]
 pub struct Group {
@@ -63,18 +69,28 @@ pub struct Committer(Option<(Sender<Group>, JoinHandle<()>)>);
 
 impl Committer {
     pub fn start(
-        directory: Directory,
-        db: sled::Db,
-        log: Log,
+        tables: Arc<Tables>,
+        (log, checksum): (Log, u64),
         shared: Arc<Shared>,
-        on_sync: impl Fn(Result<u64, StoreError>) + Send + 'static,
+        on_sync: OnSync,
     ) -> Result<Self> {
         let (sender, groups) = channel();
-        let mut worker = Worker { directory, db, log, shared };
-        let thread = std::thread::Builder::new().name("commit".into()).spawn(move || {
+        let (backlog, backlog_bytes, oldest_change, checkpoint) = Default::default();
+        let mut worker = Worker {
+            tables,
+            log,
+            checksum,
+            shared,
+            backlog,
+            backlog_bytes,
+            oldest_change,
+            checkpoint,
+        };
+        let thread = Builder::new().name("commit".into()).spawn(move || {
             // After a failed sync nobody knows what the disk holds, so there is no second try.
-            if let Err(error) = worker.run(&groups, |through| on_sync(Ok(through))) {
+            if let Err(error) = worker.run(&groups, &on_sync) {
                 on_sync(Err(StoreError(format!("cannot write to the disk: {error:#}"))));
+                worker.await_checkpoint().ok();
             }
         })?;
         Ok(Self(Some((sender, thread))))
@@ -96,68 +112,101 @@ impl Drop for Committer {
 }
 
 struct Worker {
-    directory: Directory,
-    db: sled::Db,
+    tables: Arc<Tables>,
     log: Log,
+    checksum: u64,
     shared: Arc<Shared>,
+    backlog: Backlog,
+    backlog_bytes: usize,
+    oldest_change: Option<Instant>,
+    checkpoint: Option<JoinHandle<Result<()>>>,
 }
 
 impl Worker {
-    fn run(&mut self, groups: &Receiver<Group>, on_sync: impl Fn(u64)) -> Result<()> {
+    fn run(&mut self, groups: &Receiver<Group>, on_sync: &OnSync) -> Result<()> {
+        let (mut measured_at, mut unmeasured_bytes) = (Instant::now(), 0);
         loop {
-            match groups.recv_timeout(CHECKPOINT_WHEN_IDLE_FOR) {
+            match groups.recv_timeout(CHECK_INTERVAL) {
                 Ok(mut group) => {
                     for Group { through, entries, files, checksum } in groups.try_iter() {
                         group.entries.extend(entries);
                         group.files.extend(files);
                         (group.through, group.checksum) = (through, checksum);
                     }
-                    self.commit(group, &on_sync)?;
+                    unmeasured_bytes += self.commit(group, on_sync)?;
                 }
-                Err(RecvTimeoutError::Timeout) => self.log.checkpoint(&self.directory, &self.db)?,
+                Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => {
-                    return self.log.checkpoint(&self.directory, &self.db);
+                    self.begin_checkpoint()?;
+                    return self.await_checkpoint();
                 }
             }
-            self.shared.measure_space(&self.directory)?;
+            if self.checkpoint.as_ref().is_some_and(JoinHandle::is_finished) {
+                self.await_checkpoint()?;
+            }
+            let is_due = self.backlog_bytes >= CHECKPOINT_BYTES
+                || self.oldest_change.is_some_and(|since| since.elapsed() >= CHECKPOINT_AFTER);
+            // Writes that outrun the checkpoints have to wait for them.
+            if is_due && self.checkpoint.is_none() || self.backlog_bytes >= 2 * CHECKPOINT_BYTES {
+                self.begin_checkpoint()?;
+            }
+            if unmeasured_bytes >= MEASURE_EVERY_BYTES || measured_at.elapsed() >= CHECK_INTERVAL {
+                self.shared.measure_space(&self.tables.directory)?;
+                (measured_at, unmeasured_bytes) = (Instant::now(), 0);
+            }
         }
     }
 
-    fn commit(&mut self, group: Group, on_sync: impl Fn(u64)) -> Result<()> {
-        let (began, splits) = (Instant::now(), self.directory.splits());
+    /// Returns how many bytes it wrote.
+    fn commit(&mut self, group: Group, on_sync: &OnSync) -> Result<usize> {
+        let (began, splits) = (Instant::now(), self.tables.directory.splits());
+        let (mut bytes, mut needless) = (0, Vec::new());
         // A file is durable before the record that names it, and outlives that record.
-        for (name, content) in &group.files {
-            content.as_ref().map(|it| write_atomically(&splits.join(name), it)).transpose()?;
+        for (name, content) in group.files {
+            match content {
+                Some(content) => {
+                    bytes +=
+                        write_atomically(&splits.join(name), &content).map(|_| content.len())?
+                }
+                None => needless.push(name),
+            }
         }
-        if group.files.values().any(Option::is_some) {
+        if bytes > 0 {
             sync(&splits)?;
         }
         let frame = Frame { entries: group.entries, checksum: group.checksum };
         self.log.append(&frame)?;
-        on_sync(group.through);
+        on_sync(Ok(group.through));
         self.shared.sync_duration.record(began.elapsed());
 
-        apply(&frame, &self.db)?;
-        for (name, _) in group.files.iter().filter(|(_, content)| content.is_none()) {
-            match std::fs::remove_file(splits.join(name)) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
-                other => other?,
-            }
+        self.tables.remove_files(&needless)?;
+        bytes += frame.entries.iter().map(|(key, value)| super::size(key, value)).sum::<usize>();
+        self.backlog.entries.extend(frame.entries);
+        (self.backlog.through, self.checksum) = (group.through, group.checksum);
+        self.backlog_bytes += bytes;
+        self.oldest_change.get_or_insert(began);
+        Ok(bytes)
+    }
+
+    fn begin_checkpoint(&mut self) -> Result<()> {
+        self.await_checkpoint()?;
+        if self.oldest_change.take().is_none() {
+            return Ok(());
         }
-        self.shared.applied.store(group.through, Ordering::Release);
-        if self.log.len() >= CHECKPOINT_BYTES {
-            self.log.checkpoint(&self.directory, &self.db)?;
-        }
+        self.log = Log::create(&self.tables.directory.next_log(), self.checksum)?;
+        let (backlog, tables, shared) =
+            (std::mem::take(&mut self.backlog), self.tables.clone(), self.shared.clone());
+        self.backlog_bytes = 0;
+        self.checkpoint = Some(Builder::new().name("checkpoint".into()).spawn(move || {
+            tables.checkpoint(&backlog)?;
+            shared.applied.store(backlog.through, Ordering::Release);
+            Ok(())
+        })?);
         Ok(())
     }
-}
 
-pub fn apply(frame: &Frame, db: &sled::Db) -> sled::Result<()> {
-    for (key, value) in &frame.entries {
-        match value {
-            Some(value) => db.insert(key, &value[..])?,
-            None => db.remove(key)?,
-        };
+    fn await_checkpoint(&mut self) -> Result<()> {
+        let result = self.checkpoint.take().map_or(Ok(Ok(())), JoinHandle::join);
+        result.map_err(|_| anyhow!("a checkpoint panicked"))?
     }
-    Ok(())
 }

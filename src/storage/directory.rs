@@ -10,14 +10,13 @@ use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::format::FORMAT;
 use crate::plan::Region;
 
 /// A file of this name lets an empty site vote. It is removed when that happens.
 pub const FIRST_START: &str = "first-start";
 const OWNER: &str = "site.json";
-/// The format of a directory whose plan has changed. Older releases must not vote with it.
-pub const WITH_CATALOG: u32 = 2;
+/// Format 1 had neither slabs nor changes of plan.
+const DIRECTORY_FORMAT: u32 = 2;
 pub const OTHER_PLAN: &str = "it was written under other sites, splits, shards or quorums, or by \
     another shard; put the original plan back, and change it with `pando apply`";
 
@@ -59,6 +58,15 @@ impl Directory {
         self.0.join("splits")
     }
 
+    pub fn slabs(&self) -> PathBuf {
+        self.0.join("slabs")
+    }
+
+    /// Takes the changes while those in the log are being checkpointed.
+    pub fn next_log(&self) -> PathBuf {
+        self.0.join("log-next")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.0.join("log")
     }
@@ -91,16 +99,16 @@ impl Directory {
         let Versioned::<serde_json::Value> { format, content } =
             serde_json::from_slice(&bytes).with_context(|| format!("{OWNER} is damaged"))?;
         ensure!(
-            (FORMAT.into()..=WITH_CATALOG).contains(&format),
-            "it has format {format}, and this release reads up to {WITH_CATALOG}; run a newer pando"
+            (1..=DIRECTORY_FORMAT).contains(&format),
+            "it has format {format}, and this release reads up to {DIRECTORY_FORMAT}; run a newer pando"
         );
         T::deserialize(content).map(Some).with_context(|| format!("{OWNER} is damaged"))
     }
 
-    pub fn write_owner(&self, format: u32, content: &impl Serialize) -> Result<()> {
+    pub fn write_owner(&self, content: &impl Serialize) -> Result<()> {
         write_atomically(
             &self.0.join(OWNER),
-            &serde_json::to_vec_pretty(&Versioned { format, content })?,
+            &serde_json::to_vec_pretty(&Versioned { format: DIRECTORY_FORMAT, content })?,
         )?;
         sync(&self.0)?;
         Ok(sync(&self.0.join(".."))?)
@@ -114,8 +122,10 @@ impl Directory {
         Ok(true)
     }
 
-    pub fn claim(&self, owner: &Owner) -> Result<()> {
-        self.write_owner(FORMAT.into(), owner)
+    /// Keeps older releases out from now on, before anything is written that they would misread.
+    pub fn upgrade(&self) -> Result<()> {
+        let found: Versioned<Owner> = serde_json::from_slice(&fs::read(self.0.join(OWNER))?)?;
+        if found.format < DIRECTORY_FORMAT { self.write_owner(&found.content) } else { Ok(()) }
     }
 
     /// sled itself syncs neither its blobs nor its directories, nor its main file on `flush`.
@@ -123,10 +133,7 @@ impl Directory {
         db.flush()?;
         for directory in [self.sled().join("blobs"), self.sled()] {
             for entry in fs::read_dir(&directory)? {
-                match sync(&entry?.path()) {
-                    Err(error) if error.kind() == ErrorKind::NotFound => {}
-                    other => other?,
-                }
+                unless_gone(sync(&entry?.path()))?;
             }
             sync(&directory)?;
         }
@@ -146,4 +153,8 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<File> {
     file.sync_data()?;
     fs::rename(temporary, path)?;
     Ok(file)
+}
+
+pub fn unless_gone(action: io::Result<()>) -> io::Result<()> {
+    action.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

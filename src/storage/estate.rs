@@ -3,14 +3,13 @@
 //! The store of a first plan lies in the directory itself, and each later one in `epoch-N`.
 
 use std::fs;
-use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::directory::{Directory, OTHER_PLAN, Owner, WITH_CATALOG};
+use super::directory::{Directory, OTHER_PLAN, Owner, unless_gone};
 use crate::protocol::{Catalog, GroupId, Member};
 
 /// In place of a fingerprint, where the directory itself holds no store.
@@ -90,7 +89,7 @@ impl Estate {
             catalog: Some(catalog.clone()),
         };
         fs::create_dir_all(&self.root.0)?;
-        self.root.write_owner(WITH_CATALOG, &deed)
+        self.root.write_owner(&deed)
     }
 
     /// Makes the catalog durable, unless a newer one is.
@@ -125,9 +124,12 @@ impl Estate {
             if root_store != NO_STORE {
                 self.write(catalog, NO_STORE)?;
             }
-            unless_gone(fs::remove_dir_all(self.root.sled()))?;
-            unless_gone(fs::remove_dir_all(self.root.splits()))?;
-            unless_gone(fs::remove_file(self.root.log()))?;
+            for directory in [self.root.splits(), self.root.slabs(), self.root.sled()] {
+                unless_gone(fs::remove_dir_all(directory))?;
+            }
+            for file in [self.root.log(), self.root.next_log()] {
+                unless_gone(fs::remove_file(file))?;
+            }
         }
         for entry in fs::read_dir(&self.root.0)? {
             let path = entry?.path();
@@ -140,8 +142,4 @@ impl Estate {
         }
         Ok(())
     }
-}
-
-fn unless_gone(removal: io::Result<()>) -> io::Result<()> {
-    removal.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -8,17 +8,22 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::protocol::{Cursor, Header, Key, Split, ValueId};
+use super::slabs::Shelf;
+use crate::protocol::{Cursor, Header, Key, Record, Split, ValueId};
 
 pub const FORMAT: u8 = 1;
+/// That of a record with splits in slabs.
+const SHELVED: u8 = 2;
 
 pub const META_KEY: Bytes = Bytes::from_static(b"m");
 pub const RECORD_PREFIX: &[u8] = b"r";
 const SPLIT_PREFIX: &[u8] = b"s";
+/// Only in the log, for a write to a slab.
+const SHELF_PREFIX: &[u8] = b"p";
 
 /// A split of a longer body is a file of its own, whose space is free the moment it is dropped.
-const BODY_IN_SLED_BYTES: usize = 128 << 10;
-/// Seventeen of these, a full sled leaf, stay below the size at which sled moves a page to a blob.
+const BODY_IN_SLAB_BYTES: usize = 128 << 10;
+/// A directory of format 1 has its shorter splits in sled, in a chunk for each this much of the body.
 const CHUNK_BYTES: usize = 6 << 10;
 
 pub fn encode(value: &impl Serialize) -> Bytes {
@@ -58,23 +63,66 @@ pub fn record_range(from: &Cursor, last_hash: u64) -> (Bound<Bytes>, Bound<Bytes
     (start, Bound::Excluded(last_hash.checked_add(1).map_or(Bytes::from_static(SPLIT_PREFIX), at)))
 }
 
-pub enum Place {
-    /// Spread evenly over these sled keys.
-    Chunks(Vec<Bytes>),
-    File(String),
+/// A record's splits in slabs, each under its value's scrambled id.
+pub type Shelves = Vec<(u64, Shelf)>;
+
+pub fn shelf_id(header: &Header) -> u64 {
+    header.id.0.scrambled()
 }
 
-pub fn split_place(header: &Header) -> Place {
+pub fn encode_record(shelves: &Shelves, record: &Record) -> Bytes {
+    let mut bytes = Vec::with_capacity(512);
+    let written = if shelves.is_empty() {
+        postcard::to_io(&(FORMAT, record), &mut bytes)
+    } else {
+        postcard::to_io(&(SHELVED, shelves, record), &mut bytes)
+    };
+    written.expect("stored types always serialise");
+    bytes.into()
+}
+
+pub fn decode_shelves(bytes: &[u8]) -> Result<Shelves> {
+    let shelves: Shelves = match bytes {
+        [SHELVED, rest @ ..] => postcard::from_bytes(rest)?,
+        _ => Shelves::new(),
+    };
+    let is_sane =
+        |shelf: &Shelf| shelf.length as usize <= 2 * BODY_IN_SLAB_BYTES && shelf.slot < u32::MAX;
+    ensure!(shelves.iter().all(|(_, shelf)| is_sane(shelf)), "it names a slot that cannot exist");
+    Ok(shelves)
+}
+
+pub fn decode_record(bytes: &[u8]) -> Result<Record> {
+    let [SHELVED, rest @ ..] = bytes else { return decode(bytes) };
+    let ((_, record), rest): ((Shelves, Record), _) = postcard::take_from_bytes(rest)?;
+    ensure!(rest.is_empty(), "it has trailing bytes");
+    Ok(record)
+}
+
+/// The same for all that a slot ever holds, so that the last write to it wins.
+pub fn shelf_key(shelf: Shelf) -> Bytes {
+    [SHELF_PREFIX, &shelf.slot_bytes().to_be_bytes(), &shelf.slot.to_be_bytes()].concat().into()
+}
+
+pub fn decode_shelf_key(key: &[u8]) -> Option<Shelf> {
+    let mut rest = key.strip_prefix(SHELF_PREFIX)?;
+    Some(Shelf { length: rest.try_get_u32().ok()?, slot: rest.try_get_u32().ok()? })
+}
+
+/// For a split that is too long for a slab.
+pub fn file_name(header: &Header) -> Option<String> {
     let ValueId(id) = header.id;
-    if header.coded_len() > BODY_IN_SLED_BYTES {
-        return Place::File(format!("{:016x}-{:x}", id.origin.0, id.serial));
-    }
-    let keys = (0..header.coded_len().div_ceil(CHUNK_BYTES) as u8).map(|chunk| {
+    (header.coded_len() > BODY_IN_SLAB_BYTES)
+        .then(|| format!("{:016x}-{:x}", id.origin.0, id.serial))
+}
+
+pub fn chunk_keys(header: &Header) -> impl Iterator<Item = Bytes> + use<> {
+    let ValueId(id) = header.id;
+    (0..header.coded_len().div_ceil(CHUNK_BYTES) as u8).map(move |chunk| {
         [SPLIT_PREFIX, &id.origin.0.to_be_bytes(), &id.serial.to_be_bytes(), &[chunk]]
             .concat()
             .into()
-    });
-    Place::Chunks(keys.collect())
+    })
 }
 
 pub fn encode_split(split: &Split) -> Bytes {

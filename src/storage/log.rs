@@ -2,14 +2,15 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::directory::{Directory, sync, write_atomically};
-use super::{decode, encode};
+use super::directory::{sync, write_atomically};
+use super::format::{FORMAT, decode};
 
 const SALT_BYTES: usize = 8;
 /// The payload's length, a checksum of that length, and a checksum of the payload.
@@ -27,18 +28,16 @@ pub(super) struct Log {
     file: File,
     salt: u64,
     len: u64,
-    checksum: u64,
-    has_changes: bool,
 }
 
 impl Log {
-    /// Replaces the log by one without changes. All that the old one held must be durable in sled.
-    pub fn reset(directory: &Directory, checksum: u64) -> io::Result<Self> {
+    /// Puts a log without changes at `path`, in place of any that is there.
+    pub fn create(path: &Path, checksum: u64) -> io::Result<Self> {
         let salt = rand::random();
         let content = write(salt, &[Frame { entries: Vec::new(), checksum }]);
-        let file = write_atomically(&directory.log(), &content)?;
-        sync(&directory.0)?;
-        Ok(Self { file, salt, len: content.len() as u64, checksum, has_changes: false })
+        let file = write_atomically(path, &content)?;
+        path.parent().map(sync).transpose()?;
+        Ok(Self { file, salt, len: content.len() as u64 })
     }
 
     pub fn append(&mut self, frame: &Frame) -> io::Result<()> {
@@ -46,30 +45,25 @@ impl Log {
         self.file.write_all(&bytes)?;
         self.file.sync_data()?;
         self.len += bytes.len() as u64;
-        (self.checksum, self.has_changes) = (frame.checksum, true);
-        Ok(())
-    }
-
-    pub fn len(&self) -> u64 {
-        self.len
-    }
-
-    pub fn checkpoint(&mut self, directory: &Directory, db: &sled::Db) -> Result<()> {
-        if self.has_changes {
-            directory.sync_sled(db)?;
-            *self = Self::reset(directory, self.checksum)?;
-        }
         Ok(())
     }
 }
 
 /// Salt and offset seed the checksums, so that a stored value cannot pass for a frame.
 fn encode_frame(frame: &Frame, salt: u64, offset: u64) -> Vec<u8> {
-    let payload = encode(frame);
+    let sizes = frame
+        .entries
+        .iter()
+        .map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len) + 8);
+    let mut bytes = Vec::with_capacity(2 * FRAME_HEADER_BYTES + sizes.sum::<usize>());
+    bytes.resize(FRAME_HEADER_BYTES, 0);
+    postcard::to_io(&(FORMAT, frame), &mut bytes).expect("frames always serialise");
+    let (header, payload) = bytes.split_at_mut(FRAME_HEADER_BYTES);
     let length = (payload.len() as u64).to_le_bytes();
     let [length_check, payload_check] =
-        [&length[..], &payload].map(|part| xxh3_64_with_seed(part, salt ^ offset).to_le_bytes());
-    [&length[..], &length_check, &payload_check, &payload].concat()
+        [&length[..], payload].map(|part| xxh3_64_with_seed(part, salt ^ offset).to_le_bytes());
+    header.copy_from_slice([length, length_check, payload_check].as_flattened());
+    bytes
 }
 
 fn payload_at(log: &[u8], salt: u64, offset: usize) -> Option<&[u8]> {

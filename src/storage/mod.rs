@@ -1,7 +1,8 @@
-//! A site's store for one group: sled, a write-ahead log in front of it, and files for large splits.
+//! A site's store for one group: records in sled, splits in files beside it, and a write-ahead log
+//! in front of both.
 //!
 //! sled's `flush` does not survive a power cut, so a change counts as durable only once the log has
-//! been through `fdatasync`. Until it has reached sled, reads find it in an overlay.
+//! been through `fdatasync`. Until a checkpoint has applied it, reads find it in an overlay.
 
 mod commit;
 mod directory;
@@ -9,9 +10,12 @@ mod estate;
 mod format;
 pub mod log;
 mod recover;
+mod slabs;
+mod tables;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::path::PathBuf;
@@ -23,14 +27,22 @@ use bytes::Bytes;
 
 pub use directory::{FIRST_START, Owner};
 pub use estate::Estate;
-pub use format::{decode, encode};
+pub use format::{decode, decode_record, decode_shelves, encode, encode_record};
 
-use crate::protocol::{Change, Cursor, Header, Key, Meta, Record, Split, Store, StoreError};
-use commit::{Committer, Group, Shared};
+use crate::protocol::{
+    Change, Cursor, Header, Key, Meta, Record, Split, Store, StoreError, ValueId,
+};
+use commit::{Committer, Group, OnSync, Shared};
 use directory::Directory;
-use format::Place;
+use format::{Shelves, shelf_id};
+use slabs::Vacancies;
+use tables::Tables;
 
 const MAX_OVERLAY_BYTES: usize = 256 << 20;
+/// Roughly what the overlay and a checkpoint spend on an entry beyond its bytes.
+const ENTRY_OVERHEAD_BYTES: usize = 128;
+/// Each takes a system call, during which the site waits.
+const RUNS_GIVEN_BACK_AT_ONCE: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct StoreOptions {
@@ -41,17 +53,22 @@ pub struct StoreOptions {
 }
 
 pub struct DiskStore {
-    directory: Directory,
-    db: sled::Db,
+    tables: Arc<Tables>,
+    vacancies: Vacancies,
+    /// The site nearly always goes on to use the record that it read last.
+    last_read: RefCell<Option<(Key, Option<Bytes>)>>,
     meta: Meta,
     min_free_bytes: u64,
-    /// By sled key, or by split file name: the number of the change, and the new content.
+    /// By key in the log, or by split file name: the number of the change, and the new content.
     overlay: BTreeMap<Bytes, (u64, Option<Bytes>)>,
     overlay_bytes: usize,
     pruned_through: u64,
+    has_space_to_give_back: bool,
     pending: Group,
     shared: Arc<Shared>,
-    committer: Committer,
+    /// `None` once a change could not be made, since none after it may be.
+    committer: Option<Committer>,
+    on_sync: OnSync,
 }
 
 impl DiskStore {
@@ -60,24 +77,27 @@ impl DiskStore {
     pub fn open(
         options: &StoreOptions,
         owner: &Owner,
-        on_sync: impl Fn(Result<u64, StoreError>) + Send + 'static,
+        on_sync: impl Fn(Result<u64, StoreError>) + Send + Sync + 'static,
     ) -> Result<Self> {
         let directory = Directory(options.data_dir.clone());
         let recovered = recover::open(&directory, owner, options.cache_bytes)
             .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
         let shared = Arc::new(Shared::new(&owner.region));
         shared.measure_space(&directory)?;
-        let (db, log) = (recovered.db, recovered.log);
+        let (tables, log) = (Arc::new(recovered.tables), (recovered.log, recovered.checksum));
+        let on_sync: OnSync = Arc::new(on_sync);
         Ok(Self {
-            committer: Committer::start(
-                directory.clone(),
-                db.clone(),
+            committer: Some(Committer::start(
+                tables.clone(),
                 log,
                 shared.clone(),
-                on_sync,
-            )?,
-            directory,
-            db,
+                on_sync.clone(),
+            )?),
+            on_sync,
+            tables,
+            vacancies: recovered.vacancies,
+            last_read: RefCell::default(),
+            has_space_to_give_back: true,
             meta: recovered.meta,
             min_free_bytes: options.min_free_bytes,
             overlay: BTreeMap::new(),
@@ -93,13 +113,25 @@ impl DiskStore {
         if !self.pending.entries.is_empty() {
             let Group { through, checksum, .. } = self.pending;
             let next = Group { through, checksum, ..Group::default() };
-            self.committer.submit(std::mem::replace(&mut self.pending, next));
+            let group = std::mem::replace(&mut self.pending, next);
+            if let Some(committer) = &self.committer {
+                committer.submit(group);
+            }
         }
+    }
+
+    /// Lets go of what checkpoints have made needless. To be called every few milliseconds.
+    pub fn tidy(&mut self) {
         let applied = self.shared.applied.load(Ordering::Acquire);
         if applied > self.pruned_through {
             self.pruned_through = applied;
             self.overlay.retain(|_, (change, _)| *change > applied);
             self.overlay_bytes = self.overlay.iter().map(|(key, (_, it))| size(key, it)).sum();
+            self.has_space_to_give_back = true;
+        }
+        if self.has_space_to_give_back {
+            self.has_space_to_give_back =
+                !self.vacancies.give_back(&self.tables.slabs, applied, RUNS_GIVEN_BACK_AT_ONCE);
         }
     }
 
@@ -110,13 +142,23 @@ impl DiskStore {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         match self.overlay.get(key) {
             Some((_, value)) => Ok(value.clone()),
-            None => Ok(self.db.get(key).map_err(unreadable)?.map(Bytes::from_owner)),
+            None => Ok(self.tables.db.get(key).map_err(unreadable)?.map(Bytes::from_owner)),
         }
+    }
+
+    fn stored_record(&self, key: &Key) -> Result<Option<Bytes>, StoreError> {
+        let mut last_read = self.last_read.borrow_mut();
+        if let Some((_, stored)) = last_read.as_ref().filter(|(last, _)| last == key) {
+            return Ok(stored.clone());
+        }
+        Ok(last_read.insert((key.clone(), self.get(&format::record_key(key))?)).1.clone())
     }
 
     fn overlay(&mut self, key: Bytes, value: Option<Bytes>) {
         self.overlay_bytes += size(&key, &value);
-        self.overlay.insert(key, (self.pending.through, value));
+        if let Some((_, old)) = self.overlay.insert(key.clone(), (self.pending.through, value)) {
+            self.overlay_bytes -= size(&key, &old);
+        }
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
@@ -132,28 +174,63 @@ impl DiskStore {
         self.set(key, new);
     }
 
-    fn set_split(&mut self, header: &Header, split: Option<&Split>) {
-        let content = split.map(format::encode_split);
-        match format::split_place(header) {
-            Place::File(name) => {
-                self.overlay(name.clone().into(), content.clone());
-                self.pending.files.insert(name, content);
+    fn set_file(&mut self, name: String, content: Option<Bytes>) {
+        self.overlay(name.clone().into(), content.clone());
+        self.pending.files.insert(name, content);
+    }
+
+    fn drop_split(&mut self, header: &Header, shelves: &mut Shelves) {
+        let position = shelves.iter().position(|(id, _)| *id == shelf_id(header));
+        match (position, format::file_name(header)) {
+            (Some(position), _) => {
+                self.vacancies.free(shelves.remove(position).1, self.pending.through)
             }
-            Place::Chunks(keys) => {
-                let count = keys.len();
-                for (index, key) in keys.into_iter().enumerate() {
-                    let chunk = |all: &Bytes| {
-                        all.slice(all.len() * index / count..all.len() * (index + 1) / count)
-                    };
-                    self.set(key, content.as_ref().map(chunk));
-                }
+            (None, Some(name)) => self.set_file(name, None),
+            (None, None) => format::chunk_keys(header).for_each(|key| self.set(key, None)),
+        }
+    }
+
+    fn keep_split(&mut self, header: &Header, split: &Split, shelves: &mut Shelves) -> Result<()> {
+        let content = format::encode_split(split);
+        if let Some(name) = format::file_name(header) {
+            self.set_file(name, Some(content));
+        } else {
+            let shelf = self.vacancies.take(content.len() as u32).context("a slab is full")?;
+            shelves.push((shelf_id(header), shelf));
+            self.set(format::shelf_key(shelf), Some(content));
+        }
+        Ok(())
+    }
+
+    fn write_record(
+        &mut self,
+        key: Key,
+        [old, new]: [Record; 2],
+        split: Option<(ValueId, Split)>,
+    ) -> Result<()> {
+        let stored = self.stored_record(&key)?;
+        let mut shelves = stored.as_deref().map_or(Ok(Shelves::new()), decode_shelves)?;
+        let is_given =
+            |header: &Header| split.as_ref().is_some_and(|(value, _)| *value == header.id);
+        for header in old.stored_splits() {
+            if is_given(header) || !new.stored_splits().any(|kept| kept.id == header.id) {
+                self.drop_split(header, &mut shelves);
             }
         }
+        if let Some(((_, split), header)) =
+            split.as_ref().zip(new.stored_splits().find(|it| is_given(it)))
+        {
+            self.keep_split(header, split, &mut shelves)?;
+        }
+        let new = (!new.is_empty()).then(|| encode_record(&shelves, &new));
+        self.replace(format::record_key(&key), stored, new.clone());
+        self.last_read.replace(Some((key, new)));
+        Ok(())
     }
 }
 
 fn size(key: &Bytes, value: &Option<Bytes>) -> usize {
-    key.len() + value.as_ref().map_or(0, Bytes::len)
+    ENTRY_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Bytes::len)
 }
 
 fn unreadable(error: impl std::fmt::Display) -> StoreError {
@@ -166,23 +243,29 @@ impl Store for DiskStore {
     }
 
     fn record(&self, key: &Key) -> Result<Record, StoreError> {
-        let stored = self.get(&format::record_key(key))?;
-        stored.map_or(Ok(Record::default()), |bytes| decode(&bytes).map_err(unreadable))
+        let stored = self.stored_record(key)?;
+        stored.map_or(Ok(Record::default()), |bytes| decode_record(&bytes).map_err(unreadable))
     }
 
-    fn split(&self, header: &Header) -> Result<Option<Split>, StoreError> {
-        let content = match format::split_place(header) {
-            Place::File(name) => match self.overlay.get(name.as_bytes()) {
-                Some((_, content)) => content.clone(),
-                None => self.directory.read_split(&name).map_err(unreadable)?,
-            },
-            Place::Chunks(keys) => {
-                let chunks: Option<Vec<Bytes>> =
-                    keys.iter().map(|key| self.get(key)).collect::<Result<_, _>>()?;
-                chunks.map(|chunks| chunks.concat().into())
-            }
-        };
-        Ok(content.and_then(format::decode_split))
+    fn split(&self, key: &Key, header: &Header) -> Result<Option<Split>, StoreError> {
+        let shelves =
+            decode_shelves(&self.stored_record(key)?.unwrap_or_default()).map_err(unreadable)?;
+        let shelf = shelves.into_iter().find(|(id, _)| *id == shelf_id(header));
+        let recent = |key: &[u8]| self.overlay.get(key).map(|(_, content)| Ok(content.clone()));
+        let content =
+            match (shelf, format::file_name(header)) {
+                (Some((_, shelf)), _) => recent(&format::shelf_key(shelf))
+                    .unwrap_or_else(|| self.tables.slabs.read(shelf)),
+                (None, Some(name)) => recent(name.as_bytes())
+                    .unwrap_or_else(|| self.tables.directory.read_split(&name)),
+                (None, None) => {
+                    let chunks: Option<Vec<Bytes>> = format::chunk_keys(header)
+                        .map(|key| self.get(&key))
+                        .collect::<Result<_, _>>()?;
+                    Ok(chunks.map(|chunks| chunks.concat().into()))
+                }
+            };
+        Ok(content.map_err(unreadable)?.and_then(format::decode_split))
     }
 
     fn scan(
@@ -196,7 +279,7 @@ impl Store for DiskStore {
         }
         let range: (Bound<Bytes>, Bound<Bytes>) = format::record_range(from, last_hash);
         let mut found = BTreeMap::new();
-        for entry in self.db.range(range.clone()) {
+        for entry in self.tables.db.range(range.clone()) {
             let (key, value) = entry.map_err(unreadable)?;
             if found.len() == limit {
                 break;
@@ -212,7 +295,7 @@ impl Store for DiskStore {
         let decoded = found
             .iter()
             .take(limit)
-            .map(|(key, value)| Ok((format::decode_record_key(key)?, decode(value)?)));
+            .map(|(key, value)| Ok((format::decode_record_key(key)?, decode_record(value)?)));
         decoded.collect::<Result<_>>().map_err(unreadable)
     }
 
@@ -231,18 +314,10 @@ impl Store for DiskStore {
                 self.meta = meta;
             }
             Change::Record { key, old, new, split } => {
-                for header in old.stored_splits() {
-                    if !new.stored_splits().any(|kept| kept.id == header.id) {
-                        self.set_split(header, None);
-                    }
+                if let Err(error) = self.write_record(key, [old, new], split) {
+                    self.committer = None;
+                    (self.on_sync)(Err(StoreError(format!("cannot change a record: {error:#}"))));
                 }
-                if let Some((value, split)) = split
-                    && let Some(header) = new.stored_splits().find(|header| header.id == value)
-                {
-                    self.set_split(header, Some(&split));
-                }
-                let [old, new] = [old, new].map(|it| (!it.is_empty()).then(|| encode(&it)));
-                self.replace(format::record_key(&key), old, new);
             }
         }
     }

@@ -1,11 +1,14 @@
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc::{Receiver, channel};
 
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::*;
-use crate::protocol::{Ballot, Body, Slot, Standing, Uid, ValueId, Version, WallTime};
+use crate::protocol::{Ballot, Body, Slot, Standing, Uid, Version, WallTime};
 
 struct Opened {
     store: DiskStore,
@@ -91,8 +94,16 @@ fn splits_of_every_size_survive_a_restart_and_are_dropped_with_their_version() {
     drop(opened);
 
     let store = open(dir.path()).store;
-    assert!(kept.into_iter().all(|(header, split)| store.split(&header).unwrap() == Some(split)));
-    assert!(replaced.iter().all(|(header, _)| store.split(header).unwrap().is_none()));
+    assert!(
+        (0..)
+            .zip(kept)
+            .all(|(n, (header, split))| store.split(&key(n), &header).unwrap() == Some(split))
+    );
+    assert!(
+        (0..)
+            .zip(replaced)
+            .all(|(n, (header, _))| store.split(&key(n), &header).unwrap().is_none())
+    );
     assert_eq!(fs::read_dir(dir.path().join("splits")).unwrap().count(), 2);
     assert_eq!(fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
 }
@@ -108,7 +119,7 @@ fn the_log_restores_what_a_power_cut_took_from_sled() {
     let (header, split) = opened.put(&key(1), 1, 10_000);
     fs::hard_link(dir.path().join("log"), crashed.path().join("log")).unwrap();
     opened.sync();
-    assert_eq!(open(crashed.path()).store.split(&header).unwrap(), Some(split));
+    assert_eq!(open(crashed.path()).store.split(&key(1), &header).unwrap(), Some(split));
 }
 
 #[test]
@@ -181,7 +192,64 @@ fn a_split_that_cannot_be_opened_is_not_reported_lost() {
     let store = open(dir.path()).store;
     let file = fs::read_dir(dir.path().join("splits")).unwrap().next().unwrap().unwrap().path();
     fs::remove_file(&file).unwrap();
-    assert_eq!(store.split(&header).unwrap(), None);
+    assert_eq!(store.split(&key(1), &header).unwrap(), None);
     fs::create_dir(&file).unwrap();
-    assert!(store.split(&header).is_err());
+    assert!(store.split(&key(1), &header).is_err());
+}
+
+#[test]
+fn a_crash_in_the_middle_of_a_checkpoint_loses_nothing() {
+    let (dir, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    drop(open(dir.path()));
+    copy(dir.path(), crashed.path());
+    fs::remove_file(crashed.path().join("log")).unwrap();
+    let mut written = Vec::new();
+    for (serial, log) in [(1, "log"), (2, "log-next")] {
+        let mut opened = open(dir.path());
+        fs::hard_link(dir.path().join("log"), crashed.path().join(log)).unwrap();
+        // The second takes over the slot of the first, at another length.
+        opened.put(&key(0), 10 + serial, 10_000 - serial as u32 * 2);
+        written.push((key(serial), opened.put(&key(serial), serial, 10_000)));
+        opened.sync();
+    }
+    for _ in 0..2 {
+        let store = open(crashed.path()).store;
+        assert!(written.iter().all(|(key, (header, split))| {
+            store.split(key, header).unwrap().as_ref() == Some(split)
+        }));
+    }
+}
+
+#[test]
+fn slots_are_reused_and_given_back_without_harm_to_their_neighbours() {
+    let dir = TempDir::new().unwrap();
+    let slab_bytes = || -> u64 {
+        let files = fs::read_dir(dir.path().join("slabs")).unwrap();
+        files.map(|file| 512 * file.unwrap().metadata().unwrap().blocks()).sum()
+    };
+    let (mut rng, mut held) = (SmallRng::seed_from_u64(1), BTreeMap::new());
+    for round in 0..8 {
+        let mut opened = open(dir.path());
+        for serial in 2000 * round..2000 * (round + 1) {
+            let key = key(rng.random_range(0..200));
+            if rng.random_bool(if round < 6 { 0.05 } else { 0.95 }) {
+                opened.replace(&key, Record::default(), None);
+                held.remove(&key);
+            } else {
+                held.insert(
+                    key.clone(),
+                    opened.put(&key, serial, rng.random_range(19_000..21_000)),
+                );
+            }
+        }
+        opened.sync();
+        drop(opened);
+        let mut store = open(dir.path()).store;
+        (0..20).for_each(|_| store.tidy());
+        assert!(held.iter().all(
+            |(key, (header, split))| store.split(key, header).unwrap().as_ref() == Some(split)
+        ));
+        let held_bytes = 10_000 * held.len() as u64;
+        assert!(slab_bytes() < 2 * held_bytes + 100_000, "{} for {held_bytes}", slab_bytes());
+    }
 }

@@ -9,7 +9,7 @@ use pando::protocol::{
     Applied, Effect, Env, Found, Incarnation, Machine, Message, Meta, Peer, Record, Site, Standing,
     Tuning, Value,
 };
-use pando::storage::{decode, encode, log};
+use pando::storage::{decode, decode_record, decode_shelves, encode, encode_record, log};
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
 
 #[allow(dead_code, reason = "only the simulator crashes and corrupts it")]
@@ -27,8 +27,12 @@ pub fn stored_record(bytes: &[u8]) -> Option<Record> {
     if let Ok(meta) = decode::<Meta>(bytes) {
         assert_eq!(decode::<Meta>(&encode(&meta)).unwrap(), meta);
     }
-    let record = decode::<Record>(bytes).ok()?;
-    assert_eq!(decode::<Record>(&encode(&record)).unwrap(), record);
+    let (shelves, record) = (decode_shelves(bytes).ok()?, decode_record(bytes).ok()?);
+    let again = encode_record(&shelves, &record);
+    assert_eq!(
+        (decode_shelves(&again).unwrap(), decode_record(&again).unwrap()),
+        (shelves, record.clone())
+    );
     Some(record)
 }
 

@@ -97,7 +97,7 @@ impl Store for Disk {
         Ok(self.visible.records.get(key).cloned().unwrap_or_default())
     }
 
-    fn split(&self, header: &Header) -> Result<Option<Split>, StoreError> {
+    fn split(&self, _: &Key, header: &Header) -> Result<Option<Split>, StoreError> {
         if self.is_hiccuping {
             return Err(StoreError("too many open files".into()));
         }

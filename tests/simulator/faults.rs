@@ -170,7 +170,7 @@ impl World {
         if self.rng.random_bool(0.2) {
             self.nodes[site].process.seats().for_each(|site| site.begin_rebuild());
         }
-        if self.rng.random_bool(self.weather.disk_loss) && self.every_disk_votes() {
+        if self.rng.random_bool(self.weather.disk_loss) && self.every_disk_votes(true) {
             self.crash(site, 100 * MS)?;
             self.trace(|| format!("node {site} loses its disk"));
             self.nodes[site].process = Process::Down(Some((self.first.clone(), <_>::default())));
@@ -189,10 +189,10 @@ impl World {
     }
 
     /// Apart from those that are destroyed.
-    pub fn every_disk_votes(&mut self) -> bool {
+    pub fn every_disk_votes(&mut self, even_unborn: bool) -> bool {
         let catalog = self.newest.clone();
-        let mut seats =
-            catalog.groups().flat_map(|it| it.sites().into_iter().map(move |site| (it, site)));
+        let groups = catalog.groups().filter(|group| even_unborn || !group.is_unborn);
+        let mut seats = groups.flat_map(|it| it.sites().into_iter().map(move |site| (it, site)));
         seats.all(|(group, site)| {
             let node = self.node_of(&group.member(site));
             let node = &mut self.nodes[node];

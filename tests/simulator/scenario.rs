@@ -89,14 +89,14 @@ pub fn run(seed: u64) -> Result<Summary> {
             >= *clients.calm_after.get_or_insert(world.latest_wall + horizon.as_micros() as u64);
         is_past
             && is_idle(world)
-            && world.every_disk_votes()
+            && world.every_disk_votes(false)
             && world.nodes.iter().all(|it| it.paused_until < world.now)
     })?;
     if let Some(last) = changes.last() {
         world.apply(world.operators().start, last)?;
         settle(&mut world, "the last plan is in effect everywhere", |world| {
             world.heal();
-            is_idle(world) && world.every_disk_votes() && world.all_follow_the_newest()
+            is_idle(world) && world.every_disk_votes(false) && world.all_follow_the_newest()
         })?;
         let catalog = &world.newest;
         ensure!(
@@ -182,7 +182,7 @@ fn is_whole(world: &mut World, keys: &[Key]) -> bool {
                     && done.is_none_or(|slot| {
                         let header = &slot.header;
                         let is_sound = disk
-                            .split(header)
+                            .split(key, header)
                             .unwrap()
                             .is_some_and(|split| split.is_intact(header.id, index));
                         header.value.as_ref().is_some_and(|value| value.expires_at.is_none())

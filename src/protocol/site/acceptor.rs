@@ -105,6 +105,9 @@ impl<S: Store> Acceptor<S> {
             env.send(from, key, KeyMessage::Refused { tag, reason: Refusal::Unavailable });
             return Ok(());
         }
+        if report.record.stored_splits().next().is_some() {
+            self.superseded.note_reader(key);
+        }
         let wanted =
             report.record.stored_splits().filter(|it| it.coded_len() <= body_limit as usize);
         let splits = self.split_messages(key, tag, wanted, env)?;
@@ -145,7 +148,7 @@ impl<S: Store> Acceptor<S> {
         header: &Header,
         env: &mut Env,
     ) -> Stored<Option<Split>> {
-        let Ok(split) = self.ledger.store.split(header) else { return Ok(None) };
+        let Ok(split) = self.ledger.store.split(key, header) else { return Ok(None) };
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         if split.is_none() {
             env.note(Note::CorruptSplit);
@@ -243,7 +246,7 @@ impl<S: Store> Acceptor<S> {
         } else if refusal.is_none() {
             let mut new = old.clone();
             if let Some(Slot { ballot, header, .. }) = previous {
-                self.advance_done(&mut new, Slot::bare(ballot, header), env);
+                self.advance_done(key, &mut new, Slot::bare(ballot, header), env);
             }
             if new.done_version() >= Some(header.version) {
                 return Ok(());
@@ -275,7 +278,7 @@ impl<S: Store> Acceptor<S> {
     }
 
     /// Makes `chosen` the record's `done` if it is newer. Only here is an old split let go.
-    fn advance_done(&mut self, record: &mut Record, mut chosen: Slot, env: &Env) {
+    fn advance_done(&mut self, key: &Key, record: &mut Record, mut chosen: Slot, env: &Env) {
         if record.done_version() >= Some(chosen.header.version) {
             return;
         }
@@ -285,7 +288,8 @@ impl<S: Store> Acceptor<S> {
         if let Some(old) = record.done.replace(chosen)
             && old.has_split
             && old.header.coded_len() > 0
-            && let Ok(Some(split)) = self.ledger.store.split(&old.header)
+            && self.superseded.may_be_wanted(key)
+            && let Ok(Some(split)) = self.ledger.store.split(key, &old.header)
         {
             self.superseded.keep(old.header.id, split, env.now.monotonic);
         }
@@ -321,7 +325,7 @@ impl<S: Store> Acceptor<S> {
         let value = chosen.header.id;
         let mut new = old.clone();
         self.promise(key, chosen.ballot, env);
-        self.advance_done(&mut new, Slot::bare(chosen.ballot, chosen.header), env);
+        self.advance_done(key, &mut new, Slot::bare(chosen.ballot, chosen.header), env);
         let lacking = new.done.as_mut().filter(|done| done.header.id == value && !done.has_split);
         let split = lacking.zip(split).map(|(done, split)| {
             done.has_split = true;

@@ -12,6 +12,8 @@ pub struct Comparison {
     /// Every layout that this site shares with a peer, and that peer. The next is in front.
     turns: Vec<(u8, SiteId)>,
     asked: Option<(Uid, u8, SiteId)>,
+    /// The buckets that differed a moment ago, and the layout and peer to ask about them again.
+    suspects: Option<(Vec<u16>, u8, SiteId)>,
     walk: Option<Walk>,
     next_at: Duration,
 }
@@ -24,7 +26,13 @@ impl Comparison {
             .filter(|(_, peer)| *peer != site)
             .collect();
         turns.sort_by_key(|(_, peer)| peer.0.wrapping_sub(site.0));
-        Self { turns, asked: None, walk: None, next_at: Duration::ZERO }
+        Self { turns, asked: None, suspects: None, walk: None, next_at: Duration::ZERO }
+    }
+
+    fn next_turn(&mut self, env: &Env) -> Option<(u8, SiteId)> {
+        let position = self.turns.iter().position(|(_, peer)| env.reaches(*peer))?;
+        self.turns.rotate_left(position + 1);
+        self.turns.last().copied()
     }
 
     pub fn tick<S: Store>(&mut self, acceptor: &Acceptor<S>, repairs: &Repairs, env: &mut Env) {
@@ -35,11 +43,11 @@ impl Comparison {
         {
             return;
         }
-        let Some(position) = self.turns.iter().position(|(_, peer)| env.reaches(*peer)) else {
-            return;
-        };
-        let (layout, peer) = self.turns[position];
-        self.turns.rotate_left(position + 1);
+        if self.asked.is_some() {
+            self.suspects = None;
+        }
+        let again = self.suspects.as_ref().map(|(_, layout, peer)| (*layout, *peer));
+        let Some((layout, peer)) = again.or_else(|| self.next_turn(env)) else { return };
         let tag = env.new_id();
         self.asked = Some((tag, layout, peer));
         self.next_at = env.now.monotonic + env.tuning.compare_interval.max(env.patience(0));
@@ -57,9 +65,16 @@ impl Comparison {
         if let SiteMessage::Digests(theirs) = message
             && let Some((_, layout, peer)) = self.asked.take_if(|(asked, ..)| *asked == tag)
         {
-            let buckets =
+            let mut buckets =
                 acceptor.ledger.digests.differing(layout, theirs.as_deref().unwrap_or(&[]));
-            self.walk = (!buckets.is_empty()).then(|| Walk::new(peer, Some((layout, buckets))));
+            if let Some((earlier, ..)) = self.suspects.take() {
+                buckets.retain(|bucket| earlier.binary_search(bucket).is_ok());
+                self.walk = (!buckets.is_empty()).then(|| Walk::new(peer, Some((layout, buckets))));
+            } else if !buckets.is_empty() {
+                // Under load most differ only by a write in flight, and are not worth listing.
+                self.suspects = Some((buckets, layout, peer));
+                self.next_at = env.now.monotonic + env.patience(0) / 2;
+            }
         } else if let Some(walk) = &mut self.walk
             && walk.receive((site, tag, message), acceptor, repairs, env)?
         {

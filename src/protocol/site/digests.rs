@@ -17,7 +17,7 @@ impl Digests {
     /// Adds the record, or takes it out again.
     pub fn toggle(&mut self, key: &Key, record: &Record, plan: &Plan) {
         let Some(done) = record.done.as_ref().filter(|done| done.has_split) else { return };
-        let place = (plan.layout_index(key.name()) as u8, (key.hash() >> BUCKET_SHIFT) as u16);
+        let place = (plan.layout_index(key.name()) as u8, bucket_of(key.hash()));
         let digest = self.0.entry(place).or_default();
         *digest ^= done.header.id.0.scrambled();
         if *digest == 0 {
@@ -40,6 +40,10 @@ impl Digests {
             |(bucket, digest): &&(u16, u64)| self.0.get(&(layout, *bucket)) != Some(digest);
         theirs.iter().filter(differs).map(|(bucket, _)| *bucket).collect()
     }
+}
+
+pub fn bucket_of(hash: u64) -> u16 {
+    (hash >> BUCKET_SHIFT) as u16
 }
 
 pub fn hashes_in(bucket: u16) -> RangeInclusive<u64> {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::agenda::Agenda;
 use super::digests::Digests;
 use super::{Change, Cursor, Meta, Store, StoreError};
 use crate::protocol::{Env, Key, Message, Output, Peer, Record, Split, ValueId, WallTime};
@@ -10,6 +11,7 @@ use crate::protocol::{Env, Key, Message, Output, Peer, Record, Split, ValueId, W
 pub struct Ledger<S> {
     pub store: S,
     pub digests: Digests,
+    pub agenda: Agenda,
     pub records: u64,
     meta: Meta,
     written: u64,
@@ -29,6 +31,7 @@ impl<S: Store> Ledger<S> {
         let mut ledger = Self {
             store,
             digests: Digests::default(),
+            agenda: Agenda::default(),
             records: 0,
             durable_ceiling: meta.ceiling,
             meta,
@@ -44,7 +47,10 @@ impl<S: Store> Ledger<S> {
             let Some((last, _)) = page.last() else { return Ok(ledger) };
             cursor = Cursor::After(last.clone());
             ledger.records += page.len() as u64;
-            page.iter().for_each(|(key, record)| ledger.digests.toggle(key, record, &env.plan));
+            for (key, record) in &page {
+                ledger.digests.toggle(key, record, &env.plan);
+                ledger.agenda.replace(key, &Record::default(), record);
+            }
         }
     }
 
@@ -82,6 +88,7 @@ impl<S: Store> Ledger<S> {
         }
         self.digests.toggle(key, &old, &env.plan);
         self.digests.toggle(key, &new, &env.plan);
+        self.agenda.replace(key, &old, &new);
         self.records = self.records + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
         self.store.write(Change::Record { key: key.clone(), old, new, split });
         self.written += 1;

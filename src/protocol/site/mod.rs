@@ -1,6 +1,7 @@
 //! A site: an acceptor that also serves as delegate and leader, and keeps its own data whole.
 
 mod acceptor;
+mod agenda;
 mod compare;
 mod delegate;
 mod digests;

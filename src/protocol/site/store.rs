@@ -13,7 +13,7 @@ pub trait Store {
     fn record(&self, key: &Key) -> Result<Record, StoreError>;
 
     /// The split as it is stored, sound or not. `None` if it is lost; an error may pass.
-    fn split(&self, header: &Header) -> Result<Option<Split>, StoreError>;
+    fn split(&self, key: &Key, header: &Header) -> Result<Option<Split>, StoreError>;
 
     /// Up to `limit` records in key order, from `from` to the end of the hash `last_hash`.
     fn scan(

@@ -3,21 +3,42 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::protocol::{Split, ValueId};
+use crate::protocol::{Key, Split, ValueId};
 
 const KEPT_FOR: Duration = Duration::from_secs(1);
 const MAX_BYTES: usize = 16 << 20;
+const READER_WORDS: usize = 4096;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Superseded {
     splits: BTreeMap<ValueId, Split>,
     order: VecDeque<(Duration, ValueId)>,
     bytes: usize,
+    /// A bit for each class of keys that was read in this period, and in the one before.
+    readers: [Vec<u64>; 2],
+    period_ends: Duration,
+}
+
+/// The word and the bit.
+fn class_of(key: &Key) -> (usize, u64) {
+    ((key.hash() >> 6) as usize % READER_WORDS, 1 << (key.hash() % 64))
 }
 
 impl Superseded {
     pub fn get(&self, value: ValueId) -> Option<Split> {
         self.splits.get(&value).cloned()
+    }
+
+    pub fn note_reader(&mut self, key: &Key) {
+        let (word, bit) = class_of(key);
+        self.readers[0].resize(READER_WORDS, 0);
+        self.readers[0][word] |= bit;
+    }
+
+    /// Keeping a split takes a read from the disk, which is wasted on a key that nobody reads.
+    pub fn may_be_wanted(&self, key: &Key) -> bool {
+        let (word, bit) = class_of(key);
+        self.readers.iter().any(|period| period.get(word).is_some_and(|bits| bits & bit != 0))
     }
 
     pub fn keep(&mut self, value: ValueId, split: Split, now: Duration) {
@@ -30,6 +51,10 @@ impl Superseded {
     }
 
     pub fn trim(&mut self, now: Duration) {
+        if now >= self.period_ends {
+            self.readers = [Vec::new(), std::mem::take(&mut self.readers[0])];
+            self.period_ends = now + KEPT_FOR;
+        }
         while let Some((_, value)) =
             self.order.pop_front_if(|(since, _)| self.bytes > MAX_BYTES || *since + KEPT_FOR <= now)
         {

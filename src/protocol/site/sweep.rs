@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use super::agenda::Agenda;
+use super::digests::{bucket_of, hashes_in};
 use super::erase::Erasures;
 use super::repair::{Pace, Repairs, is_up_to_date};
 use super::{Acceptor, Cursor, Store, StoreError};
@@ -14,9 +16,13 @@ const PAGE_RECORDS: usize = 128;
 
 #[derive(Default)]
 pub struct Sweep {
-    /// `None` between passes.
-    cursor: Option<Cursor>,
+    /// The ranges of hashes that this pass has yet to visit, the next one last.
+    ahead: Vec<(Cursor, u64)>,
+    /// A pass that is not thorough visits only the buckets on the agenda.
+    is_thorough: bool,
     next_pass_at: Duration,
+    /// That of the catalog at the start of the last thorough pass.
+    revision: u64,
     /// This pass reads every split too.
     scrubbing: bool,
     next_scrub_at: Duration,
@@ -48,6 +54,24 @@ pub struct Chores<'a> {
 }
 
 impl Sweep {
+    fn begin_pass(&mut self, agenda: &Agenda, env: &Env) {
+        let now = env.now.monotonic;
+        self.next_pass_at = now + grace(env);
+        self.scrubbing = now >= self.next_scrub_at;
+        if self.scrubbing {
+            self.next_scrub_at = now + env.tuning.scrub_interval;
+        }
+        let may_have_lost_keys = env.catalog.revision > self.revision;
+        self.is_thorough = self.scrubbing || may_have_lost_keys;
+        self.ahead = if self.is_thorough {
+            self.revision = env.catalog.revision;
+            vec![(Cursor::START, u64::MAX)]
+        } else {
+            let ranges = agenda.buckets().into_iter().rev().map(hashes_in);
+            ranges.map(|hashes| (Cursor::Hash(*hashes.start()), *hashes.end())).collect()
+        };
+    }
+
     pub fn tick<S: Store>(
         &mut self,
         site: SiteId,
@@ -55,37 +79,37 @@ impl Sweep {
         mut chores: Chores,
         env: &mut Env,
     ) -> Result<(), StoreError> {
-        let now = env.now.monotonic;
-        if self.cursor.is_none() && now >= self.next_pass_at {
-            self.cursor = Some(Cursor::START);
-            self.next_pass_at = now + grace(env);
-            self.scrubbing = now >= self.next_scrub_at;
-            if self.scrubbing {
-                self.next_scrub_at = now + env.tuning.scrub_interval;
-            }
+        if self.ahead.is_empty() && env.now.monotonic >= self.next_pass_at {
+            self.begin_pass(&acceptor.ledger.agenda, env);
         }
         while self.pace.allows(env)
             && !chores.repairs.is_full()
             && !chores.erasures.is_full()
-            && let Some(cursor) = self.cursor.take()
+            && let Some((cursor, last_hash)) = self.ahead.pop()
         {
-            for (key, record) in acceptor.ledger.store.scan(&cursor, u64::MAX, PAGE_RECORDS)? {
+            // Most were on the agenda only for a write in flight.
+            if !self.is_thorough && !acceptor.ledger.agenda.has(bucket_of(last_hash)) {
+                continue;
+            }
+            let mut last_visited = None;
+            for (key, record) in acceptor.ledger.store.scan(&cursor, last_hash, PAGE_RECORDS)? {
                 self.pace.spend(1, RECORDS_PER_SECOND, env);
                 if env.tenure(&key) == Tenure::Gone {
                     acceptor.ledger.replace(&key, (record, Record::default()), None, env);
-                    self.cursor = Some(Cursor::After(key));
-                    continue;
+                } else {
+                    for header in record.stored_splits().filter(|_| self.scrubbing) {
+                        let bytes =
+                            acceptor.verify(&key, header, env)?.map_or(0, |it| it.bytes.len());
+                        self.pace.spend(bytes, env.tuning.repair_bytes_per_second, env);
+                    }
+                    inspect(site, &key, &record, &mut chores, env);
                 }
-                for header in record.stored_splits().filter(|_| self.scrubbing) {
-                    let bytes = acceptor.verify(&key, header, env)?.map_or(0, |it| it.bytes.len());
-                    self.pace.spend(bytes, env.tuning.repair_bytes_per_second, env);
-                }
-                inspect(site, &key, &record, &mut chores, env);
-                self.cursor = Some(Cursor::After(key));
+                last_visited = Some(key);
                 if self.scrubbing && !self.pace.allows(env) {
                     break;
                 }
             }
+            self.ahead.extend(last_visited.map(|key| (Cursor::After(key), last_hash)));
         }
         Ok(())
     }

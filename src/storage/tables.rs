@@ -1,0 +1,55 @@
+//! Where changes come to rest: sled, the slabs and the split files.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use anyhow::Result;
+use bytes::Bytes;
+
+use super::directory::{Directory, sync, unless_gone};
+use super::format::decode_shelf_key;
+use super::slabs::Slabs;
+
+pub struct Tables {
+    pub directory: Directory,
+    pub db: sled::Db,
+    pub slabs: Slabs,
+}
+
+/// All that a log holds, with only the last change of each entry.
+#[derive(Default)]
+pub struct Backlog {
+    /// The number of its last change.
+    pub through: u64,
+    pub entries: BTreeMap<Bytes, Option<Bytes>>,
+}
+
+impl Tables {
+    pub fn apply(&self, key: &[u8], value: Option<&Bytes>) -> Result<()> {
+        match (decode_shelf_key(key), value) {
+            (Some(shelf), Some(content)) => self.slabs.write(shelf, content)?,
+            (Some(_), None) => {}
+            (None, Some(value)) => drop(self.db.insert(key, &value[..])?),
+            (None, None) => drop(self.db.remove(key)?),
+        }
+        Ok(())
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.slabs.sync()?;
+        self.directory.sync_sled(&self.db)
+    }
+
+    /// Makes the log needless, and puts the next log in its place.
+    pub fn checkpoint(&self, backlog: &Backlog) -> Result<()> {
+        backlog.entries.iter().try_for_each(|(key, value)| self.apply(key, value.as_ref()))?;
+        self.sync()?;
+        fs::rename(self.directory.next_log(), self.directory.log())?;
+        Ok(sync(&self.directory.0)?)
+    }
+
+    pub fn remove_files(&self, names: &[String]) -> Result<()> {
+        let splits = self.directory.splits();
+        Ok(names.iter().try_for_each(|name| unless_gone(fs::remove_file(splits.join(name))))?)
+    }
+}
