@@ -1,0 +1,2 @@
+pando:
+  image: pando:0.1.0
