@@ -56,7 +56,8 @@ tls:
   # Secrets with tls.crt, tls.key and ca.crt. They are reloaded without a restart.
   siteSecret: pando-site
   sidecarSecret: pando-sidecar
-  # The CAs to trust, in PEM, in place of each Secret's ca.crt.
+  # The CAs to trust, in PEM, in place of each Secret's ca.crt. Its text is reloaded too, but setting
+  # or emptying it reaches an app's sidecar only with a restart.
   ca: ""
   # A cert-manager issuer that fills the Secrets: {name: pando, kind: ClusterIssuer}. Needs `ca`.
   issuerRef: {}
