@@ -8,12 +8,8 @@ import yaml
 from tools import CHART, CHECKOUT, parse, run
 
 RULES = CHART / "monitoring/rules.yaml"
-ALERTS = {
-    rule["alert"]: rule
-    for group in parse(RULES.read_text())[0]["groups"]
-    for rule in group["rules"]
-    if "alert" in rule
-}
+GROUPS = parse(RULES.read_text())[0]["groups"]
+ALERTS = {rule["alert"]: rule for group in GROUPS for rule in group["rules"] if "alert" in rule}
 REGION = {"region": "east"}
 POD = REGION | {"pod": "pando-0"}
 WRITES = REGION | {"class": "write"}
@@ -230,7 +226,12 @@ def promtool_test(alert, series, silent, firing=None):
 
 @pytest.mark.parametrize("case", CASES)
 def test_an_alert(case, tmp_path):
-    tests = {"rule_files": [str(RULES)], "tests": [promtool_test(*CASES[case])]}
+    # Hours of every rule would be slow, so it loads only the alert and its group's recording rules.
+    alert = ALERTS[CASES[case][0]]
+    (group,) = [it for it in GROUPS if alert in it["rules"]]
+    rules = [it for it in group["rules"] if "record" in it or it == alert]
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump({"groups": [group | {"rules": rules}]}))
+    tests = {"rule_files": ["rules.yaml"], "tests": [promtool_test(*CASES[case])]}
     (tmp_path / "test.yaml").write_text(yaml.safe_dump(tests))
     run("promtool", "test", "rules", tmp_path / "test.yaml")
 
