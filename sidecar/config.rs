@@ -40,7 +40,7 @@ pub struct SiteConfig {
 #[derive(Clone)]
 pub struct SidecarConfig {
     pub listen: SocketAddr,
-    pub deadline: Duration,
+    pub tuning: Tuning,
     pub max_value_bytes: usize,
     pub max_clients: usize,
     pub password: Option<String>,
@@ -99,10 +99,9 @@ impl SiteConfig {
 
 impl SidecarConfig {
     pub fn new(listen: SocketAddr) -> Self {
-        let deadline = Tuning::default().deadline;
         Self {
             listen,
-            deadline,
+            tuning: Tuning::default(),
             max_value_bytes: 16 << 20,
             max_clients: 10_000,
             password: None,
@@ -275,6 +274,8 @@ impl Loader<'_> {
         let deadline = fields.number("deadline_ms", 50..=15_000);
         let max_value_bytes = fields.number("max_value_bytes", 1..=MAX_VALUE_BYTES as u64);
         let max_clients = fields.number("max_clients", 1..=1 << 20);
+        let hedge_percent = fields.number("hedge_percent", 0..=100);
+        let cache_bytes = fields.number("cache_bytes", 0..=1 << 40);
         let is_open = fields.value("allow_remote_without_password").unwrap_or(false);
         let (password, tls) = (self.password(&mut fields), self.client_tls(&mut fields));
         if !is_open && password.is_none() && !listen?.ip().is_loopback() {
@@ -285,8 +286,10 @@ impl Loader<'_> {
         }
         let slo = self.slo(&mut fields);
         let mut sidecar = SidecarConfig { password, tls, slo, ..SidecarConfig::new(listen?) };
-        replace(&mut sidecar.deadline, deadline.map(Duration::from_millis));
+        replace(&mut sidecar.tuning.deadline, deadline.map(Duration::from_millis));
         replace(&mut sidecar.max_value_bytes, max_value_bytes.map(|bytes| bytes as usize));
+        replace(&mut sidecar.tuning.hedge_percent, hedge_percent.map(|percent| percent as u32));
+        replace(&mut sidecar.tuning.cache_bytes, cache_bytes.map(|bytes| bytes as usize));
         replace(&mut sidecar.max_clients, max_clients.map(|count| count as usize));
         Some(sidecar)
     }

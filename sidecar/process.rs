@@ -6,7 +6,6 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, anyhow};
 use pando::node::{FrontEndNode, SiteNode};
-use pando::protocol::Tuning;
 use pando::transport::{Network, Role};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -117,8 +116,8 @@ impl Process {
         let _span = info_span!("sidecar", region = network.region.as_str()).entered();
         let metrics = CommandMetrics::new(&network.region, config.slo);
         config.tls.clone().map(|tls| tokio::spawn(tls.keep_current().in_current_span()));
-        let tuning = Tuning { deadline: config.deadline, ..Tuning::default() };
-        let node = FrontEndNode::start(network, Role::Sidecar, tuning, Arc::new(Redis));
+        let node =
+            FrontEndNode::start(network, Role::Sidecar, config.tuning.clone(), Arc::new(Redis));
         let ready = node.ready();
         self.added_probes.push(Box::new(move || {
             (!*ready.borrow()).then(|| "too few sites are reachable for a quorum".into())

@@ -16,7 +16,7 @@ use tracing::warn;
 
 use super::deployment::{ADMIN_CONFIG, Deployment, shard_name};
 use super::terminal::{say, table};
-use super::{describe, in_ms, load_rtt, warn_of_unused_settings};
+use super::{describe, in_ms, load_rtt};
 use crate::certificates::publish_expiries;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::process::{Process, bind_tcp, bind_udp};
@@ -51,7 +51,6 @@ fn loopback(port: u16) -> SocketAddr {
 pub async fn run(args: Args) -> Result<()> {
     let plan = args.plan.as_deref().map_or_else(|| Ok(Plan::demo()), Plan::load)?;
     let plan = Plan::new(PlanFile { addresses: <_>::default(), ..plan.file().clone() })?;
-    warn_of_unused_settings(&plan);
     let wan = emulated_wan(&args, &plan)?;
     let mut listeners = Vec::new();
     for offset in 0..plan.front_ends().count() as u16 {

@@ -15,7 +15,7 @@ use toml::Table;
 use super::deployment::{self, ADMIN_CONFIG, Deployment, shard_name};
 use super::join::Existing;
 use super::terminal::{print, table};
-use super::{describe, helm, load_rtt, warn_of_unused_settings};
+use super::{describe, helm, load_rtt};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -152,7 +152,6 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(existing) = existing.filter(|_| plan.file().addresses.is_empty()) {
         existing.record_addresses(&addresses)?;
     }
-    warn_of_unused_settings(&plan);
 
     let admin_config = out.join(ADMIN_CONFIG);
     let summary = json!({ "admin_config": admin_config, "nodes": nodes });

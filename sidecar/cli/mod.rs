@@ -48,14 +48,3 @@ fn describe(plan: &Plan) -> String {
     };
     plan.layouts().iter().map(line).collect()
 }
-
-fn warn_of_unused_settings(plan: &Plan) {
-    for keyspace in &plan.file().keyspaces {
-        if keyspace.lease_ms.or(keyspace.max_staleness_ms).is_some() {
-            tracing::warn!(
-                prefix = keyspace.prefix,
-                "this release has no local reads: the keyspace is read from a quorum, linearizably"
-            );
-        }
-    }
-}

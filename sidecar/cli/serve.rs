@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use anyhow::Result;
 use tracing::info;
 
-use super::warn_of_unused_settings;
 use crate::config::{Config, Purpose};
 use crate::process::{Process, bind_tcp, bind_udp};
 
@@ -19,7 +18,6 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let Config { network, certificates, plan, metrics_listen, site, sidecar, .. } =
         Config::load(&args.config, Purpose::Serve)?;
-    warn_of_unused_settings(&plan);
     let http =
         metrics_listen.map(|address| bind_tcp("the metrics", address, "change metrics_listen"));
     let socket = site.as_ref().map(|site| bind_udp(site.listen)).transpose()?;

@@ -1,5 +1,7 @@
 //! What a request turns into, and which requests of a pipeline may overlap.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use pando::protocol::{Command, Failure, Key};
@@ -12,8 +14,17 @@ pub enum Action<'a> {
     /// Reply, and take no more requests.
     Close(Reply),
     /// The front-end keeps these in order by itself. If the reply is empty, the task is run instead.
-    Submit(&'static str, Key, Command, Option<Fallback<'a>>),
+    Submit(Order<'a>),
     Task(Task<'a>),
+}
+
+pub struct Order<'a> {
+    pub name: &'static str,
+    pub key: Key,
+    pub command: Command,
+    /// `None` leaves it to the key's keyspace.
+    pub max_staleness: Option<Duration>,
+    pub fallback: Option<Fallback<'a>>,
 }
 
 pub struct Fallback<'a> {

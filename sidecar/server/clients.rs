@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::session::{Session, subcommand};
 use crate::commands::{Error, Result, excerpt, keyword};
-use crate::resp::{Protocol, Reply};
+use crate::resp::{Protocol, Reply, parse_integer};
 
 const MAX_NAME_BYTES: usize = 1024;
 
@@ -69,7 +69,7 @@ impl Session<'_> {
         printable(name, "Client names").map(|name| self.describe(|info| info.name = name))
     }
 
-    pub fn client(&self, args: &[Bytes]) -> Result {
+    pub fn client(&mut self, args: &[Bytes]) -> Result {
         let known = [
             ("id", 0..=0),
             ("getname", 0..=0),
@@ -77,6 +77,7 @@ impl Session<'_> {
             ("setinfo", 2..=2),
             ("info", 0..=0),
             ("list", 0..=0),
+            ("staleness", 1..=1),
         ];
         Ok(match subcommand(args, &known)?.as_str() {
             "id" => Reply::Integer(self.id() as i64),
@@ -91,6 +92,18 @@ impl Session<'_> {
                     .ok_or_else(|| Error::new(format!("ERR Unrecognized option '{option}'")))?;
                 let value = printable(&args[3], &option)?;
                 self.describe(|info| info.library[field] = value);
+                Reply::OK
+            }
+            "staleness" => {
+                self.max_staleness = match (keyword(&args[2]).as_str(), parse_integer(&args[2])) {
+                    ("default", _) => None,
+                    (_, Some(ms @ 0..=86_400_000)) => Some(Duration::from_millis(ms as u64)),
+                    _ => {
+                        return Err(Error::fixed(
+                            "ERR give milliseconds from 0 to 86400000, or DEFAULT",
+                        ));
+                    }
+                };
                 Reply::OK
             }
             "info" => Reply::Verbatim(self.describe(|info| info.line(self.id()))),

@@ -195,9 +195,7 @@ impl Connection<'_> {
                     self.pipeline.push_reply(reply.encode(protocol));
                     (self.needs_input, self.input_ended) = (true, true);
                 }
-                Action::Submit(name, key, command, fallback) => {
-                    submissions.push(self.pipeline.push_command(name, key, command, fallback))
-                }
+                Action::Submit(order) => submissions.push(self.pipeline.push_command(order)),
                 Action::Task(task) => self.pipeline.push_task(task, bytes),
             }
         }

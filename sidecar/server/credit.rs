@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
 
 use bytes::Bytes;
 use pando::node::Helper;
@@ -101,13 +102,23 @@ pub struct Waiter {
     request: u64,
     held: Held,
     timeline: Timeline,
+    pub max_staleness: Option<Duration>,
     answer: oneshot::Sender<Answer>,
 }
 
 impl Waiter {
     pub fn new(request: u64, held: Held) -> (Self, oneshot::Receiver<Answer>) {
         let (answer, receiver) = oneshot::channel();
-        (Self { request, held, timeline: Timeline::start(), answer }, receiver)
+        (
+            Self {
+                request,
+                held,
+                timeline: Timeline::start(),
+                max_staleness: Some(Duration::ZERO),
+                answer,
+            },
+            receiver,
+        )
     }
 }
 
@@ -138,6 +149,10 @@ impl Client for Waiter {
 
     fn is_gone(&self) -> bool {
         self.held.credit.is_closed.load(Relaxed)
+    }
+
+    fn max_staleness(&self) -> Option<Duration> {
+        self.max_staleness
     }
 
     fn waits_for(&mut self, wait: Wait) {

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use pando::node::{Handle, wall_clock};
@@ -12,7 +13,7 @@ use pando::transport::wire::{RelayRequest, Topic};
 use tokio::sync::oneshot;
 
 use super::Server;
-use super::action::{Action, Fallback, Reach, Task};
+use super::action::{Action, Fallback, Order, Reach, Task};
 use super::credit::Waiter;
 use super::multi::Watch;
 use super::session::Session;
@@ -118,7 +119,10 @@ impl<'a> Session<'a> {
                         is_needed.then(|| execution.into_task(false, server))
                     }),
                 });
-                Ok(Action::Submit(name, key, command, fallback))
+                // A transaction or a script always sees the current value.
+                let max_staleness =
+                    if fallback.is_some() { Some(Duration::ZERO) } else { self.max_staleness };
+                Ok(Action::Submit(Order { name, key, command, max_staleness, fallback }))
             }
             _ => Ok(Action::Task(execution.into_task(roams, server))),
         }

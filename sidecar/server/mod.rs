@@ -117,7 +117,7 @@ impl Server {
         }
         drop(listener);
         connections.close();
-        if tokio::time::timeout(self.config.deadline + DRAIN_MARGIN, connections.wait())
+        if tokio::time::timeout(self.config.tuning.deadline + DRAIN_MARGIN, connections.wait())
             .await
             .is_err()
         {

@@ -8,11 +8,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use pando::node::Submission;
-use pando::protocol::{Command, Failure, Key};
+use pando::protocol::{Failure, Key};
 use tokio::sync::oneshot;
 
 use super::Server;
-use super::action::{Action, Fallback, Reach, Task};
+use super::action::{Action, Fallback, Order, Reach, Task};
 use super::credit::{Answer, Credit, Held, Waiter};
 use super::slowlog::{Ending, Subject};
 use crate::resp::{Protocol, Reply};
@@ -87,7 +87,7 @@ impl<'a> Pipeline<'a> {
             Action::Reply(_) => true,
             // Until then the socket is still watched, for a client that leaves while it is blocked.
             Action::Close(_) => self.tasks.is_empty(),
-            Action::Submit(_, key, ..) => {
+            Action::Submit(Order { key, .. }) => {
                 !running.any(|reach| reach.includes(key))
                     && self.in_doubt.iter().all(|(_, it)| it != key)
             }
@@ -110,15 +110,11 @@ impl<'a> Pipeline<'a> {
         self.entries.push_back(Entry::Ready(reply, held));
     }
 
-    pub fn push_command(
-        &mut self,
-        name: &'static str,
-        key: Key,
-        command: Command,
-        fallback: Option<Fallback<'a>>,
-    ) -> Submission<Waiter> {
+    pub fn push_command(&mut self, order: Order<'a>) -> Submission<Waiter> {
+        let Order { name, key, command, max_staleness, fallback } = order;
         let held = self.credit.hold(command.size() + COMMAND_OVERHEAD_BYTES);
-        let (client, answer) = Waiter::new(self.next_number(), held);
+        let (mut client, answer) = Waiter::new(self.next_number(), held);
+        client.max_staleness = max_staleness;
         if fallback.as_ref().is_some_and(|it| it.is_likely) {
             self.in_doubt.push((self.next_number(), key.clone()));
         }

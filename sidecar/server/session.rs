@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use pando::protocol::Failure;
@@ -25,6 +26,8 @@ pub struct Session<'a> {
     pub credit: Arc<Credit>,
     pub setting: Setting,
     pub database: u16,
+    /// `None` leaves it to each key's keyspace.
+    pub max_staleness: Option<Duration>,
     pub is_authenticated: bool,
     /// Set between `MULTI` and `EXEC`.
     pub queue: Option<Queue>,
@@ -51,6 +54,7 @@ impl<'a> Session<'a> {
                 max_value_bytes: server.config.max_value_bytes,
             },
             database: 0,
+            max_staleness: None,
             is_authenticated: server.config.password.is_none(),
             queue: None,
             watches: Vec::new(),
@@ -209,7 +213,7 @@ impl<'a> Session<'a> {
     fn reset(&mut self) -> Reply {
         self.leave_all_topics();
         (self.queue, self.watches, self.database) = (None, Vec::new(), 0);
-        self.setting.protocol = Protocol::Resp2;
+        (self.setting.protocol, self.max_staleness) = (Protocol::Resp2, None);
         self.is_authenticated = self.server.config.password.is_none();
         self.describe(ClientInfo::reset);
         Reply::Status("RESET".into())

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use metrics::gauge;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::{Instrument, info, warn};
 
 use super::forecast::Forecast;
@@ -186,11 +186,13 @@ impl<C: Helper> Core<C> {
         let (mut events, mut catalogs) = (Vec::new(), self.network.catalog_changes());
         loop {
             let mut is_tick = false;
+            let alarm = self.router.next_alarm().map(|due| self.port.started + due);
             tokio::select! {
                 _ = inbox.recv_many(&mut events, EVENTS) => {}
                 _ = ticks.tick(), if !self.router.is_idle() => is_tick = true,
                 _ = vitals.tick() => self.send_vitals(),
                 _ = catalogs.changed() => {}
+                () = async { sleep_until(alarm.unwrap_or_else(Instant::now).into()).await }, if alarm.is_some() => {}
             }
             self.router.set_time(self.port.now());
             let catalog = self.network.catalog();

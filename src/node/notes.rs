@@ -9,7 +9,11 @@ use crate::plan::Region;
 use crate::protocol::Note;
 use crate::transport::Role;
 
-const NOTES: [(Note, &str); 12] = [
+const NOTES: [(Note, &str); 16] = [
+    (Note::Hedge, "hedge"),
+    (Note::CachedBody, "cached_body"),
+    (Note::LeasedRead, "leased_read"),
+    (Note::StaleRead, "stale_read"),
     (Note::FastWrite, "fast_write"),
     (Note::FastRead, "fast_read"),
     (Note::WideRead, "wide_read"),

@@ -10,6 +10,7 @@ mod tests;
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
@@ -24,6 +25,8 @@ pub use slots::{KeySlot, MAX_SHARDS};
 use crate::input::{Problems, nearest, read_text};
 
 pub const MAX_SITES: usize = 64;
+/// A write that waits out a lease must end while its receipt is still kept.
+const MAX_LEASE: Duration = Duration::from_secs(5);
 const MAX_FRONT_ENDS: usize = 256;
 const MAX_KEYSPACES: usize = 64;
 
@@ -66,6 +69,8 @@ pub struct Layout {
     pub sites: Vec<SiteId>,
     pub data_splits: usize,
     pub quorums: Quorums,
+    pub lease: Option<Duration>,
+    pub max_staleness: Option<Duration>,
     /// The same for two layouts, of any plans, if a key can pass between them without moving.
     pub placement: u64,
     delegates: Vec<(Region, SiteId)>,
@@ -172,11 +177,14 @@ impl Plan {
             sites: regions.iter().filter_map(|region| self.site_id(region)).collect(),
             data_splits: space.data_splits.unwrap_or(self.file.data_splits),
             quorums: space.quorums.unwrap_or(self.file.quorums),
+            lease: space.lease_ms.map(|ms| Duration::from_millis(ms).min(MAX_LEASE)),
+            max_staleness: space.max_staleness_ms.map(Duration::from_millis),
             placement: 0,
             delegates: Vec::new(),
         };
         let slugs: BTreeSet<String> = regions.iter().map(Region::slug).collect();
-        let shape = (slugs, layout.faults, layout.data_splits, layout.quorums);
+        // A site that restarts must know the longest lease that it may have granted.
+        let shape = (slugs, layout.faults, layout.data_splits, layout.quorums, layout.lease);
         layout.placement = xxh3_64(&postcard::to_stdvec(&shape).expect("it holds only plain data"));
         let violations =
             layout.quorums.violations(regions.len(), layout.data_splits, layout.faults);

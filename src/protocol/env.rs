@@ -1,8 +1,11 @@
 //! What every part of a node's protocol shares: the plan, the time, the links and the outbox.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::tempo::Tempo;
 use super::{
     Ballot, Catalog, Group, GroupId, Incarnation, Key, KeyMessage, Machine, Message, Peer, Tenure,
     Uid, WallTime,
@@ -37,6 +40,10 @@ pub struct Tuning {
     /// How often every split's checksum is verified.
     pub scrub_interval: Duration,
     pub repair_bytes_per_second: u64,
+    /// The most extra requests that hedging may add to a front-end's reads.
+    pub hedge_percent: u32,
+    /// For what a front-end remembers of the values that it has read.
+    pub cache_bytes: usize,
 }
 
 impl Default for Tuning {
@@ -51,6 +58,8 @@ impl Default for Tuning {
             compare_interval: Duration::from_secs(1),
             scrub_interval: Duration::from_secs(3600),
             repair_bytes_per_second: 32 << 20,
+            hedge_percent: 20,
+            cache_bytes: 32 << 20,
         }
     }
 }
@@ -61,6 +70,10 @@ pub enum Note {
     FastRead,
     FastWrite,
     WideRead,
+    Hedge,
+    CachedBody,
+    LeasedRead,
+    StaleRead,
     ReadThroughWrite,
     Phase1b,
     WriteBack,
@@ -90,6 +103,9 @@ pub struct Env {
     pub outputs: Vec<Output>,
     pub me: Peer,
     pub(super) machine: Arc<dyn Machine>,
+    pub(super) tempo: Tempo,
+    /// When a read of each key is to be looked at again, sooner than a tick would.
+    pub(super) alarms: BinaryHeap<Reverse<(Duration, Key)>>,
     last_id: Uid,
     layouts: Vec<(Arc<Layout>, Code)>,
     /// By site; `None` while it cannot be reached or does not vote.
@@ -131,6 +147,8 @@ impl Env {
             outputs: Vec::new(),
             me: site.map_or(Peer::FrontEnd(incarnation), Peer::Site),
             machine,
+            tempo: Tempo::default(),
+            alarms: BinaryHeap::new(),
             last_id: Uid { origin: incarnation, serial: 0 },
             layouts: layouts.collect(),
             round_trips: vec![None; plan.sites().len()],
@@ -223,7 +241,9 @@ impl Env {
     pub(super) fn nearest(&self, layout: &Layout) -> Vec<SiteId> {
         let mut sites = layout.sites.clone();
         sites.retain(|site| self.reaches(*site));
-        sites.sort_by_key(|site| self.round_trip(*site));
+        sites.sort_by_key(|site| {
+            Some(self.tempo.distance(*site, self.round_trip(*site)?, self.now.monotonic))
+        });
         sites
     }
 
@@ -234,7 +254,7 @@ impl Env {
         let mut sites = layout.sites.clone();
         let first = key.hash() % sites.len() as u64;
         sites.rotate_left(first as usize);
-        sites.sort_by_key(|site| std::cmp::Reverse(layout.delegations_to(*site)));
+        sites.sort_by_key(|site| Reverse(layout.delegations_to(*site)));
         sites
     }
 
@@ -242,6 +262,11 @@ impl Env {
     pub(super) fn patience(&self, bytes: usize) -> Duration {
         let farthest = self.round_trips.iter().flatten().max().copied().unwrap_or_default();
         2 * farthest + self.tuning.slack + transfer_time(bytes)
+    }
+
+    /// How long sites may hold back their votes on the key.
+    pub(super) fn lease(&self, key: &Key) -> Duration {
+        self.plan.layout(key.name()).lease.unwrap_or_default()
     }
 
     pub(super) fn send(&mut self, to: Peer, key: &Key, message: KeyMessage) {

@@ -31,8 +31,14 @@ impl Message {
         )
     }
 
-    /// Whether it is of a kind that came with changes of plan.
-    pub fn concerns_moves(&self) -> bool {
+    /// What does nearly as well for a peer that knows only the first kinds of message.
+    pub fn simplified(&self) -> Option<Self> {
+        let Self::Key(key, KeyMessage::Reread { tag, body_limit, .. }) = self else { return None };
+        Some(Self::Key(key.clone(), KeyMessage::Read { tag: *tag, body_limit: *body_limit }))
+    }
+
+    /// Whether it is of a kind that the first wire version lacks.
+    pub fn is_recent(&self) -> bool {
         match self {
             Self::Key(
                 _,
@@ -41,7 +47,14 @@ impl Message {
                 let mut steps = batch.commands.iter().filter_map(|command| command.step.as_deref());
                 steps.any(|step| matches!(step, Step::Put { .. } | Step::Move(..)))
             }
-            Self::Key(_, message) => matches!(message, KeyMessage::ClosedPromise { .. }),
+            Self::Key(_, message) => matches!(
+                message,
+                KeyMessage::ClosedPromise { .. }
+                    | KeyMessage::Reread { .. }
+                    | KeyMessage::Granted { .. }
+                    | KeyMessage::Revoke { .. }
+                    | KeyMessage::Release { .. }
+            ),
             Self::Site(..) => self.is_for_operators(),
         }
     }
@@ -137,6 +150,27 @@ pub enum KeyMessage {
     ClosedPromise {
         ballot: Ballot,
         report: Report,
+    },
+
+    /// A `Read` from one who has the body of `held`, or wants a lease, or both.
+    Reread {
+        tag: Uid,
+        body_limit: u32,
+        held: Option<ValueId>,
+        wants_lease: bool,
+    },
+    /// A `Report`, with the promise to send no vote on the key for that long, or until `Release`.
+    Granted {
+        tag: Uid,
+        report: Report,
+        lease_ms: u32,
+    },
+    /// Asks the holder to give up the lease of that read, and of all before it.
+    Revoke {
+        tag: Uid,
+    },
+    Release {
+        tag: Uid,
     },
 }
 

@@ -19,6 +19,7 @@ pub mod sabotage;
 mod seal;
 mod site;
 mod survey;
+mod tempo;
 
 pub use build::Job;
 pub use catalog::{Catalog, Group, GroupId, Journey, Member, Stage, Tenure};
@@ -31,7 +32,7 @@ pub use machine::{Applied, Batch, Command, Effect, Found, Machine, Value};
 pub use message::{
     KeyMessage, Listed, Lives, Message, Outcome, Recruit, Refusal, Report, SiteMessage,
 };
-pub use reader::{Reader, Reading};
+pub use reader::{Reader, Reading, Wants};
 pub use round::{Progress, Round};
 pub use router::{Errand, Router};
 pub use seal::{Move, SEAL_KIND};

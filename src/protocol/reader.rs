@@ -9,7 +9,8 @@ use super::env::transfer_time;
 use super::sabotage::{Rule, removed};
 use super::survey::{Fetched, Survey};
 use super::{
-    Env, Key, KeyMessage, Note, Peer, Report, SMALL_BODY_BYTES, SiteSet, Slot, Uid, WallTime,
+    Env, Key, KeyMessage, Note, Peer, Report, SMALL_BODY_BYTES, SiteSet, Slot, Uid, ValueId,
+    WallTime,
 };
 use crate::plan::SiteId;
 
@@ -18,6 +19,12 @@ pub struct Reader {
     survey: Survey,
     /// A longer body is left where it is.
     body_limit: usize,
+    wants_lease: bool,
+    /// The position among the evidence of each report that came with a lease, and its length.
+    grants: Vec<(usize, Duration)>,
+    began: Duration,
+    /// When each site was first asked, until it has replied or been found late.
+    timed: Vec<(SiteId, Duration)>,
     stage: Stage,
     /// The sites of this stage that have yet to reply.
     awaited: Vec<SiteId>,
@@ -29,6 +36,14 @@ pub struct Reader {
     /// Set for a rebuild: only sites that have fenced this life of that site count.
     witness: Option<(SiteId, WallTime)>,
     moving_bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Wants {
+    pub body_limit: usize,
+    /// A body that need not be sent again.
+    pub held: Option<(ValueId, Bytes)>,
+    pub lease: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,10 +66,14 @@ pub enum Reading {
 }
 
 impl Reader {
-    pub fn start(key: Key, body_limit: usize, env: &mut Env) -> Self {
+    pub fn start(key: Key, wants: Wants, env: &mut Env) -> Self {
         let mut reader = Self {
             survey: Survey::new(key, env.new_id()),
-            body_limit,
+            body_limit: wants.body_limit,
+            wants_lease: wants.lease,
+            grants: Vec::new(),
+            began: env.now.monotonic,
+            timed: Vec::new(),
             stage: Stage::Nearest,
             awaited: Vec::new(),
             spared: SiteSet::default(),
@@ -63,6 +82,7 @@ impl Reader {
             witness: None,
             moving_bytes: 0,
         };
+        reader.survey.held = wants.held;
         reader.enter(Stage::Nearest, env);
         reader
     }
@@ -107,16 +127,66 @@ impl Reader {
         (self.stage, self.stage_began) = (stage, env.now.monotonic);
         let needless = self.awaited.iter().skip(layout.data_splits).filter(|_| !self.is_wide());
         self.spared = needless.copied().collect();
-        for site in &self.awaited {
-            let body_limit = self.unasked_limit(*site).try_into().unwrap_or(u32::MAX);
-            let read = KeyMessage::Read { tag: self.tag(), body_limit };
-            env.send(Peer::Site(*site), &self.survey.key, read);
+        self.timed.clear();
+        for site in self.awaited.clone() {
+            self.ask(site, env);
+            env.tempo.earn(env.tuning.hedge_percent);
         }
     }
 
-    pub fn receive(&mut self, from: SiteId, message: KeyMessage, env: &Env) {
+    fn ask(&mut self, site: SiteId, env: &mut Env) {
+        let (tag, body_limit) =
+            (self.tag(), self.unasked_limit(site).try_into().unwrap_or(u32::MAX));
+        let read = match (self.survey.held.as_ref().map(|it| it.0), self.wants_lease) {
+            (None, false) => KeyMessage::Read { tag, body_limit },
+            (held, wants_lease) => KeyMessage::Reread { tag, body_limit, held, wants_lease },
+        };
+        env.send(Peer::Site(site), &self.survey.key, read);
+        if !self.is_wide() && matches!(env.me, Peer::FrontEnd(_)) {
+            self.timed.push((site, env.now.monotonic));
+            let alarm = env.tempo.limit(site).filter(|_| env.tuning.hedge_percent > 0);
+            env.alarms
+                .extend(alarm.map(|it| Reverse((env.now.monotonic + it, self.survey.key.clone()))));
+        }
+    }
+
+    /// Asks the next nearest site in place of each that is late by its own standard.
+    fn hedge(&mut self, env: &mut Env) {
+        let now = env.now.monotonic;
+        let is_late = |(site, asked_at): &(SiteId, Duration), env: &Env| {
+            env.tempo.limit(*site).is_some_and(|it| now >= *asked_at + it)
+        };
+        while let Some(position) = self.timed.iter().position(|timed| is_late(timed, env)) {
+            let (late, asked_at) = self.timed.swap_remove(position);
+            env.tempo.note(late, now - asked_at, now);
+            let is_unasked = |site: &SiteId| {
+                !self.awaited.contains(site) && !self.survey.reports.contains_key(site)
+            };
+            let spare = env.nearest(&env.layout(&self.survey.key)).into_iter().find(is_unasked);
+            if let Some(spare) = spare.filter(|_| env.tempo.spend()) {
+                env.note(Note::Hedge);
+                if self.spared.contains(late) {
+                    self.spared.insert(spare);
+                }
+                self.awaited.push(spare);
+                self.ask(spare, env);
+            }
+        }
+    }
+
+    pub fn receive(&mut self, from: SiteId, message: KeyMessage, env: &mut Env) {
+        if let KeyMessage::Granted { tag, lease_ms, .. } = message
+            && tag == self.tag()
+        {
+            self.grants.push((self.evidence.len(), Duration::from_millis(lease_ms.into())));
+        }
         match message {
-            KeyMessage::Report { tag, report } if tag == self.tag() => {
+            KeyMessage::Report { tag, report } | KeyMessage::Granted { tag, report, .. }
+                if tag == self.tag() =>
+            {
+                for (site, asked_at) in self.timed.extract_if(.., |(site, _)| *site == from) {
+                    env.tempo.note(site, env.now.monotonic - asked_at, env.now.monotonic);
+                }
                 self.awaited.retain(|site| *site != from);
                 if self.witness.is_some_and(|(site, life)| report.lives.get(&site) < Some(&life)) {
                     return;
@@ -139,7 +209,16 @@ impl Reader {
 
     /// Whether nothing after `chosen` can have been chosen before the read began.
     fn is_current(&self, chosen: Option<&Slot>, env: &Env) -> bool {
-        let not_ahead = self.evidence.iter().filter(|(_, Report { record, promised, .. })| {
+        self.is_shown_by(self.evidence.iter(), chosen, env)
+    }
+
+    fn is_shown_by<'a>(
+        &self,
+        evidence: impl Iterator<Item = &'a (SiteId, Report)>,
+        chosen: Option<&Slot>,
+        env: &Env,
+    ) -> bool {
+        let not_ahead = evidence.filter(|(_, Report { record, promised, .. })| {
             let open = record.open.as_ref().filter(|_| !removed(Rule::ReadsHeedOpenVersions));
             // An empty site with a later promise may have erased a later tombstone.
             let may_have_erased =
@@ -150,6 +229,18 @@ impl Reader {
         });
         let not_ahead: SiteSet = not_ahead.map(|(site, _)| *site).collect();
         not_ahead.len() >= env.layout(&self.survey.key).blocking_set()
+    }
+
+    /// What it finds was current at or after this time.
+    pub(super) fn began(&self) -> Duration {
+        self.began
+    }
+
+    /// For how long from its beginning sites hold back their votes on anything after `found`.
+    pub(super) fn lease_on(&self, found: &Slot, env: &Env) -> Option<Duration> {
+        let shortest = self.grants.iter().map(|(_, lease)| *lease).min()?;
+        let evidence = self.grants.iter().filter_map(|(position, _)| self.evidence.get(*position));
+        self.is_shown_by(evidence, Some(found), env).then_some(shortest)
     }
 
     /// The answer if it is at hand, or `Waiting` if only its splits are missing.
@@ -189,12 +280,17 @@ impl Reader {
                 None => false,
                 Some(Reading::Waiting) => true,
                 Some(found) => {
+                    if matches!((&found, &self.survey.held), (Reading::Found(slot, _), Some((held, _))) if slot.header.id == *held)
+                    {
+                        env.note(Note::CachedBody);
+                    }
                     env.note(if self.is_wide() { Note::WideRead } else { Note::FastRead });
                     return found;
                 }
             };
             let expecting = fetching || self.awaited.iter().any(|site| env.reaches(*site));
             if expecting && !self.is_late(fetching, env) {
+                self.hedge(env);
                 return Reading::Waiting;
             }
             if fetching {

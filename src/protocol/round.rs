@@ -127,7 +127,9 @@ impl Round {
     }
 
     pub(super) fn is_overdue(&self, env: &Env) -> bool {
-        env.now.monotonic >= self.phase_began + env.patience(self.moving_bytes)
+        let is_proposing = matches!(self.phase, Phase::Proposing { .. });
+        let lease = if is_proposing { env.lease(&self.survey.key) } else { Duration::ZERO };
+        env.now.monotonic >= self.phase_began + env.patience(self.moving_bytes) + lease
     }
 
     pub fn receive(&mut self, from: SiteId, message: KeyMessage, env: &Env) {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::front_end::{Eviction, Request};
 use super::{
@@ -218,6 +219,11 @@ impl<C: Client> Router<C> {
             }
         }
         self.groups.retain(|id, it| it.has_commands() || self.catalog.group(*id).is_some());
+    }
+
+    /// When [`Self::flush`] should be called at the latest.
+    pub fn next_alarm(&self) -> Option<Duration> {
+        self.groups.values().filter_map(FrontEnd::next_alarm).min()
     }
 
     pub fn is_idle(&self) -> bool {

@@ -22,6 +22,9 @@ pub enum Rule {
     SealMissingKeys,
     SeedOnlyOnce,
     CloseBeforeTheLastListing,
+    WithholdVotesUnderLease,
+    HonourLeasesAfterRestart,
+    BoundStaleness,
 }
 
 #[cfg(debug_assertions)]

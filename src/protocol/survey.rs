@@ -15,6 +15,8 @@ pub struct Survey {
     pub key: Key,
     pub tag: Uid,
     pub reports: BTreeMap<SiteId, Report>,
+    /// A body that was at hand from the start.
+    pub held: Option<(ValueId, Bytes)>,
     bodies: BTreeMap<ValueId, Gathering>,
 }
 
@@ -33,7 +35,7 @@ pub enum Fetched {
 
 impl Survey {
     pub fn new(key: Key, tag: Uid) -> Self {
-        Self { key, tag, reports: BTreeMap::new(), bodies: BTreeMap::new() }
+        Self { key, tag, reports: BTreeMap::new(), held: None, bodies: BTreeMap::new() }
     }
 
     /// Notes that `site` sends its splits of these versions unasked.
@@ -83,6 +85,11 @@ impl Survey {
     pub fn body(&self, header: &Header, env: &Env) -> Option<Bytes> {
         match header.body {
             Body::Inline(ref bytes) => Some(bytes.clone()),
+            Body::Coded { .. }
+                if let Some((_, body)) = self.held.as_ref().filter(|it| it.0 == header.id) =>
+            {
+                Some(body.clone())
+            }
             Body::Coded { length, checksum } => {
                 let splits = &self.bodies.get(&header.id)?.splits;
                 let body = env.code(&self.key).decode(splits, length as usize)?;

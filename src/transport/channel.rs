@@ -219,10 +219,16 @@ impl Sender {
         self.0.queue_small(&frames.collect::<Vec<_>>().concat());
     }
 
-    /// Never blocks, and may be called from any thread. A frame that the peer cannot read is dropped.
+    /// Never blocks, and may be called from any thread. A frame that the peer cannot read is
+    /// simplified, or else dropped.
     pub fn send(&self, frame: &Frame) {
         let outbox = &self.0;
         if !outbox.peer_reads(frame) {
+            if let Frame::Protocol(message) = frame
+                && let Some(message) = message.simplified()
+            {
+                self.send(&Frame::Protocol(message));
+            }
             return;
         }
         let bytes = wire::encode(outbox.epoch(), frame);

@@ -60,7 +60,7 @@ impl Frame {
     pub fn version(&self) -> u8 {
         match self {
             Self::Pulse(_) | Self::Catalog(_) | Self::Admitted => 2,
-            Self::Protocol(message) if message.concerns_moves() => 2,
+            Self::Protocol(message) if message.is_recent() => 2,
             _ => 1,
         }
     }

@@ -60,7 +60,11 @@ impl Port for Desk {
         let reply = Rc::new(RefCell::new(None));
         let (slot, session) = (reply.clone(), self.next_number());
         let finish = Box::new(move |result| *slot.borrow_mut() = Some(result));
-        self.calls.borrow_mut().push((key, command, Caller { session, refusals: 0, finish }));
+        self.calls.borrow_mut().push((
+            key,
+            command,
+            Caller { session, refusals: 0, staleness: Duration::ZERO, finish },
+        ));
         until(|| reply.borrow().is_some()).await;
         reply.take().unwrap()
     }

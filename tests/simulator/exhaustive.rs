@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use pando::plan::{Plan, SiteId};
 use pando::protocol::{
     Acceptor, Ballot, Batch, Env, Incarnation, Job, Key, KeyMessage, Message, Outcome, Output,
-    Peer, Progress, Reader, Reading, Round, Standing, Tuning, Uid, WallTime,
+    Peer, Progress, Reader, Reading, Round, Standing, Tuning, Uid, WallTime, Wants,
 };
 use stateright::{Checker, Model, Property};
 
@@ -125,12 +125,16 @@ impl Race {
             env.set_link(site, Some(std::time::Duration::from_millis(distance)));
         }
         let latest = state.chains.chosen.get(&self.key).and_then(|chain| chain.last());
-        let mut reader = Reader::start(self.key.clone(), usize::MAX, &mut env);
+        let mut reader = Reader::start(
+            self.key.clone(),
+            Wants { body_limit: usize::MAX, ..Wants::default() },
+            &mut env,
+        );
         loop {
             for (to, message) in sent(&mut env) {
                 let Peer::Site(site) = to else { continue };
                 let replies = self.deliver(&mut scratch, 8, site, message);
-                replies.into_iter().for_each(|reply| reader.receive(site, reply, &env));
+                replies.into_iter().for_each(|reply| reader.receive(site, reply, &mut env));
             }
             match reader.advance(&mut env) {
                 Reading::Waiting => {}

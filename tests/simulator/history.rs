@@ -19,6 +19,8 @@ pub struct Seen {
     pub front_end: usize,
     pub session: u64,
     pub began: i64,
+    /// A read may return what was current this long before it began.
+    pub staleness: i64,
     /// A front-end's crash counts as `Unconfirmed`.
     pub result: Option<(i64, Result<Receipt, Failure>)>,
 }
@@ -67,9 +69,12 @@ pub fn check_history(key: &Key, seen: &[Seen], changes: &[Receipt]) -> Result<()
                 ensure!(failure.may_be_applied(), "a command was applied after TRYAGAIN\n{seen:?}")
             }
         }
-        let before = placed
-            .iter()
-            .filter(|(other, ended, _)| *ended < seen.began || other.session == seen.session);
+        let before = placed.iter().filter(|(other, ended, _)| {
+            // A stale read still sees its own connection's writes.
+            let is_bound =
+                other.session == seen.session && (seen.staleness == 0 || other.op != Op::Get);
+            *ended < seen.began - seen.staleness || is_bound
+        });
         let earliest = before.map(|(.., position)| *position).max().unwrap_or(0);
         let explains = |state: &usize| {
             result.is_ok_and(|it| seen.op.apply(states[*state]) == (states[*state], it.reply))
@@ -81,7 +86,7 @@ pub fn check_history(key: &Key, seen: &[Seen], changes: &[Receipt]) -> Result<()
         let position = position.with_context(|| {
             format!("the history is not linearizable\n{id}: {seen:?}\n{states:?}")
         })?;
-        if result.is_ok() {
+        if result.is_ok() && seen.staleness == 0 {
             placed.push((seen, ended, position));
         }
     }

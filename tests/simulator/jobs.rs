@@ -1,5 +1,7 @@
 //! What clients and operators ask of the front-ends.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use pando::mover::{Advance, Mover, Setback};
 use pando::plan::Plan;
@@ -11,6 +13,7 @@ use crate::bank::{self, Entry, Job};
 use crate::desk::Clerk;
 use crate::history::Seen;
 use crate::process::Process;
+use crate::register::Op;
 use crate::workload::{Caller, Request};
 use crate::world::World;
 
@@ -80,7 +83,11 @@ impl World {
             let Process::FrontEnd(router, _) = &mut self.nodes[node].process else { break };
             let (id, results) = (request.id, self.results.clone());
             let finish = Box::new(move |reply| results.borrow_mut().push((id, reply)));
-            let caller = Caller { session, refusals: self.rng.random_range(0..3), finish };
+            let may_be_stale = request.op == Op::Get && self.rng.random_bool(self.stale_share);
+            let staleness =
+                Duration::from_millis(if may_be_stale { self.rng.random_range(1..400) } else { 0 });
+            let caller =
+                Caller { session, refusals: self.rng.random_range(0..3), staleness, finish };
             router.submit(key.clone(), request.command(), caller);
             let began = self.now as i64;
             self.seen.push(Seen {
@@ -89,6 +96,7 @@ impl World {
                 front_end: node,
                 session,
                 began,
+                staleness: staleness.as_micros() as i64,
                 result: None,
             });
         }

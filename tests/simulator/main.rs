@@ -103,6 +103,9 @@ mod is_caught_without {
         rebuilding_an_empty_site: RebuildBeforeVoting,
         a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum,
         sealing_missing_keys: SealMissingKeys,
+        withholding_votes_under_a_lease: WithholdVotesUnderLease,
+        honouring_leases_after_a_restart: HonourLeasesAfterRestart,
+        a_bound_on_staleness: BoundStaleness,
         seeding_only_once: SeedOnlyOnce,
         closing_before_the_last_listing: CloseBeforeTheLastListing,
     }

@@ -38,6 +38,7 @@ fn keyspaces(sites: &[Region], chance: f64, rng: &mut SmallRng) -> Vec<KeyspaceE
             faults: Some(faults),
             data_splits: Some(data_splits),
             quorums: Some(quorums),
+            lease_ms: rng.random_bool(0.5).then(|| rng.random_range(50..400)),
             ..KeyspaceEntry::default()
         }
     });
@@ -54,7 +55,7 @@ fn front_ends(count: usize, sites: &[Region], rng: &mut SmallRng) -> Vec<FrontEn
 
 fn plan_on(sites: Vec<Region>, apps: usize, rng: &mut SmallRng) -> PlanFile {
     let (faults, data_splits, quorums) = random_shape(sites.len(), rng);
-    let (front_ends, keyspaces) = (front_ends(apps, &sites, rng), keyspaces(&sites, 0.2, rng));
+    let (front_ends, keyspaces) = (front_ends(apps, &sites, rng), keyspaces(&sites, 0.3, rng));
     PlanFile {
         faults,
         sites,

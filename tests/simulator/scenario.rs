@@ -204,6 +204,7 @@ fn random_tuning(rng: &mut SmallRng) -> Tuning {
         slack: ms(60),
         compare_interval: ms(300),
         scrub_interval: ms(1000),
+        cache_bytes: *[0, 4000, 1 << 20, 1 << 20].choose(rng).unwrap(),
         ..Tuning::default()
     }
 }

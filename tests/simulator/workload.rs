@@ -116,6 +116,7 @@ pub struct Caller {
     pub session: u64,
     /// How often it turns a large reply down before it has room.
     pub refusals: u32,
+    pub staleness: Duration,
     pub finish: Box<dyn FnOnce(Reply)>,
 }
 
@@ -135,6 +136,10 @@ impl Client for Caller {
 
     fn is_gone(&self) -> bool {
         false
+    }
+
+    fn max_staleness(&self) -> Option<Duration> {
+        Some(self.staleness)
     }
 
     fn finish(self, result: Result<Bytes, Failure>) {

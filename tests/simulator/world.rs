@@ -82,6 +82,8 @@ pub struct World {
     pub seen: Vec<Seen>,
     pub journal: Journal,
     pub results: Results,
+    /// Of the reads, those that allow staleness.
+    pub stale_share: f64,
     pub events_run: u64,
     /// No clock has shown a later time than this.
     pub latest_wall: u64,
@@ -116,6 +118,7 @@ impl World {
             one_way: (0..count)
                 .map(|_| (0..count).map(|_| rng.random_range(MS..25 * MS)).collect())
                 .collect(),
+            stale_share: if rng.random_bool(0.15) { 0.6 } else { 0.0 },
             rng,
             now: 0,
             newest: first.clone(),

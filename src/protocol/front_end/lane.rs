@@ -5,19 +5,14 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use bytes::Bytes;
-
+use super::reads::Read;
 use super::request::{Request, Room};
 use super::write::{Write, Written};
 use super::{Client, Failure, Routing, Wait};
 use crate::plan::SiteId;
 use crate::protocol::env::transfer_time;
-use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::seal::MOVED;
-use crate::protocol::{
-    Env, Found, Key, KeyMessage, Note, Reader, Reading, Slot, Uid, Value, WORK_AT_A_STRETCH,
-    WallTime,
-};
+use crate::protocol::{Env, Key, KeyMessage, Uid};
 
 const MAX_BATCH_COMMANDS: usize = 4096;
 const MAX_BATCH_BYTES: usize = 1 << 20;
@@ -41,12 +36,12 @@ pub enum Eviction {
 }
 
 pub struct Lane<C> {
-    key: Key,
-    waiting: VecDeque<Request<C>>,
+    pub(super) key: Key,
+    pub(super) waiting: VecDeque<Request<C>>,
     pub obstacle: Obstacle,
     /// Set while the commands that follow the key are on their way out of the lane.
     pub eviction: Option<Eviction>,
-    reads: BTreeMap<Uid, (Reader, Vec<Request<C>>)>,
+    pub(super) reads: BTreeMap<Uid, Read<C>>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<Request<C>>>)>,
     write_began: Duration,
@@ -79,7 +74,7 @@ impl<C: Client> Lane<C> {
             && self.stragglers.is_none()
     }
 
-    fn put_back(&mut self, requests: impl DoubleEndedIterator<Item = Request<C>>) {
+    pub(super) fn put_back(&mut self, requests: impl DoubleEndedIterator<Item = Request<C>>) {
         requests.rev().for_each(|request| self.waiting.push_front(request));
     }
 
@@ -89,7 +84,7 @@ impl<C: Client> Lane<C> {
 
     fn in_flight(&self) -> impl Iterator<Item = &Request<C>> {
         let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
-        self.reads.values().flat_map(|(_, requests)| requests).chain(writing)
+        self.reads.values().flat_map(|read| &read.requests).chain(writing)
     }
 
     /// Ends an eviction, once none of its commands can take effect here any more.
@@ -102,8 +97,8 @@ impl<C: Client> Lane<C> {
         if writing.any(Request::follows_its_key) {
             return None;
         }
-        for (_, requests) in std::mem::take(&mut self.reads).into_values() {
-            self.put_back(requests.into_iter());
+        for read in std::mem::take(&mut self.reads).into_values() {
+            self.put_back(read.requests.into_iter());
         }
         let (evicted, staying): (Vec<_>, Vec<_>) =
             self.waiting.drain(..).partition(Request::follows_its_key);
@@ -112,9 +107,11 @@ impl<C: Client> Lane<C> {
     }
 
     pub fn start_work(&mut self, routing: &mut Routing, env: &mut Env) {
-        if self.waiting.is_empty() {
-            return;
-        }
+        while !self.waiting.is_empty() && self.start_some(routing, env) {}
+    }
+
+    /// Returns whether any commands ended at once, so that those behind them may start.
+    fn start_some(&mut self, routing: &mut Routing, env: &mut Env) -> bool {
         let layout = env.layout(&self.key);
         let may_read = env.reachable(&layout) >= layout.quorums.phase1a;
         let has_write_quorum = may_read && env.reachable(&layout) >= layout.quorums.phase2;
@@ -122,7 +119,8 @@ impl<C: Client> Lane<C> {
         let mut may_write = has_write_quorum && self.write.is_none() && self.stragglers.is_none();
         let mut blocked: BTreeSet<u64> = self.in_flight().map(|it| it.client.session()).collect();
         let (mut readers, mut writers) = (BTreeSet::new(), BTreeSet::new());
-        let mut lacking_room = BTreeSet::new();
+        let (mut lacking_room, mut recalling, mut recalled) =
+            (BTreeSet::new(), BTreeSet::new(), Vec::new());
         let (mut reads, mut batch, mut batch_bytes) = (Vec::new(), Vec::new(), 0);
 
         for mut request in std::mem::take(&mut self.waiting) {
@@ -148,7 +146,14 @@ impl<C: Client> Lane<C> {
                 self.obstacle != Obstacle::None && request.command.waits_for_intents();
             let is_evicted = self.eviction.is_some() && request.follows_its_key();
             let is_free = !is_obstructed && !is_evicted && !blocked.contains(&session);
-            if is_free && !in_batch && may_read {
+            let may_recall = is_free && !in_batch && !readers.contains(&session);
+            let is_free = is_free && !recalling.contains(&session);
+            if let Some(warrant) =
+                may_recall.then(|| self.warrant(&request, &routing.memory, env)).flatten()
+            {
+                recalling.insert(session);
+                recalled.push((request, warrant));
+            } else if is_free && !in_batch && may_read {
                 readers.insert(session);
                 request.client.waits_for(Wait::NearRead);
                 reads.push(request);
@@ -169,20 +174,22 @@ impl<C: Client> Lane<C> {
             }
         }
 
-        if let Some(body_limit) = reads.iter().map(Request::body_limit).max() {
-            let reader = Reader::start(self.key.clone(), body_limit, env);
-            self.reads.insert(reader.tag(), (reader, reads));
+        if !reads.is_empty() {
+            self.start_read(reads, &routing.memory, env);
         }
+        let mut has_ended = !recalled.is_empty() && self.recall(recalled, &routing.memory, env);
         if !batch.is_empty() {
             let commands = batch.iter().map(|request| request.command.clone()).collect();
             let write = Write::start(self.key.clone(), commands, routing, env);
+            if !write.is_on_fast_path() {
+                batch.iter_mut().for_each(|request| request.client.waits_for(Wait::Retry));
+            }
             self.write = Some((write, batch.into_iter().map(Some).collect()));
             self.write_began = env.now.monotonic;
             // One that needs no Phase 1 proposes at once.
-            if self.drive_write(env, |write, env| write.advance(routing, env)) {
-                self.start_work(routing, env);
-            }
+            has_ended |= self.drive_write(routing, env, Write::advance);
         }
+        has_ended
     }
 
     /// Returns whether a read or the batch ended.
@@ -194,26 +201,30 @@ impl<C: Client> Lane<C> {
         env: &mut Env,
     ) -> bool {
         if let KeyMessage::Report { tag, .. }
+        | KeyMessage::Granted { tag, .. }
         | KeyMessage::Split { tag, .. }
         | KeyMessage::Refused { tag, .. } = message
-            && let Some((reader, _)) = self.reads.get_mut(&tag)
+            && let Some(read) = self.reads.get_mut(&tag)
         {
-            reader.receive(from, message, env);
-            return self.advance_read(tag, env);
+            read.reader.receive(from, message, env);
+            return self.advance_read(tag, &mut routing.memory, env);
         }
-        self.drive_write(env, |write, env| write.receive(from, message, routing, env))
+        self.drive_write(routing, env, |write, routing, env| {
+            write.receive(from, message, routing, env)
+        })
     }
 
     /// Returns whether the batch ended.
     fn drive_write(
         &mut self,
+        routing: &mut Routing,
         env: &mut Env,
-        step: impl FnOnce(&mut Write, &mut Env) -> Option<Written>,
+        step: impl FnOnce(&mut Write, &mut Routing, &mut Env) -> Option<Written>,
     ) -> bool {
         let Some((write, requests)) = &mut self.write else { return false };
-        let attempt = write.attempt();
-        let written = step(write, env);
-        if write.attempt() > attempt {
+        let was_on_fast_path = write.is_on_fast_path();
+        let written = step(write, routing, env);
+        if was_on_fast_path && !write.is_on_fast_path() {
             requests.iter_mut().flatten().for_each(|it| it.client.waits_for(Wait::Retry));
         }
         let Some(written) = written else { return false };
@@ -221,87 +232,14 @@ impl<C: Client> Lane<C> {
         if expected > 1 && now > self.write_began + 10 * STRAGGLER_WAIT {
             self.stragglers = Some((expected, now + STRAGGLER_WAIT));
         }
+        // So that a client which allows staleness still reads its own writes.
+        routing.memory.outdate(&self.key);
+        self.outdate_reads();
         self.finish_write(written);
         true
     }
 
-    fn advance_read(&mut self, tag: Uid, env: &mut Env) -> bool {
-        let Some((reader, requests)) = self.reads.get_mut(&tag) else { return false };
-        let reading = reader.advance(env);
-        if matches!(reading, Reading::Waiting) {
-            if reader.is_wide() {
-                requests.iter_mut().for_each(|request| request.client.waits_for(Wait::WideRead));
-            }
-            return false;
-        }
-        let Some((_, mut requests)) = self.reads.remove(&tag) else { return false };
-        match reading {
-            Reading::Nothing => self.answer_reads(requests, None, None, env),
-            Reading::Found(slot, body) if !slot.header.has_expired(env.now.wall) => {
-                self.answer_reads(requests, Some(&slot), body.as_ref(), env);
-            }
-            Reading::Found(..) if removed(Rule::CommitExpiryBeforeReporting) => {
-                self.answer_reads(requests, None, None, env);
-            }
-            _ => {
-                env.note(Note::ReadThroughWrite);
-                requests.iter_mut().for_each(|request| request.needs_write_path = true);
-                self.put_back(requests.into_iter());
-            }
-        }
-        true
-    }
-
-    fn answer_reads(
-        &mut self,
-        requests: Vec<Request<C>>,
-        slot: Option<&Slot>,
-        body: Option<&Bytes>,
-        env: &Env,
-    ) {
-        let value = slot.and_then(|slot| Value::of(&slot.header, body));
-        let revision = slot.map(|slot| slot.header.revision).unwrap_or_default();
-        let has_history = slot.is_some_and(|slot| slot.header.latest_stamp() > WallTime(0));
-        let is_sealed = value.as_ref().is_some_and(Value::is_seal);
-        let mut spent = Duration::ZERO;
-        let length = slot.map_or(0, |slot| slot.header.coded_len());
-        let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
-        for mut request in requests {
-            let session = request.client.session();
-            if is_sealed && request.follows_its_key() {
-                self.eviction = Some(Eviction::Sealed);
-                deferred.push(request);
-                continue;
-            }
-            let wants_body = request.command.needs_data && value.is_some();
-            let can_run = spent < WORK_AT_A_STRETCH
-                && !deferred_sessions.contains(&session)
-                && (!wants_body || request.find_room(length) && body.is_some());
-            let found = Found {
-                key: &self.key,
-                value: value.as_ref(),
-                revision,
-                has_history,
-                now: env.now.wall,
-            };
-            match can_run.then(|| request.command.apply(found, &*env.machine)) {
-                Some(Some(applied)) => {
-                    spent += applied.spent;
-                    request.client.finish(Ok(applied.reply));
-                }
-                not_run => {
-                    if not_run.is_some() {
-                        self.meet_obstacle();
-                    }
-                    deferred_sessions.insert(session);
-                    deferred.push(request);
-                }
-            }
-        }
-        self.put_back(deferred.into_iter());
-    }
-
-    fn meet_obstacle(&mut self) {
+    pub(super) fn meet_obstacle(&mut self) {
         if self.obstacle == Obstacle::None {
             self.obstacle = Obstacle::Met;
         }
@@ -335,10 +273,8 @@ impl<C: Client> Lane<C> {
 
     /// Returns whether the lane may be able to start something, or has become idle.
     pub fn tick(&mut self, routing: &mut Routing, env: &mut Env) -> bool {
-        for tag in self.reads.keys().copied().collect::<Vec<_>>() {
-            self.advance_read(tag, env);
-        }
-        self.drive_write(env, |write, env| write.advance(routing, env));
+        self.advance_reads(routing, env);
+        self.drive_write(routing, env, Write::advance);
         self.stragglers.take_if(|(_, until)| *until <= env.now.monotonic);
         self.expire(env);
         !self.waiting.is_empty() || self.eviction.is_some() || self.is_idle()
@@ -348,13 +284,15 @@ impl<C: Client> Lane<C> {
         let layout = env.layout(&self.key);
         let has_quorum = env.reachable(&layout) >= layout.working_set();
         let failure = if has_quorum { Failure::TooSlow } else { Failure::NoQuorum };
-        let read_bytes = self.reads.values().map(|(reader, _)| reader.moving_bytes());
+        let read_bytes = self.reads.values().map(|read| read.reader.moving_bytes());
         let bytes =
             read_bytes.chain(self.write.iter().map(|(write, _)| write.moving_bytes())).max();
         // Aborting the transaction of a dead sidecar takes most of a deadline by itself.
         let clearing =
             if self.obstacle == Obstacle::None { Duration::ZERO } else { 2 * env.tuning.deadline };
-        let grace = has_quorum.then(|| transfer_time(bytes.unwrap_or_default()) + clearing);
+        let grace = has_quorum.then(|| {
+            transfer_time(bytes.unwrap_or_default()) + clearing + 2 * env.lease(&self.key)
+        });
 
         if let Some((write, requests)) = &mut self.write {
             let mut any_overdue = false;
@@ -373,11 +311,11 @@ impl<C: Client> Lane<C> {
                 self.put_back(requests.into_iter().flatten());
             }
         }
-        for (_, requests) in self.reads.values_mut() {
+        for Read { requests, .. } in self.reads.values_mut() {
             let overdue = requests.extract_if(.., |request| request.age(grace, env.now.monotonic));
             overdue.for_each(|request| request.client.finish(Err(failure)));
         }
-        self.reads.retain(|_, (_, requests)| !requests.is_empty());
+        self.reads.retain(|_, read| read.is_renewal || !read.requests.is_empty());
         for mut request in std::mem::take(&mut self.waiting) {
             if request.age(grace, env.now.monotonic) {
                 request.client.finish(Err(failure));

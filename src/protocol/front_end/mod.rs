@@ -1,16 +1,19 @@
 //! A group's front-end: turns commands into reads and writes, in order for each client and key.
 
 mod lane;
+mod memory;
+mod reads;
 mod request;
 mod routing;
 mod write;
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Env, Key, Message, Peer};
+use super::{Env, Key, KeyMessage, Message, Peer};
 use crate::plan::{Region, SiteId};
 pub(super) use lane::Eviction;
 use lane::{Lane, Obstacle};
@@ -31,6 +34,11 @@ pub trait Client {
     /// Nobody will take the reply, so a read that waits for room can be dropped.
     fn is_gone(&self) -> bool;
 
+    /// How old a value its read may return. `None` leaves that to the key's keyspace.
+    fn max_staleness(&self) -> Option<Duration> {
+        Some(Duration::ZERO)
+    }
+
     /// Hears what the command waits for from now on, perhaps repeatedly.
     fn waits_for(&mut self, _: Wait) {}
 
@@ -47,7 +55,7 @@ pub enum Wait {
     NearRead,
     WideRead,
     Write,
-    /// A later attempt of the write, after a conflict or silence.
+    /// The write, through a leader or in a later attempt.
     Retry,
     /// Its key, which is moving to a new plan.
     Move,
@@ -107,12 +115,34 @@ impl<C: Client> FrontEnd<C> {
     }
 
     pub fn receive(&mut self, from: Peer, message: Message) {
-        if let (Peer::Site(site), Message::Key(key, message)) = (from, message)
-            && self.env.layout(&key).sites.contains(&site)
+        let (Peer::Site(site), Message::Key(key, message)) = (from, message) else { return };
+        if let KeyMessage::Revoke { tag } = message {
+            self.routing.memory.outdate(&key);
+            self.lanes.get_mut(&key).into_iter().for_each(Lane::outdate_reads);
+            self.env.send(from, &key, KeyMessage::Release { tag });
+        } else if self.env.layout(&key).sites.contains(&site)
             && let Some(lane) = self.lanes.get_mut(&key)
             && lane.receive(site, message, &mut self.routing, &mut self.env)
         {
             self.stirred.insert(key);
+        }
+    }
+
+    /// When [`Self::flush`] should be called at the latest.
+    pub(super) fn next_alarm(&self) -> Option<Duration> {
+        self.env.alarms.peek().map(|Reverse((due, _))| *due)
+    }
+
+    fn ring_alarms(&mut self) {
+        while let Some(Reverse((due, key))) = self.env.alarms.peek() {
+            let lane = self.lanes.get_mut(key).filter(|lane| lane.is_reading());
+            if lane.is_some() && *due > self.env.now.monotonic {
+                return;
+            }
+            let Some(Reverse((_, key))) = self.env.alarms.pop() else { return };
+            if lane.is_some_and(|lane| lane.advance_reads(&mut self.routing, &mut self.env)) {
+                self.stirred.insert(key);
+            }
         }
     }
 
@@ -153,6 +183,7 @@ impl<C: Client> FrontEnd<C> {
 
     /// Starts all that can start. Commands submitted since the last call share their rounds.
     pub fn flush(&mut self) {
+        self.ring_alarms();
         while let Some(key) = self.stirred.pop_first() {
             let Some(lane) = self.lanes.get_mut(&key) else { continue };
             if lane.obstacle == Obstacle::Met {

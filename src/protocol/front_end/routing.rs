@@ -1,10 +1,11 @@
-//! What a front-end remembers of keys between writes, to choose where the next batch goes first.
+//! What a front-end remembers of keys between commands, to choose where the next goes first.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::memory::Memory;
 use crate::plan::Region;
 use crate::protocol::{Env, Key, Receipt, Replies, SMALL_BODY_BYTES, Slot, ValueId, WallTime};
 
@@ -15,6 +16,7 @@ const KEPT_OVERHEAD_BYTES: usize = 768;
 
 pub struct Routing {
     pub region: Region,
+    pub memory: Memory,
     /// Keys whose writes go straight to the leader, and until when.
     contended: BTreeMap<Key, Duration>,
     kept: BTreeMap<Key, Kept>,
@@ -31,8 +33,8 @@ pub struct Kept {
 
 impl Routing {
     pub fn new(region: Region) -> Self {
-        let (contended, kept, kept_order, kept_bytes) = Default::default();
-        Self { region, contended, kept, kept_order, kept_bytes }
+        let (memory, contended, kept, kept_order, kept_bytes) = Default::default();
+        Self { region, memory, contended, kept, kept_order, kept_bytes }
     }
 
     pub fn is_idle(&self) -> bool {

@@ -79,8 +79,9 @@ impl Write {
         self.exposed
     }
 
-    pub fn attempt(&self) -> u32 {
-        self.batch.attempt
+    /// Whether it is on its first attempt, and needs no leader.
+    pub fn is_on_fast_path(&self) -> bool {
+        self.batch.attempt == 0 && !matches!(self.route, Route::Leader(_))
     }
 
     pub fn moving_bytes(&self) -> usize {
@@ -118,11 +119,12 @@ impl Write {
     }
 
     fn patience(&self, env: &Env) -> Duration {
+        let one_round = env.patience(self.moving_bytes) + env.lease(&self.key);
         match self.route {
             Route::Resting => env.tuning.slack / 4,
             // It may have to finish one version, run Phase 1 and write another back first.
-            Route::Leader(_) => env.patience(self.moving_bytes) + env.patience(0),
-            _ => env.patience(self.moving_bytes),
+            Route::Leader(_) => one_round + env.patience(0),
+            _ => one_round,
         }
     }
 
@@ -215,7 +217,7 @@ impl Write {
     }
 
     fn succeed(&self, replies: Vec<Bytes>, env: &mut Env) -> Written {
-        if self.batch.attempt == 0 && !matches!(self.route, Route::Leader(_)) {
+        if self.is_on_fast_path() {
             env.note(Note::FastWrite);
         }
         Written::Replies(replies)

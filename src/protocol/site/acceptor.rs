@@ -1,5 +1,6 @@
 //! The Paxos acceptor: every rule about what a site promises, accepts, reports and drops.
 
+use super::leases::{Leases, Votes};
 use super::ledger::Ledger;
 use super::promises::Promises;
 use super::superseded::Superseded;
@@ -18,9 +19,18 @@ pub struct Acceptor<S> {
     pub(super) ledger: Ledger<S>,
     pub(super) promises: Promises,
     superseded: Superseded,
+    leases: Leases,
 }
 
 type Stored<T = ()> = Result<T, StoreError>;
+
+/// What a reader asks for.
+struct Wish {
+    tag: Uid,
+    body_limit: u32,
+    held: Option<ValueId>,
+    wants_lease: bool,
+}
 
 fn is_closed(key: &Key, env: &Env) -> bool {
     env.tenure(key) == Tenure::Closed && !removed(Rule::CloseBeforeTheLastListing)
@@ -33,7 +43,13 @@ impl<S: Store> Acceptor<S> {
         if !removed(Rule::PromisesSurviveRestart) {
             promises.raise_floor(Ballot::at(ledger.meta().ceiling));
         }
-        Ok(Self { site, ledger, promises, superseded: Superseded::default() })
+        Ok(Self {
+            site,
+            ledger,
+            promises,
+            superseded: Superseded::default(),
+            leases: Leases::default(),
+        })
     }
 
     pub fn store(&mut self) -> &mut S {
@@ -56,7 +72,10 @@ impl<S: Store> Acceptor<S> {
         self.ledger.store.record(key)
     }
 
-    pub(super) fn tick(&mut self, env: &Env) {
+    pub(super) fn tick(&mut self, env: &mut Env) {
+        for (key, votes) in self.leases.tick(env) {
+            self.vote(&key, votes, env);
+        }
         self.promises.forget_before(env.now.wall.minus(env.tuning.retention));
         self.superseded.trim(env.now.monotonic);
     }
@@ -64,7 +83,17 @@ impl<S: Store> Acceptor<S> {
     /// Handles a message that is meant for an acceptor, and ignores any other.
     pub fn receive(&mut self, from: Peer, key: &Key, message: KeyMessage, env: &mut Env) -> Stored {
         match message {
-            KeyMessage::Read { tag, body_limit } => self.read(from, key, tag, body_limit, env),
+            KeyMessage::Read { tag, body_limit } => {
+                self.read(from, key, Wish { tag, body_limit, held: None, wants_lease: false }, env)
+            }
+            KeyMessage::Reread { tag, body_limit, held, wants_lease } => {
+                self.read(from, key, Wish { tag, body_limit, held, wants_lease }, env)
+            }
+            KeyMessage::Release { tag } if let Peer::FrontEnd(holder) = from => {
+                let votes = self.leases.release(key, holder, tag, env);
+                self.vote(key, votes, env);
+                Ok(())
+            }
             KeyMessage::Fetch { tag, value } => {
                 let split = self.sound_split(key, value, env)?;
                 env.send(from, key, KeyMessage::Split { tag, value, split });
@@ -98,7 +127,8 @@ impl<S: Store> Acceptor<S> {
         })
     }
 
-    fn read(&mut self, from: Peer, key: &Key, tag: Uid, body_limit: u32, env: &mut Env) -> Stored {
+    fn read(&mut self, from: Peer, key: &Key, wish: Wish, env: &mut Env) -> Stored {
+        let Wish { tag, body_limit, held, wants_lease } = wish;
         let report = self.report(key)?;
         if report.record.is_empty() && is_closed(key, env) {
             // It may have been created in its new group, without a seal in this one.
@@ -108,10 +138,27 @@ impl<S: Store> Acceptor<S> {
         if report.record.stored_splits().next().is_some() {
             self.superseded.note_reader(key);
         }
-        let wanted =
-            report.record.stored_splits().filter(|it| it.coded_len() <= body_limit as usize);
+        let wanted = report
+            .record
+            .stored_splits()
+            .filter(|it| it.coded_len() <= body_limit as usize && Some(it.id) != held);
         let splits = self.split_messages(key, tag, wanted, env)?;
-        env.send(from, key, KeyMessage::Report { tag, report });
+        let lease = match from {
+            Peer::FrontEnd(holder) if wants_lease && report.record.open.is_none() => {
+                self.leases.grant(key, holder, tag, env)
+            }
+            _ => None,
+        };
+        env.send(
+            from,
+            key,
+            match lease {
+                Some(lease) => {
+                    KeyMessage::Granted { tag, report, lease_ms: lease.as_millis() as u32 }
+                }
+                None => KeyMessage::Report { tag, report },
+            },
+        );
         splits.into_iter().for_each(|split| env.send(from, key, split));
         Ok(())
     }
@@ -267,14 +314,19 @@ impl<S: Store> Acceptor<S> {
         let votes = front_ends.iter().map(|front_end| {
             (Peer::FrontEnd(*front_end), KeyMessage::Vote { ballot, header: header.clone() })
         });
-        for (to, vote) in votes.chain([accepted]) {
+        let votes = self.leases.screen(key, votes.chain([accepted]).collect(), env);
+        self.vote(key, votes, env);
+        Ok(())
+    }
+
+    fn vote(&mut self, key: &Key, votes: Votes, env: &mut Env) {
+        for (to, vote) in votes {
             if removed(Rule::SyncBeforeAcknowledging) {
                 env.send(to, key, vote);
             } else {
                 self.ledger.send_when_durable(to, Message::Key(key.clone(), vote), env);
             }
         }
-        Ok(())
     }
 
     /// Makes `chosen` the record's `done` if it is newer. Only here is an old split let go.

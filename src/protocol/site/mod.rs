@@ -7,6 +7,7 @@ mod delegate;
 mod digests;
 mod erase;
 mod leader;
+mod leases;
 mod ledger;
 mod listing;
 mod promises;
@@ -361,7 +362,7 @@ fn reply_tag(message: &KeyMessage) -> Option<Uid> {
 
 fn refuse(from: Peer, key: &Key, request: KeyMessage, env: &mut Env) {
     let (to, tag) = match request {
-        KeyMessage::Read { tag, .. } => (from, tag),
+        KeyMessage::Read { tag, .. } | KeyMessage::Reread { tag, .. } => (from, tag),
         KeyMessage::Prepare { ballot, delegate, .. } => {
             (delegate.map_or(from, Peer::Site), ballot.id)
         }

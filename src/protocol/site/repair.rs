@@ -10,7 +10,7 @@ use super::{Acceptor, Standing, Store, StoreError};
 use crate::plan::SiteId;
 use crate::protocol::{
     Batch, Env, Key, KeyMessage, Note, Peer, Reader, Reading, Record, Slot, Split, Tenure, Uid,
-    Version,
+    Version, Wants,
 };
 
 /// Callers stop finding work at this backlog, and add at most a page beyond it.
@@ -133,7 +133,9 @@ impl Repairs {
             self.queued_keys.remove(&key);
             self.pace.spend(bytes.max(LEAST_COST_BYTES), env.tuning.repair_bytes_per_second, env);
             running_bytes += bytes;
-            let mut reader = Reader::start(key.clone(), if has_room { usize::MAX } else { 0 }, env);
+            let body_limit = if has_room { usize::MAX } else { 0 };
+            let mut reader =
+                Reader::start(key.clone(), Wants { body_limit, ..Wants::default() }, env);
             if let Some(life) = life {
                 reader = reader.trusting_only_witnesses_of(patient.site, *life);
             }

@@ -1,0 +1,136 @@
+//! What a front-end remembers of the values that it has read.
+//!
+//! A remembered body spares a read its transfer. Under a lease, or for a client that allows
+//! staleness, the memory answers by itself.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::{Env, INTENT_KIND, Key, Note, Replies, Slot, ValueId};
+
+/// A shorter body costs about as much to send as the headers do.
+const WORTH_CACHING_BYTES: usize = 2048;
+const MEMO_OVERHEAD_BYTES: usize = 768;
+
+/// Allows for a clock that runs up to a tenth slower than any other.
+fn by_own_clock(span: Duration) -> Duration {
+    span / 10 * 9
+}
+
+#[derive(Default)]
+pub struct Memory {
+    memos: BTreeMap<Key, (u64, Memo)>,
+    /// Least recently used first.
+    by_use: BTreeMap<u64, Key>,
+    uses: u64,
+    bytes: usize,
+}
+
+#[derive(Clone)]
+pub struct Memo {
+    /// `None` if the key held nothing.
+    pub slot: Option<Slot>,
+    pub body: Option<Bytes>,
+    /// It was current at or after this time. `None` once this front-end has heard of a write.
+    pub seen_at: Option<Duration>,
+    /// From `seen_at`.
+    pub lease: Duration,
+}
+
+/// On what grounds the memory can answer.
+pub struct Warrant {
+    pub note: Note,
+    /// It is time to read the key again, so that the next read need not wait.
+    pub is_ageing: bool,
+}
+
+impl Memo {
+    fn size(&self, key: &Key) -> usize {
+        let replies =
+            self.slot.iter().flat_map(|slot| &slot.header.recent).map(|it| match &it.replies {
+                Replies::Inline(replies) => {
+                    size_of_val(it)
+                        + replies.iter().map(|it| it.len() + size_of::<Bytes>()).sum::<usize>()
+                }
+                _ => size_of_val(it),
+            });
+        MEMO_OVERHEAD_BYTES
+            + key.name().len()
+            + self.body.as_ref().map_or(0, Bytes::len)
+            + replies.sum::<usize>()
+    }
+
+    pub fn warrant(&self, needs_data: bool, staleness: Duration, env: &Env) -> Option<Warrant> {
+        let age = env.now.monotonic - self.seen_at?;
+        if self.slot.as_ref().is_some_and(|it| {
+            it.header.has_expired(env.now.wall) || needs_data && self.body.is_none()
+        }) {
+            return None;
+        }
+        let staleness = if removed(Rule::BoundStaleness) { 4 * staleness } else { staleness };
+        let mut grounds =
+            [(Note::LeasedRead, self.lease), (Note::StaleRead, staleness)].into_iter();
+        let (note, span) = grounds.find(|(_, span)| age < by_own_clock(*span))?;
+        Some(Warrant { note, is_ageing: age > span / 2 })
+    }
+}
+
+impl Memory {
+    pub fn get(&self, key: &Key) -> Option<&Memo> {
+        self.memos.get(key).map(|(_, memo)| memo)
+    }
+
+    pub fn body(&self, key: &Key) -> Option<(ValueId, Bytes)> {
+        let memo = self.get(key)?;
+        let header = &memo.slot.as_ref().filter(|slot| slot.header.coded_len() > 0)?.header;
+        Some((header.id, memo.body.clone()?))
+    }
+
+    /// Keeps what a read found if that may be of use, and else forgets the key.
+    pub fn keep(&mut self, key: &Key, mut memo: Memo, is_staleness_allowed: bool, env: &Env) {
+        let value = memo.slot.as_ref().and_then(|slot| slot.header.value.as_ref());
+        // A missing key can be created in a later plan without a vote in this one.
+        if value.is_none() {
+            memo.lease = Duration::ZERO;
+        }
+        let is_plain = value.is_none_or(|it| it.kind != INTENT_KIND)
+            && !memo.slot.iter().any(|it| it.header.is_seal());
+        let is_useful = is_staleness_allowed
+            || !memo.lease.is_zero()
+            || memo.body.as_ref().is_some_and(|body| body.len() >= WORTH_CACHING_BYTES);
+        if self.get(key).is_some_and(|known| memo.seen_at.is_some() && known.seen_at > memo.seen_at)
+        {
+            return;
+        }
+        self.forget(key);
+        let budget = env.tuning.cache_bytes / env.catalog.groups().count();
+        if is_plain && is_useful && memo.size(key) <= budget / 2 {
+            self.uses += 1;
+            self.bytes += memo.size(key);
+            self.by_use.insert(self.uses, key.clone());
+            self.memos.insert(key.clone(), (self.uses, memo));
+        }
+        while self.bytes > budget
+            && let Some((_, oldest)) = self.by_use.pop_first()
+        {
+            self.forget(&oldest);
+        }
+    }
+
+    fn forget(&mut self, key: &Key) {
+        if let Some((used, memo)) = self.memos.remove(key) {
+            self.bytes -= memo.size(key);
+            self.by_use.remove(&used);
+        }
+    }
+
+    /// Ends any lease too. The body stays, for a read to validate.
+    pub fn outdate(&mut self, key: &Key) {
+        if let Some((_, memo)) = self.memos.get_mut(key) {
+            memo.seen_at = None;
+        }
+    }
+}
