@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -13,17 +12,19 @@ use pando::plan::{Address, MAX_SHARDS, Plan, Region};
 use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
-use pando::transport::{Identity, Network, Role};
+use pando::transport::{Identity, Network, Role, Wan, Weather};
 
-use crate::certificates::{ClientTls, Files, NodeCertificates};
-use crate::slo::Slo;
+use crate::certificates::{ClientTls, NodeCertificates};
+use crate::reload::Files;
+use pando::usage::Slo;
 
 pub struct Config {
     pub network: Network,
     pub certificates: NodeCertificates,
     /// As the config has it. The network knows of any later one.
     pub plan: Plan,
-    pub emulated_wan: Option<Arc<RttTable>>,
+    pub emulated_wan: Option<RttTable>,
+    pub emulated_wan_file: Option<Files<1>>,
     pub metrics_listen: Option<SocketAddr>,
     pub site: Option<SiteConfig>,
     pub sidecar: Option<SidecarConfig>,
@@ -126,8 +127,13 @@ impl Loader<'_> {
         let (deployment, region) = (fields.value("deployment"), fields.value::<Region>("region"));
         let plan =
             self.path(&mut fields, "plan").and_then(|it| self.problems.keep(Plan::load(&it)));
-        let wan = self.path(&mut fields, "emulate_wan");
-        let wan = wan.and_then(|path| self.problems.keep(RttTable::load(&path))).map(Arc::new);
+        let wan_file =
+            fields.has("emulate_wan").then(|| self.files(&mut fields, ["emulate_wan"])).flatten();
+        let wan = wan_file.as_ref().and_then(|it| self.problems.keep(RttTable::load(&it.paths[0])));
+        let weather = weather(fields.table_or_empty("emulate"));
+        if weather != Weather::default() && wan_file.is_none() {
+            self.problems.add("[emulate] needs emulate_wan, the table of round trips");
+        }
         let metrics_listen = listen(&mut fields, "metrics_listen");
         let files = self.files(&mut fields.table_or_empty("tls"), ["ca", "cert", "key"]);
         let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
@@ -161,12 +167,14 @@ impl Loader<'_> {
         let mut network = Network::new(deployment?, region, plan.clone(), credentials?);
         network.shard = site.as_ref().map_or(0, |site| site.shard);
         network.addresses = addresses;
-        network.wan = wan.clone().filter(|_| purpose == Purpose::Serve);
+        network.wan =
+            wan.clone().filter(|_| purpose == Purpose::Serve).map(|it| Wan::new(it, weather));
         Some(Config {
             network,
             certificates: certificates?,
             plan,
             emulated_wan: wan,
+            emulated_wan_file: wan_file,
             metrics_listen,
             site,
             sidecar,
@@ -295,6 +303,19 @@ impl Loader<'_> {
     }
 }
 
+fn weather(mut fields: Fields) -> Weather {
+    let [jitter, spike] = ["jitter_ms", "spike_ms"].map(|key| fields.number(key, 0..=60_000));
+    let [loss, spikes] =
+        ["loss", "spikes"].map(|key| fields.value(key).map_or(0.0, |Chance(it)| it));
+    let spike = spike.unwrap_or(if spikes > 0.0 { 200 } else { 0 });
+    Weather {
+        jitter: Duration::from_millis(jitter.unwrap_or(0)),
+        loss,
+        spikes,
+        spike: Duration::from_millis(spike),
+    }
+}
+
 fn replace<T>(default: &mut T, given: Option<T>) {
     if let Some(given) = given {
         *default = given;
@@ -321,6 +342,17 @@ impl FromStr for Share {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let share = text.trim().parse().ok().filter(|share| 0.0 < *share && *share < 1.0);
         share.map(Self).ok_or("give a fraction between 0 and 1, such as 0.99")
+    }
+}
+
+struct Chance(f64);
+
+impl FromStr for Chance {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let chance = text.trim().parse().ok().filter(|chance| (0.0..=1.0).contains(chance));
+        chance.map(Self).ok_or("give a fraction from 0 to 1, such as 0.02")
     }
 }
 

@@ -5,6 +5,7 @@ mod cli;
 mod commands;
 mod config;
 mod process;
+mod reload;
 mod resp;
 mod server;
 mod slo;
@@ -32,6 +33,8 @@ enum Command {
     Plan(Box<cli::plan::Args>),
     /// Move a live deployment to a new plan
     Apply(cli::apply::Args),
+    /// Compare the running plan with the best one for today's network and requests
+    Advise(cli::advise::Args),
     /// Copy every key to a file
     Backup(cli::copy::backup::Args),
     /// Write the keys of a backup into a deployment, on any plan
@@ -59,6 +62,7 @@ fn main() -> ExitCode {
         Command::Start(args) => block_on(cli::start::run(args)),
         Command::Status(args) => block_on(cli::status::run(args)),
         Command::Apply(args) => block_on(cli::apply::run(args)),
+        Command::Advise(args) => block_on(cli::advise::run(args)),
         Command::Backup(args) => block_on(cli::copy::backup::run(args)),
         Command::Restore(args) => block_on(cli::copy::restore::run(args)),
         Command::Import(args) => block_on(cli::copy::import::run(args)),

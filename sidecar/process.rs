@@ -16,8 +16,9 @@ use tracing::{Instrument, info, info_span};
 use crate::commands::Redis;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::server::Server;
-use crate::slo::{CommandMetrics, Slo};
+use crate::slo::CommandMetrics;
 use crate::telemetry::{serve_http, start_metrics};
+use pando::usage::Slo;
 
 /// Says why a part of the process is not ready.
 type Probe = Box<dyn Fn() -> Option<String> + Send>;
@@ -118,6 +119,7 @@ impl Process {
         config.tls.clone().map(|tls| tokio::spawn(tls.keep_current().in_current_span()));
         let node =
             FrontEndNode::start(network, Role::Sidecar, config.tuning.clone(), Arc::new(Redis));
+        node.observer.set_slo(config.slo);
         let ready = node.ready();
         self.added_probes.push(Box::new(move || {
             (!*ready.borrow()).then(|| "too few sites are reachable for a quorum".into())

@@ -1,24 +1,11 @@
-//! The latency objective, and the metrics that hold commands against it.
+//! The metrics that hold commands against the latency objective.
 
 use std::time::Duration;
 
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 use pando::plan::Region;
 use pando::protocol::Failure;
-
-/// At least the share `target` of each class of commands is to succeed within its deadline.
-#[derive(Clone, Copy)]
-pub struct Slo {
-    /// For reads, then writes.
-    pub deadlines: [Duration; 2],
-    pub target: f64,
-}
-
-impl Default for Slo {
-    fn default() -> Self {
-        Self { deadlines: [100, 400].map(Duration::from_millis), target: 0.99 }
-    }
-}
+use pando::usage::Slo;
 
 pub struct CommandMetrics {
     pub clients: Gauge,

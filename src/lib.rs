@@ -15,3 +15,4 @@ pub mod rtt;
 pub mod storage;
 pub mod transaction;
 pub mod transport;
+pub mod usage;

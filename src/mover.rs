@@ -12,15 +12,16 @@ use futures_util::future::join_all;
 
 use crate::plan::{Layout, Plan, SiteId};
 use crate::protocol::{
-    Catalog, Cursor, Errand, Failure, Group, GroupId, Journey, Key, Listed, Member, Move, Revision,
-    SEAL_KIND, SiteMessage, Stage, Standing, Step, StepReply, Value,
+    CATALOG_KIND, Catalog, Cursor, Errand, Failure, Group, GroupId, Journey, Key, Listed, Member,
+    Move, Revision, SEAL_KIND, SiteMessage, Stage, Standing, Step, StepReply, Value,
 };
 use crate::transaction::{Port, RECORD_DATABASE, clear, peek, step};
 
-const CATALOG_KIND: u8 = 252;
 /// What a key counts for against the rate, however small it is, and what a look at one does.
 const LEAST_COST_BYTES: u32 = 4096;
 const PROBE_COST_BYTES: u32 = 1024;
+/// A page takes about this long at most, so that progress shows and a failure repeats little.
+const PAGE_SECONDS: u64 = 3;
 /// How often a stage is tried before the mover makes do with less.
 const TRIES: u32 = 3;
 
@@ -98,6 +99,8 @@ pub enum Setback {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Advance {
+    /// The new groups vote. Keys begin to move with the next advance, and then there is no way back.
+    Prepared,
     /// A stage has been entered.
     Staged,
     /// A page of keys has been dealt with, and with it this share of the stage.
@@ -122,6 +125,7 @@ pub struct Mover<'a, C> {
 struct Pass {
     revision: u64,
     failures: u32,
+    is_prepared: bool,
     groups_done: usize,
     cursor: Option<Cursor>,
 }
@@ -157,7 +161,11 @@ impl<'a, C: Console> Mover<'a, C> {
                 catalog.propose(&self.plan).map_err(|error| Setback::Refused(error.to_string()))?
             }
             Stage::Settled | Stage::Preparing => {
-                self.enlist(&catalog).await.inspect_err(|_| self.pass.failures += 1)?;
+                if !self.pass.is_prepared {
+                    self.enlist(&catalog).await.inspect_err(|_| self.pass.failures += 1)?;
+                    self.pass.is_prepared = true;
+                    return Ok(Advance::Prepared);
+                }
                 catalog.enter(Stage::Moving)
             }
             Stage::Draining if !self.has_reopened => {
@@ -241,22 +249,35 @@ impl<'a, C: Console> Mover<'a, C> {
             // A site that is rebuilt after it has listed must learn of the closing from the others.
             list_leaving(self.console, group, catalog.revision, &cursor).await?;
         }
-        let (mut keys, next) = list_leaving(self.console, group, catalog.revision, &cursor).await?;
+        let (mut keys, mut next) =
+            list_leaving(self.console, group, catalog.revision, &cursor).await?;
         let is_sealed =
             |listed: &Listed| listed.value.as_ref().is_some_and(|it| it.kind == SEAL_KIND);
         // Whoever sealed them is all but sure to have finished, and the last pass looks at each.
         keys.retain(|listed| catalog.stage == Stage::Closing || !is_sealed(listed));
+
+        let cost = |listed: &Listed| {
+            u64::from(if is_sealed(listed) {
+                PROBE_COST_BYTES
+            } else {
+                listed.coded_len.max(LEAST_COST_BYTES)
+            })
+        };
+        let mut budget = self.bytes_per_second.saturating_mul(PAGE_SECONDS);
+        if let Some(last) = keys.iter().position(|listed| {
+            budget = budget.saturating_sub(cost(listed));
+            budget == 0
+        }) {
+            keys.truncate(last + 1);
+            next = Some(Cursor::After(keys[last].key.clone()));
+        }
 
         let (console, mut spent) = (self.console, 0);
         let time_for =
             |bytes: u64| Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
         let moves = keys.iter().map(|listed| {
             let start = time_for(spent);
-            spent += u64::from(if is_sealed(listed) {
-                PROBE_COST_BYTES
-            } else {
-                listed.coded_len.max(LEAST_COST_BYTES)
-            });
+            spent += cost(listed);
             async move {
                 console.sleep(start).await;
                 relocate(console, &listed.key, catalog.journey(&listed.key)).await

@@ -4,16 +4,18 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use futures_util::future::join_all;
 use pando::mover::{Advance, Console, Mover, Setback, read_catalog};
+use pando::node::{Call, FrontEndNode};
 use pando::plan::Plan;
-use pando::protocol::{Catalog, Member, Stage};
+use pando::protocol::{Member, Stage};
 use pando::rtt::RttTable;
-use pando::transport::{Network, NotServed};
+use pando::transport::Network;
 use serde::Serialize;
 
+use super::census::Census;
 use super::estimate::Estimate;
-use super::survey::{Visit, connect, measured_round_trips, survey};
+use super::preflight::{check_new_groups, check_sites};
+use super::survey::{connect, measured_round_trips, survey};
 use super::terminal::{Meter, list, note, print, warn};
 use super::{describe, load_rtt};
 use crate::config::{Config, Purpose};
@@ -80,10 +82,11 @@ pub async fn run(args: Args) -> Result<()> {
         let (measured, built_in) =
             (measured_round_trips(&survey(&network).await.1), RttTable::built_in());
         let tables: Vec<&RttTable> =
-            given_rtt.iter().chain(emulated_wan.as_deref()).chain([&measured, &built_in]).collect();
+            given_rtt.iter().chain(emulated_wan.as_ref()).chain([&measured, &built_in]).collect();
         let is_resumed = addressed.as_ref().is_ok_and(|it| it.file() == catalog.newest().file());
         let proposed = if is_resumed { (*catalog).clone() } else { base.propose(&plan)? };
-        let estimate = Estimate::of(&node.queries, catalog.settled(), &proposed, &tables).await?;
+        let census = Census::take(&node.queries).await?;
+        let estimate = Estimate::of(&census, catalog.settled(), &proposed, &tables);
         return print(args.json, &estimate, || {
             format!("{}\n{}", describe(&plan), estimate.render())
         });
@@ -95,14 +98,14 @@ pub async fn run(args: Args) -> Result<()> {
         network.addresses.extend(plan.file().addresses.clone());
         check_sites(&network, &base, &base.propose(&plan)?).await?;
     }
-    let mut applied = move_to(&node.port, plan.clone(), args.bytes_per_second).await?;
+    let mut applied = move_to(&node, &network, plan.clone(), args.bytes_per_second).await?;
     let catalog = node.port.catalog();
     // A sidecar learns of the end from any site that has.
     survey(&network).await;
     (applied.epoch, applied.safe_to_turn_off) = (catalog.newest().epoch.0, catalog.retired.clone());
-    if configured.sites().iter().all(|site| plan.site_id(site).is_none()) {
+    if configured.sites().iter().any(|site| plan.site_id(site).is_none()) {
         warn(
-            "no site of this config's plan remains; put the new plan in every config before you turn them off",
+            "put the new plan in every config before you turn sites off: a sidecar that starts learns it only from the sites that its config names",
         );
     }
     print(args.json, &applied, || {
@@ -119,49 +122,25 @@ pub async fn run(args: Args) -> Result<()> {
     })
 }
 
-/// Fails unless all new processes answer, and all but `f` of the others.
-async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog) -> Result<()> {
-    let known = before.members();
-    for group in proposed.groups().filter(|group| group.is_arriving) {
-        let visits =
-            join_all(group.sites().into_iter().map(|site| Visit::pay(network, group, site))).await;
-        let mut down = Vec::new();
-        for visit in visits {
-            let member = visit.member();
-            match visit.answer {
-                Err(error) if !error.is::<NotServed>() && known.contains(&member) => {
-                    down.push(visit.site)
-                }
-                Err(error) if !error.is::<NotServed>() => {
-                    bail!("cannot reach {member}: {error:#}; start it first. Nothing has changed")
-                }
-                _ => {}
-            }
-        }
-        ensure!(
-            group.layouts().all(|(_, it)| it
-                .sites
-                .iter()
-                .filter(|site| down.contains(site))
-                .count()
-                <= it.faults),
-            "the plan needs sites that are down: {}. Nothing has changed",
-            list(down.iter().map(|site| group.member(*site)))
-        );
-    }
-    Ok(())
-}
-
-async fn move_to(console: &impl Console, plan: Plan, bytes_per_second: u64) -> Result<Applied> {
+async fn move_to(
+    node: &FrontEndNode<Call>,
+    network: &Network,
+    plan: Plan,
+    bytes_per_second: u64,
+) -> Result<Applied> {
     const STEPS: u64 = 1000;
+    let console = &node.port;
     let mut mover = Mover::new(console, plan, bytes_per_second);
     let (mut applied, mut meter) =
         (Applied::default(), Meter::new("{msg} {wide_bar} {percent}%, {eta} left")?);
-    let (mut last_advance, mut last_stage) = (Instant::now(), Stage::Settled);
+    let (mut stuck_since, mut last_stage) = (None, Stage::Settled);
     loop {
         match mover.advance().await {
             Ok(Advance::Done) => return Ok(applied),
             Ok(Advance::Staged) => {}
+            Ok(Advance::Prepared) => {
+                check_new_groups(network, &Census::take(&node.queries).await?).await?
+            }
             Ok(Advance::Moved { keys, bytes, share }) => {
                 (applied.moved_keys, applied.moved_bytes) =
                     (applied.moved_keys + keys as u64, applied.moved_bytes + bytes);
@@ -173,14 +152,14 @@ async fn move_to(console: &impl Console, plan: Plan, bytes_per_second: u64) -> R
             Err(Setback::Refused(reason)) => bail!(reason),
             Err(setback) => {
                 ensure!(
-                    last_advance.elapsed() < PATIENCE,
+                    stuck_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE,
                     "the change is stuck, {setback}. The data is safe; once `pando status` shows the sites up, run this again"
                 );
                 tokio::time::sleep(RETRY_PAUSE).await;
                 continue;
             }
         }
-        last_advance = Instant::now();
+        stuck_since = None;
         let stage = console.catalog().stage;
         if std::mem::replace(&mut last_stage, stage) != stage {
             meter.clear();

@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use pando::plan::{Address, Plan, PlanFile, Region, predict};
 use pando::rtt::RttTable;
 use pando::storage::FIRST_START;
-use pando::transport::{Credentials, Identity, Network, Role};
+use pando::transport::{Credentials, Identity, Network, Role, Wan, Weather};
 use tracing::warn;
 
 use super::deployment::{ADMIN_CONFIG, Deployment, shard_name};
@@ -20,7 +19,7 @@ use super::{describe, in_ms, load_rtt};
 use crate::certificates::publish_expiries;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::process::{Process, bind_tcp, bind_udp};
-use crate::slo::Slo;
+use pando::usage::Slo;
 
 const DEPLOYMENT: &str = "dev";
 const READY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -88,7 +87,8 @@ pub async fn run(args: Args) -> Result<()> {
         publish_expiries(&credentials, region);
         let mut network =
             Network::new(DEPLOYMENT.into(), region.clone(), plan.clone(), credentials);
-        (network.addresses, network.wan) = (addresses.clone(), wan.clone().map(Arc::new));
+        network.addresses = addresses.clone();
+        network.wan = wan.clone().map(|table| Wan::new(table, Weather::default()));
         anyhow::Ok(network)
     };
     let sites_dir = prepare_data(&args.data, &plan).with_context(|| {

@@ -1,21 +1,14 @@
 //! What a change of plan would move, what that would cost, and what it does to latency.
 
-use std::collections::BTreeMap;
-
-use anyhow::Result;
-use pando::node::Queries;
 use pando::plan::{Latency, Plan, Region, predict};
 use pando::planner::Prices;
-use pando::protocol::{Catalog, GroupId, Journey};
+use pando::protocol::Catalog;
 use pando::rtt::RttTable;
-use pando::transaction::RECORD_DATABASE;
 use serde::Serialize;
 
+use super::census::{Census, Place};
 use super::in_ms;
 use super::terminal::table;
-
-/// Keys are listed in the order of their hashes, so the first are a fair sample of all.
-const SAMPLE_KEYS: usize = 100_000;
 
 #[derive(Default, Serialize)]
 pub struct Estimate {
@@ -39,42 +32,10 @@ pub struct Effect {
 
 impl Estimate {
     /// `proposed` is the catalog in which the change from `before` has just begun.
-    pub async fn of(
-        queries: &Queries,
-        before: &Plan,
-        proposed: &Catalog,
-        rtt: &[&RttTable],
-    ) -> Result<Self> {
-        let (mut seen, mut first_hash) = (0, Some(0));
-        // By group and layout on each side: keys and bytes.
-        let mut moving = BTreeMap::<[(GroupId, usize); 2], (f64, f64)>::new();
-        while let Some(hash) = first_hash.filter(|_| seen < SAMPLE_KEYS) {
-            let page = queries.list(hash).await?;
-            first_hash = page.end.map(|end| end.max(hash + 1));
-            seen += page.keys.len();
-            for it in page.keys.iter().filter(|it| first_hash.is_none_or(|end| it.key.hash() < end))
-            {
-                let Journey { from, to } = proposed.journey(&it.key);
-                if let Some(value) =
-                    it.value.as_ref().filter(|_| from != to && it.key.database() != RECORD_DATABASE)
-                {
-                    let place = |id| {
-                        (
-                            id,
-                            proposed
-                                .group(id)
-                                .map_or(0, |group| group.plan.layout_index(it.key.name())),
-                        )
-                    };
-                    let total = moving.entry([from, to].map(place)).or_default();
-                    *total = (total.0 + 1.0, total.1 + f64::from(value.length));
-                }
-            }
-        }
-        let sampled = first_hash.map_or(1.0, |end| end as f64 / u64::MAX as f64);
-        let mut estimate = Self { sampled, ..Self::default() };
-        for (places, (keys, bytes)) in moving {
-            estimate.add(proposed, places, (keys / sampled) as u64, bytes / sampled);
+    pub fn of(census: &Census, before: &Plan, proposed: &Catalog, rtt: &[&RttTable]) -> Self {
+        let mut estimate = Self { sampled: census.sampled, ..Self::default() };
+        for (places, size) in census.moves(proposed) {
+            estimate.add(proposed, places, size.keys, size.bytes as f64);
         }
         let latency = |plan: &Plan, region| {
             let one_way_ms =
@@ -91,11 +52,11 @@ impl Estimate {
             before: latency(before, region),
             after: latency(after, region),
         }));
-        Ok(estimate)
+        estimate
     }
 
     /// The mover reads a value to seal it, writes the seal, reads that, and writes the value anew.
-    fn add(&mut self, catalog: &Catalog, places: [(GroupId, usize); 2], keys: u64, bytes: f64) {
+    fn add(&mut self, catalog: &Catalog, places: [Place; 2], keys: u64, bytes: f64) {
         let [Some((old, k_old)), Some((new, k_new))] = places.map(|(id, layout)| {
             let plan = &catalog.group(id)?.plan;
             let layout = &plan.layouts()[layout];
@@ -121,9 +82,9 @@ impl Estimate {
         self.bytes += bytes as u64;
     }
 
-    pub fn render(&self) -> String {
+    pub fn summary(&self) -> String {
         let size = |bytes| indicatif::DecimalBytes(bytes).to_string();
-        let moved = match self.keys {
+        match self.keys {
             0 => "No key has to move.".into(),
             keys => format!(
                 "{}{keys} keys with {} have to move. That sends about {} between regions, for about ${:.2}.",
@@ -132,7 +93,11 @@ impl Estimate {
                 size(self.transfer_bytes),
                 self.transfer_dollars
             ),
-        };
+        }
+    }
+
+    pub fn render(&self) -> String {
+        let moved = self.summary();
         let rows = self.front_ends.iter().map(|Effect { region, before, after }| {
             let [reads, writes] = [|it: &Latency| it.read_ms, |it: &Latency| it.write_ms]
                 .map(|ms| [before, after].map(|latency| in_ms(latency.as_ref().map(ms))));

@@ -1,6 +1,8 @@
 //! The subcommands.
 
+pub mod advise;
 pub mod apply;
+mod census;
 pub mod copy;
 mod deployment;
 pub mod dev;
@@ -9,6 +11,7 @@ mod helm;
 pub mod init;
 mod join;
 pub mod plan;
+mod preflight;
 pub mod rebuild;
 pub mod serve;
 pub mod start;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use pando::rtt::RttTable;
 use tracing::info;
 
 use crate::config::{Config, Purpose};
@@ -16,8 +17,16 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let Config { network, certificates, plan, metrics_listen, site, sidecar, .. } =
-        Config::load(&args.config, Purpose::Serve)?;
+    let Config {
+        network,
+        certificates,
+        plan,
+        emulated_wan_file,
+        metrics_listen,
+        site,
+        sidecar,
+        ..
+    } = Config::load(&args.config, Purpose::Serve)?;
     let http =
         metrics_listen.map(|address| bind_tcp("the metrics", address, "change metrics_listen"));
     let socket = site.as_ref().map(|site| bind_udp(site.listen)).transpose()?;
@@ -27,6 +36,12 @@ pub async fn run(args: Args) -> Result<()> {
 
     let mut process = Process::start(http, sidecar.as_ref().map(|it| it.slo).unwrap_or_default())?;
     tokio::spawn(certificates.keep_current(network.credentials.clone(), network.region.clone()));
+    if let Some((file, wan)) = emulated_wan_file.zip(network.wan.clone()) {
+        tokio::spawn(file.follow("round trips", move |[text]| {
+            let table = RttTable::parse(text)?;
+            table.require(&plan.regions()).map(|()| wan.set_round_trips(table))
+        }));
+    }
     if let Some((site, socket)) = site.zip(socket) {
         let address = site.listen;
         process.add_site(network.clone(), site, socket).await?;

@@ -73,7 +73,7 @@ pub async fn run(args: Args) -> Result<()> {
     let Config { network, emulated_wan, .. } = Config::load(&args.config, Purpose::Administer)?;
     let (catalog, visits) = survey(&network).await;
     let (members, plan) = (catalog.members(), catalog.settled());
-    let front_end = |region| front_end_row(region, plan, &visits, emulated_wan.as_deref());
+    let front_end = |region| front_end_row(region, plan, &visits, emulated_wan.as_ref());
     let overview = Overview {
         epoch: plan.epoch.0,
         plan: plan.file(),

@@ -1,6 +1,6 @@
 //! How the operator's commands find the deployment as it is now, whatever plan their config has.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -101,11 +101,7 @@ pub fn measured_round_trips(visits: &[Visit]) -> RttTable {
             );
         }
     }
-    let regions = Vec::from_iter(BTreeSet::from_iter(
-        measured.keys().flat_map(|(a, b)| [a.clone(), b.clone()]),
-    ));
-    let at = |region| regions.binary_search(region).expect("it is one of them");
-    let figures =
-        measured.iter().map(|((a, b), time)| (at(a), at(b), time.as_secs_f64() * 1000.0)).collect();
-    RttTable::new(PairTable { regions, figures })
+    RttTable::new(PairTable::of(
+        measured.iter().map(|((a, b), time)| (a, b, time.as_secs_f64() * 1000.0)),
+    ))
 }

@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use pando::node::wall_clock;
+use pando::node::{Observation, wall_clock};
 use pando::protocol::{Failure, Key, Wait};
 
 use super::Server;
@@ -38,6 +38,10 @@ pub struct Timeline {
 impl Timeline {
     pub fn start() -> Self {
         Self { current: Wait::Turn, since: Instant::now(), micros: [0; _] }
+    }
+
+    fn shows_contention(&self) -> bool {
+        [Wait::Retry, Wait::Lock].iter().any(|wait| self.micros[*wait as usize] > 0)
     }
 
     pub fn enter(&mut self, wait: Wait) {
@@ -120,9 +124,19 @@ impl Server {
     pub fn conclude(&self, subject: Option<&Subject>, ending: Ending, session: u64) -> Bytes {
         if let Some(subject) = subject {
             let duration = ending.since.elapsed();
-            self.node.observe(subject.writes, duration);
-            if !self.metrics.record(subject.writes, duration, ending.result.as_ref().err().copied())
-            {
+            let met_slo = self.metrics.record(
+                subject.writes,
+                duration,
+                ending.result.as_ref().err().copied(),
+            );
+            self.node.observer.observe(Observation {
+                key: subject.key.as_ref(),
+                is_write: subject.writes,
+                latency: duration,
+                met_slo,
+                was_contended: ending.timeline.is_some_and(|it| it.shows_contention()),
+            });
+            if !met_slo {
                 self.log_slow(subject, breakdown(&ending, duration), duration, session);
             }
         }

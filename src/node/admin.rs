@@ -3,14 +3,17 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use crate::plan::SiteId;
 use crate::protocol::{Group, Incarnation, Message, Recruit, SiteMessage, Uid};
 use crate::transport::wire::{Frame, Status};
 use crate::transport::{Channel, Local, Network, NotServed, Role, dial};
+use crate::usage::Usage;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// For a measurement to reach the farthest sidecar and come back.
+const MEASURING_MARGIN: Duration = Duration::from_secs(2);
 
 pub struct SiteControl {
     channel: Channel,
@@ -18,6 +21,8 @@ pub struct SiteControl {
     pub round_trip: Duration,
     /// As of the latest status: the site or one of its guests could not follow a change of plan.
     pub sees_older_release: bool,
+    /// As of the latest status: how much more its disk takes.
+    pub room_bytes: Option<u64>,
 }
 
 impl SiteControl {
@@ -33,7 +38,7 @@ impl SiteControl {
             result = &mut second => if is_answer(&result) { result } else { first.await },
         }?;
         let sees_older_release = channel.version() == 1;
-        Ok(Self { channel, round_trip: Duration::ZERO, sees_older_release })
+        Ok(Self { channel, round_trip: Duration::ZERO, sees_older_release, room_bytes: None })
     }
 
     pub async fn status(&mut self) -> Result<Status> {
@@ -56,6 +61,19 @@ impl SiteControl {
         .await
     }
 
+    /// Hands over what each of the site's sidecars sees in that time, and then the site's own links.
+    pub async fn measure(&mut self, seconds: u32, mut hear: impl FnMut(Usage)) -> Result<()> {
+        let pick = |frame| if let Frame::Usage(usage) = frame { Some(*usage) } else { None };
+        self.channel.sender().send(&Frame::Measure { seconds });
+        let end =
+            tokio::time::Instant::now() + Duration::from_secs(seconds.into()) + MEASURING_MARGIN;
+        while let Ok(delivery) = timeout_at(end, self.channel.receive()).await {
+            delivery?.frames.into_iter().filter_map(pick).for_each(&mut hear);
+        }
+        let own = |frame| pick(frame).filter(|usage| usage.traffic.is_none());
+        self.exchange(&Frame::Measure { seconds: 0 }, own).await.map(hear)
+    }
+
     async fn ask(&mut self, request: &Frame) -> Result<Status> {
         self.exchange(request, |frame| match frame {
             Frame::Status(status) => Some(status),
@@ -76,6 +94,7 @@ impl SiteControl {
                 for frame in self.channel.receive().await?.frames {
                     if let Frame::Pulse(pulse) = &frame {
                         self.sees_older_release = pulse.outdated_guests > 0;
+                        self.room_bytes = Some(pulse.room_bytes);
                     }
                     if let Some(answer) = pick(frame) {
                         return anyhow::Ok(answer);

@@ -1,7 +1,7 @@
 //! A running front-end.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, Mutex};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -13,7 +13,7 @@ use tracing::{Instrument, info, warn};
 
 use super::forecast::Forecast;
 use super::gauges::Gauges;
-use super::{Driver, EVENTS, Queries, TICK, now};
+use super::{Driver, EVENTS, Observer, Queries, TICK, now};
 use crate::mover::{Answers, Console, run_errand};
 use crate::plan::SiteId;
 use crate::protocol::{
@@ -25,7 +25,6 @@ use crate::transport::wire::{Frame, Vitals};
 use crate::transport::{LinkEvent, LinkNews, Local, Network, Role};
 
 const VITALS_INTERVAL: Duration = Duration::from_secs(1);
-const LATENCY_SAMPLES: usize = 101;
 
 pub struct Submission<C> {
     pub key: Key,
@@ -108,15 +107,12 @@ impl<C: Helper> Console for Handle<C> {
     }
 }
 
-/// The latest latencies of reads, then of writes.
-type Samples = Arc<Mutex<[VecDeque<Duration>; 2]>>;
-
 /// Dropping it stops the front-end.
 pub struct FrontEndNode<C> {
     pub port: Handle<C>,
     pub queries: Arc<Queries>,
+    pub observer: Arc<Observer>,
     ready: watch::Receiver<bool>,
-    samples: Samples,
     _tasks: JoinSet<()>,
 }
 
@@ -128,7 +124,7 @@ impl<C: Helper> FrontEndNode<C> {
             Router::new(catalog, region, tuning.clone(), machine, Incarnation(rand::random()));
         let (events, inbox) = mpsc::channel(EVENTS);
         let (is_ready, ready) = watch::channel(false);
-        let samples = Samples::default();
+        let observer = Arc::new(Observer::default());
         let queries = Arc::new(Queries::new(network.clone(), tuning.deadline));
         let port = Handle { queries: queries.clone(), events, tuning, started: Instant::now() };
         let mut core = Core {
@@ -140,12 +136,12 @@ impl<C: Helper> FrontEndNode<C> {
             drivers: BTreeMap::new(),
             is_ready,
             forecast: Forecast::default(),
-            samples: samples.clone(),
+            observer: observer.clone(),
         };
         core.link_groups();
         let mut tasks = JoinSet::new();
         tasks.spawn(core.run(inbox).in_current_span());
-        Self { port, queries, ready, samples, _tasks: tasks }
+        Self { port, queries, observer, ready, _tasks: tasks }
     }
 
     /// Commands that are submitted together share their rounds where they can.
@@ -156,13 +152,6 @@ impl<C: Helper> FrontEndNode<C> {
     /// Whether the front-end reaches its quorums.
     pub fn ready(&self) -> watch::Receiver<bool> {
         self.ready.clone()
-    }
-
-    /// Feeds the medians that `pando status` shows.
-    pub fn observe(&self, is_write: bool, latency: Duration) {
-        let samples = &mut self.samples.lock().expect("no holder panics")[usize::from(is_write)];
-        samples.truncate(LATENCY_SAMPLES - 1);
-        samples.push_front(latency);
     }
 }
 
@@ -175,7 +164,7 @@ struct Core<C> {
     is_ready: watch::Sender<bool>,
     gauges: Gauges,
     forecast: Forecast,
-    samples: Samples,
+    observer: Arc<Observer>,
 }
 
 impl<C: Helper> Core<C> {
@@ -210,14 +199,16 @@ impl<C: Helper> Core<C> {
     }
 
     fn link_groups(&mut self) {
-        for group in self.router.catalog().groups() {
+        for group in self.router.catalog().clone().groups() {
             let driver = self.drivers.entry(group.id).or_insert_with(|| {
                 let incarnation = self.router.groups[&group.id].env.incarnation();
                 let local = Local::new(self.network.clone(), self.role, group, incarnation);
                 self.port.queries.join(local.clone());
                 Driver::new(local)
             });
-            driver.link(group, &self.port.events);
+            for site in driver.link(group, &self.port.events) {
+                self.on_link(LinkEvent { group: group.id, site, news: LinkNews::State(None) });
+            }
         }
         self.assess();
     }
@@ -270,11 +261,18 @@ impl<C: Helper> Core<C> {
                             let plan = &driver.local.plan;
                             self.forecast.note(plan.region(site), plan, &pulse.round_trips);
                         }
+                        Frame::Measure { seconds } => {
+                            if let Some(asker) = driver.local.sender(Peer::Site(site)) {
+                                self.observer.measure(seconds, asker, &self.network);
+                            }
+                        }
                         other => self.port.queries.receive((group, site), other),
                     }
                 }
             }
             LinkNews::State(round_trip) => {
+                // A link that has been ended may still have news in the queue.
+                let round_trip = round_trip.filter(|_| driver.links.contains_key(&site));
                 let before = std::mem::replace(&mut driver.round_trips[site.index()], round_trip);
                 front_end.set_link(site, round_trip);
                 self.port.queries.set_link((group, site), round_trip);
@@ -299,12 +297,7 @@ impl<C: Helper> Core<C> {
     }
 
     fn send_vitals(&mut self) {
-        let [read, write] =
-            self.samples.lock().expect("no holder panics").each_ref().map(|samples| {
-                let mut sorted: Vec<Duration> = samples.iter().copied().collect();
-                sorted.sort();
-                sorted.get(sorted.len() / 2).copied()
-            });
+        let [read, write] = self.observer.medians();
         let region = &self.network.region;
         for Driver { local, round_trips, .. } in
             self.drivers.values().filter(|_| self.role == Role::Sidecar)

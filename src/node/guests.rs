@@ -14,13 +14,16 @@ use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, debug, warn};
 
+use super::observer::usage;
 use super::relay::Relay;
 use super::seat::{Event, Summary};
 use crate::mover::catalog_key;
 use crate::plan::Region;
 use crate::protocol::{GroupId, Key, KeyMessage, Message, Peer};
 use crate::transport::wire::{Frame, Pulse, Status, Vitals};
-use crate::transport::{Delivery, Guest, Listener, Local, Meter, Network, Role, wall_clock};
+use crate::transport::{
+    Delivery, Guest, Listener, Local, Meter, Network, Role, Sender, wall_clock,
+};
 
 const PULSE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -92,7 +95,9 @@ pub(super) struct Host {
     voting: watch::Sender<bool>,
     is_stopping: AtomicBool,
     /// By connection.
-    sidecars: Mutex<HashMap<usize, (Region, Vitals)>>,
+    sidecars: Mutex<HashMap<usize, ((Region, Vitals), Sender)>>,
+    /// The operators that have asked for measurements, by connection.
+    advisers: Mutex<HashMap<usize, Sender>>,
     outdated_guests: AtomicU32,
     relay: Mutex<Relay>,
     catalog_key: Key,
@@ -111,7 +116,7 @@ impl Host {
         summary: watch::Receiver<Summary>,
     ) -> Arc<Self> {
         let voting = watch::Sender::new(summary.borrow().is_voting);
-        let (closed, is_stopping, sidecars, outdated_guests, relay) = Default::default();
+        let (closed, is_stopping, sidecars, advisers, outdated_guests, relay) = Default::default();
         let catalog_key = catalog_key();
         Arc::new(Self {
             summary,
@@ -121,6 +126,7 @@ impl Host {
             voting,
             is_stopping,
             sidecars,
+            advisers,
             outdated_guests,
             relay,
             catalog_key,
@@ -145,6 +151,7 @@ impl Host {
         self.outdated_guests.fetch_sub(outdated, Ordering::Relaxed);
         let id = guest.channel.connection().stable_id();
         lock(&self.sidecars).remove(&id);
+        lock(&self.advisers).remove(&id);
         lock(&self.relay).leave(id);
         ending.unwrap_or(Ok(()))
     }
@@ -184,10 +191,12 @@ impl Host {
     }
 
     fn pulse(&self) -> Frame {
+        let summary = self.summary.borrow();
         Frame::Pulse(Pulse {
             clock: wall_clock(),
+            room_bytes: summary.room_bytes,
             outdated_guests: self.outdated_guests.load(Ordering::Relaxed),
-            round_trips: self.summary.borrow().status.round_trips.clone(),
+            round_trips: summary.status.round_trips.clone(),
         })
     }
 
@@ -199,6 +208,7 @@ impl Host {
     }
 
     async fn handle(&self, guest: &Guest, delivery: Delivery) -> Result<()> {
+        let id = || guest.channel.connection().stable_id();
         for frame in &delivery.frames {
             match (frame, guest.identity.role) {
                 (Frame::Protocol(message), role) if self.permits(role, message) => {
@@ -216,7 +226,17 @@ impl Host {
                 }
                 (Frame::Vitals(vitals), Role::Sidecar) => {
                     let entry = (guest.identity.region.clone(), vitals.clone());
-                    lock(&self.sidecars).insert(guest.channel.connection().stable_id(), entry);
+                    lock(&self.sidecars).insert(id(), (entry, guest.channel.sender().clone()));
+                }
+                (Frame::Measure { seconds: 0 }, Role::Admin) => {
+                    guest.channel.sender().send(&usage(&self.local.network, None))
+                }
+                (Frame::Measure { .. }, Role::Admin) => {
+                    lock(&self.advisers).insert(id(), guest.channel.sender().clone());
+                    lock(&self.sidecars).values().for_each(|(_, sidecar)| sidecar.send(frame));
+                }
+                (Frame::Usage(_), Role::Sidecar) => {
+                    lock(&self.advisers).values().for_each(|adviser| adviser.send(frame))
                 }
                 (Frame::Inquire | Frame::Rebuild, Role::Admin) => {
                     let status = self.inquire(*frame == Frame::Rebuild).await?;
@@ -234,6 +254,9 @@ impl Host {
         let (reply, status) = oneshot::channel();
         self.events.send(Event::Inquire { rebuild, reply }).await.ok();
         let status = status.await?;
-        Ok(Status { sidecars: lock(&self.sidecars).values().cloned().collect(), ..status })
+        Ok(Status {
+            sidecars: lock(&self.sidecars).values().map(|(it, _)| it.clone()).collect(),
+            ..status
+        })
     }
 }

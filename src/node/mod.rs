@@ -8,6 +8,7 @@ mod gauges;
 mod guests;
 mod listing;
 mod notes;
+mod observer;
 mod queries;
 mod relay;
 mod seat;
@@ -25,6 +26,7 @@ pub use admin::SiteControl;
 pub use call::Call;
 pub use front_end::{FrontEndNode, Handle, Helper, Submission};
 pub use listing::{Page, Sighting};
+pub use observer::{Observation, Observer};
 pub use queries::{Listener, Queries};
 pub use relay::MAX_TOPICS;
 pub use site::{SiteNode, trouble};
@@ -68,18 +70,20 @@ impl Driver {
         }
     }
 
-    /// Dials the group's other sites, and no longer those that have left it.
+    /// Dials the group's other sites, and no longer those that have left it, which it returns.
     fn link<E: From<LinkEvent> + Send + 'static>(
         &mut self,
         group: &Group,
         events: &mpsc::Sender<E>,
-    ) {
+    ) -> Vec<SiteId> {
         let (mut sites, network) = (group.sites(), &self.local.network);
         let own = group.seat(&network.member()).filter(|_| self.local.role == Role::Site);
         sites.retain(|site| Some(*site) != own);
+        let mut gone = Vec::new();
         for (site, link) in self.links.extract_if(.., |site, _| !sites.contains(site)) {
             self.round_trips[site.index()] = None;
             link.abort();
+            gone.push(site);
         }
         for site in sites {
             self.links.entry(site).or_insert_with(|| {
@@ -87,6 +91,7 @@ impl Driver {
                 self.tasks.spawn_on(link.maintain().in_current_span(), &self.runtime)
             });
         }
+        gone
     }
 
     fn deliver(&mut self, env: &mut Env) {

@@ -1,6 +1,6 @@
 //! What a sidecar asks of sites apart from reading and writing keys: questions, and Pub/Sub.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -56,7 +56,7 @@ impl State {
 }
 
 /// A question that has gone out.
-pub(super) struct Asked<'a> {
+struct Asked<'a> {
     queries: &'a Queries,
     number: u64,
     answers: mpsc::UnboundedReceiver<(Seat, Frame)>,
@@ -64,7 +64,7 @@ pub(super) struct Asked<'a> {
 }
 
 impl Asked<'_> {
-    pub async fn next(&mut self) -> Option<(Seat, Frame)> {
+    async fn next(&mut self) -> Option<(Seat, Frame)> {
         timeout_at(self.deadline, self.answers.recv()).await.ok().flatten()
     }
 }
@@ -72,6 +72,30 @@ impl Asked<'_> {
 impl Drop for Asked<'_> {
     fn drop(&mut self) {
         self.queries.state().asked.remove(&self.number);
+    }
+}
+
+/// A question for every voting site, also for one that comes within reach only later.
+pub(super) struct Canvass<'a> {
+    asked: Asked<'a>,
+    question: Frame,
+    seats: BTreeSet<Seat>,
+}
+
+impl Canvass<'_> {
+    pub async fn next(&mut self) -> Option<(Seat, Frame)> {
+        loop {
+            self.ask_newcomers();
+            if let Ok(answer) = timeout(LINK_POLL, self.asked.next()).await {
+                return answer;
+            }
+        }
+    }
+
+    fn ask_newcomers(&mut self) {
+        let state = self.asked.queries.state();
+        let newcomers = state.round_trips.keys().filter(|seat| self.seats.insert(**seat));
+        newcomers.for_each(|seat| state.send(*seat, &self.question));
     }
 }
 
@@ -161,10 +185,10 @@ impl Queries {
         answers
     }
 
-    pub(super) fn ask_all(&self, question: SiteMessage) -> Asked<'_> {
-        let mut state = self.state();
-        let seats = state.round_trips.keys().copied().collect();
-        self.ask(&mut state, seats, |number| Frame::Protocol(Message::Site(tag(number), question)))
+    pub(super) fn ask_all(&self, question: SiteMessage) -> Canvass<'_> {
+        let asked = self.ask(&mut self.state(), Vec::new(), |_| Frame::Inquire);
+        let question = Frame::Protocol(Message::Site(tag(asked.number), question));
+        Canvass { asked, question, seats: BTreeSet::new() }
     }
 
     /// Sends the request at once to one site, always the same if it can.

@@ -55,6 +55,7 @@ pub(super) struct Summary {
     pub is_voting: bool,
     pub is_unborn: bool,
     pub spare_sites: i32,
+    pub room_bytes: u64,
 }
 
 impl Summary {
@@ -70,6 +71,7 @@ impl Summary {
             is_voting: site.is_voting(),
             is_unborn: site.is_unborn(),
             spare_sites: site.env.spare_sites(),
+            room_bytes: site.store().room_bytes(),
         }
     }
 }
@@ -208,9 +210,11 @@ impl Core {
             if let Err(error) = self.premises.estate.save(&catalog) {
                 self.site.fail(StoreError(format!("{error:#}")));
             }
-            catalog
-                .group(self.site.env.group)
-                .inspect(|group| self.driver.link(group, &self.events));
+            if let Some(group) = catalog.group(self.site.env.group) {
+                for gone in self.driver.link(group, &self.events) {
+                    self.site.set_link(gone, None);
+                }
+            }
             self.site.adopt(catalog);
         }
     }

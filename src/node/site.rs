@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
-use tracing::{Instrument, error, info};
+use tracing::{Instrument, error, info, warn};
 
 use super::gauges::Gauges;
 use super::guests::Door;
@@ -38,9 +38,20 @@ impl SiteNode {
         (socket, options): (UdpSocket, StoreOptions),
     ) -> Result<Self> {
         let (data_dir, deployment) = (options.data_dir.clone(), network.deployment.clone());
-        let (estate, agreed) =
+        let (estate, stored) =
             Estate::open(data_dir, deployment, network.member(), &network.catalog())?;
-        agreed.into_iter().for_each(|catalog| network.hear(Arc::new(catalog)));
+        let configured = network.catalog();
+        match stored {
+            Some(agreed) if agreed.revision > 0 => network.hear(Arc::new(agreed)),
+            Some(first) if !first.newest().stores_alike(configured.newest()) => {
+                warn!(
+                    "the data was written under another plan than the config's, and the site keeps \
+                     to that one; change the plan with `pando apply`"
+                );
+                network.start_from(first);
+            }
+            _ => {}
+        }
         let (has_trouble, trouble) = watch::channel(None);
         let mut steward = Steward {
             gauges: Gauges::new(network.clone(), Role::Site),
@@ -53,6 +64,7 @@ impl SiteNode {
             has_trouble,
         };
         steward.arrange().await?;
+        steward.save_first_plan()?;
         steward.assess().await;
         let listener = Arc::new(Listener::new(socket, &steward.premises.network)?);
         let stopping = CancellationToken::new();
@@ -133,6 +145,16 @@ impl Steward {
             info!(epoch = catalog.newest().epoch.0, stage = ?catalog.stage, "following the agreed plan");
         }
         Ok(())
+    }
+
+    fn save_first_plan(&self) -> Result<()> {
+        let Premises { network, estate, .. } = &*self.premises;
+        if self.catalog.revision > 0 {
+            return Ok(());
+        }
+        let plan = self.catalog.newest().with_addresses(|site| network.address(site).ok());
+        let plan = plan.map_or_else(|_| self.catalog.newest().clone(), Arc::new);
+        estate.save_first(&Catalog::first(plan))
     }
 
     async fn on_disk(&self, work: fn(&Estate, &Catalog) -> Result<()>) -> Result<()> {

@@ -301,6 +301,12 @@ impl Plan {
         &self.layouts[self.layout_index(key)]
     }
 
+    /// Whether a node may pass from one plan to the other by a restart alone.
+    pub fn stores_alike(&self, other: &Self) -> bool {
+        let leases = |plan: &Self| Vec::from_iter(plan.layouts.iter().map(|layout| layout.lease));
+        self.fingerprint() == other.fingerprint() && leases(self) == leases(other)
+    }
+
     /// Covers all that safety depends on. Nodes and stores that differ in it must not mix, while
     /// front-ends, delegates and addresses may change freely.
     pub fn fingerprint(&self) -> u64 {

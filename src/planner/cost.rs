@@ -8,7 +8,7 @@ use super::prices::Prices;
 use super::protocol::Shape;
 use super::set::Set;
 
-const SECONDS_PER_MONTH: f64 = 730.0 * 3600.0;
+pub const SECONDS_PER_MONTH: f64 = 730.0 * 3600.0;
 const BYTES_PER_GB: f64 = 1e9;
 
 /// Millionths of a dollar a month, for whole objects; a split costs a k-th of it. Whole numbers

@@ -24,7 +24,7 @@ pub use access_sets::AccessKind;
 pub use bound::LowerBound;
 pub use budget::Budget;
 pub use continent::Continent;
-pub use cost::{Bill, Costs, Workload};
+pub use cost::{Bill, Costs, SECONDS_PER_MONTH, Workload};
 pub use frontier::{Curve, Frontier, FrontierRow};
 pub use gap::{GAP_PROTOCOLS, gap_volumes};
 pub use model::{Model, Placement};

@@ -44,6 +44,8 @@ pub struct Tuning {
     pub hedge_percent: u32,
     /// For what a front-end remembers of the values that it has read.
     pub cache_bytes: usize,
+    /// For what it remembers of which keys have moved, during a change of plan.
+    pub arrived_bytes: usize,
 }
 
 impl Default for Tuning {
@@ -60,6 +62,7 @@ impl Default for Tuning {
             repair_bytes_per_second: 32 << 20,
             hedge_percent: 20,
             cache_bytes: 32 << 20,
+            arrived_bytes: 8 << 20,
         }
     }
 }

@@ -35,7 +35,7 @@ pub use message::{
 pub use reader::{Reader, Reading, Wants};
 pub use round::{Progress, Round};
 pub use router::{Errand, Router};
-pub use seal::{Move, SEAL_KIND};
+pub use seal::{CATALOG_KIND, Move, SEAL_KIND};
 pub use site::{
     Acceptor, Change, Cursor, Meta, RebuildProgress, Site, SiteStatus, Standing, Store, StoreError,
 };

@@ -11,8 +11,6 @@ use super::{
 };
 use crate::plan::Region;
 
-const MAX_ARRIVED_BYTES: usize = 8 << 20;
-
 /// Work of several commands that held ones wait for. The driver runs each through
 /// [`crate::mover::run_errand`], and then calls [`Router::finished`].
 #[derive(Clone, Debug)]
@@ -177,8 +175,11 @@ impl<C: Client> Router<C> {
                 let Some(held) = self.held.get_mut(&key) else { return };
                 held.is_relocating = false;
                 if succeeded && journey == self.catalog.journey(&key) {
-                    if self.arrived_bytes > MAX_ARRIVED_BYTES {
-                        (self.arrived, self.arrived_bytes) = Default::default();
+                    if self.arrived_bytes > self.tuning.arrived_bytes {
+                        // A later command must not overtake those that are in the new group.
+                        self.arrived
+                            .retain(|key| self.groups.values().any(|it| it.has_commands_on(key)));
+                        self.arrived_bytes = 0;
                     }
                     self.arrived_bytes += 2 * size_of::<Key>() + key.name().len();
                     self.arrived.insert(key.detached());

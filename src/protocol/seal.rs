@@ -11,6 +11,8 @@ use super::sabotage::{Rule, removed};
 use super::{Effect, Found, Header, Revision, StepReply, Value};
 
 pub const SEAL_KIND: u8 = 253;
+
+pub const CATALOG_KIND: u8 = 252;
 /// No other reply starts with this byte.
 pub(super) const MOVED: Bytes = Bytes::from_static(b"\xffmoved");
 /// More would be stored a second time, as the reply.
@@ -46,6 +48,11 @@ impl Header {
     pub fn is_seal(&self) -> bool {
         self.value.as_ref().is_some_and(|value| value.kind == SEAL_KIND)
     }
+
+    /// Whether a nearly full disk should refuse it. Deleting and moving away are how room is made.
+    pub(super) fn adds_data(&self) -> bool {
+        self.value.as_ref().is_some_and(|value| ![SEAL_KIND, CATALOG_KIND].contains(&value.kind))
+    }
 }
 
 impl Move {
@@ -64,7 +71,9 @@ impl Move {
             }
             (Self::Unpack, Some(seal)) => (Effect::Keep, seal.data.clone()),
             (Self::Probe | Self::Unpack, _) => (Effect::Keep, encode(&StepReply::Changed)),
-            (Self::Seed(..), _) if found.has_history && !removed(Rule::SeedOnlyOnce) => {
+            (Self::Seed(..), _)
+                if seal.is_some() || found.has_history && !removed(Rule::SeedOnlyOnce) =>
+            {
                 (Effect::Keep, done)
             }
             (Self::Seed(value, revision), _) => (Effect::Restore(value.clone(), *revision), done),

@@ -1,6 +1,6 @@
 //! Reads any table that gives a figure for each pair of regions.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Context, Result, ensure};
 
@@ -18,6 +18,15 @@ pub struct PairTable {
 }
 
 impl PairTable {
+    pub fn of<'a>(pairs: impl IntoIterator<Item = (&'a Region, &'a Region, f64)>) -> Self {
+        let pairs = Vec::from_iter(pairs);
+        let regions = BTreeSet::from_iter(pairs.iter().flat_map(|(a, b, _)| [*a, *b]));
+        let regions = Vec::from_iter(regions.into_iter().cloned());
+        let at = |region| regions.binary_search(region).expect("it is one of them");
+        let figures = pairs.into_iter().map(|(a, b, figure)| (at(a), at(b), figure)).collect();
+        Self { regions, figures }
+    }
+
     pub fn parse(text: &str, quantity: &Quantity) -> Result<Self> {
         let rows = sheet::rows(text)?;
         let Entries { entries, scale } = shape::entries(&rows, quantity)?;

@@ -32,8 +32,8 @@ struct Deed {
 }
 
 impl Estate {
-    /// Changes nothing. Returns the agreed catalog, if the directory has one; if not, it must suit
-    /// the `configured` one.
+    /// Changes nothing. Returns the catalog that the directory was last used under. If it names none,
+    /// it must suit the `configured` one.
     pub fn open(
         data_dir: PathBuf,
         deployment: String,
@@ -98,6 +98,15 @@ impl Estate {
         if catalog.revision > *saved {
             self.write(catalog, self.root_store()?).context("cannot store the new plan")?;
             *saved = catalog.revision;
+        }
+        Ok(())
+    }
+
+    /// Keeps a catalog that was never agreed, in case the config is given another plan too early.
+    pub fn save_first(&self, catalog: &Catalog) -> Result<()> {
+        let (saved, root_store) = (self.lock(), self.root_store()?);
+        if *saved == 0 && catalog.revision == 0 && root_store != NO_STORE {
+            self.write(catalog, root_store).context("cannot store the plan")?;
         }
         Ok(())
     }

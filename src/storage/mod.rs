@@ -139,6 +139,11 @@ impl DiskStore {
         self.shared.free_bytes.load(Ordering::Relaxed) < self.min_free_bytes
     }
 
+    /// How much more it would take before it is full.
+    pub fn room_bytes(&self) -> u64 {
+        self.shared.free_bytes.load(Ordering::Relaxed).saturating_sub(self.min_free_bytes)
+    }
+
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         match self.overlay.get(key) {
             Some((_, value)) => Ok(value.clone()),

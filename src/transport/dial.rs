@@ -12,6 +12,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::{debug, info, warn};
 
 use super::listen::NOT_SERVED;
+use super::weather::Path;
 use super::wire::{self, Frame, Hello};
 use super::{Channel, Delivery, Identity, Local, Meter, Role, wall_clock, wan};
 use crate::plan::SiteId;
@@ -31,7 +32,9 @@ const FAILING_BEFORE_WARNING: Duration = Duration::from_secs(2);
 pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel> {
     let network = &local.network;
     let Member { region, shard } = local.member(site);
-    let (address, delay) = (network.address(&region)?.of_shard(shard)?, network.delay_to(&region));
+    let address = network.address(&region)?.of_shard(shard)?;
+    let path = network.wan.as_ref().and_then(|wan| wan.path(&network.region, &region));
+    let delay = path.as_ref().map_or(Duration::ZERO, Path::usual_delay);
     let connect = async {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found: Vec<SocketAddr> = found.context("cannot resolve the name")?.collect();
@@ -41,7 +44,7 @@ pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, delay)?;
+        let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, path)?;
         let name = Identity { role: Role::Site, region }.dns_name();
         let connection = endpoint
             .connect_with(network.credentials.current().client.clone(), remote, &name)?
@@ -218,6 +221,9 @@ impl<E: From<LinkEvent>> Link<E> {
                         (packets, last_heard) = (received, Instant::now());
                     }
                     silent = last_heard.elapsed() > SILENCE_BEFORE_DOWN + 2 * connection.rtt();
+                    if !silent {
+                        self.local.network.history.note(self.local.plan.region(self.site), connection.rtt());
+                    }
                 }
                 Ok(()) = catalogs.changed() => channel.sender().send_catalog(&self.local.network),
                 replacement = &mut redial, if silent => return Ok(replacement),

@@ -31,7 +31,7 @@ pub struct Guest {
 impl Listener {
     pub fn new(socket: UdpSocket, network: &Network) -> Result<Self> {
         let server = (*network.credentials.current().server).clone();
-        Ok(Self(wan::endpoint(socket, Some(server), Duration::ZERO)?))
+        Ok(Self(wan::endpoint(socket, Some(server), None)?))
     }
 
     pub async fn accept(&self) -> Option<Incoming> {

@@ -6,12 +6,14 @@
 mod authority;
 mod channel;
 mod dial;
+mod history;
 mod identity;
 mod listen;
 mod meter;
 mod network;
 mod tls;
 mod wan;
+mod weather;
 pub mod wire;
 mod x509;
 
@@ -22,11 +24,13 @@ use std::time::SystemTime;
 pub use authority::{Authority, Issued};
 pub use channel::{Channel, Delivery, Sender};
 pub use dial::{Link, LinkEvent, LinkNews, NotServed, dial};
+pub use history::History;
 pub use identity::{Identity, Role};
 pub use listen::{Guest, Listener};
 pub use meter::{Meter, peer_labels};
 pub use network::Network;
 pub use tls::{Credentials, server_tls};
+pub use weather::{Wan, Weather};
 
 use crate::plan::{Plan, SiteId};
 use crate::protocol::{Group, GroupId, Incarnation, Member, Message, Peer, WallTime};

@@ -2,15 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::sync::{Semaphore, watch};
 
-use super::{Credentials, wire};
+use super::{Credentials, History, Wan, wire};
 use crate::plan::{Address, Plan, Region};
 use crate::protocol::{Catalog, Member};
-use crate::rtt::RttTable;
 
 /// Clones share what they hear of the catalog.
 #[derive(Clone)]
@@ -21,8 +19,9 @@ pub struct Network {
     pub credentials: Credentials,
     /// These override the plans'.
     pub addresses: BTreeMap<Region, Address>,
-    /// The round trips to emulate.
-    pub wan: Option<Arc<RttTable>>,
+    /// What to emulate.
+    pub wan: Option<Wan>,
+    pub history: Arc<History>,
     catalog: watch::Sender<Arc<Catalog>>,
     /// Bounds the bytes of large frames that are arriving or waiting to be handled.
     pub(super) inbound_budget: Arc<Semaphore>,
@@ -38,6 +37,7 @@ impl Network {
             credentials,
             addresses: BTreeMap::new(),
             wan: None,
+            history: Arc::default(),
             catalog: watch::Sender::new(Arc::new(Catalog::first(Arc::new(plan)))),
             inbound_budget: Arc::new(Semaphore::new(2 * wire::MAX_FRAME_BYTES)),
         }
@@ -49,6 +49,11 @@ impl Network {
 
     pub fn catalog_changes(&self) -> watch::Receiver<Arc<Catalog>> {
         self.catalog.subscribe()
+    }
+
+    /// Replaces the config's plan, before any role has started.
+    pub fn start_from(&self, catalog: Catalog) {
+        self.catalog.send_replace(Arc::new(catalog));
     }
 
     /// Takes an agreed catalog, if it is newer.
@@ -72,11 +77,5 @@ impl Network {
             self.addresses.get(region).cloned().or_else(|| self.catalog().address(region).cloned());
         address
             .with_context(|| format!("neither the config nor the plan has an address for {region}"))
-    }
-
-    /// The emulated one-way delay.
-    pub(super) fn delay_to(&self, region: &Region) -> Duration {
-        let ms = self.wan.as_ref().and_then(|table| table.one_way_ms(&self.region, region));
-        Duration::from_secs_f64(ms.unwrap_or(0.0) / 1000.0)
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The dialling side delays packets in both directions, since only it knows who is at the far end.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::io::{self, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::pin::Pin;
@@ -16,24 +16,26 @@ use quinn::{
     AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime, UdpPoller,
 };
 
+use super::weather::Path;
+
 /// The kernel grants at most its own limit.
 const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// What one direction of an emulated link holds before it drops packets.
 const LINK_BYTES: usize = 64 << 20;
 
-pub fn endpoint(
+pub(super) fn endpoint(
     socket: UdpSocket,
     server: Option<ServerConfig>,
-    delay: Duration,
+    path: Option<Path>,
 ) -> io::Result<Endpoint> {
     let options = socket2::SockRef::from(&socket);
     // Some systems refuse a large buffer instead of granting less, and the default will do there.
     options.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
     options.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
     let mut socket = TokioRuntime.wrap_udp_socket(socket)?;
-    if !delay.is_zero() {
+    if let Some(path) = path {
         socket =
-            Arc::new(Delayed { socket, delay, outbound: <_>::default(), inbound: <_>::default() });
+            Arc::new(Delayed { socket, path, outbound: <_>::default(), inbound: <_>::default() });
     }
     Endpoint::new_with_abstract_socket(
         EndpointConfig::default(),
@@ -75,7 +77,7 @@ fn ring_alarms(new: &mpsc::Receiver<Alarm>) {
 #[derive(Debug)]
 struct Delayed {
     socket: Arc<dyn AsyncUdpSocket>,
-    delay: Duration,
+    path: Path,
     /// The bytes on their way out.
     outbound: Arc<Mutex<usize>>,
     inbound: Mutex<Inbound>,
@@ -83,7 +85,9 @@ struct Delayed {
 
 #[derive(Debug, Default)]
 struct Inbound {
-    packets: VecDeque<(Instant, RecvMeta, Vec<u8>)>,
+    /// By when each is due, and then in the order of arrival.
+    packets: BTreeMap<(Instant, u64), (RecvMeta, Vec<u8>)>,
+    arrivals: u64,
     bytes: usize,
     alarm: Option<Instant>,
 }
@@ -95,12 +99,17 @@ impl AsyncUdpSocket for Delayed {
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
         let mut in_flight = self.outbound.lock().expect("no holder panics");
-        if *in_flight < LINK_BYTES {
-            *in_flight += transmit.contents.len();
-            let Transmit { destination, ecn, segment_size, src_ip, .. } = *transmit;
+        let (Transmit { destination, ecn, contents, segment_size, src_ip }, now) =
+            (transmit.clone(), Instant::now());
+        for (delay, part) in self.path.carry(contents, segment_size.unwrap_or(contents.len())) {
+            if *in_flight >= LINK_BYTES {
+                break;
+            }
+            *in_flight += part.len();
             let (contents, socket, outbound) =
-                (transmit.contents.to_vec(), self.socket.clone(), self.outbound.clone());
-            at(Instant::now() + self.delay, move || {
+                (part.to_vec(), self.socket.clone(), self.outbound.clone());
+            let segment_size = segment_size.filter(|size| *size < part.len());
+            at(now + delay, move || {
                 let transmit =
                     Transmit { destination, ecn, contents: &contents, segment_size, src_ip };
                 // A packet that cannot be sent is lost, as on any network.
@@ -119,18 +128,26 @@ impl AsyncUdpSocket for Delayed {
     ) -> Poll<io::Result<usize>> {
         let inbound = &mut *self.inbound.lock().expect("no holder panics");
         while let Poll::Ready(count) = self.socket.poll_recv(cx, buffers, metas)? {
-            let due = Instant::now() + self.delay;
+            let now = Instant::now();
             for (buffer, meta) in buffers.iter().zip(&metas[..count]) {
-                if inbound.bytes < LINK_BYTES {
-                    inbound.bytes += meta.len;
-                    inbound.packets.push_back((due, *meta, buffer[..meta.len].to_vec()));
+                for (delay, part) in self.path.carry(&buffer[..meta.len], meta.stride) {
+                    if inbound.bytes < LINK_BYTES {
+                        (inbound.bytes, inbound.arrivals) =
+                            (inbound.bytes + part.len(), inbound.arrivals + 1);
+                        let mut meta = *meta;
+                        meta.len = part.len();
+                        inbound
+                            .packets
+                            .insert((now + delay, inbound.arrivals), (meta, part.to_vec()));
+                    }
                 }
             }
         }
         let (now, mut count) = (Instant::now(), 0);
         while count < buffers.len().min(metas.len())
-            && let Some((_, meta, packet)) = inbound.packets.pop_front_if(|(due, ..)| *due <= now)
+            && let Some(entry) = inbound.packets.first_entry().filter(|it| it.key().0 <= now)
         {
+            let (meta, packet) = entry.remove();
             inbound.bytes -= packet.len();
             buffers[count][..packet.len()].copy_from_slice(&packet);
             metas[count] = meta;
@@ -139,7 +156,7 @@ impl AsyncUdpSocket for Delayed {
         if count > 0 {
             return Poll::Ready(Ok(count));
         }
-        if let Some((due, ..)) = inbound.packets.front()
+        if let Some((due, _)) = inbound.packets.keys().next()
             && inbound.alarm.replace(*due) != Some(*due)
         {
             let waker = cx.waker().clone();

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Identity;
 use crate::plan::{Epoch, Region};
 use crate::protocol::{Catalog, Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus, WallTime};
+use crate::usage::Usage;
 
 /// The newest version that this release speaks. A version only ever appends variants to enums, and
 /// a frame carries the oldest version that has it.
@@ -54,12 +55,23 @@ pub enum Frame {
     Catalog(Box<Catalog>),
     /// From a site that serves the dialler's group. It ends the greeting.
     Admitted,
+    /// From the operator to a site, which passes it on to its sidecars. At zero the site itself
+    /// answers.
+    Measure {
+        seconds: u32,
+    },
+    /// The answer, which a site passes on from its sidecars.
+    Usage(Box<Usage>),
 }
 
 impl Frame {
     pub fn version(&self) -> u8 {
         match self {
-            Self::Pulse(_) | Self::Catalog(_) | Self::Admitted => 2,
+            Self::Pulse(_)
+            | Self::Catalog(_)
+            | Self::Admitted
+            | Self::Measure { .. }
+            | Self::Usage(_) => 2,
             Self::Protocol(message) if message.is_recent() => 2,
             _ => 1,
         }
@@ -71,6 +83,7 @@ pub struct Pulse {
     pub clock: WallTime,
     /// How many of the site's guests could not follow a change of plan.
     pub outdated_guests: u32,
+    pub room_bytes: u64,
     /// By site.
     pub round_trips: Vec<Option<Duration>>,
 }

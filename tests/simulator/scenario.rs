@@ -205,6 +205,7 @@ fn random_tuning(rng: &mut SmallRng) -> Tuning {
         compare_interval: ms(300),
         scrub_interval: ms(1000),
         cache_bytes: *[0, 4000, 1 << 20, 1 << 20].choose(rng).unwrap(),
+        arrived_bytes: *[0, 1 << 20].choose(rng).unwrap(),
         ..Tuning::default()
     }
 }

@@ -203,6 +203,10 @@ impl<C: Client> FrontEnd<C> {
         !self.lanes.is_empty()
     }
 
+    pub(super) fn has_commands_on(&self, key: &Key) -> bool {
+        self.lanes.contains_key(key)
+    }
+
     pub fn is_idle(&self) -> bool {
         !self.has_commands() && self.routing.is_idle()
     }

@@ -7,7 +7,9 @@ use bytes::Bytes;
 
 use super::memory::Memory;
 use crate::plan::Region;
-use crate::protocol::{Env, Key, Receipt, Replies, SMALL_BODY_BYTES, Slot, ValueId, WallTime};
+use crate::protocol::{
+    Body, Env, Key, Receipt, Replies, SMALL_BODY_BYTES, Slot, ValueId, WallTime,
+};
 
 const MAX_CONTENDED: usize = 16_384;
 const MAX_KEPT_BYTES: usize = 8 << 20;
@@ -51,7 +53,11 @@ impl Routing {
         }
     }
 
-    pub fn keep(&mut self, key: &Key, chosen: Slot, body: Option<&Bytes>, env: &Env) {
+    pub fn keep(&mut self, key: &Key, mut chosen: Slot, body: Option<&Bytes>, env: &Env) {
+        // It may be a slice of a client's whole input.
+        if let Body::Inline(bytes) = &mut chosen.header.body {
+            *bytes = Bytes::copy_from_slice(bytes);
+        }
         // Where others write too, the promise is likely lost by the next write, which would then
         // have wasted a round.
         let [Receipt { replies: Replies::Inline(replies), .. }] = &chosen.header.recent[..] else {

@@ -209,8 +209,11 @@ impl Write {
             Replies::InBody { .. } | Replies::Dropped => None,
         };
         env.broadcast(&self.key, &KeyMessage::Chosen { ballot, header: header.clone() });
-        // A delegate proposes nothing after the version with its batch, so the ballot is ours again.
-        if matches!(self.route, Route::Delegate(_, lent) if lent == ballot) {
+        // A delegate proposes nothing after the version that it builds, so the ballot is ours again.
+        // On a retry this may be a write-back of an earlier attempt, on which the delegate builds.
+        if self.batch.attempt == 0
+            && matches!(self.route, Route::Delegate(_, lent) if lent == ballot)
+        {
             routing.keep(&self.key, Slot::bare(ballot, header), None, env);
         }
         written

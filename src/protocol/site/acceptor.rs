@@ -274,7 +274,7 @@ impl<S: Store> Acceptor<S> {
         let (ballot, header) = (proposal.ballot, proposal.header.clone());
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         let split_bytes = split.as_ref().map_or(0, |split| split.bytes.len());
-        let fits = self.ledger.store.has_room(split_bytes + usize::from(header.value.is_some()));
+        let fits = self.ledger.store.has_room(if header.adds_data() { split_bytes + 1 } else { 0 });
         let old = self.record(key)?;
         let is_newcomer = !header.is_seal()
             && old.slots().all(|slot| slot.header.is_seal())
@@ -357,8 +357,7 @@ impl<S: Store> Acceptor<S> {
         };
         // A site that cannot keep up catches up by comparison instead.
         let is_held = record.open.as_ref().is_some_and(|open| open.header.id == chosen.header.id);
-        let fits =
-            self.ledger.store.has_room(usize::from(chosen.header.value.is_some() && !is_held));
+        let fits = self.ledger.store.has_room(usize::from(chosen.header.adds_data() && !is_held));
         if fits && !may_be_outdated && !env.is_too_far_ahead(chosen.ballot.time) {
             self.learn(key, record, chosen, None, env);
         }

@@ -23,7 +23,7 @@ pub trait Store {
         limit: usize,
     ) -> Result<Vec<(Key, Record)>, StoreError>;
 
-    /// Whether there is room for a value of this size. Zero asks about a tombstone.
+    /// Whether there is room for a value of this size. Zero asks about one that frees room.
     fn has_room(&self, bytes: usize) -> bool;
 
     /// Applies the change whole or not at all.

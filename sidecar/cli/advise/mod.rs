@@ -1,0 +1,101 @@
+//! `pando advise`
+
+mod measured;
+mod outlook;
+mod report;
+mod search;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use pando::mover::read_catalog;
+use pando::protocol::Stage;
+use pando::rtt::RttTable;
+use pando::usage::{HISTORY_SECONDS, MAX_MEASURED_SECONDS};
+
+use super::census::Census;
+use super::estimate::Estimate;
+use super::load_rtt;
+use super::survey::connect;
+use super::terminal::{note, print};
+use crate::config::{Config, Purpose};
+use measured::Measured;
+use outlook::Judge;
+use report::{Advice, Verdict};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The operator's config
+    #[arg(long, value_name = "ADMIN")]
+    config: PathBuf,
+    /// How long the sidecars count their requests
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_MEASURED_SECONDS)))]
+    seconds: u32,
+    /// Recommend only a gain that has held for this long
+    #[arg(long, value_name = "SECONDS", default_value_t = 600)]
+    #[arg(value_parser = clap::value_parser!(u32).range(0..HISTORY_SECONDS as i64))]
+    lasted: u32,
+    /// Round trips to further regions that may become sites
+    #[arg(long, value_name = "FILE")]
+    rtt: Option<PathBuf>,
+    /// Write the plan here for `pando apply`, if one is recommended
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Write the round trips here, for `pando plan --rtt`
+    #[arg(long, value_name = "FILE")]
+    export_rtt: Option<PathBuf>,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    for path in args.out.iter().chain(&args.export_rtt) {
+        ensure!(
+            !path.exists(),
+            "{} exists, and advise never overwrites; name another file",
+            path.display()
+        );
+    }
+    let Config { network, .. } = Config::load(&args.config, Purpose::Administer)?;
+    let given = args.rtt.as_deref().map(|path| load_rtt(Some(path))).transpose()?;
+    let node = connect(&network).await?;
+    let (catalog, _) = read_catalog(&node.port).await?;
+    ensure!(
+        catalog.stage == Stage::Settled,
+        "a change of plan is under way; finish it with `pando apply`"
+    );
+    let (plan, census) = (catalog.newest(), Census::take(&node.queries).await?);
+    note(format_args!("measuring for {} s", args.seconds));
+    let measured = Measured::gather(&network, args.seconds, given).await?;
+    let table = measured.table(plan);
+    if let Some(path) = &args.export_rtt {
+        write(path, &table.to_csv(table.regions()))?;
+    }
+
+    let judge = Judge::new(&measured, plan, &census);
+    let best = tokio::task::block_in_place(|| search::best_plan(plan, &table, &judge))?;
+    let verdict = if best.file() == plan.file() || !judge.is_worth_it(plan, &best, 0) {
+        Verdict::SmallGain
+    } else if (1..=10)
+        .any(|tenths| !judge.is_worth_it(plan, &best, args.lasted as usize * tenths / 10))
+    {
+        Verdict::RecentGain
+    } else {
+        Verdict::Apply
+    };
+    let tables: [&RttTable; 1] = [&table];
+    let moving = Estimate::of(&census, plan, &catalog.propose(&best)?, &tables);
+    let advice = Advice::new(verdict, &judge, [plan, &best], moving, &measured);
+    if let Some(path) = args.out.as_ref().filter(|_| verdict == Verdict::Apply) {
+        write(path, &advice.plan.to_toml())?;
+    }
+    print(args.json, &advice, || advice.text(&best, &args))
+}
+
+fn write(path: &Path, text: &str) -> Result<()> {
+    std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
+    note(format_args!("wrote {}", path.display()));
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! What `pando apply` makes sure of while a change can still be called off.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use futures_util::future::join_all;
+use indicatif::DecimalBytes;
+use pando::plan::Region;
+use pando::protocol::{Catalog, Group};
+use pando::transport::wire::Vitals;
+use pando::transport::{Network, NotServed};
+
+use super::census::Census;
+use super::survey::{Visit, survey};
+use super::terminal::list;
+
+/// Longer than a site goes on counting a sidecar that has died.
+const SIDECAR_PATIENCE: Duration = Duration::from_secs(15);
+const RECORD_BYTES: u64 = 1024;
+const CALL_OFF: &str = "No key has moved; run this again, or apply the old plan to call it off";
+
+/// Fails unless all new processes answer, and all but `f` of the others.
+pub async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog) -> Result<()> {
+    let known = before.members();
+    for group in proposed.groups().filter(|group| group.is_arriving) {
+        let visits =
+            join_all(group.sites().into_iter().map(|site| Visit::pay(network, group, site))).await;
+        let mut down = Vec::new();
+        for visit in visits {
+            let member = visit.member();
+            match visit.answer {
+                Err(error) if !error.is::<NotServed>() && known.contains(&member) => {
+                    down.push(visit.site)
+                }
+                Err(error) if !error.is::<NotServed>() => {
+                    bail!("cannot reach {member}: {error:#}; start it first. Nothing has changed")
+                }
+                _ => {}
+            }
+        }
+        ensure!(
+            group.layouts().all(|(_, it)| it
+                .sites
+                .iter()
+                .filter(|site| down.contains(site))
+                .count()
+                <= it.faults),
+            "the plan needs sites that are down: {}. Nothing has changed",
+            list(down.iter().map(|site| group.member(*site)))
+        );
+    }
+    Ok(())
+}
+
+/// Fails unless the new groups have room for their keys, and every sidecar reaches them.
+pub async fn check_new_groups(network: &Network, census: &Census) -> Result<()> {
+    let began = Instant::now();
+    loop {
+        let (catalog, visits) = survey(network).await;
+        check_room(&catalog, &visits, census)?;
+        let Some((region, group)) = cut_off_sidecars(&catalog, &visits) else { return Ok(()) };
+        ensure!(
+            began.elapsed() < SIDECAR_PATIENCE,
+            "a sidecar in {region} reaches too few of {}; check the addresses and firewalls. {CALL_OFF}",
+            list(group.sites().into_iter().map(|site| group.member(site)))
+        );
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+}
+
+fn check_room(catalog: &Catalog, visits: &[Visit], census: &Census) -> Result<()> {
+    let moves = census.moves(catalog);
+    for visit in visits.iter().filter(|visit| visit.group.is_unborn) {
+        let arriving = moves.iter().filter(|([_, (group, _)], _)| *group == visit.group.id);
+        let needs = arriving.filter_map(|([_, (_, layout)], size)| {
+            let layout = &visit.group.plan.layouts()[*layout];
+            let bytes = size.bytes / layout.data_splits as u64 + size.keys * RECORD_BYTES;
+            layout.sites.contains(&visit.site).then_some(bytes)
+        });
+        let needed: u64 = needs.sum();
+        if let Some(room) = visit.answer.iter().find_map(|(control, _)| control.room_bytes) {
+            ensure!(
+                needed <= room,
+                "{} needs about {} beside its old data, and has room for {}. {CALL_OFF}",
+                visit.member(),
+                DecimalBytes(needed),
+                DecimalBytes(room)
+            );
+        }
+    }
+    Ok(())
+}
+
+/// A region in which fewer sidecars have a quorum of some new group than of the old ones.
+fn cut_off_sidecars<'a>(catalog: &'a Catalog, visits: &[Visit]) -> Option<(Region, &'a Group)> {
+    let working = |group: &Group| {
+        let has_quorums = |vitals: &Vitals| {
+            group.layouts().all(|(_, layout)| {
+                let times =
+                    layout.sites.iter().filter_map(|it| *vitals.round_trips.get(it.index())?);
+                times.count() >= layout.working_set()
+            })
+        };
+        let mut most = BTreeMap::<Region, usize>::new();
+        for status in visits.iter().filter(|it| it.group.id == group.id).filter_map(Visit::status) {
+            let mut counts = BTreeMap::<&Region, usize>::new();
+            for (region, _) in status.sidecars.iter().filter(|(_, vitals)| has_quorums(vitals)) {
+                *counts.entry(region).or_default() += 1;
+            }
+            for (region, count) in counts {
+                let known = most.entry(region.clone()).or_default();
+                *known = count.max(*known);
+            }
+        }
+        most
+    };
+    let expected = working(catalog.serving().next()?);
+    catalog.groups().filter(|group| group.is_unborn).find_map(|group| {
+        let found = working(group);
+        let (region, _) =
+            expected.iter().find(|(region, count)| found.get(region) < Some(count))?;
+        Some((region.clone(), group))
+    })
+}
