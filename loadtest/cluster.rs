@@ -103,6 +103,17 @@ impl Cluster {
         self.nodes.iter_mut().try_for_each(Node::wait_until_ready)
     }
 
+    pub fn path(&self, name: &str) -> String {
+        self.directory.path().join(name).to_string_lossy().into()
+    }
+
+    /// A command with the operator's config.
+    pub fn admin(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(&self.nodes[0].binary);
+        command.args(args).args(["--config", &self.path("admin.toml")]);
+        command
+    }
+
     pub fn sidecars(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.role == Role::Sidecar)
     }
@@ -169,6 +180,17 @@ impl Node {
         stream.read_to_string(&mut response)?;
         let (head, body) = response.split_once("\r\n\r\n").context("a cut response")?;
         Ok((head.split(' ').nth(1).context("no status")?.parse()?, body.into()))
+    }
+
+    /// The samples whose name or labels contain `part`.
+    pub fn samples(&self, part: &str) -> Result<Vec<f64>> {
+        let (_, text) = self.http("/metrics")?;
+        let lines = text.lines().filter(|line| !line.starts_with('#') && line.contains(part));
+        lines.map(|line| Ok(line.rsplit(' ').next().unwrap_or_default().parse()?)).collect()
+    }
+
+    pub fn set(&mut self, variable: &str, value: &str) {
+        self.environment.push((variable.into(), value.into()));
     }
 
     pub fn url(&self) -> String {

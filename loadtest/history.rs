@@ -17,6 +17,8 @@ pub struct Call {
     pub ended: Option<i64>,
     /// `None` if the reply is not known.
     pub reply: Option<Option<i64>>,
+    /// A read that may show what was current this long before it began.
+    pub staleness: i64,
 }
 
 #[derive(Clone)]
@@ -53,15 +55,18 @@ impl Model for Register {
     }
 }
 
+/// Stale reads promise nothing about each other, so each is checked alone among the other calls.
 pub fn is_linearizable(calls: &[Call]) -> bool {
     let operations = calls.iter().map(|call| Operation::<Register> {
         client_id: None,
-        call_time: call.began,
+        call_time: call.began - call.staleness,
         return_time: call.ended.unwrap_or(i64::MAX),
         op: call.clone(),
         metadata: None,
     });
-    check_operations(&operations.collect::<Vec<_>>())
+    let (stale, exact): (Vec<_>, Vec<_>) = operations.partition(|it| it.op.staleness > 0);
+    check_operations(&exact)
+        && stale.chunks(1).all(|read| check_operations(&[&exact[..], read].concat()))
 }
 
 #[cfg(test)]
@@ -69,7 +74,7 @@ mod tests {
     use super::*;
 
     fn call(op: Op, began: i64, ended: i64, reply: Option<i64>) -> Call {
-        Call { op, began, ended: Some(ended), reply: Some(reply) }
+        Call { op, began, ended: Some(ended), reply: Some(reply), staleness: 0 }
     }
 
     #[test]
@@ -82,6 +87,8 @@ mod tests {
             (true, vec![set.clone(), get(2, None), get(4, Some(1))]),
             (false, vec![set.clone(), get(2, Some(1)), get(4, None)]),
             (false, vec![set.clone(), get(11, None)]),
+            (true, vec![set.clone(), Call { staleness: 12, ..get(20, None) }]),
+            (false, vec![set.clone(), Call { staleness: 8, ..get(20, None) }]),
             (true, vec![set.clone(), unknown.clone(), get(20, Some(1))]),
             (true, vec![set.clone(), unknown.clone(), get(20, Some(1)), get(30, Some(2))]),
             (false, vec![set.clone(), unknown, get(20, Some(3))]),

@@ -16,7 +16,7 @@ use crate::cluster::{connect, wait_until};
 use crate::faults::{Fault, Faults};
 use crate::history::is_linearizable;
 use crate::register::Op;
-use crate::workload::{Key, Workload};
+use crate::workload::{Key, Workload, connect_allowing};
 
 const CLIENTS_PER_REGION: usize = 5;
 
@@ -31,6 +31,9 @@ pub struct Args {
     /// How long the clients run
     #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     duration: u64,
+    /// Let three clients in five read values this old, and check that none is older
+    #[arg(long, value_name = "MS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=86_400_000))]
+    max_staleness: u64,
     /// Chooses the commands and the faults [default: random]
     #[arg(long)]
     seed: Option<u64>,
@@ -40,46 +43,86 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-struct Verdict {
+pub struct Verdict {
     seed: u64,
     linearizable: bool,
     keys: usize,
-    answered: u64,
+    pub answered: u64,
     transactions: u64,
-    tryagain: u64,
-    unknown: u64,
+    pub tryagain: u64,
+    pub unknown: u64,
+    /// Of the answered commands on single keys.
+    pub p99_ms: f64,
     faults: BTreeMap<Fault, u64>,
     violations: Vec<String>,
 }
 
+impl Verdict {
+    pub fn require_linearizable(&self) -> Result<()> {
+        let count = self.violations.len();
+        ensure!(self.linearizable, "{count} violations; the first: {}", self.violations[0]);
+        Ok(())
+    }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let seed = args.seed.unwrap_or_else(|| rand::random::<u32>().into());
-    let mut rng = StdRng::seed_from_u64(seed);
     let mut faults = None;
     let as_url =
         |it: &String| if it.contains("://") { it.clone() } else { format!("redis://{it}") };
     let mut urls: Vec<String> = args.redis.iter().map(as_url).collect();
     if urls.is_empty() {
-        let started = Faults::start(args.setup.init()?.0, StdRng::seed_from_u64(rng.random()))?;
+        let started = Faults::start(args.setup.init()?.0, StdRng::seed_from_u64(!seed))?;
         urls = started.cluster.sidecars().map(|sidecar| sidecar.url()).collect();
         faults = Some(started);
     }
+    let (duration, staleness) =
+        (Duration::from_secs(args.duration), Duration::from_millis(args.max_staleness));
+    let mut verdict = check(&urls, seed, staleness, || pass_time(duration, faults.as_mut()))?;
+    verdict.faults = faults.map(|faults| faults.inflicted).unwrap_or_default();
+    crate::say(&if args.json {
+        serde_json::to_string(&verdict)?
+    } else {
+        describe(&verdict, staleness)
+    })?;
+    verdict.require_linearizable()
+}
+
+fn pass_time(duration: Duration, mut faults: Option<&mut Faults>) -> Result<()> {
+    let began = Instant::now();
+    let bar = ProgressBar::new(duration.as_secs());
+    while began.elapsed() < duration {
+        match &mut faults {
+            Some(faults) => faults.inflict_next()?,
+            None => std::thread::sleep(Duration::from_millis(100)),
+        }
+        crate::check_interrupt()?;
+        bar.set_position(began.elapsed().as_secs());
+    }
+    faults.map_or(Ok(()), |faults| faults.cluster.start_all())
+}
+
+/// Races clients at each address for as long as `meanwhile` takes, and judges what they saw.
+pub fn check(
+    urls: &[String],
+    seed: u64,
+    staleness: Duration,
+    meanwhile: impl FnOnce() -> Result<()>,
+) -> Result<Verdict> {
     for (url, position) in urls.iter().zip(1..) {
         // The address is not repeated, since it may hold a password.
-        connect(url)
+        connect_allowing(url, staleness)
             .with_context(|| format!("cannot connect to Redis address number {position}"))?;
     }
-
     let workload = Workload::new();
-    race(&workload, &urls, faults.as_mut(), Duration::from_secs(args.duration), &mut rng)?;
-    faults.as_mut().map(|faults| faults.cluster.start_all()).transpose()?;
-    let (answered, tryagain, unknown) = {
+    race(&workload, urls, (StdRng::seed_from_u64(seed), staleness), meanwhile)?;
+    let (answered, tryagain, unknown, mut latencies) = {
         let log = workload.log.lock().expect("no holder panics");
-        (log.answered, log.refused, log.unknown)
+        (log.answered, log.refused, log.unknown, log.latencies.clone())
     };
+    latencies.sort();
     urls.iter().try_for_each(|url| call_on_every_key(&workload, url, Op::Get))?;
     call_on_every_key(&workload, &urls[0], Op::Delete)?;
-
     let mut connection = connect(&urls[0])?;
     let last_audit = workload.bank.audit(&mut connection).context("the last audit failed")?;
     workload.bank.close(&mut connection)?;
@@ -90,7 +133,7 @@ pub fn run(args: &Args) -> Result<()> {
         eprintln!("the history of {}: {}", workload.name(*key), serde_json::to_string(calls)?);
         violations.push(format!("{} is not linearizable", workload.name(*key)));
     }
-    let verdict = Verdict {
+    Ok(Verdict {
         seed,
         linearizable: violations.is_empty(),
         keys: log.keys.len(),
@@ -98,57 +141,41 @@ pub fn run(args: &Args) -> Result<()> {
         transactions: log.transactions,
         tryagain,
         unknown,
-        faults: faults.map(|faults| faults.inflicted).unwrap_or_default(),
+        p99_ms: latencies.get(latencies.len() * 99 / 100).map_or(0.0, |it| *it as f64 / 1e6),
+        faults: BTreeMap::new(),
         violations,
-    };
-    println!("{}", if args.json { serde_json::to_string(&verdict)? } else { describe(&verdict) });
-    ensure!(
-        verdict.linearizable,
-        "{} violations; the first: {}",
-        verdict.violations.len(),
-        verdict.violations[0]
-    );
-    Ok(())
+    })
 }
 
 fn race(
     workload: &Workload,
     urls: &[String],
-    mut faults: Option<&mut Faults>,
-    duration: Duration,
-    rng: &mut StdRng,
+    (mut rng, staleness): (StdRng, Duration),
+    meanwhile: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let (began, is_over) = (Instant::now(), AtomicBool::new(false));
-    let bar = ProgressBar::new(duration.as_secs());
+    let is_over = AtomicBool::new(false);
+    let has_ended = || is_over.load(Ordering::Relaxed);
     std::thread::scope(|scope| {
         for url in urls {
-            let (rng, is_over) = (StdRng::seed_from_u64(rng.random()), &is_over);
+            let rng = StdRng::seed_from_u64(rng.random());
             scope.spawn(move || {
-                let tally = workload.bank.run_client(url, rng, || is_over.load(Ordering::Relaxed));
+                let tally = workload.bank.run_client(url, rng, has_ended);
                 let mut log = workload.log.lock().expect("no holder panics");
                 log.transactions += tally.answered;
                 log.surprises.extend(tally.violations);
             });
         }
         let mut clients = Vec::new();
-        for url in urls.iter().cycle().take(CLIENTS_PER_REGION * urls.len()) {
-            let (rng, is_over) = (StdRng::seed_from_u64(rng.random()), &is_over);
-            clients.push(
-                scope.spawn(move || {
-                    workload.run_client(url, rng, || is_over.load(Ordering::Relaxed))
-                }),
-            );
-        }
-        let mut result = Ok(());
-        while result.is_ok() && began.elapsed() < duration {
-            match &mut faults {
-                Some(faults) => result = faults.inflict_next(),
-                None => std::thread::sleep(Duration::from_millis(100)),
+        for number in 0..CLIENTS_PER_REGION {
+            // The others show that it does not leak into reads that did not ask for it.
+            let staleness = if number % 2 == 0 { staleness } else { Duration::ZERO };
+            for url in urls {
+                let rng = StdRng::seed_from_u64(rng.random());
+                clients
+                    .push(scope.spawn(move || workload.run_client(url, staleness, rng, has_ended)));
             }
-            result = result.and_then(|()| crate::check_interrupt());
-            bar.set_position(began.elapsed().as_secs());
         }
-        bar.finish_and_clear();
+        let result = meanwhile();
         is_over.store(true, Ordering::Relaxed);
         let wrote: Vec<bool> =
             clients.into_iter().map(|client| client.join().is_ok_and(|wrote| wrote)).collect();
@@ -181,19 +208,23 @@ fn call_on_every_key(workload: &Workload, url: &str, op: Op) -> Result<()> {
                 .req_packed_commands(&packed, 0, left.len())
                 .unwrap_or_default()
                 .into_iter();
-            left.retain(|key| !workload.record(*key, op, began, replies.next()));
+            left.retain(|key| {
+                !workload.record((*key, op), (began, Duration::ZERO), replies.next())
+            });
             left.is_empty()
         })?;
     }
     Ok(())
 }
 
-fn describe(verdict: &Verdict) -> String {
+fn describe(verdict: &Verdict, staleness: Duration) -> String {
     let Verdict { seed, keys, answered, transactions, tryagain, unknown, faults, .. } = verdict;
-    let outcome = if verdict.linearizable {
-        "Linearizable, and no acknowledged write was lost."
-    } else {
-        "NOT linearizable."
+    let outcome = match verdict.linearizable {
+        true if staleness.is_zero() => "Linearizable, and no acknowledged write was lost.",
+        true => {
+            "Linearizable but for reads within their bound, and no acknowledged write was lost."
+        }
+        false => "NOT linearizable.",
     };
     format!(
         "{answered} commands answered, {tryagain} TRYAGAIN and {unknown} unknown, on {keys} keys \

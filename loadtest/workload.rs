@@ -35,6 +35,8 @@ pub struct Log {
     pub unknown: u64,
     /// Replies that no command should get.
     pub surprises: Vec<String>,
+    /// In nanoseconds, of the commands that were answered.
+    pub latencies: Vec<i64>,
     numbers_used: i64,
 }
 
@@ -97,6 +99,15 @@ impl Log {
     }
 }
 
+/// Zero leaves the connection as it is, so that any Redis can be checked.
+pub fn connect_allowing(url: &str, staleness: Duration) -> redis::RedisResult<Connection> {
+    let mut connection = connect(url)?;
+    if !staleness.is_zero() {
+        cmd("CLIENT").arg("STALENESS").arg(staleness.as_millis() as u64).exec(&mut connection)?;
+    }
+    Ok(connection)
+}
+
 impl Workload {
     pub fn new() -> Self {
         let prefix = format!("pando-verify:{:08x}:", rand::random::<u32>());
@@ -130,7 +141,12 @@ impl Workload {
 
     /// Writes down a call and its reply, which is `None` if the connection broke. Returns whether
     /// the outcome is certain.
-    pub fn record(&self, key: Key, op: Op, began: i64, reply: Option<Value>) -> bool {
+    pub fn record(
+        &self,
+        (key, op): (Key, Op),
+        (began, staleness): (i64, Duration),
+        reply: Option<Value>,
+    ) -> bool {
         let ended = self.now();
         let log = &mut *self.log.lock().expect("no holder panics");
         let reply = match reply {
@@ -152,27 +168,36 @@ impl Workload {
         };
         *(if reply.is_some() { &mut log.answered } else { &mut log.unknown }) += 1;
         if reply.is_some() || op != Op::Get {
-            let call = Call { op, began, ended: reply.map(|_| ended), reply };
+            let staleness = if op == Op::Get { staleness.as_nanos() as i64 } else { 0 };
+            let call = Call { op, began, ended: reply.map(|_| ended), reply, staleness };
+            log.latencies.extend(reply.map(|_| ended - began));
             log.keys.entry(key).or_default().push(call);
         }
         reply.is_some()
     }
 
     /// Returns whether any write of a value was acknowledged.
-    pub fn run_client(&self, url: &str, mut rng: StdRng, is_over: impl Fn() -> bool) -> bool {
+    pub fn run_client(
+        &self,
+        url: &str,
+        staleness: Duration,
+        mut rng: StdRng,
+        is_over: impl Fn() -> bool,
+    ) -> bool {
         let mut has_written = false;
         let mut connection: Option<Connection> = None;
         while !is_over() {
             let Some(open) = &mut connection else {
                 std::thread::sleep(Duration::from_millis(100));
-                connection = connect(url).ok();
+                connection = connect_allowing(url, staleness).ok();
                 continue;
             };
             let (key, op) = self.log.lock().expect("no holder panics").next_call(&mut rng);
             let began = self.now();
             let reply = redis::ConnectionLike::req_command(open, &self.command(key, op)).ok();
             connection.take_if(|_| reply.is_none());
-            has_written |= self.record(key, op, began, reply) && matches!(op, Op::Set(_));
+            has_written |=
+                self.record((key, op), (began, staleness), reply) && matches!(op, Op::Set(_));
         }
         has_written
     }

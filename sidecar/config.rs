@@ -13,10 +13,10 @@ use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
 use pando::transport::{Identity, Network, Role, Wan, Weather};
+use pando::usage::Slo;
 
 use crate::certificates::{ClientTls, NodeCertificates};
 use crate::reload::Files;
-use pando::usage::Slo;
 
 pub struct Config {
     pub network: Network,

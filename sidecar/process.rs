@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Result, anyhow};
 use pando::node::{FrontEndNode, SiteNode};
 use pando::transport::{Network, Role};
+use pando::usage::Slo;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
@@ -18,7 +19,6 @@ use crate::config::{SidecarConfig, SiteConfig};
 use crate::server::Server;
 use crate::slo::CommandMetrics;
 use crate::telemetry::{serve_http, start_metrics};
-use pando::usage::Slo;
 
 /// Says why a part of the process is not ready.
 type Probe = Box<dyn Fn() -> Option<String> + Send>;

@@ -56,16 +56,25 @@ impl Deployment {
     }
 
     pub fn on_wan(bench: &Bench, plan: Plan) -> Result<Self> {
-        let rtt = tempfile::NamedTempFile::new()?;
-        std::fs::write(&rtt, RttTable::built_in().to_csv(&plan.regions()))?;
-        let deployment = Self::start(Cluster::init(&bench.pando, &plan, Some(rtt.path()))?, plan)?;
+        Self::on_wan_with(bench, plan, &[])
+    }
+
+    /// The sidecars get these variables.
+    pub fn on_wan_with(bench: &Bench, plan: Plan, variables: &[(&str, &str)]) -> Result<Self> {
+        let (rtt, table) = (tempfile::NamedTempFile::new()?, RttTable::built_in());
+        std::fs::write(&rtt, table.to_csv(table.regions()))?;
+        let mut cluster = Cluster::init(&bench.pando, &plan, Some(rtt.path()))?;
+        for sidecar in cluster.nodes.iter_mut().filter(|node| node.role == Role::Sidecar) {
+            variables.iter().for_each(|(name, value)| sidecar.set(name, value));
+        }
+        let deployment = Self::start(cluster, plan)?;
         sleep(LINKS_SETTLE);
         Ok(deployment)
     }
 
     fn start(mut cluster: Cluster, plan: Plan) -> Result<Self> {
         for site in cluster.nodes.iter_mut().filter(|node| node.role == Role::Site) {
-            site.environment.push((BUDGET_VARIABLE.into(), site_budget_bytes()?.to_string()));
+            site.set(BUDGET_VARIABLE, &site_budget_bytes()?.to_string());
         }
         cluster.start_all()?;
         let addresses = cluster.nodes.iter().filter_map(|node| {
@@ -76,6 +85,18 @@ impl Deployment {
 
     pub fn sites(&mut self) -> impl Iterator<Item = &mut Node> {
         self.cluster.nodes.iter_mut().filter(|node| node.role == Role::Site)
+    }
+
+    /// The sum of the sidecars' samples whose name or labels contain `part`.
+    pub fn sidecar_count(&self, part: &str) -> Result<f64> {
+        self.cluster.sidecars().map(|node| Ok(node.samples(part)?.iter().sum::<f64>())).sum()
+    }
+
+    /// What a command with the operator's config prints as JSON.
+    pub fn operate(&self, args: &[&str]) -> Result<serde_json::Value> {
+        let output = self.cluster.admin(args).arg("--json").output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Ok(serde_json::from_slice(&output.stdout)?)
     }
 
     /// Of the node in this role that has taken the most.

@@ -1,13 +1,16 @@
 //! `pando-loadtest compare`
 
+mod changes;
 mod delay;
 mod deployment;
 mod footprint;
 mod machine;
 mod peers;
 mod placement;
+mod reads;
 mod report;
 mod sheet;
+mod statistic;
 mod throughput;
 mod wan;
 
@@ -67,6 +70,16 @@ enum Row {
     Memory,
     /// Throughput, a site's memory and a restart, at 100,000 and 1,000,000 keys
     Keys,
+    /// From three replicas to five coded sites and back, under the load of `verify`
+    Change,
+    /// The tail of reads with and without hedging, when packets are lost or late
+    Hedging,
+    /// The bytes that repeated reads of a 100 KB value move
+    Cache,
+    /// Leased and bounded-stale reads of a hot key
+    Local,
+    /// Following `pando advise` after a link has become three times as long
+    Advise,
 }
 
 /// What all rows have in common.
@@ -91,6 +104,11 @@ impl Row {
             Self::Disk => footprint::disk,
             Self::Memory => footprint::sidecar_memory,
             Self::Keys => footprint::ten_times_the_keys,
+            Self::Change => changes::there_and_back,
+            Self::Hedging => reads::hedging,
+            Self::Cache => reads::cache,
+            Self::Local => reads::from_memory,
+            Self::Advise => changes::follow_advice,
         };
         measure(bench, sheet)
     }

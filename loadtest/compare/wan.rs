@@ -7,13 +7,14 @@ use super::deployment::Deployment;
 use super::peers::Peer;
 use super::placement::Network;
 use super::sheet::Bound::{AtLeast, AtMost};
-use super::sheet::{Bound, Sheet};
+use super::sheet::Sheet;
+use super::statistic::{READ_MEDIAN, READ_P99, Statistic, WRITE_MEDIAN, WRITE_P99, check_worst};
 use super::{BASE_LOAD, Bench};
 use crate::chart::Bar;
-use crate::load::{Address, Distribution, Load, Outcome, Percentiles, Timing, Workload, fill};
+use crate::load::{Address, Distribution, Load, Timing, Workload, fill};
 
 /// Too little to queue, and free of conflicts.
-const LIGHT_LOAD: Load = Load {
+pub const LIGHT_LOAD: Load = Load {
     distribution: Distribution::Fresh,
     keys: 500,
     clients: 32,
@@ -193,7 +194,7 @@ pub fn large_value(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 }
 
 /// The deployment of `pando dev`, with the keys that `load` reads.
-fn loaded(bench: &Bench, load: &Load) -> Result<Deployment> {
+pub fn loaded(bench: &Bench, load: &Load) -> Result<Deployment> {
     let pando = Deployment::on_wan(bench, Plan::demo())?;
     fill(&pando.addresses[0], load)?;
     Ok(pando)
@@ -212,59 +213,6 @@ fn model(plan: &Plan, dead: Option<&Region>) -> Result<(Vec<f64>, Vec<f64>)> {
     let times = plan.front_ends().map(|from| predict(&plan, &plan.layouts()[0], from, one_way_ms));
     let times = times.map(|time| time.map(|Latency { read_ms, write_ms }| (read_ms, write_ms)));
     times.collect::<Option<_>>().context("the plan has no quorum left")
-}
-
-#[derive(Clone, Copy)]
-struct Statistic {
-    name: &'static str,
-    is_read: bool,
-    pick: fn(Percentiles) -> f64,
-}
-
-const READ_MEDIAN: Statistic =
-    Statistic { name: "read median", is_read: true, pick: |it| it.p50_ms };
-const WRITE_MEDIAN: Statistic = Statistic { name: "write median", is_read: false, ..READ_MEDIAN };
-const READ_P99: Statistic = Statistic { name: "read p99", is_read: true, pick: |it| it.p99_ms };
-const WRITE_P99: Statistic = Statistic { name: "write p99", is_read: false, ..READ_P99 };
-
-impl Statistic {
-    /// For each region.
-    fn of(&self, outcome: &Outcome) -> Result<Vec<f64>> {
-        let times = outcome.addresses.iter().map(|summary| {
-            let latency = if self.is_read { summary.read } else { summary.write };
-            latency.map(self.pick).with_context(|| {
-                format!("{} has no samples for the {}; raise --seconds", summary.name, self.name)
-            })
-        });
-        times.collect()
-    }
-
-    fn caption(&self) -> String {
-        format!("{} (ms)", self.name)
-    }
-}
-
-/// Plots every region beside its reference, and checks the one with the worst ratio.
-fn check_worst(
-    sheet: &mut Sheet,
-    outcome: &Outcome,
-    statistic: Statistic,
-    target: (Bound, &str),
-    references_ms: impl IntoIterator<Item = f64>,
-) -> Result<()> {
-    let times = statistic.of(outcome)?.into_iter().zip(references_ms);
-    let regions: Vec<_> = outcome.addresses.iter().map(|it| &it.name).zip(times).collect();
-    for (region, (measured, reference)) in &regions {
-        sheet.plot(&statistic.caption(), Bar::new(region, "measured", *measured));
-        sheet.plot(
-            &statistic.caption(),
-            Bar::new(region, target.1.trim_matches(['(', ')']), *reference),
-        );
-    }
-    let worst = regions.iter().max_by(|(_, a), (_, b)| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
-    let (region, times) = worst.context("there are no regions")?;
-    sheet.check(format!("{}, {region}", statistic.name), target, *times, "ms");
-    Ok(())
 }
 
 #[cfg(test)]

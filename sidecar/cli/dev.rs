@@ -11,6 +11,7 @@ use pando::plan::{Address, Plan, PlanFile, Region, predict};
 use pando::rtt::RttTable;
 use pando::storage::FIRST_START;
 use pando::transport::{Credentials, Identity, Network, Role, Wan, Weather};
+use pando::usage::Slo;
 use tracing::warn;
 
 use super::deployment::{ADMIN_CONFIG, Deployment, shard_name};
@@ -19,7 +20,6 @@ use super::{describe, in_ms, load_rtt};
 use crate::certificates::publish_expiries;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::process::{Process, bind_tcp, bind_udp};
-use pando::usage::Slo;
 
 const DEPLOYMENT: &str = "dev";
 const READY_TIMEOUT: Duration = Duration::from_secs(10);

@@ -87,6 +87,12 @@ impl Door {
     }
 }
 
+struct Sidecar {
+    region: Region,
+    vitals: Vitals,
+    sender: Sender,
+}
+
 pub(super) struct Host {
     pub summary: watch::Receiver<Summary>,
     pub closed: CancellationToken,
@@ -95,7 +101,7 @@ pub(super) struct Host {
     voting: watch::Sender<bool>,
     is_stopping: AtomicBool,
     /// By connection.
-    sidecars: Mutex<HashMap<usize, ((Region, Vitals), Sender)>>,
+    sidecars: Mutex<HashMap<usize, Sidecar>>,
     /// The operators that have asked for measurements, by connection.
     advisers: Mutex<HashMap<usize, Sender>>,
     outdated_guests: AtomicU32,
@@ -225,15 +231,17 @@ impl Host {
                     guest.channel.sender().send(&Frame::Relayed(*number, counts));
                 }
                 (Frame::Vitals(vitals), Role::Sidecar) => {
-                    let entry = (guest.identity.region.clone(), vitals.clone());
-                    lock(&self.sidecars).insert(id(), (entry, guest.channel.sender().clone()));
+                    let (region, sender) =
+                        (guest.identity.region.clone(), guest.channel.sender().clone());
+                    lock(&self.sidecars)
+                        .insert(id(), Sidecar { region, vitals: vitals.clone(), sender });
                 }
                 (Frame::Measure { seconds: 0 }, Role::Admin) => {
                     guest.channel.sender().send(&usage(&self.local.network, None))
                 }
                 (Frame::Measure { .. }, Role::Admin) => {
                     lock(&self.advisers).insert(id(), guest.channel.sender().clone());
-                    lock(&self.sidecars).values().for_each(|(_, sidecar)| sidecar.send(frame));
+                    lock(&self.sidecars).values().for_each(|sidecar| sidecar.sender.send(frame));
                 }
                 (Frame::Usage(_), Role::Sidecar) => {
                     lock(&self.advisers).values().for_each(|adviser| adviser.send(frame))
@@ -255,7 +263,10 @@ impl Host {
         self.events.send(Event::Inquire { rebuild, reply }).await.ok();
         let status = status.await?;
         Ok(Status {
-            sidecars: lock(&self.sidecars).values().map(|(it, _)| it.clone()).collect(),
+            sidecars: lock(&self.sidecars)
+                .values()
+                .map(|it| (it.region.clone(), it.vitals.clone()))
+                .collect(),
             ..status
         })
     }

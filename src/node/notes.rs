@@ -9,7 +9,8 @@ use crate::plan::Region;
 use crate::protocol::Note;
 use crate::transport::Role;
 
-const NOTES: [(Note, &str); 16] = [
+const NOTES: [(Note, &str); 17] = [
+    (Note::ReadRequest, "read_request"),
     (Note::Hedge, "hedge"),
     (Note::CachedBody, "cached_body"),
     (Note::LeasedRead, "leased_read"),

@@ -73,6 +73,7 @@ pub enum Note {
     FastRead,
     FastWrite,
     WideRead,
+    ReadRequest,
     Hedge,
     CachedBody,
     LeasedRead,

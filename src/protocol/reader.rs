@@ -142,6 +142,7 @@ impl Reader {
             (held, wants_lease) => KeyMessage::Reread { tag, body_limit, held, wants_lease },
         };
         env.send(Peer::Site(site), &self.survey.key, read);
+        env.note(Note::ReadRequest);
         if !self.is_wide() && matches!(env.me, Peer::FrontEnd(_)) {
             self.timed.push((site, env.now.monotonic));
             let alarm = env.tempo.limit(site).filter(|_| env.tuning.hedge_percent > 0);

@@ -85,7 +85,8 @@ mod tests {
         let path = wan.path(&"a".parse().unwrap(), &"b".parse().unwrap()).unwrap();
         wan.set_round_trips(table(60));
         let delays: Vec<Duration> = path.carry(&[0; 100_000], 1).map(|(delay, _)| delay).collect();
-        let within = |from, to| delays.iter().filter(|it| (ms(from)..=ms(to)).contains(it)).count();
+        let within =
+            |from, to| delays.iter().filter(|it| (ms(from)..=ms(to)).contains(*it)).count();
         assert_eq!(within(30, 34) + within(230, 234), delays.len());
         for (count, expected) in
             [(delays.len(), 80_000), (within(230, 234), 8000), (within(30, 32), 36_000)]

@@ -133,13 +133,6 @@ impl Drop for Redis {
 }
 
 impl Cluster {
-    /// A command with the operator's config.
-    pub fn admin(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(PANDO);
-        command.args(args).args(["--config", &self.path("admin.toml")]);
-        command
-    }
-
     pub fn operate(&self, args: &[&str]) -> serde_json::Value {
         json(self.admin(args).arg("--json").output().unwrap())
     }
@@ -158,12 +151,10 @@ impl Cluster {
 
     pub fn wait_for_links(&self) {
         eventually("all links are up", || {
-            self.nodes.iter().all(|node| node.samples("pando_site_reachable").all(|up| up != 0.0))
+            self.nodes
+                .iter()
+                .all(|node| !node.samples("pando_site_reachable").unwrap().contains(&0.0))
         });
-    }
-
-    pub fn path(&self, name: &str) -> String {
-        self.directory.path().join(name).to_str().unwrap().into()
     }
 
     pub fn status(&self) -> serde_json::Value {
@@ -191,26 +182,16 @@ impl Node {
         reply
     }
 
-    pub fn set(&mut self, variable: &str, value: &str) {
-        self.environment.push((variable.into(), value.into()));
-    }
-
     pub fn data_dir(&self) -> PathBuf {
         self.config.with_file_name("data").join(self.config.file_stem().unwrap())
     }
 
-    /// The samples whose name or labels contain `part`.
-    fn samples(&self, part: &str) -> impl Iterator<Item = f64> + use<> {
-        let (_, text) = self.http("/metrics").unwrap();
-        let lines = text.lines().filter(|line| !line.starts_with('#') && line.contains(part));
-        lines
-            .map(|line| line.rsplit_once(' ').unwrap().1.parse().unwrap())
-            .collect::<Vec<_>>()
-            .into_iter()
-    }
-
     pub fn metric(&self, part: &str) -> f64 {
-        self.samples(part).reduce(|a, b| a + b).unwrap_or_else(|| panic!("no metric has {part}"))
+        self.samples(part)
+            .unwrap()
+            .into_iter()
+            .reduce(|a, b| a + b)
+            .unwrap_or_else(|| panic!("no metric has {part}"))
     }
 }
 

@@ -29,6 +29,9 @@ const TYPES: [(&str, &str, &[&str], &str); 5] = [
     ("hash", "HGETALL", &[], "HSET"),
 ];
 
+/// A key's name, and its row of [`TYPES`].
+type TypedName = (Vec<u8>, usize);
+
 pub struct Source {
     connection: Connection,
     databases: Vec<u16>,
@@ -139,12 +142,8 @@ impl Source {
         }
     }
 
-    /// The names, each with its row of [`TYPES`], in batches of a bounded size.
-    fn batches(
-        &mut self,
-        database: u16,
-        names: Vec<Vec<u8>>,
-    ) -> Result<Vec<Vec<(Vec<u8>, usize)>>> {
+    /// The names in batches of a bounded size.
+    fn batches(&mut self, database: u16, names: Vec<Vec<u8>>) -> Result<Vec<Vec<TypedName>>> {
         let mut questions = Pipeline::new();
         for name in &names {
             questions.cmd("TYPE").arg(name).cmd("MEMORY").arg("USAGE").arg(name);
