@@ -5,8 +5,9 @@ FROM rust:1.95-slim-bookworm AS build
 ARG RUST_REED_SOLOMON_ERASURE_ARCH
 WORKDIR /src
 COPY . .
+# That crate is not rebuilt when the variable changes, so each value has a cache of its own.
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
-    --mount=type=cache,target=/src/target,sharing=locked \
+    --mount=type=cache,id=pando-${RUST_REED_SOLOMON_ERASURE_ARCH},target=/src/target,sharing=locked \
     cargo build --release --locked --bins \
     && install -D -t /out/bin target/release/pando target/release/pando-loadtest \
     && mkdir /out/data

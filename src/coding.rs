@@ -81,8 +81,8 @@ pub fn check_processor() -> anyhow::Result<()> {
     if option_env!("RUST_REED_SOLOMON_ERASURE_ARCH").is_none_or(|arch| arch == "haswell") {
         anyhow::ensure!(
             is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2"),
-            "this build of pando needs a processor with AVX2 and BMI2; for this one, rebuild it \
-             with RUST_REED_SOLOMON_ERASURE_ARCH=x86-64 in the environment"
+            "this build of pando needs a processor with AVX2 and BMI2; for this one, run `cargo \
+             clean`, and rebuild it with RUST_REED_SOLOMON_ERASURE_ARCH=x86-64 in the environment"
         );
     }
     Ok(())

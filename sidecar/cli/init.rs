@@ -76,8 +76,10 @@ pub fn run(args: &Args) -> Result<()> {
     let name = |&(role, region, shard): &(Role, &Region, u8)| {
         format!("{role}-{}", shard_name(region, shard))
     };
+    // A release's `helm test` needs a sidecar, even where no app does.
+    let clients = if args.helm { plan.regions() } else { plan.front_ends().cloned().collect() };
     let mut members: Vec<_> =
-        sites.chain(plan.front_ends().map(|region| (Role::Sidecar, region, 0))).collect();
+        sites.chain(clients.iter().map(|region| (Role::Sidecar, region, 0))).collect();
     members.retain(|member| existing.as_ref().is_none_or(|it| !it.has_node(&name(member))));
     let base_port =
         args.base_port.or(existing.as_ref().and_then(|it| it.free_port)).unwrap_or(7000);
@@ -112,8 +114,8 @@ pub fn run(args: &Args) -> Result<()> {
         let data_dir = (role == Role::Site).then(|| format!("data/{name}"));
         let section = match &data_dir {
             Some(data_dir) => {
-                // A site that joins is enlisted by `pando apply`.
-                if !args.join {
+                // A site that joins is enlisted by `pando apply`, and a chart's by `pando start`.
+                if !args.join && !args.helm {
                     deployment.add_file(format!("{data_dir}/{FIRST_START}"), String::new());
                 }
                 let listen = listen_for(&addresses[region].of_shard(shard)?);

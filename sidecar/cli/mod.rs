@@ -37,10 +37,15 @@ fn load_rtt(path: Option<&Path>) -> Result<RttTable> {
 }
 
 fn describe(plan: &Plan) -> String {
-    let line = |Layout { prefix, faults, sites, data_splits, quorums, .. }: &Layout| {
+    let line = |layout @ Layout { prefix, faults, sites, data_splits, quorums, .. }: &Layout| {
+        let local_reads = match (layout.lease, layout.max_staleness) {
+            (Some(lease), _) => format!("; leases of {} ms", lease.as_millis()),
+            (_, Some(bound)) => format!("; reads up to {} ms stale", bound.as_millis()),
+            _ => String::new(),
+        };
         format!(
             "{}{} sites, any {data_splits} of which rebuild a value ({:.2}x storage); \
-             quorums {}, {}, {}; survives {faults} lost\n",
+             quorums {}, {}, {}; survives {faults} lost{local_reads}\n",
             if prefix.is_empty() { String::new() } else { format!("Keys {prefix:?}: ") },
             sites.len(),
             sites.len() as f64 / *data_splits as f64,

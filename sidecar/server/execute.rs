@@ -119,9 +119,11 @@ impl<'a> Session<'a> {
                         is_needed.then(|| execution.into_task(false, server))
                     }),
                 });
-                // A transaction or a script always sees the current value.
+                // A transaction or a script always sees the current value, and so do the reads
+                // between WATCH and EXEC, on which the transaction will act.
+                let is_strict = fallback.is_some() || !self.watches.is_empty();
                 let max_staleness =
-                    if fallback.is_some() { Some(Duration::ZERO) } else { self.max_staleness };
+                    if is_strict { Some(Duration::ZERO) } else { self.max_staleness };
                 Ok(Action::Submit(Order { name, key, command, max_staleness, fallback }))
             }
             _ => Ok(Action::Task(execution.into_task(roams, server))),

@@ -44,6 +44,12 @@ impl Timeline {
         [Wait::Retry, Wait::Lock].iter().any(|wait| self.micros[*wait as usize] > 0)
     }
 
+    fn has_asked_sites(&self) -> bool {
+        [Wait::NearRead, Wait::WideRead, Wait::Write, Wait::Retry]
+            .iter()
+            .any(|wait| self.micros[*wait as usize] > 0)
+    }
+
     pub fn enter(&mut self, wait: Wait) {
         let now = Instant::now();
         let spent = (now - self.since).as_micros().try_into().unwrap_or(u32::MAX);
@@ -135,6 +141,8 @@ impl Server {
                 latency: duration,
                 met_slo,
                 was_contended: ending.timeline.is_some_and(|it| it.shows_contention()),
+                was_local: ending.result.is_ok()
+                    && ending.timeline.is_some_and(|it| !it.has_asked_sites()),
             });
             if !met_slo {
                 self.log_slow(subject, breakdown(&ending, duration), duration, session);

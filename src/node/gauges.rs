@@ -19,7 +19,7 @@ impl Gauges {
         Self { network, role, reachable: BTreeMap::new() }
     }
 
-    /// `spare_sites` is `None` for a site on standby.
+    /// `spare_sites` is `None` for a site that does not vote.
     pub fn publish<'a>(
         &mut self,
         catalog: &Catalog,

@@ -18,6 +18,8 @@ pub struct Observation<'a> {
     pub latency: Duration,
     pub met_slo: bool,
     pub was_contended: bool,
+    /// It was answered from memory, so no plan would change its latency or cost.
+    pub was_local: bool,
 }
 
 #[derive(Default)]
@@ -51,7 +53,7 @@ impl Observer {
 
     pub fn observe(
         &self,
-        Observation { key, is_write, latency, met_slo, was_contended }: Observation,
+        Observation { key, is_write, latency, met_slo, was_contended, was_local }: Observation,
     ) {
         let state = &mut *self.state();
         let latencies = &mut state.latencies[usize::from(is_write)];
@@ -60,7 +62,8 @@ impl Observer {
         if let (Some(measurement), Some(key)) = (&mut state.measurement, key) {
             let count = &mut measurement.commands[measurement.plan.layout_index(key.name())]
                 [usize::from(is_write)];
-            (count.total, count.good) = (count.total + 1, count.good + u64::from(met_slo));
+            count.total += u64::from(!was_local);
+            count.good += u64::from(!was_local && met_slo);
             measurement.hottest.count(key);
             if was_contended {
                 measurement.most_contended.count(key);

@@ -188,7 +188,8 @@ impl Steward {
             gauge!(name, "region" => region.to_string()).set(value);
         }
         let links = all.iter().map(|(id, summary)| (*id, &summary.status.round_trips));
-        self.gauges.publish(&self.catalog, summaries().map(|it| it.spare_sites).min(), links);
+        let spare_sites = summaries().filter(|it| it.is_voting).map(|it| it.spare_sites).min();
+        self.gauges.publish(&self.catalog, spare_sites, links);
 
         let setback = self
             .setback

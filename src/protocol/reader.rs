@@ -14,6 +14,9 @@ use super::{
 };
 use crate::plan::SiteId;
 
+/// A longer split may not be in the same packet as its report.
+const ONE_PACKET_BYTES: usize = 1024;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reader {
     survey: Survey,
@@ -23,8 +26,8 @@ pub struct Reader {
     /// The position among the evidence of each report that came with a lease, and its length.
     grants: Vec<(usize, Duration)>,
     began: Duration,
-    /// When each site was first asked, until it has replied or been found late.
-    timed: Vec<(SiteId, Duration)>,
+    /// The nearest sites, until each has sent all that it owes or been found late.
+    timed: Vec<Timed>,
     stage: Stage,
     /// The sites of this stage that have yet to reply.
     awaited: Vec<SiteId>,
@@ -36,6 +39,14 @@ pub struct Reader {
     /// Set for a rebuild: only sites that have fenced this life of that site count.
     witness: Option<(SiteId, WallTime)>,
     moving_bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Timed {
+    site: SiteId,
+    /// `None` once only its split is awaited.
+    asked_at: Option<Duration>,
+    late_at: Duration,
 }
 
 #[derive(Default)]
@@ -144,22 +155,40 @@ impl Reader {
         env.send(Peer::Site(site), &self.survey.key, read);
         env.note(Note::ReadRequest);
         if !self.is_wide() && matches!(env.me, Peer::FrontEnd(_)) {
-            self.timed.push((site, env.now.monotonic));
-            let alarm = env.tempo.limit(site).filter(|_| env.tuning.hedge_percent > 0);
-            env.alarms
-                .extend(alarm.map(|it| Reverse((env.now.monotonic + it, self.survey.key.clone()))));
+            self.time(site, Some(env.now.monotonic), env.tempo.limit(site), env);
+        }
+    }
+
+    fn time(
+        &mut self,
+        site: SiteId,
+        asked_at: Option<Duration>,
+        limit: Option<Duration>,
+        env: &mut Env,
+    ) {
+        let late_at = limit.map(|limit| env.now.monotonic + limit);
+        self.timed.push(Timed { site, asked_at, late_at: late_at.unwrap_or(Duration::MAX) });
+        let alarm = late_at.filter(|_| env.tuning.hedge_percent > 0);
+        env.alarms.extend(alarm.map(|due| Reverse((due, self.survey.key.clone()))));
+    }
+
+    /// Notes how long the site took, and goes on timing it if that many bytes are still to come.
+    fn stop_timing(&mut self, site: SiteId, owed_bytes: usize, env: &mut Env) {
+        let Some(position) = self.timed.iter().position(|timed| timed.site == site) else { return };
+        if let Some(asked_at) = self.timed.swap_remove(position).asked_at {
+            env.tempo.note(site, env.now.monotonic - asked_at, env.now.monotonic);
+        }
+        if (ONE_PACKET_BYTES..=SMALL_BODY_BYTES).contains(&owed_bytes) {
+            let limit = env.tempo.limit(site).map(|it| it / 4 + transfer_time(owed_bytes) / 10);
+            self.time(site, None, limit, env);
         }
     }
 
     /// Asks the next nearest site in place of each that is late by its own standard.
     fn hedge(&mut self, env: &mut Env) {
         let now = env.now.monotonic;
-        let is_late = |(site, asked_at): &(SiteId, Duration), env: &Env| {
-            env.tempo.limit(*site).is_some_and(|it| now >= *asked_at + it)
-        };
-        while let Some(position) = self.timed.iter().position(|timed| is_late(timed, env)) {
-            let (late, asked_at) = self.timed.swap_remove(position);
-            env.tempo.note(late, now - asked_at, now);
+        while let Some(&Timed { site: late, .. }) = self.timed.iter().find(|it| now >= it.late_at) {
+            self.stop_timing(late, 0, env);
             let is_unasked = |site: &SiteId| {
                 !self.awaited.contains(site) && !self.survey.reports.contains_key(site)
             };
@@ -185,20 +214,21 @@ impl Reader {
             KeyMessage::Report { tag, report } | KeyMessage::Granted { tag, report, .. }
                 if tag == self.tag() =>
             {
-                for (site, asked_at) in self.timed.extract_if(.., |(site, _)| *site == from) {
-                    env.tempo.note(site, env.now.monotonic - asked_at, env.now.monotonic);
-                }
                 self.awaited.retain(|site| *site != from);
                 if self.witness.is_some_and(|(site, life)| report.lives.get(&site) < Some(&life)) {
                     return;
                 }
                 let limit = self.unasked_limit(from);
-                let sent = report.record.stored_splits().filter(|it| it.coded_len() <= limit);
-                self.survey.expect(from, sent);
+                let sent = || report.record.stored_splits().filter(|it| it.coded_len() <= limit);
+                self.survey.expect(from, sent());
+                let held = self.survey.held.as_ref().map(|it| it.0);
+                let owed = sent().filter(|it| Some(it.id) != held).map(|it| it.coded_len()).max();
+                self.stop_timing(from, owed.unwrap_or(0), env);
                 self.survey.reports.insert(from, report.clone());
                 self.evidence.push((from, report));
             }
             KeyMessage::Split { tag, value, split } if tag == self.tag() => {
+                self.stop_timing(from, 0, env);
                 self.survey.add_split(from, value, split, env);
             }
             KeyMessage::Refused { tag, .. } if tag == self.tag() => {
@@ -227,6 +257,10 @@ impl Reader {
             record.done_version() <= chosen.map(|chosen| chosen.header.version)
                 && !open.is_some_and(|open| open.may_follow(chosen))
                 && !may_have_erased
+        });
+        // A site that came back with a disk from before its rebuild has forgotten its later votes.
+        let not_ahead = not_ahead.filter(|(site, own)| {
+            self.evidence.iter().all(|(_, it)| it.lives.get(site) <= own.lives.get(site))
         });
         let not_ahead: SiteSet = not_ahead.map(|(site, _)| *site).collect();
         not_ahead.len() >= env.layout(&self.survey.key).blocking_set()

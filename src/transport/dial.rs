@@ -93,6 +93,17 @@ async fn greet(channel: &mut Channel, local: &Local) -> Result<()> {
     let Frame::Catalog(catalog) = channel.greeting().await? else {
         bail!("the site sent no plans")
     };
+    // The first change of plan makes the operator's first plan everyone's, and a site must never lose
+    // sight of how long the leases that it has granted last.
+    let (theirs, ours) = (catalog.newest(), &local.plan);
+    let is_same_first = catalog.revision == 0
+        && network.catalog().revision == 0
+        && theirs.fingerprint() == ours.fingerprint();
+    ensure!(
+        local.role != Role::Admin || !is_same_first || theirs.stores_alike(ours),
+        "the site runs with other leases than the config's plan has; put the original plan back, and \
+         change it with `pando apply`"
+    );
     network.hear(catalog.into());
     channel.sender().send_catalog(network);
     ensure!(channel.greeting().await? == Frame::Admitted, "the site did not end its greeting");

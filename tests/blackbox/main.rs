@@ -1,5 +1,6 @@
 //! Real `pando` processes, with QUIC, sled and a Redis client.
 
+mod advice;
 mod app_features;
 mod benchmark;
 mod bounds;
@@ -11,6 +12,7 @@ mod differential;
 mod failures;
 mod formats;
 mod healing;
+mod local_reads;
 mod monitoring;
 mod plan_changes;
 mod redis_protocol;

@@ -54,9 +54,13 @@ pub fn start(plan: &str) -> Cluster {
 }
 
 pub fn start_with_delay(plan: &str) -> Cluster {
+    start_on_wan(plan, &RttTable::built_in().to_csv(&Plan::parse(plan).unwrap().regions()))
+}
+
+pub fn start_on_wan(plan: &str, round_trips: &str) -> Cluster {
     take_turn();
     let (plan, rtt) = (Plan::parse(plan).unwrap(), tempfile::NamedTempFile::new().unwrap());
-    std::fs::write(&rtt, RttTable::built_in().to_csv(&plan.regions())).unwrap();
+    std::fs::write(&rtt, round_trips).unwrap();
     Cluster::init(PANDO.as_ref(), &plan, Some(rtt.path())).unwrap().started()
 }
 

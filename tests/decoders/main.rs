@@ -165,7 +165,7 @@ proptest! {
         let bytes = encode(&record);
         prop_assert_eq!(checks::stored_record(&bytes), Some(record));
         prop_assert_eq!(checks::stored_record(&bytes[..cut.index(bytes.len())]), None);
-        prop_assert_eq!(checks::stored_record(&[&[2], &bytes[1..]].concat()), None);
+        prop_assert_eq!(checks::stored_record(&[&[3], &bytes[1..]].concat()), None);
         checks::stored_record(&damage(&bytes, &changes));
     }
 

@@ -40,12 +40,21 @@ SETTINGS = {
     "site": {
         "settings": {
             "cache_bytes": 1 << 25,
+            "memory_bytes": 160 << 20,
             "min_free_bytes": 0,
             "repair_bytes_per_second": 1 << 40,
             "scrub_interval_s": 600,
         }
     },
-    "sidecar": {"settings": {"deadline_ms": 3000, "max_value_bytes": 1 << 25, "max_clients": 99}},
+    "sidecar": {
+        "settings": {
+            "deadline_ms": 3000,
+            "max_value_bytes": 1 << 25,
+            "max_clients": 99,
+            "hedge_percent": 100,
+            "cache_bytes": 0,
+        }
+    },
 }
 # Names that YAML, a template or the kubelet could take for something else.
 REGIONS = {"east": "East US", "hosted": "Zürich: {{ $(PATH) }} #1", "plain": "no", "edge": "1e3"}

@@ -68,6 +68,17 @@ def test_an_upgrade_that_forgets_the_values_does_not_turn_a_region_into_the_demo
         upgrade(installed, "--set", "image.tag=0.2.0")
 
 
+def test_an_upgrade_with_another_regions_or_older_values_is_refused(upgrade):
+    installed = upgrade([], *REGION)
+    with pytest.raises(Failed, match="belongs to region .* check the kube context"):
+        upgrade(installed, *REGION, "--set", "region=westus")
+    (plan,) = (it["data"] for it in installed if "plan.toml" in it.get("data", {}))
+    plan["plan.toml"] = "shards = 3\n" + plan["plan.toml"]
+    with pytest.raises(Failed, match="plan has 3 shards; keep site.replicas=3"):
+        upgrade(installed, *REGION)
+    assert upgrade(installed, *REGION, "--set", "site.replicas=3")
+
+
 def test_the_notes_give_the_address_and_the_first_start():
     notes = run("helm", "install", "pando", CHART, "--dry-run=client", *REGION).split("NOTES:")[1]
     assert "pando-0.eastus.example.com:7000 -> Service pando-0" in notes

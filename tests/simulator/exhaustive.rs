@@ -212,7 +212,7 @@ impl Model for Race {
                 Progress::Waiting => {}
                 Progress::Answered(answers) => {
                     let Outcome::Done { replies, .. } = &answers[0].1 else { panic!("no reply") };
-                    let receipt: Receipt = postcard::from_bytes(&replies[0]).unwrap();
+                    let receipt = Receipt::of(&replies[0]).unwrap();
                     state.proposers[proposer] = Proposer::Answered(receipt.reply);
                 }
                 Progress::Lost | Progress::NeedsFreshQuorum => {

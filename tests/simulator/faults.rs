@@ -125,8 +125,12 @@ impl World {
     }
 
     pub fn provokes_crash(&mut self, message: &Message) -> bool {
-        matches!(message, Message::Key(_, KeyMessage::Promise { .. } | KeyMessage::Accepted { .. }))
-            && self.rng.random_bool(self.weather.crash_after_voting)
+        let times = match message {
+            Message::Key(_, KeyMessage::Promise { .. } | KeyMessage::Accepted { .. }) => 1.0,
+            Message::Key(_, KeyMessage::Granted { .. }) => 12.0,
+            _ => return false,
+        };
+        self.rng.random_bool(times * self.weather.crash_after_voting)
     }
 
     pub fn inflict_faults(&mut self) -> Result<()> {

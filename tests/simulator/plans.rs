@@ -38,7 +38,7 @@ fn keyspaces(sites: &[Region], chance: f64, rng: &mut SmallRng) -> Vec<KeyspaceE
             faults: Some(faults),
             data_splits: Some(data_splits),
             quorums: Some(quorums),
-            lease_ms: rng.random_bool(0.5).then(|| rng.random_range(50..400)),
+            lease_ms: rng.random_bool(0.5).then(|| rng.random_range(50..500)),
             ..KeyspaceEntry::default()
         }
     });

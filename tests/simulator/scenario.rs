@@ -55,7 +55,7 @@ pub fn run(seed: u64) -> Result<Summary> {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (tuning, mut weather) = (random_tuning(&mut rng), Weather::random(&mut rng));
     let (plans, mut doomed) = random_plans(&mut weather, &mut rng);
-    let mut clients = Clients::random(&mut rng);
+    let mut clients = Clients::random(plans[0].layout(b"b").lease.is_some(), &mut rng);
     let mut world = World::new(rng, &plans, tuning, weather);
     world.trace(|| format!("{plans:?}\n{:?}\n{:?}", world.tuning, world.weather));
 
@@ -217,16 +217,23 @@ struct Clients {
     pace: u64,
     /// How much more often than usual it deletes.
     deletes: u32,
+    /// The share of commands that are reads, on top of the usual ones.
+    reads: f64,
     uses_bank: bool,
     last_number: i64,
     calm_after: Option<u64>,
 }
 
 impl Clients {
-    fn random(rng: &mut SmallRng) -> Self {
-        let names = ["a", "b", "c"].into_iter().take(rng.random_range(1..=3));
+    fn random(has_leases: bool, rng: &mut SmallRng) -> Self {
+        // Leases matter only on a key that is read often.
+        let favours_leases = has_leases && rng.random_bool(0.6);
+        let names =
+            if favours_leases { &["b"] } else { &["a", "b", "c"][..rng.random_range(1..=3)] };
         Self {
+            reads: if favours_leases { 0.7 } else { 0.0 },
             keys: names
+                .iter()
                 .map(|name| Key::new(0, format!("{name}{}", rng.random::<u8>()).into()))
                 .collect(),
             value_sizes: match rng.random_range(0..40) {
@@ -235,7 +242,7 @@ impl Clients {
                 10..25 => vec![200],
                 _ => vec![0, 200],
             },
-            pace: rng.random_range(10 * MS..150 * MS),
+            pace: rng.random_range(10 * MS..if favours_leases { 60 } else { 150 } * MS),
             deletes: *[0, 0, 2, 8].choose(rng).unwrap(),
             uses_bank: rng.random_bool(0.3),
             last_number: 0,
@@ -255,6 +262,7 @@ impl Clients {
         // A value that the key holds, held lately, or is about to hold.
         let old = new + 1000 * world.rng.random_range(-4..=2);
         let op = match world.rng.random_range(0..20 + self.deletes) {
+            _ if world.rng.random_bool(self.reads) => Op::Get,
             0..7 => Op::Get,
             7..10 => Op::Add(1),
             10..13 => Op::Set(new),

@@ -70,6 +70,12 @@
 {{- with (lookup "v1" "ConfigMap" .Release.Namespace .Release.Name).data }}
   {{- if and .deployment (ne .deployment (include "pando.deployment" $)) }}
     {{- $problems = append $problems (printf "this release belongs to deployment %q, but the values are for %q; %s, or uninstall it first" .deployment (include "pando.deployment" $) $generated) }}
+  {{- else if and .region $.Values.region (ne .region $.Values.region) }}
+    {{- $problems = append $problems (printf "this release belongs to region %q, but the values are for %q; check the kube context" .region $.Values.region) }}
+  {{- end }}
+  {{- $recorded := get . "plan.toml" | regexFind "(?im)^\\s*shards\\s*=\\s*[0-9]+" | regexFind "[0-9]+" | int }}
+  {{- if and $site.enabled (lt (int $site.replicas) $recorded) }}
+    {{- $problems = append $problems (printf "the release's plan has %d shards; keep site.replicas=%d, and to shrink, apply and record the smaller plan before you lower it" $recorded $recorded) }}
   {{- end }}
 {{- end }}
 

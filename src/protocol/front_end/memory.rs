@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Env, INTENT_KIND, Key, Note, Replies, Slot, ValueId};
+use crate::protocol::{Env, INTENT_KIND, Key, Note, Replies, Slot, ValueId, WallTime};
 
 /// A shorter body costs about as much to send as the headers do.
 const WORTH_CACHING_BYTES: usize = 2048;
@@ -36,6 +36,8 @@ pub struct Memo {
     pub body: Option<Bytes>,
     /// It was current at or after this time. `None` once this front-end has heard of a write.
     pub seen_at: Option<Duration>,
+    /// The same moment by the wall clock, which unlike the other runs on while a machine sleeps.
+    pub seen_on_wall: WallTime,
     /// From `seen_at`.
     pub lease: Duration,
 }
@@ -63,8 +65,17 @@ impl Memo {
             + replies.sum::<usize>()
     }
 
+    fn age(&self, env: &Env) -> Option<Duration> {
+        let by_wall = Duration::from_micros(env.now.wall.0.saturating_sub(self.seen_on_wall.0));
+        Some(by_wall.max(env.now.monotonic - self.seen_at?))
+    }
+
+    fn value(&self) -> Option<ValueId> {
+        self.slot.as_ref().map(|slot| slot.header.id)
+    }
+
     pub fn warrant(&self, needs_data: bool, staleness: Duration, env: &Env) -> Option<Warrant> {
-        let age = env.now.monotonic - self.seen_at?;
+        let age = self.age(env)?;
         if self.slot.as_ref().is_some_and(|it| {
             it.header.has_expired(env.now.wall) || needs_data && self.body.is_none()
         }) {
@@ -98,12 +109,20 @@ impl Memory {
         }
         let is_plain = value.is_none_or(|it| it.kind != INTENT_KIND)
             && !memo.slot.iter().any(|it| it.header.is_seal());
+        // A read that has no use for the memory must not take it from those that have.
         let is_useful = is_staleness_allowed
+            || self.get(key).is_some()
             || !memo.lease.is_zero()
             || memo.body.as_ref().is_some_and(|body| body.len() >= WORTH_CACHING_BYTES);
-        if self.get(key).is_some_and(|known| memo.seen_at.is_some() && known.seen_at > memo.seen_at)
-        {
-            return;
+        if let Some(known) = self.get(key) {
+            let is_same = known.value() == memo.value();
+            let has_better_lease = is_same
+                && memo.lease.is_zero()
+                && known.age(env).is_some_and(|age| age < known.lease / 2);
+            if has_better_lease || memo.seen_at.is_some() && known.seen_at > memo.seen_at {
+                return;
+            }
+            memo.body = memo.body.or(known.body.clone().filter(|_| is_same));
         }
         self.forget(key);
         let budget = env.tuning.cache_bytes / env.catalog.groups().count();

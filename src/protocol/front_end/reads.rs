@@ -22,6 +22,7 @@ pub struct Read<C> {
     is_staleness_allowed: bool,
     /// A write has ended, or a lease has been given up, since it began.
     is_outdated: bool,
+    began_on_wall: WallTime,
 }
 
 impl<C: Client> Lane<C> {
@@ -62,7 +63,14 @@ impl<C: Client> Lane<C> {
         );
         self.reads.insert(
             reader.tag(),
-            Read { reader, requests, is_renewal, is_staleness_allowed, is_outdated: false },
+            Read {
+                reader,
+                requests,
+                is_renewal,
+                is_staleness_allowed,
+                is_outdated: false,
+                began_on_wall: env.now.wall,
+            },
         );
     }
 
@@ -122,7 +130,8 @@ impl<C: Client> Lane<C> {
         let lease =
             slot.as_ref().and_then(|slot| read.reader.lease_on(slot, env)).unwrap_or_default();
         let seen_at = (!read.is_outdated).then_some(read.reader.began());
-        memory.keep(&self.key, Memo { slot, body, seen_at, lease }, read.is_staleness_allowed, env);
+        let memo = Memo { slot, body, seen_at, seen_on_wall: read.began_on_wall, lease };
+        memory.keep(&self.key, memo, read.is_staleness_allowed, env);
         true
     }
 
