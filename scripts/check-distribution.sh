@@ -9,7 +9,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 # Optimising would triple the time, and is not what is checked here.
 export CARGO_TARGET_DIR=$checkout/target/distribution
-export CARGO_PROFILE_RELEASE_OPT_LEVEL=0
+export CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16
 
 # Building the archive from the package checks both with one build.
 cargo package --locked --allow-dirty --no-verify

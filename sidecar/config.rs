@@ -92,6 +92,7 @@ impl SiteConfig {
         let store = StoreOptions {
             data_dir,
             cache_bytes: cache_within(MEMORY_BYTES),
+            max_overlay_bytes: MEMORY_BYTES / 2,
             min_free_bytes: 128 << 20,
         };
         Self { listen, shard: 0, store, tuning: Tuning::default() }
@@ -240,6 +241,7 @@ impl Loader<'_> {
         let mut site = SiteConfig::new(listen?, data_dir?);
         replace(&mut site.shard, shard.map(|shard| shard as u8));
         replace(&mut site.store.cache_bytes, cache_bytes.or(memory_bytes.map(cache_within)));
+        replace(&mut site.store.max_overlay_bytes, memory_bytes.map(|bytes| bytes / 2));
         replace(&mut site.store.min_free_bytes, min_free_bytes);
         replace(&mut site.tuning.repair_bytes_per_second, repair_rate);
         replace(&mut site.tuning.scrub_interval, scrub_interval.map(Duration::from_secs));

@@ -10,14 +10,15 @@ use super::deployment::{CODED, Deployment, REPLICATED, site_budget_bytes};
 use super::machine::MIB;
 use super::sheet::Bound::{AtLeast, AtMost};
 use super::sheet::Sheet;
-use super::throughput::READS_AND_WRITES;
 use super::{BASE_LOAD, Bench};
 use crate::chart::Bar;
 use crate::cluster::{Node, connect, wait_until};
-use crate::load::{Load, fill, key};
+use crate::load::{Load, Workload, fill, key};
 
 /// Enough that a store's fixed costs do not decide the ratio.
 const DISK_ROW_BYTES: usize = 64 << 20;
+const READS_AND_WRITES: [(&str, Workload); 2] =
+    [("reads", Workload::C), ("writes", Workload::Write)];
 const IDLE_TIME: Duration = Duration::from_secs(2);
 
 pub fn disk(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
@@ -52,9 +53,12 @@ pub fn sidecar_memory(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut pando = Deployment::without_delay(bench, CODED)?;
     sleep(IDLE_TIME);
     let idle = pando.peak_memory_mib(Role::Sidecar)?;
-    let load = Load { clients: 256, ..BASE_LOAD };
-    fill(&pando.addresses[0], &load)?;
-    sheet.measure("YCSB A, 256 clients", &pando.addresses, &load, bench.timing())?;
+    // The larger values fill the cache.
+    for (label, value_bytes) in [("YCSB A, 1 KB", 1000), ("YCSB A, 10 KB", 10_000)] {
+        let load = Load { clients: 256, value_bytes, ..BASE_LOAD };
+        fill(&pando.addresses[0], &load)?;
+        sheet.measure(label, &pando.addresses, &load, bench.timing())?;
+    }
     let loaded = pando.peak_memory_mib(Role::Sidecar)?;
     for (what, peak, limit) in [("idle sidecar", idle, 20.0), ("loaded sidecar", loaded, 100.0)] {
         sheet.check(what, (AtMost(1.0), &format!("{limit} MiB")), (peak, limit), "MiB");
@@ -68,7 +72,8 @@ pub fn ten_times_the_keys(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut pando = Deployment::without_delay(bench, REPLICATED)?;
     let budget_mib = site_budget_bytes()? as f64 / MIB;
     let mut grow = |from: u64, keys: u64, size: &str| {
-        let load = Load { keys, value_bytes: 100, ..BASE_LOAD };
+        // Too long to ride in the header, so that each has a split.
+        let load = Load { keys, value_bytes: 200, ..BASE_LOAD };
         fill(&pando.addresses[0], &Load { first_key: from, keys: keys - from, ..load.clone() })?;
         // The slowest site may still be catching up with the load.
         pando.settled_disk_mib()?;

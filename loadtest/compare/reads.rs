@@ -24,12 +24,25 @@ const HOT_KEY: Load = Load { workload: Workload::C, keys: 1, clients: 1, ..BASE_
 /// Counters of bytes trail by a tenth of a second.
 const COUNTERS_SETTLE: Duration = Duration::from_millis(300);
 
+/// On a quiet link QUIC notices a loss only by a timeout. On a busy one the next packets show it.
 pub fn hedging(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let load =
-        Load { workload: Workload::C, keys: 500, clients: 128, rate: Some(200.0), ..BASE_LOAD };
+    [20, 200].into_iter().try_for_each(|rate| hedging_at(rate, bench, sheet))
+}
+
+fn hedging_at(rate: u32, bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    let load = Load {
+        workload: Workload::C,
+        keys: 500,
+        clients: 128,
+        rate: Some(rate.into()),
+        ..BASE_LOAD
+    };
+    let measured =
+        bench.long_timing().measured.max(Duration::from_secs(bench.seconds) * 200 / rate);
     for (weather, variable) in
         [("2% lost", "PANDO_EMULATE_LOSS"), ("2% late", "PANDO_EMULATE_SPIKES")]
     {
+        let weather = &format!("{weather}, {rate} a second");
         let mut measure = |name: &str, settings: &[(&str, &str)]| {
             let variables = [&[(variable, "0.02")], settings].concat();
             let pando =
@@ -39,7 +52,7 @@ pub fn hedging(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
                 &format!("{weather}, {name}"),
                 &pando.addresses,
                 &load,
-                bench.long_timing(),
+                Timing { measured, ..bench.timing() },
             )?;
             let read = outcome.total.read.context("nothing was read")?;
             sheet.plot("Read p50 (ms)", Bar::new(weather, name, read.p50_ms));

@@ -8,12 +8,16 @@ use super::sheet::Bound::{AtLeast, AtMost};
 use super::sheet::Sheet;
 use super::{BASE_LOAD, Bench};
 use crate::chart::{Bar, figure};
-use crate::load::{Address, Load, Workload, fill};
+use crate::load::{Address, Distribution, Load, Workload, fill};
 
 /// Each store is judged by the count that suits it best.
 const CLIENT_COUNTS: [usize; 2] = [64, 256];
-pub const READS_AND_WRITES: [(&str, Workload); 2] =
-    [("reads", Workload::C), ("writes", Workload::Write)];
+/// Pando writes a new key in two rounds, and may write one that it has just written in one.
+const CLASSES: [(&str, Workload, Distribution); 3] = [
+    ("reads", Workload::C, Distribution::Uniform),
+    ("overwrites", Workload::Write, Distribution::Uniform),
+    ("new keys", Workload::Write, Distribution::Fresh),
+];
 
 pub fn against_etcd(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut measure = |store: &str, addresses: &[Address]| peaks(bench, sheet, store, addresses);
@@ -22,20 +26,20 @@ pub fn against_etcd(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let etcd = measure("etcd", &Peer::etcd()?.addresses)?;
     measure("Pando, coded", &Deployment::without_delay(bench, CODED)?.addresses)?;
     measure("Redis, 1 node", &Peer::redis()?.addresses)?;
-    for ((class, _), rates) in READS_AND_WRITES.into_iter().zip(replicated.into_iter().zip(etcd)) {
+    for ((class, ..), rates) in CLASSES.into_iter().zip(replicated.into_iter().zip(etcd)) {
         sheet.check(format!("1 KB {class}, 3 replicas"), (AtLeast(2.0), "etcd"), rates, "a second");
     }
     Ok(())
 }
 
-/// Reads and writes a second.
-fn peaks(bench: &Bench, sheet: &mut Sheet, store: &str, addresses: &[Address]) -> Result<[f64; 2]> {
+/// Operations a second, by class.
+fn peaks(bench: &Bench, sheet: &mut Sheet, store: &str, addresses: &[Address]) -> Result<[f64; 3]> {
     fill(&addresses[0], &BASE_LOAD)?;
-    let mut peaks = [0.0; 2];
-    for ((class, workload), peak) in READS_AND_WRITES.into_iter().zip(&mut peaks) {
+    let mut peaks = [0.0; 3];
+    for ((class, workload, distribution), peak) in CLASSES.into_iter().zip(&mut peaks) {
         for clients in CLIENT_COUNTS {
             let label = format!("{store}, {class}, {clients} clients");
-            let load = Load { workload, clients, ..BASE_LOAD };
+            let load = Load { workload, distribution, clients, ..BASE_LOAD };
             let rate = sheet.measure(&label, addresses, &load, bench.timing())?.total.per_second;
             let bar = Bar::new(format!("{clients} clients"), store, rate);
             sheet.plot(&format!("1 KB {class} a second"), bar);
@@ -43,9 +47,10 @@ fn peaks(bench: &Bench, sheet: &mut Sheet, store: &str, addresses: &[Address]) -
         }
     }
     sheet.note(format!(
-        "{store}: {} reads and {} writes a second",
+        "{store}: {} reads, {} overwrites and {} new keys a second",
         figure(peaks[0]),
-        figure(peaks[1])
+        figure(peaks[1]),
+        figure(peaks[2])
     ));
     Ok(peaks)
 }

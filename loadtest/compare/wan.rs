@@ -71,6 +71,9 @@ pub fn p99_at_half_load(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         "the peak is {peak:.0} operations a second, with {clients_at_peak} clients a region"
     ));
 
+    if CLIENT_COUNTS.last() == Some(&clients_at_peak) {
+        sheet.note("that is the most clients tried, so the true peak may be higher".to_owned());
+    }
     let rate = Some(peak / 2.0 / pando.addresses.len() as f64);
     let load = Load { clients: 2 * clients_at_peak, rate, ..LIGHT_LOAD };
     let outcome = sheet.measure("half the peak", &pando.addresses, &load, bench.long_timing())?;
@@ -165,6 +168,8 @@ pub fn hot_key(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 
 pub fn dead_site(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut pando = loaded(bench, &LIGHT_LOAD)?;
+    // The emulator holds a site's packets in its process, so those of the load would die with it.
+    std::thread::sleep(std::time::Duration::from_secs(1));
     let victim = pando.sites().find(|site| site.region == BUSIEST_SITE);
     victim.context("the plan lacks the site to kill")?.kill();
     // The warm-up is the second that the others have to notice.
@@ -179,7 +184,10 @@ pub fn dead_site(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 
 pub fn large_value(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let load = Load { keys: 4, value_bytes: 1 << 20, clients: 4, rate: Some(2.0), ..LIGHT_LOAD };
-    let pando = loaded(bench, &load)?;
+    // With a cache, only the first read of each key would move its value.
+    let pando =
+        Deployment::on_wan_with(bench, Plan::demo(), &[("PANDO_SIDECAR_CACHE_BYTES", "0")])?;
+    fill(&pando.addresses[0], &load)?;
     let (reads, writes) = model(&pando.plan, None)?;
     // Congestion windows take several values to open.
     let timing = Timing { warm_up: bench.timing().measured, ..bench.long_timing() };

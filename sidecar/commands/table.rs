@@ -179,11 +179,16 @@ pub fn timeout(text: &[u8]) -> Result<Option<Duration>> {
 }
 
 pub fn find(name: &Bytes) -> Option<&'static Spec> {
-    static BY_NAME: LazyLock<HashMap<&str, &Spec>> = LazyLock::new(|| {
+    static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> = LazyLock::new(|| {
         let specs = FAMILIES.iter().flat_map(|(_, parts)| parts.iter().copied().flatten());
-        specs.map(|spec| (spec.name, spec)).collect()
+        specs.map(|spec| (spec.name.as_bytes(), spec)).collect()
     });
-    BY_NAME.get(keyword(name).as_str()).copied()
+    // Each request is looked up several times, so this allocates nothing.
+    let mut buffer = [0; 32];
+    let lower = buffer.get_mut(..name.len())?;
+    lower.copy_from_slice(name);
+    lower.make_ascii_lowercase();
+    BY_NAME.get(&*lower).copied()
 }
 
 /// The command that a request names, if the number of arguments suits it.

@@ -107,6 +107,7 @@ impl Connection<'_> {
     async fn run(&mut self, socket: &mut Box<dyn Socket>) -> io::Result<()> {
         let (mut reader, mut writer) = tokio::io::split(socket);
         let (mut read_size, mut needs_flush) = (IDLE_BUFFER_BYTES, false);
+        let mut stopping = std::pin::pin!(self.server.stopping.cancelled());
         loop {
             self.account();
             if self.credit.is_overrun(self.input.len()) {
@@ -131,7 +132,7 @@ impl Connection<'_> {
                 self.input = BytesMut::new();
             }
             self.input.reserve(read_size);
-            let Self { input, output, pipeline, server, mail, session, .. } = self;
+            let Self { input, output, pipeline, mail, session, .. } = self;
             tokio::select! {
                 biased;
                 reply = poll_fn(|cx| pipeline.poll_reply(cx)) => output.extend_from_slice(&reply),
@@ -152,7 +153,7 @@ impl Connection<'_> {
                 () = async { sleep(STALL_TIMEOUT).await }, if is_stalled => {
                     return give_up("its pipeline is too long to send without reading");
                 }
-                () = server.stopping.cancelled(), if !self.input_ended => self.input_ended = true,
+                () = &mut stopping, if !self.input_ended => self.input_ended = true,
             }
         }
     }

@@ -186,7 +186,9 @@ impl<C: Helper> Core<C> {
             self.router.set_time(self.port.now());
             let catalog = self.network.catalog();
             if catalog.revision > self.router.catalog().revision {
-                info!(epoch = catalog.newest().epoch.0, stage = ?catalog.stage, "following the agreed plan");
+                if self.role != Role::Admin {
+                    info!(epoch = catalog.newest().epoch.0, stage = ?catalog.stage, "following the agreed plan");
+                }
                 self.router.adopt(catalog);
                 self.link_groups();
             }

@@ -1,6 +1,7 @@
 //! A linearizable read that writes nothing, usually in one round to the nearest sites.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -35,7 +36,7 @@ pub struct Reader {
     spared: SiteSet,
     stage_began: Duration,
     /// Every report so far: each shows a moment within the read, so each counts.
-    evidence: Vec<(SiteId, Report)>,
+    evidence: Vec<(SiteId, Arc<Report>)>,
     /// Set for a rebuild: only sites that have fenced this life of that site count.
     witness: Option<(SiteId, WallTime)>,
     moving_bytes: usize,
@@ -224,6 +225,7 @@ impl Reader {
                 let held = self.survey.held.as_ref().map(|it| it.0);
                 let owed = sent().filter(|it| Some(it.id) != held).map(|it| it.coded_len()).max();
                 self.stop_timing(from, owed.unwrap_or(0), env);
+                let report = Arc::new(report);
                 self.survey.reports.insert(from, report.clone());
                 self.evidence.push((from, report));
             }
@@ -245,11 +247,12 @@ impl Reader {
 
     fn is_shown_by<'a>(
         &self,
-        evidence: impl Iterator<Item = &'a (SiteId, Report)>,
+        evidence: impl Iterator<Item = &'a (SiteId, Arc<Report>)>,
         chosen: Option<&Slot>,
         env: &Env,
     ) -> bool {
-        let not_ahead = evidence.filter(|(_, Report { record, promised, .. })| {
+        let not_ahead = evidence.filter(|(_, report)| {
+            let Report { record, promised, .. } = &**report;
             let open = record.open.as_ref().filter(|_| !removed(Rule::ReadsHeedOpenVersions));
             // An empty site with a later promise may have erased a later tombstone.
             let may_have_erased =

@@ -1,6 +1,7 @@
 //! The reports and splits that a reader or a proposer has collected for one key.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
@@ -14,7 +15,7 @@ use crate::plan::SiteId;
 pub struct Survey {
     pub key: Key,
     pub tag: Uid,
-    pub reports: BTreeMap<SiteId, Report>,
+    pub reports: BTreeMap<SiteId, Arc<Report>>,
     /// A body that was at hand from the start.
     pub held: Option<(ValueId, Bytes)>,
     bodies: BTreeMap<ValueId, Gathering>,
@@ -46,7 +47,7 @@ impl Survey {
     }
 
     pub fn add_promise(&mut self, site: SiteId, report: Report) {
-        self.reports.insert(site, report);
+        self.reports.insert(site, Arc::new(report));
         if self.reports.values().all(|report| report.lives.is_empty()) {
             return;
         }

@@ -34,6 +34,15 @@ pub struct Group {
     pub entries: Vec<(Bytes, Option<Bytes>)>,
     pub files: BTreeMap<String, Option<Bytes>>,
     pub checksum: u64,
+    pub bytes: usize,
+}
+
+impl Group {
+    fn absorb(&mut self, Self { through, entries, files, checksum, bytes }: Self) {
+        self.entries.extend(entries);
+        self.files.extend(files);
+        (self.through, self.checksum, self.bytes) = (through, checksum, self.bytes + bytes);
+    }
 }
 
 pub struct Shared {
@@ -128,10 +137,11 @@ impl Worker {
         loop {
             match groups.recv_timeout(CHECK_INTERVAL) {
                 Ok(mut group) => {
-                    for Group { through, entries, files, checksum } in groups.try_iter() {
-                        group.entries.extend(entries);
-                        group.files.extend(files);
-                        (group.through, group.checksum) = (through, checksum);
+                    // A frame is a copy, so all that has queued behind a stall must not become one.
+                    while group.bytes < CHECKPOINT_BYTES
+                        && let Ok(next) = groups.try_recv()
+                    {
+                        group.absorb(next);
                     }
                     unmeasured_bytes += self.commit(group, on_sync)?;
                 }
@@ -198,7 +208,7 @@ impl Worker {
             (std::mem::take(&mut self.backlog), self.tables.clone(), self.shared.clone());
         self.backlog_bytes = 0;
         self.checkpoint = Some(Builder::new().name("checkpoint".into()).spawn(move || {
-            tables.checkpoint(&backlog)?;
+            tables.checkpoint(backlog.entries)?;
             shared.applied.store(backlog.through, Ordering::Release);
             Ok(())
         })?);

@@ -9,6 +9,7 @@ mod directory;
 mod estate;
 mod format;
 pub mod log;
+mod overlay;
 mod recover;
 mod slabs;
 mod tables;
@@ -28,6 +29,7 @@ use bytes::Bytes;
 pub use directory::{FIRST_START, Owner};
 pub use estate::Estate;
 pub use format::{decode, decode_record, decode_shelves, encode, encode_record};
+pub use slabs::Shelf;
 
 use crate::protocol::{
     Change, Cursor, Header, Key, Meta, Record, Split, Store, StoreError, ValueId,
@@ -35,12 +37,10 @@ use crate::protocol::{
 use commit::{Committer, Group, OnSync, Shared};
 use directory::Directory;
 use format::{Shelves, shelf_id};
+use overlay::{Overlay, size};
 use slabs::Vacancies;
 use tables::Tables;
 
-const MAX_OVERLAY_BYTES: usize = 256 << 20;
-/// Roughly what the overlay and a checkpoint spend on an entry beyond its bytes.
-const ENTRY_OVERHEAD_BYTES: usize = 128;
 /// Each takes a system call, during which the site waits.
 const RUNS_GIVEN_BACK_AT_ONCE: usize = 32;
 
@@ -48,6 +48,8 @@ const RUNS_GIVEN_BACK_AT_ONCE: usize = 32;
 pub struct StoreOptions {
     pub data_dir: PathBuf,
     pub cache_bytes: u64,
+    /// Values are refused while this much waits in memory for the disk.
+    pub max_overlay_bytes: u64,
     /// Values are refused with less free space than this, and deletions with a quarter of it.
     pub min_free_bytes: u64,
 }
@@ -59,9 +61,8 @@ pub struct DiskStore {
     last_read: RefCell<Option<(Key, Option<Bytes>)>>,
     meta: Meta,
     min_free_bytes: u64,
-    /// By key in the log, or by split file name: the number of the change, and the new content.
-    overlay: BTreeMap<Bytes, (u64, Option<Bytes>)>,
-    overlay_bytes: usize,
+    overlay: Overlay,
+    max_overlay_bytes: u64,
     pruned_through: u64,
     has_space_to_give_back: bool,
     pending: Group,
@@ -100,8 +101,8 @@ impl DiskStore {
             has_space_to_give_back: true,
             meta: recovered.meta,
             min_free_bytes: options.min_free_bytes,
-            overlay: BTreeMap::new(),
-            overlay_bytes: 0,
+            overlay: Overlay::default(),
+            max_overlay_bytes: options.max_overlay_bytes,
             pruned_through: 0,
             pending: Group { checksum: recovered.checksum, ..Group::default() },
             shared,
@@ -125,8 +126,7 @@ impl DiskStore {
         let applied = self.shared.applied.load(Ordering::Acquire);
         if applied > self.pruned_through {
             self.pruned_through = applied;
-            self.overlay.retain(|_, (change, _)| *change > applied);
-            self.overlay_bytes = self.overlay.iter().map(|(key, (_, it))| size(key, it)).sum();
+            self.overlay.forget_through(applied);
             self.has_space_to_give_back = true;
         }
         if self.has_space_to_give_back {
@@ -144,9 +144,9 @@ impl DiskStore {
         self.shared.free_bytes.load(Ordering::Relaxed).saturating_sub(self.min_free_bytes)
     }
 
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        match self.overlay.get(key) {
-            Some((_, value)) => Ok(value.clone()),
+    fn get(&self, key: Bytes) -> Result<Option<Bytes>, StoreError> {
+        match self.overlay.get(key.clone()) {
+            Some(value) => Ok(value),
             None => Ok(self.tables.db.get(key).map_err(unreadable)?.map(Bytes::from_owner)),
         }
     }
@@ -156,14 +156,12 @@ impl DiskStore {
         if let Some((_, stored)) = last_read.as_ref().filter(|(last, _)| last == key) {
             return Ok(stored.clone());
         }
-        Ok(last_read.insert((key.clone(), self.get(&format::record_key(key))?)).1.clone())
+        Ok(last_read.insert((key.clone(), self.get(format::record_key(key))?)).1.clone())
     }
 
     fn overlay(&mut self, key: Bytes, value: Option<Bytes>) {
-        self.overlay_bytes += size(&key, &value);
-        if let Some((_, old)) = self.overlay.insert(key.clone(), (self.pending.through, value)) {
-            self.overlay_bytes -= size(&key, &old);
-        }
+        self.pending.bytes += size(&key, &value);
+        self.overlay.set(key, self.pending.through, value);
     }
 
     fn set(&mut self, key: Bytes, value: Option<Bytes>) {
@@ -234,10 +232,6 @@ impl DiskStore {
     }
 }
 
-fn size(key: &Bytes, value: &Option<Bytes>) -> usize {
-    ENTRY_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Bytes::len)
-}
-
 fn unreadable(error: impl std::fmt::Display) -> StoreError {
     StoreError(format!("cannot read from the disk: {error}"))
 }
@@ -256,20 +250,20 @@ impl Store for DiskStore {
         let shelves =
             decode_shelves(&self.stored_record(key)?.unwrap_or_default()).map_err(unreadable)?;
         let shelf = shelves.into_iter().find(|(id, _)| *id == shelf_id(header));
-        let recent = |key: &[u8]| self.overlay.get(key).map(|(_, content)| Ok(content.clone()));
-        let content =
-            match (shelf, format::file_name(header)) {
-                (Some((_, shelf)), _) => recent(&format::shelf_key(shelf))
-                    .unwrap_or_else(|| self.tables.slabs.read(shelf)),
-                (None, Some(name)) => recent(name.as_bytes())
-                    .unwrap_or_else(|| self.tables.directory.read_split(&name)),
-                (None, None) => {
-                    let chunks: Option<Vec<Bytes>> = format::chunk_keys(header)
-                        .map(|key| self.get(&key))
-                        .collect::<Result<_, _>>()?;
-                    Ok(chunks.map(|chunks| chunks.concat().into()))
-                }
-            };
+        let recent = |key: Bytes| self.overlay.get(key).map(Ok);
+        let content = match (shelf, format::file_name(header)) {
+            (Some((_, shelf)), _) => {
+                recent(format::shelf_key(shelf)).unwrap_or_else(|| self.tables.slabs.read(shelf))
+            }
+            (None, Some(name)) => recent(name.clone().into())
+                .unwrap_or_else(|| self.tables.directory.read_split(&name)),
+            (None, None) => {
+                let chunks: Option<Vec<Bytes>> = format::chunk_keys(header)
+                    .map(|key| self.get(key))
+                    .collect::<Result<_, _>>()?;
+                Ok(chunks.map(|chunks| chunks.concat().into()))
+            }
+        };
         Ok(content.map_err(unreadable)?.and_then(format::decode_split))
     }
 
@@ -289,14 +283,12 @@ impl Store for DiskStore {
             if found.len() == limit {
                 break;
             }
-            if !self.overlay.contains_key(&key[..]) {
-                found.insert(Bytes::from_owner(key), Bytes::from_owner(value));
+            let key = Bytes::from_owner(key);
+            if self.overlay.get(key.clone()).is_none() {
+                found.insert(key, Bytes::from_owner(value));
             }
         }
-        let recent = self.overlay.range(range);
-        found.extend(
-            recent.filter_map(|(key, (_, it))| Some((key.clone(), it.clone()?))).take(limit),
-        );
+        found.extend(self.overlay.range(range).take(limit));
         let decoded = found
             .iter()
             .take(limit)
@@ -306,8 +298,8 @@ impl Store for DiskStore {
 
     fn has_room(&self, bytes: usize) -> bool {
         let reserve = if bytes == 0 { self.min_free_bytes / 4 } else { self.min_free_bytes };
-        let needed = reserve.saturating_add((self.overlay_bytes + bytes) as u64);
-        self.overlay_bytes < MAX_OVERLAY_BYTES
+        let needed = reserve.saturating_add((self.overlay.bytes() + bytes) as u64);
+        (self.overlay.bytes() as u64) < self.max_overlay_bytes
             && self.shared.free_bytes.load(Ordering::Relaxed) >= needed
     }
 

@@ -1,6 +1,5 @@
 //! Where changes come to rest: sled, the slabs and the split files.
 
-use std::collections::BTreeMap;
 use std::fs;
 
 use anyhow::Result;
@@ -8,6 +7,7 @@ use bytes::Bytes;
 
 use super::directory::{Directory, sync, unless_gone};
 use super::format::decode_shelf_key;
+use super::overlay::SortKey;
 use super::slabs::Slabs;
 
 pub struct Tables {
@@ -16,12 +16,12 @@ pub struct Tables {
     pub slabs: Slabs,
 }
 
-/// All that a log holds, with only the last change of each entry.
+/// All that a log holds, in its order.
 #[derive(Default)]
 pub struct Backlog {
     /// The number of its last change.
     pub through: u64,
-    pub entries: BTreeMap<Bytes, Option<Bytes>>,
+    pub entries: Vec<(Bytes, Option<Bytes>)>,
 }
 
 impl Tables {
@@ -41,8 +41,13 @@ impl Tables {
     }
 
     /// Makes the log needless, and puts the next log in its place.
-    pub fn checkpoint(&self, backlog: &Backlog) -> Result<()> {
-        backlog.entries.iter().try_for_each(|(key, value)| self.apply(key, value.as_ref()))?;
+    pub fn checkpoint(&self, entries: Vec<(Bytes, Option<Bytes>)>) -> Result<()> {
+        // The sort is stable, so each entry's last change comes first and is the one to stay.
+        let mut entries: Vec<(SortKey, _)> =
+            entries.into_iter().rev().map(|(key, value)| (key.into(), value)).collect();
+        entries.sort_by(|a, b| a.0.cmp(&b.0));
+        entries.dedup_by(|a, b| a.0 == b.0);
+        entries.iter().try_for_each(|(key, value)| self.apply(&key.bytes, value.as_ref()))?;
         self.sync()?;
         fs::rename(self.directory.next_log(), self.directory.log())?;
         Ok(sync(&self.directory.0)?)

@@ -21,7 +21,12 @@ fn owner() -> Owner {
 
 fn open_as(path: &Path, owner: &Owner) -> Result<Opened> {
     let (sender, syncs) = channel();
-    let options = StoreOptions { data_dir: path.into(), cache_bytes: 1 << 20, min_free_bytes: 0 };
+    let options = StoreOptions {
+        data_dir: path.into(),
+        cache_bytes: 1 << 20,
+        max_overlay_bytes: 1 << 20,
+        min_free_bytes: 0,
+    };
     let store = DiskStore::open(&options, owner, move |result| drop(sender.send(result)))?;
     Ok(Opened { store, syncs })
 }
@@ -204,16 +209,27 @@ fn a_crash_in_the_middle_of_a_checkpoint_loses_nothing() {
     copy(dir.path(), crashed.path());
     fs::remove_file(crashed.path().join("log")).unwrap();
     let mut written = Vec::new();
+    let mut overwritten = None;
     for (serial, log) in [(1, "log"), (2, "log-next")] {
         let mut opened = open(dir.path());
         fs::hard_link(dir.path().join("log"), crashed.path().join(log)).unwrap();
         // The second takes over the slot of the first, at another length.
-        opened.put(&key(0), 10 + serial, 10_000 - serial as u32 * 2);
+        overwritten = Some((key(0), opened.put(&key(0), 10 + serial, 10_000 - serial as u32 * 2)));
         written.push((key(serial), opened.put(&key(serial), serial, 10_000)));
         opened.sync();
     }
-    for _ in 0..2 {
-        let store = open(crashed.path()).store;
+    written.extend(overwritten);
+    // The checkpoint may have got as far as the slabs, or as far as sled.
+    for applied in [None, Some("slabs"), Some("sled")] {
+        let image = TempDir::new().unwrap();
+        copy(crashed.path(), image.path());
+        if let Some(part) = applied {
+            fs::remove_dir_all(image.path().join(part)).ok();
+            fs::create_dir(image.path().join(part)).unwrap();
+            copy(&dir.path().join(part), &image.path().join(part));
+        }
+        drop(open(image.path()));
+        let store = open(image.path()).store;
         assert!(written.iter().all(|(key, (header, split))| {
             store.split(key, header).unwrap().as_ref() == Some(split)
         }));
@@ -252,4 +268,29 @@ fn slots_are_reused_and_given_back_without_harm_to_their_neighbours() {
         let held_bytes = 10_000 * held.len() as u64;
         assert!(slab_bytes() < 2 * held_bytes + 100_000, "{} for {held_bytes}", slab_bytes());
     }
+}
+
+#[test]
+fn a_slot_keeps_its_split_until_its_release_is_durable() {
+    let (dir, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let mut opened = open(dir.path());
+    let (header, split) = opened.put(&key(1), 1, 100_000);
+    opened.sync();
+    drop(opened);
+    let mut opened = open(dir.path());
+    opened.replace(&key(1), Record::default(), None);
+    opened.store.tidy();
+    copy(dir.path(), crashed.path());
+    assert_eq!(open(crashed.path()).store.split(&key(1), &header).unwrap(), Some(split));
+}
+
+#[test]
+fn values_are_refused_while_too_many_wait_for_the_disk() {
+    let dir = TempDir::new().unwrap();
+    let mut opened = open(dir.path());
+    let taken = (0..100).take_while(|serial| {
+        opened.put(&key(*serial), *serial, 100_000);
+        opened.store.has_room(1)
+    });
+    assert_eq!(taken.count(), 20);
 }

@@ -18,6 +18,7 @@ use crate::plan::Epoch;
 
 /// Covers the splits that follow a promise unasked, which must not overtake it.
 const SMALL_FRAME_BYTES: usize = 66 << 10;
+const USUAL_FRAME_BYTES: usize = 256;
 /// Past this many waiting bytes of one kind, the peer is too slow and frames are dropped.
 const QUEUED_BYTES: usize = 64 << 20;
 pub const STREAM_WINDOW_BYTES: u32 = 8 << 20;
@@ -195,6 +196,10 @@ async fn read_large(
 }
 
 impl Sender {
+    pub(super) fn epoch(&self) -> Epoch {
+        self.0.epoch()
+    }
+
     pub fn send_catalog(&self, network: &Network) {
         self.send_in_order(&Frame::Catalog(Box::new((*network.catalog()).clone())));
     }
@@ -231,10 +236,9 @@ impl Sender {
             }
             return;
         }
-        let bytes = wire::encode(outbox.epoch(), frame);
-        if bytes.len() <= SMALL_FRAME_BYTES {
-            outbox.queue_small(&bytes);
-        } else if outbox.large_bytes.load(Ordering::Relaxed) < QUEUED_BYTES {
+        if let Some(bytes) = outbox.queue_unless_large(frame)
+            && outbox.large_bytes.load(Ordering::Relaxed) < QUEUED_BYTES
+        {
             let (length, shared) = (bytes.len(), outbox.clone());
             outbox.large_bytes.fetch_add(length, Ordering::Relaxed);
             outbox.runtime.spawn(async move {
@@ -259,6 +263,26 @@ impl Outbox {
 
     fn peer_reads(&self, frame: &Frame) -> bool {
         frame.version() <= self.version.load(Ordering::Relaxed)
+    }
+
+    /// Encodes straight into the queue, and takes a frame out again that turns out to be large.
+    fn queue_unless_large(&self, frame: &Frame) -> Option<Vec<u8>> {
+        let mut queue = self.small.lock().expect("no holder panics");
+        let start = queue.len();
+        queue.reserve(USUAL_FRAME_BYTES);
+        wire::append(self.epoch(), frame, &mut queue);
+        match (start, queue.len() - start > SMALL_FRAME_BYTES) {
+            (0, true) => return Some(std::mem::take(&mut *queue)),
+            (_, true) => {
+                let large = queue.split_off(start);
+                queue.shrink_to_fit();
+                return Some(large);
+            }
+            (0, false) => self.has_small.notify_one(),
+            (QUEUED_BYTES.., false) => queue.truncate(start),
+            _ => {}
+        }
+        None
     }
 
     fn queue_small(&self, frames: &[u8]) {

@@ -95,9 +95,10 @@ async fn greet(channel: &mut Channel, local: &Local) -> Result<()> {
     };
     // The first change of plan makes the operator's first plan everyone's, and a site must never lose
     // sight of how long the leases that it has granted last.
-    let (theirs, ours) = (catalog.newest(), &local.plan);
+    let configured = network.catalog();
+    let (theirs, ours) = (catalog.newest(), configured.newest());
     let is_same_first = catalog.revision == 0
-        && network.catalog().revision == 0
+        && configured.revision == 0
         && theirs.fingerprint() == ours.fingerprint();
     ensure!(
         local.role != Role::Admin || !is_same_first || theirs.stores_alike(ours),

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::wire::{Frame, Hello};
 use super::{Channel, Identity, Local, Network, Role, wan};
+use crate::plan::Epoch;
 use crate::protocol::Peer;
 
 const MAX_CONNECTIONS: usize = 8192;
@@ -100,6 +101,8 @@ impl Guest {
             }
             channel.sender().send_catalog(network);
             let Some(host) = host else {
+                // An operator tries a plan's sites before the plan is agreed.
+                let is_ahead = channel.sender().epoch() > Epoch::FIRST;
                 // Whichever of the two is behind learns of the newer plan before they part.
                 if version > 1
                     && let Frame::Catalog(catalog) = channel.greeting().await?
@@ -109,7 +112,7 @@ impl Guest {
                 }
                 return Err(refuse(
                     NOT_SERVED,
-                    Stranger { is_transient: network.catalog().revision > 0 }.into(),
+                    Stranger { is_transient: network.catalog().revision > 0 || is_ahead }.into(),
                 ));
             };
             let peer = match identity.role {
@@ -133,7 +136,7 @@ impl Guest {
               plan, and change it with `pando apply`",
 })]
 struct Stranger {
-    /// Both nodes now know the agreed plan.
+    /// The nodes differ only in how far a change of plan has come.
     is_transient: bool,
 }
 

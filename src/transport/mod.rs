@@ -5,6 +5,7 @@
 
 mod authority;
 mod channel;
+mod congestion;
 mod dial;
 mod history;
 mod identity;

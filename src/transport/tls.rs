@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{TransportConfig, VarInt};
 use rustls::pki_types::pem::PemObject;
@@ -22,8 +21,8 @@ const ALPN: &[u8] = b"pando";
 /// A link that stays silent for a few of these is taken for down.
 const KEEP_ALIVE: Duration = Duration::from_millis(200);
 const IDLE_TIMEOUT_MS: u32 = 10_000;
-/// With the usual 14 KB, a first megabyte would take seven round trips.
-const INITIAL_WINDOW_BYTES: u64 = 512 << 10;
+/// Nearly every packet has a reply that carries its acknowledgement for free.
+const UNACKNOWLEDGED_PACKETS: u32 = 8;
 
 /// A node's certificate and the authorities that it trusts. Clones share their renewals.
 #[derive(Clone)]
@@ -142,13 +141,16 @@ pub(super) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
 }
 
 fn transport() -> TransportConfig {
-    let mut congestion = CubicConfig::default();
-    congestion.initial_window(INITIAL_WINDOW_BYTES);
+    let mut acknowledgements = quinn::AckFrequencyConfig::default();
+    acknowledgements
+        .ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into())
+        .reordering_threshold(1u32.into());
     // Large frames can never fill these, so small ones always find room.
     let connection_window = LARGE_IN_FLIGHT_BYTES + 2 * STREAM_WINDOW_BYTES;
     let mut config = TransportConfig::default();
     config
-        .congestion_controller_factory(Arc::new(congestion))
+        .congestion_controller_factory(Arc::new(super::congestion::Factory))
+        .ack_frequency_config(Some(acknowledgements))
         .initial_rtt(Duration::from_millis(100))
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))

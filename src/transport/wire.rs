@@ -147,13 +147,18 @@ pub struct Status {
 
 /// The frame with its length in front.
 pub fn encode(epoch: Epoch, frame: &Frame) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(256);
+    let mut bytes = Vec::new();
+    append(epoch, frame, &mut bytes);
+    bytes
+}
+
+pub(super) fn append(epoch: Epoch, frame: &Frame, bytes: &mut Vec<u8>) {
+    let start = bytes.len();
     bytes.extend([0; LENGTH_BYTES]);
     bytes.push(frame.version());
-    postcard::to_io(&(epoch, frame), &mut bytes).expect("frames always serialise");
-    let length = (bytes.len() - LENGTH_BYTES) as u32;
-    bytes[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
-    bytes
+    postcard::to_io(&(epoch, frame), &mut *bytes).expect("frames always serialise");
+    let length = (bytes.len() - start - LENGTH_BYTES) as u32;
+    bytes[start..][..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
 }
 
 /// That of the frame which follows the length.

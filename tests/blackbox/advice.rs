@@ -37,6 +37,9 @@ fn advise(cluster: &Cluster, more: &[&str]) -> Value {
 #[test]
 fn a_longer_link_gets_a_better_plan_once_the_gain_has_lasted() {
     let cluster = start_on_wan(PLAN, &round_trips(100));
+    eventually("the sites know of the sidecar", || {
+        cluster.status()["front_ends"][0]["sidecars"] == 1
+    });
     let (plan, table) = (cluster.path("advised.toml"), cluster.path("measured.csv"));
     let calm = advise(&cluster, &["--lasted", "0", "--out", &plan]);
     assert!(calm["verdict"] == "small_gain" && !fs::exists(&plan).unwrap(), "{calm}");

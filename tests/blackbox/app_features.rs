@@ -142,7 +142,7 @@ fn messages_cross_regions_in_order_and_outlive_their_relay() {
     for dies in [None, Some(0)] {
         if let Some(site) = dies {
             cluster.nodes[site].kill();
-            eventually("it is missed", || cluster.nodes[4].metric("site=\"eastus\"") == 0.0);
+            eventually("it is missed", || cluster.nodes[4].metric("pando_site_reachable") == 3.0);
         }
         let mut pipeline = redis::pipe();
         messages

@@ -53,6 +53,27 @@ fn corrupt_and_missing_splits_are_found_and_replaced() {
 }
 
 #[test]
+fn a_damaged_slab_is_found_and_mended() {
+    let mut cluster = init(CODED);
+    cluster.nodes[0].set("PANDO_SITE_SCRUB_INTERVAL_S", "1");
+    let mut cluster = cluster.started();
+    let keys = Keys { count: 50, bytes: 2000 };
+    keys.write(&cluster.nodes[4]);
+    eventually("the site has the keys", || cluster.nodes[0].metric("pando_site_records") == 50.0);
+    // A start empties the log into the slabs, which would otherwise undo the damage.
+    cluster.nodes[0].kill();
+    cluster.start_all().unwrap();
+    cluster.nodes[0].kill();
+    for slab in files_under(&cluster.nodes[0].data_dir().join("slabs")) {
+        std::fs::write(slab, noise(1, 20_000)).unwrap();
+    }
+    cluster.start_all().unwrap();
+    eventually("every split is replaced", || cluster.nodes[0].metric("key_repaired") >= 50.0);
+    cluster.nodes[1..3].iter_mut().for_each(Node::kill);
+    keys.verify(&cluster.nodes[4]);
+}
+
+#[test]
 fn every_site_in_turn_is_wiped_and_rebuilt_while_traffic_flows() {
     let mut cluster = start(CODED);
     SIZES.iter().for_each(|keys| keys.write(&cluster.nodes[4]));

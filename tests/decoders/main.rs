@@ -9,7 +9,7 @@ use pando::protocol::{
     Ballot, Batch, Body, Command, Cursor, Header, Incarnation, Key, KeyMessage, Message, Receipt,
     Record, Replies, Report, SiteMessage, Slot, Split, Uid, ValueId, ValueInfo, Version, WallTime,
 };
-use pando::storage::{encode, log};
+use pando::storage::{Shelf, encode_record, log};
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
 use proptest::collection::{btree_map, vec};
 use proptest::option;
@@ -125,6 +125,16 @@ fn message() -> impl Strategy<Value = Message> {
     ]
 }
 
+fn shelves() -> impl Strategy<Value = Vec<(u64, Shelf)>> {
+    vec(
+        (
+            any::<u64>(),
+            (0..=1u32 << 17, 0..u32::MAX).prop_map(|(length, slot)| Shelf { length, slot }),
+        ),
+        0..3,
+    )
+}
+
 fn log_frames() -> impl Strategy<Value = Vec<log::Frame>> {
     let frame = (vec((bytes(), option::of(bytes())), 0..4), any::<u64>());
     vec(frame.prop_map(|(entries, checksum)| log::Frame { entries, checksum }), 2..6)
@@ -161,8 +171,8 @@ proptest! {
     }
 
     #[test]
-    fn a_record_decodes_whole_or_not_at_all(record in record(), cut: Index, changes in changes()) {
-        let bytes = encode(&record);
+    fn a_record_decodes_whole_or_not_at_all(record in record(), shelves in shelves(), cut: Index, changes in changes()) {
+        let bytes = encode_record(&shelves, &record);
         prop_assert_eq!(checks::stored_record(&bytes), Some(record));
         prop_assert_eq!(checks::stored_record(&bytes[..cut.index(bytes.len())]), None);
         prop_assert_eq!(checks::stored_record(&[&[3], &bytes[1..]].concat()), None);

@@ -89,6 +89,8 @@ impl Weather {
                 Message::Key(_, KeyMessage::Chosen { .. } | KeyMessage::Erase { .. }) => {
                     self.lost_news
                 }
+                // A holder that hears of the write from no site is safe only by the withheld votes.
+                Message::Key(_, KeyMessage::Revoke { .. }) if self.crash_after_voting > 0.0 => 0.8,
                 _ => 0.0,
             })
     }

@@ -87,9 +87,10 @@ pub fn run(seed: u64) -> Result<Summary> {
         let horizon = world.tuning.max_clock_lead + world.tuning.ceiling_step;
         let is_past = world.now
             >= *clients.calm_after.get_or_insert(world.latest_wall + horizon.as_micros() as u64);
+        // Sites hear of a stage that a dead operator has agreed only from the next operator.
         is_past
             && is_idle(world)
-            && world.every_disk_votes(false)
+            && (!changes.is_empty() || world.every_disk_votes(false))
             && world.nodes.iter().all(|it| it.paused_until < world.now)
     })?;
     if let Some(last) = changes.last() {

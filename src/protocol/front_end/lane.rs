@@ -41,7 +41,7 @@ pub struct Lane<C> {
     pub obstacle: Obstacle,
     /// Set while the commands that follow the key are on their way out of the lane.
     pub eviction: Option<Eviction>,
-    pub(super) reads: BTreeMap<Uid, Read<C>>,
+    pub(super) reads: BTreeMap<Uid, Box<Read<C>>>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<Request<C>>>)>,
     write_began: Duration,
@@ -311,7 +311,7 @@ impl<C: Client> Lane<C> {
                 self.put_back(requests.into_iter().flatten());
             }
         }
-        for Read { requests, .. } in self.reads.values_mut() {
+        for Read { requests, .. } in self.reads.values_mut().map(Box::as_mut) {
             let overdue = requests.extract_if(.., |request| request.age(grace, env.now.monotonic));
             overdue.for_each(|request| request.client.finish(Err(failure)));
         }

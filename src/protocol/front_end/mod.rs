@@ -91,7 +91,8 @@ pub struct FrontEnd<C> {
     /// Commands that were not applied here and never will be, in their order.
     pub(super) evicted: Vec<(Key, Eviction, Vec<Request<C>>)>,
     routing: Routing,
-    lanes: BTreeMap<Key, Lane<C>>,
+    /// Boxed, as are other large values in maps, since a B-tree moves its values around.
+    lanes: BTreeMap<Key, Box<Lane<C>>>,
     /// Lanes that may be able to start something.
     stirred: BTreeSet<Key>,
 }
@@ -110,7 +111,10 @@ impl<C: Client> FrontEnd<C> {
 
     /// Queues a command until the next [`Self::flush`].
     pub(super) fn submit(&mut self, key: Key, request: Request<C>) {
-        self.lanes.entry(key.clone()).or_insert_with(|| Lane::new(key.clone())).push(request);
+        self.lanes
+            .entry(key.clone())
+            .or_insert_with(|| Box::new(Lane::new(key.clone())))
+            .push(request);
         self.stirred.insert(key);
     }
 
@@ -118,7 +122,7 @@ impl<C: Client> FrontEnd<C> {
         let (Peer::Site(site), Message::Key(key, message)) = (from, message) else { return };
         if let KeyMessage::Revoke { tag } = message {
             self.routing.memory.outdate(&key);
-            self.lanes.get_mut(&key).into_iter().for_each(Lane::outdate_reads);
+            self.lanes.get_mut(&key).into_iter().for_each(|lane| lane.outdate_reads());
             self.env.send(from, &key, KeyMessage::Release { tag });
         } else if self.env.layout(&key).sites.contains(&site)
             && let Some(lane) = self.lanes.get_mut(&key)

@@ -63,14 +63,14 @@ impl<C: Client> Lane<C> {
         );
         self.reads.insert(
             reader.tag(),
-            Read {
+            Box::new(Read {
                 reader,
                 requests,
                 is_renewal,
                 is_staleness_allowed,
                 is_outdated: false,
                 began_on_wall: env.now.wall,
-            },
+            }),
         );
     }
 
@@ -104,7 +104,9 @@ impl<C: Client> Lane<C> {
     }
 
     pub(super) fn advance_read(&mut self, tag: Uid, memory: &mut Memory, env: &mut Env) -> bool {
-        let Some(Read { reader, requests, .. }) = self.reads.get_mut(&tag) else { return false };
+        let Some(Read { reader, requests, .. }) = self.reads.get_mut(&tag).map(Box::as_mut) else {
+            return false;
+        };
         let reading = reader.advance(env);
         if matches!(reading, Reading::Waiting) {
             if reader.is_wide() {

@@ -21,7 +21,7 @@ pub struct Routing {
     pub memory: Memory,
     /// Keys whose writes go straight to the leader, and until when.
     contended: BTreeMap<Key, Duration>,
-    kept: BTreeMap<Key, Kept>,
+    kept: BTreeMap<Key, Box<Kept>>,
     /// What has gone into `kept`, oldest first, with its size and when it is of no more use.
     kept_order: VecDeque<(Key, ValueId, usize, WallTime)>,
     kept_bytes: usize,
@@ -72,14 +72,14 @@ impl Routing {
         let until = chosen.ballot.time.plus(env.tuning.retention / 2);
         self.kept_order.push_back((key.clone(), chosen.header.id, bytes, until));
         self.kept_bytes += bytes;
-        self.kept.insert(key, Kept { chosen, body });
+        self.kept.insert(key, Box::new(Kept { chosen, body }));
         self.forget_old_promises(env);
     }
 
     pub fn take_kept(&mut self, key: &Key, env: &Env) -> Option<Kept> {
         let is_fresh =
             |it: &Kept| env.now.wall < it.chosen.ballot.time.plus(env.tuning.retention / 2);
-        self.kept.remove(key).filter(is_fresh)
+        self.kept.remove(key).map(|kept| *kept).filter(is_fresh)
     }
 
     pub fn tick(&mut self, env: &Env) {

@@ -14,12 +14,21 @@ const BUCKET_SHIFT: u32 = 64 - 12;
 pub struct Digests(BTreeMap<(u8, u16), u64>);
 
 impl Digests {
-    /// Adds the record, or takes it out again.
-    pub fn toggle(&mut self, key: &Key, record: &Record, plan: &Plan) {
-        let Some(done) = record.done.as_ref().filter(|done| done.has_split) else { return };
+    pub fn replace(&mut self, key: &Key, old: &Record, new: &Record, plan: &Plan) {
+        let digest_of = |record: &Record| {
+            record
+                .done
+                .as_ref()
+                .filter(|done| done.has_split)
+                .map_or(0, |done| done.header.id.0.scrambled())
+        };
+        let change = digest_of(old) ^ digest_of(new);
+        if change == 0 {
+            return;
+        }
         let place = (plan.layout_index(key.name()) as u8, bucket_of(key.hash()));
         let digest = self.0.entry(place).or_default();
-        *digest ^= done.header.id.0.scrambled();
+        *digest ^= change;
         if *digest == 0 {
             self.0.remove(&place);
         }

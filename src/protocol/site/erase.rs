@@ -74,7 +74,7 @@ impl Erasures {
         let agrees = |Report { record, synced, .. }: &Report| {
             *synced && record.open.is_none() && record.slots().all(|it| it.header.id == header.id)
         };
-        if erasure.survey.reports.values().all(agrees) {
+        if erasure.survey.reports.values().all(|report| agrees(report)) {
             env.broadcast(key, &KeyMessage::Erase { tombstone: header.id });
         }
         self.0.remove(key);

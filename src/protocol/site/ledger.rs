@@ -48,7 +48,7 @@ impl<S: Store> Ledger<S> {
             cursor = Cursor::After(last.clone());
             ledger.records += page.len() as u64;
             for (key, record) in &page {
-                ledger.digests.toggle(key, record, &env.plan);
+                ledger.digests.replace(key, &Record::default(), record, &env.plan);
                 ledger.agenda.replace(key, &Record::default(), record);
             }
         }
@@ -86,8 +86,7 @@ impl<S: Store> Ledger<S> {
         if old == new {
             return;
         }
-        self.digests.toggle(key, &old, &env.plan);
-        self.digests.toggle(key, &new, &env.plan);
+        self.digests.replace(key, &old, &new, &env.plan);
         self.agenda.replace(key, &old, &new);
         self.records = self.records + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
         self.store.write(Change::Record { key: key.clone(), old, new, split });
