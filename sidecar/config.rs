@@ -82,9 +82,9 @@ const MEMORY_BYTES: u64 = 256 << 20;
 /// What a busy site takes apart from sled's cache: promises, recent changes and buffers.
 const BESIDE_CACHE_BYTES: u64 = 160 << 20;
 
-/// sled counts its pages at their size on disk, which is about a third of that in memory.
+/// sled counts its pages at their size on disk, which is about a quarter of that in memory.
 fn cache_within(memory_bytes: u64) -> u64 {
-    (memory_bytes.saturating_sub(BESIDE_CACHE_BYTES) / 3).max(1 << 20)
+    (memory_bytes.saturating_sub(BESIDE_CACHE_BYTES) / 4).max(1 << 20)
 }
 
 impl SiteConfig {

@@ -61,7 +61,7 @@ impl Default for Tuning {
             scrub_interval: Duration::from_secs(3600),
             repair_bytes_per_second: 32 << 20,
             hedge_percent: 20,
-            cache_bytes: 32 << 20,
+            cache_bytes: 16 << 20,
             arrived_bytes: 8 << 20,
         }
     }

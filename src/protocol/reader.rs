@@ -16,7 +16,7 @@ use super::{
 use crate::plan::SiteId;
 
 /// A longer split may not be in the same packet as its report.
-const ONE_PACKET_BYTES: usize = 1024;
+const ONE_PACKET_BYTES: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reader {
