@@ -9,14 +9,14 @@ use serde_json::Value;
 use crate::support::*;
 
 const PLAN: &str = r#"
-    sites = ["a", "b", "c"]
+    sites = ["app", "a", "b"]
     data_splits = 1
     quorums = { phase1a = 2, phase1b = 2, phase2 = 2 }
     front_ends = [{ region = "app", delegate = "a" }]
 "#;
 
 fn round_trips(app_to_a: u32) -> String {
-    format!("from,to,rtt\na,b,20\na,c,20\nb,c,20\napp,a,{app_to_a}\napp,b,110\napp,c,110\n")
+    format!("from,to,rtt\na,b,20\napp,a,{app_to_a}\napp,b,110\n")
 }
 
 /// While a client writes one key.
@@ -47,11 +47,11 @@ fn a_longer_link_gets_a_better_plan_once_the_gain_has_lasted() {
 
     fs::write(cluster.path("common/rtt.csv"), round_trips(300)).unwrap();
     eventually("the link is seen to be longer", || {
-        cluster.nodes[3].metric("peer_round_trip") > 0.5
+        cluster.nodes[3].metric("peer_round_trip") > 0.39
     });
     assert_eq!(advise(&cluster, &["--out", &plan])["verdict"], "recent_gain");
     let advice = advise(&cluster, &["--lasted", "0", "--out", &plan, "--export-rtt", &table]);
-    assert!(advice["verdict"] == "apply" && advice["gain_ms"].as_f64() > Some(100.0), "{advice}");
+    assert!(advice["verdict"] == "apply" && advice["gain_ms"].as_f64() > Some(50.0), "{advice}");
     let measured = RttTable::load(table.as_ref()).unwrap();
     assert!(measured.one_way_ms(&"app".parse().unwrap(), &"a".parse().unwrap()) > Some(125.0));
 

@@ -120,7 +120,7 @@ pub struct Redis {
 impl Redis {
     pub fn start(beside: &Cluster) -> Self {
         let port = free_ports(1);
-        let mut redis = Command::new(std::env::var("REDIS_SERVER").expect("the path of Redis 8.2"));
+        let mut redis = Command::new(std::env::var("REDIS_SERVER").expect("the path of Redis 8"));
         redis.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]);
         let process = redis.current_dir(beside.path("")).stdout(Stdio::null()).spawn().unwrap();
         let redis = Self { process, port };
