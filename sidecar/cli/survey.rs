@@ -74,7 +74,8 @@ pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
             .iter()
             .flat_map(|visit| &visit.answer)
             .all(|(control, _)| !control.sees_older_release),
-        "some sites or sidecars run an older release, which cannot take part; upgrade them first"
+        "some sites or sidecars run an older release, which cannot take part; upgrade them first. \
+         One that has just stopped still counts for ten seconds"
     );
     let node =
         FrontEndNode::start(network.clone(), Role::Admin, Tuning::default(), Arc::new(Redis));
