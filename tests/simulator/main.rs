@@ -68,9 +68,10 @@ fn a_seed_replays_exactly() {
 mod is_caught_without {
     use pando::protocol::sabotage::{REMOVED, Rule};
 
-    fn catch(rule: Rule) {
+    /// `first` is a seed that has noticed before. Any change may shift it, so the search goes on from there.
+    fn catch(rule: Rule, first: u64) {
         REMOVED.set(Some(rule));
-        let caught = (0..20_000).find_map(|seed| Some((seed, super::run(seed).err()?)));
+        let caught = (first..first + 20_000).find_map(|seed| Some((seed, super::run(seed).err()?)));
         let (seed, violation) = caught.expect("no seed noticed");
         REMOVED.set(None);
         super::run(seed).expect("the seed must pass with the rule in place");
@@ -78,35 +79,35 @@ mod is_caught_without {
     }
 
     macro_rules! rules {
-        ($($name:ident: $rule:ident,)*) => {$(
+        ($($name:ident: $rule:ident from $first:literal,)*) => {$(
             #[test]
             fn $name() {
-                catch(Rule::$rule);
+                catch(Rule::$rule, $first);
             }
         )*};
     }
 
     rules! {
-        counting_votes_per_ballot: CountVotesPerBallot,
-        keeping_the_old_split: KeepSplitUntilNextIsChosen,
-        phase_1b: WaitForPhase1b,
-        reads_heeding_open_versions: ReadsHeedOpenVersions,
-        the_recent_commands: KeepRecentCommands,
-        the_watermark: KeepWatermark,
-        promises_surviving_a_restart: PromisesSurviveRestart,
-        distrusting_old_attempts: DistrustOldAttempts,
-        recording_a_retrys_decline: RecordDeclineOnRetry,
-        syncing_before_acknowledging: SyncBeforeAcknowledging,
-        committing_an_expiry: CommitExpiryBeforeReporting,
-        all_sites_agreeing_to_erase: EraseOnlyWhenAllAgree,
-        validating_a_transactions_reads: ValidateReads,
-        rebuilding_an_empty_site: RebuildBeforeVoting,
-        a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum,
-        sealing_missing_keys: SealMissingKeys,
-        withholding_votes_under_a_lease: WithholdVotesUnderLease,
-        honouring_leases_after_a_restart: HonourLeasesAfterRestart,
-        a_bound_on_staleness: BoundStaleness,
-        seeding_only_once: SeedOnlyOnce,
-        closing_before_the_last_listing: CloseBeforeTheLastListing,
+        counting_votes_per_ballot: CountVotesPerBallot from 0,
+        keeping_the_old_split: KeepSplitUntilNextIsChosen from 155,
+        phase_1b: WaitForPhase1b from 4,
+        reads_heeding_open_versions: ReadsHeedOpenVersions from 8,
+        the_recent_commands: KeepRecentCommands from 1,
+        the_watermark: KeepWatermark from 15,
+        promises_surviving_a_restart: PromisesSurviveRestart from 30,
+        distrusting_old_attempts: DistrustOldAttempts from 352,
+        recording_a_retrys_decline: RecordDeclineOnRetry from 241,
+        syncing_before_acknowledging: SyncBeforeAcknowledging from 1,
+        committing_an_expiry: CommitExpiryBeforeReporting from 363,
+        all_sites_agreeing_to_erase: EraseOnlyWhenAllAgree from 684,
+        validating_a_transactions_reads: ValidateReads from 5,
+        rebuilding_an_empty_site: RebuildBeforeVoting from 536,
+        a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum from 7,
+        sealing_missing_keys: SealMissingKeys from 7,
+        withholding_votes_under_a_lease: WithholdVotesUnderLease from 133,
+        honouring_leases_after_a_restart: HonourLeasesAfterRestart from 2398,
+        a_bound_on_staleness: BoundStaleness from 46,
+        seeding_only_once: SeedOnlyOnce from 13,
+        closing_before_the_last_listing: CloseBeforeTheLastListing from 10,
     }
 }
