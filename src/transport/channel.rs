@@ -275,7 +275,10 @@ impl Outbox {
             (0, true) => return Some(std::mem::take(&mut *queue)),
             (_, true) => {
                 let large = queue.split_off(start);
-                queue.shrink_to_fit();
+                // A short queue must not hold on to that room, and a long one is not worth copying.
+                if start <= large.len() {
+                    queue.shrink_to_fit();
+                }
                 return Some(large);
             }
             (0, false) => self.has_small.notify_one(),

@@ -29,7 +29,7 @@ fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
         "value" => "hello ohmytext mynewtext 0 7 -12 3.5 0.1 9223372036854775807 é",
         "int" => "0 1 2 3 5 9 -1 -2 -4 -100 100",
         "count" => "0 1 2 3 10",
-        "float" => "0 1 2 -1 1.5 0.1 -2.25 1e3 1e21 3e-7 123456789.123 inf -inf",
+        "float" => "0 1 2 -1 1.5 0.1 -2.25 1e3 1e22 3e-7 123456789.123 inf -inf",
         "bound" => "-inf +inf 0 1 (1 2 (2 1.5 1000",
         "lex" => "- + [a (a [b (c [dd [1",
         "ttl" => "100000 200000 -1 0",
