@@ -16,7 +16,7 @@ use super::census::Census;
 use super::estimate::Estimate;
 use super::preflight::{check_new_groups, check_sites};
 use super::survey::{connect, measured_round_trips, survey};
-use super::terminal::{Meter, list, note, print, warn};
+use super::terminal::{Meter, counted, list, note, print, warn};
 use super::{describe, load_rtt};
 use crate::config::{Config, Purpose};
 
@@ -114,10 +114,10 @@ pub async fn run(args: Args) -> Result<()> {
             names => format!("No longer needed, and safe to turn off: {names}"),
         };
         format!(
-            "Epoch {} is in effect: {}This run moved {} keys.\n{retired}",
+            "Epoch {} is in effect: {}This run moved {}.\n{retired}",
             applied.epoch,
             describe(&plan),
-            applied.moved_keys
+            counted(applied.moved_keys, "key")
         )
     })
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::census::{Census, Place};
 use super::in_ms;
-use super::terminal::table;
+use super::terminal::{counted, table};
 
 #[derive(Default, Serialize)]
 pub struct Estimate {
@@ -87,8 +87,9 @@ impl Estimate {
         match self.keys {
             0 => "No key has to move.".into(),
             keys => format!(
-                "{}{keys} keys with {} have to move. That sends about {} between regions, for about ${:.2}.",
+                "{}{} with {} must move. That sends about {} between regions, for about ${:.2}.",
                 if self.sampled < 1.0 { "About " } else { "" },
+                counted(keys, "key"),
                 size(self.bytes),
                 size(self.transfer_bytes),
                 self.transfer_dollars

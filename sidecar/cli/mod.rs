@@ -44,10 +44,10 @@ fn describe(plan: &Plan) -> String {
             _ => String::new(),
         };
         format!(
-            "{}{} sites, any {data_splits} of which rebuild a value ({:.2}x storage); \
+            "{}{}, any {data_splits} of which rebuild a value ({:.2}x storage); \
              quorums {}, {}, {}; survives {faults} lost{local_reads}\n",
             if prefix.is_empty() { String::new() } else { format!("Keys {prefix:?}: ") },
-            sites.len(),
+            terminal::counted(sites.len() as u64, "site"),
             sites.len() as f64 / *data_splits as f64,
             quorums.phase1a,
             quorums.phase1b,

@@ -10,7 +10,7 @@ use pando::plan::Region;
 use pando::protocol::{Group, Standing};
 
 use super::survey::{Visit, survey};
-use super::terminal::{Meter, list, say};
+use super::terminal::{Meter, counted, list, say};
 use crate::config::{Config, Purpose};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -66,9 +66,10 @@ pub async fn run(args: Args) -> Result<()> {
     }
     match unreachable {
         Some(error) => Err(error),
-        None if had_empty => {
-            say(&format!("{region} is rebuilt, holds {records} records and votes again."))
-        }
+        None if had_empty => say(&format!(
+            "{region} is rebuilt, holds {} and votes again.",
+            counted(records, "record")
+        )),
         None => say(&format!("{region} has its data and votes; there is nothing to rebuild.")),
     }
 }

@@ -71,6 +71,11 @@ pub fn say(text: &str) -> Result<()> {
     }
 }
 
+/// "1 key", "2 keys".
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 pub fn list(items: impl IntoIterator<Item: Display>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }

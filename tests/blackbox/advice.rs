@@ -62,3 +62,23 @@ fn a_longer_link_gets_a_better_plan_once_the_gain_has_lasted() {
     assert_eq!(cluster.operate(&["apply", "--plan", &plan])["moved_keys"], 0);
     assert_eq!(advise(&cluster, &["--lasted", "0"])["verdict"], "small_gain");
 }
+
+#[test]
+fn one_region_has_nothing_to_choose_and_gets_no_warning() {
+    let cluster = start(
+        r#"
+        faults = 0
+        sites = ["a"]
+        data_splits = 1
+        quorums = { phase1a = 1, phase1b = 1, phase2 = 1 }
+        front_ends = [{ region = "a" }]
+        "#,
+    );
+    eventually("the site knows of the sidecar", || {
+        cluster.status()["front_ends"][0]["sidecars"] == 1
+    });
+    let output = cluster.admin(&["advise", "--seconds", "1"]).output().unwrap();
+    let [said, noted] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+    assert!(said.contains("1 site,") && said.contains("Keep the plan"), "{said}{noted}");
+    assert!(!noted.contains("warning"), "{noted}");
+}

@@ -18,6 +18,9 @@ const DELEGATE_MARGIN_MS: f64 = 2.0;
 /// within them, since they may be where its data must stay.
 pub fn best_plan(current: &Plan, table: &RttTable, judge: &Judge) -> Result<Plan> {
     let mut best = current.clone();
+    if current.regions().len() == 1 && table.regions().is_empty() {
+        return Ok(best);
+    }
     for index in 0..current.layouts().len() {
         let score = |plan: &Plan| judge.score(plan, &plan.layouts()[index..=index], 0);
         let in_place = with_best_delegates(&best, index, judge)?;

@@ -19,7 +19,7 @@ use pando::transaction::step;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::terminal::Meter;
+use super::terminal::{Meter, counted};
 use crate::commands::excerpt;
 
 const MAX_RUNNING: usize = 1024;
@@ -55,7 +55,7 @@ impl Totals {
 
 impl std::fmt::Display for Totals {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} keys ({})", self.keys, DecimalBytes(self.bytes))
+        write!(f, "{} ({})", counted(self.keys, "key"), DecimalBytes(self.bytes))
     }
 }
 
