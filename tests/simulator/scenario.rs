@@ -90,7 +90,7 @@ pub fn run(seed: u64) -> Result<Summary> {
         // Sites hear of a stage that a dead operator has agreed only from the next operator.
         is_past
             && is_idle(world)
-            && (!changes.is_empty() || world.every_disk_votes(false))
+            && (!world.all_follow_the_newest() || world.every_disk_votes(false))
             && world.nodes.iter().all(|it| it.paused_until < world.now)
     })?;
     if let Some(last) = changes.last() {
