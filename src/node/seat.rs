@@ -11,7 +11,9 @@ use tracing::Span;
 
 use super::guests::Host;
 use super::{Driver, EVENTS, RoundTrips, TICK, now};
-use crate::protocol::{Catalog, Env, Group, Incarnation, Machine, Peer, Site, StoreError, Tuning};
+use crate::protocol::{
+    Catalog, Env, Group, Incarnation, Inventory, Machine, Peer, Site, StoreError, Tuning,
+};
 use crate::storage::{DiskStore, Estate, StoreOptions};
 use crate::transport::wire::{Frame, Status};
 use crate::transport::{Delivery, LinkEvent, LinkNews, Local, Network, Role};
@@ -112,9 +114,11 @@ impl Seat {
         let open = move || {
             let options =
                 StoreOptions { data_dir: shared.estate.directory_of(env.group)?, ..shared.options };
-            let store =
-                DiskStore::open(&options, &shared.estate.owner(env.group.fingerprint), on_sync)?;
-            anyhow::Ok(Site::open(id, store, env)?)
+            let (owner, mut inventory) =
+                (shared.estate.owner(env.group.fingerprint), Inventory::default());
+            let on_record = |key: &_, record: &_| inventory.add(key, record, &env.plan);
+            let store = DiskStore::open(&options, &owner, on_record, on_sync)?;
+            anyhow::Ok(Site::new(id, store, inventory, env))
         };
         let mut site = tokio::task::spawn_blocking(open).await??;
 

@@ -37,7 +37,8 @@ pub use round::{Progress, Round};
 pub use router::{Errand, Router};
 pub use seal::{CATALOG_KIND, Move, SEAL_KIND};
 pub use site::{
-    Acceptor, Change, Cursor, Meta, RebuildProgress, Site, SiteStatus, Standing, Store, StoreError,
+    Acceptor, Change, Cursor, Inventory, Meta, RebuildProgress, Site, SiteStatus, Standing, Store,
+    StoreError,
 };
 
 pub const MAX_KEY_BYTES: usize = 16 << 10;

@@ -73,15 +73,16 @@ pub struct DiskStore {
 }
 
 impl DiskStore {
-    /// `on_sync` hears, from another thread, up to which change the store is durable, or why it
-    /// never will be again.
+    /// `on_record` sees each record once. `on_sync` hears, from another thread, up to which change
+    /// the store is durable, or why it never will be again.
     pub fn open(
         options: &StoreOptions,
         owner: &Owner,
+        on_record: impl FnMut(&Key, &Record),
         on_sync: impl Fn(Result<u64, StoreError>) + Send + Sync + 'static,
     ) -> Result<Self> {
         let directory = Directory(options.data_dir.clone());
-        let recovered = recover::open(&directory, owner, options.cache_bytes)
+        let recovered = recover::open(&directory, owner, options.cache_bytes, on_record)
             .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
         let shared = Arc::new(Shared::new(&owner.region));
         shared.measure_space(&directory)?;

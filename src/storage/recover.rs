@@ -8,13 +8,14 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::directory::{Directory, FIRST_START, Owner, sync, unless_gone};
 use super::format::{
-    META_KEY, RECORD_PREFIX, decode_record, decode_shelves, entry_hash, file_name,
+    META_KEY, RECORD_PREFIX, decode_record, decode_record_key, decode_shelves, entry_hash,
+    file_name,
 };
 use super::log::{self, Frame, Log};
 use super::slabs::{Slabs, Vacancies};
 use super::tables::Tables;
 use super::{decode, encode};
-use crate::protocol::{Meta, Standing};
+use crate::protocol::{Key, Meta, Record, Standing};
 
 const DAMAGED: &str = "the data is damaged, so this site must not vote with it; move the directory \
                        away, start the site again and run `pando rebuild`";
@@ -27,7 +28,12 @@ pub struct Recovered {
     pub checksum: u64,
 }
 
-pub fn open(directory: &Directory, owner: &Owner, cache_bytes: u64) -> Result<Recovered> {
+pub fn open(
+    directory: &Directory,
+    owner: &Owner,
+    cache_bytes: u64,
+    on_record: impl FnMut(&Key, &Record),
+) -> Result<Recovered> {
     let is_owned = directory.is_owned_by(owner)?;
     fs::create_dir_all(directory.splits())?;
     fs::create_dir_all(directory.slabs())?;
@@ -63,7 +69,7 @@ pub fn open(directory: &Directory, owner: &Owner, cache_bytes: u64) -> Result<Re
             checksum = frame.checksum;
         }
     }
-    let (mut meta, files, vacancies) = verify(&tables.db, checksum).context(DAMAGED)?;
+    let (mut meta, files, vacancies) = verify(&tables.db, checksum, on_record).context(DAMAGED)?;
     for entry in fs::read_dir(directory.splits())? {
         let entry = entry?;
         if !files.contains(&entry.file_name()) {
@@ -92,16 +98,20 @@ pub fn open(directory: &Directory, owner: &Owner, cache_bytes: u64) -> Result<Re
 
 /// Checks sled against the log's checksum. Returns the meta entry, the split files in use, and the free
 /// slots.
-fn verify(db: &sled::Db, expected: u64) -> Result<(Meta, HashSet<OsString>, Vacancies)> {
+fn verify(
+    db: &sled::Db,
+    expected: u64,
+    mut on_record: impl FnMut(&Key, &Record),
+) -> Result<(Meta, HashSet<OsString>, Vacancies)> {
     let meta = db.get(META_KEY)?.context("sled has lost the site's meta entry")?;
     let mut checksum = entry_hash(&META_KEY, &meta);
     let (mut files, mut vacancies) = (HashSet::new(), Vacancies::default());
     for entry in db.scan_prefix(RECORD_PREFIX) {
         let (key, value) = entry?;
         checksum ^= entry_hash(&key, &value);
-        files.extend(
-            decode_record(&value)?.stored_splits().filter_map(file_name).map(OsString::from),
-        );
+        let record = decode_record(&value)?;
+        files.extend(record.stored_splits().filter_map(file_name).map(OsString::from));
+        on_record(&decode_record_key(&key)?, &record);
         for (_, shelf) in decode_shelves(&value)? {
             ensure!(vacancies.occupy(shelf), "two splits claim one slot");
         }

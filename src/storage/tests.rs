@@ -12,6 +12,7 @@ use crate::protocol::{Ballot, Body, Slot, Standing, Uid, Version, WallTime};
 
 struct Opened {
     store: DiskStore,
+    found_at_start: Vec<(Key, Record)>,
     syncs: Receiver<Result<u64, StoreError>>,
 }
 
@@ -27,8 +28,11 @@ fn open_as(path: &Path, owner: &Owner) -> Result<Opened> {
         max_overlay_bytes: 1 << 20,
         min_free_bytes: 0,
     };
-    let store = DiskStore::open(&options, owner, move |result| drop(sender.send(result)))?;
-    Ok(Opened { store, syncs })
+    let mut found_at_start = Vec::new();
+    let on_record = |key: &Key, record: &Record| found_at_start.push((key.clone(), record.clone()));
+    let store =
+        DiskStore::open(&options, owner, on_record, move |result| drop(sender.send(result)))?;
+    Ok(Opened { store, found_at_start, syncs })
 }
 
 fn open(path: &Path) -> Opened {
@@ -125,6 +129,25 @@ fn the_log_restores_what_a_power_cut_took_from_sled() {
     fs::hard_link(dir.path().join("log"), crashed.path().join("log")).unwrap();
     opened.sync();
     assert_eq!(open(crashed.path()).store.split(&key(1), &header).unwrap(), Some(split));
+}
+
+#[test]
+fn a_start_shows_each_record_once_whether_sled_or_only_the_log_has_it() {
+    let (dir, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let mut opened = open(dir.path());
+    (0..40).for_each(|n| drop(opened.put(&key(n), n, 200)));
+    opened.sync();
+    drop(opened);
+    copy(dir.path(), crashed.path());
+    let mut opened = open(dir.path());
+    fs::remove_file(crashed.path().join("log")).unwrap();
+    fs::hard_link(dir.path().join("log"), crashed.path().join("log")).unwrap();
+    (0..20).for_each(|n| opened.replace(&key(n), Record::default(), None));
+    (30..60).for_each(|n| drop(opened.put(&key(n), 100 + n, 200)));
+    opened.sync();
+    let written = opened.store.scan(&Cursor::START, u64::MAX, 100).unwrap();
+    assert_eq!(written.len(), 40);
+    assert_eq!(open(crashed.path()).found_at_start, written);
 }
 
 #[test]

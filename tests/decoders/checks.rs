@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use pando::plan::{Epoch, Plan, SiteId};
 use pando::protocol::{
-    Applied, Effect, Env, Found, Incarnation, Machine, Message, Meta, Peer, Record, Site, Standing,
+    Applied, Effect, Env, Found, Incarnation, Machine, Message, Meta, Peer, Record, Standing,
     Tuning, Value,
 };
 use pando::storage::{decode, decode_record, decode_shelves, encode, encode_record, log};
@@ -65,7 +65,7 @@ pub fn site_survives(messages: impl IntoIterator<Item = (u8, Message)>) {
         Some(SiteId(0)),
         Incarnation(0),
     );
-    let mut site = Site::open(SiteId(0), disk::Disk::new(Standing::Voting), env).unwrap();
+    let mut site = disk::Disk::new(Standing::Voting).boot(SiteId(0), env);
     PLAN.site_ids().for_each(|peer| site.set_link(peer, Some(Duration::from_millis(1))));
     for (sender, message) in messages {
         let from = match sender % 8 {

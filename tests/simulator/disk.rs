@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use pando::plan::SiteId;
 use pando::protocol::{
-    Change, Cursor, Header, Key, Meta, Record, Split, Standing, Store, StoreError, ValueId,
+    Change, Cursor, Env, Header, Inventory, Key, Meta, Record, Site, Split, Standing, Store,
+    StoreError, ValueId,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -62,6 +64,12 @@ impl Disk {
             is_full: false,
             is_hiccuping: false,
         }
+    }
+
+    pub fn boot(self, id: SiteId, env: Env) -> Site<Self> {
+        let mut inventory = Inventory::default();
+        self.visible.records.iter().for_each(|(key, record)| inventory.add(key, record, &env.plan));
+        Site::new(id, self, inventory, env)
     }
 
     pub fn unsynced(&self) -> usize {

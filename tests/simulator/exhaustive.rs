@@ -153,9 +153,8 @@ impl Model for Race {
     type Action = Delivery;
 
     fn init_states(&self) -> Vec<State> {
-        let open = |site| {
-            Arc::new(Acceptor::open(site, Disk::new(Standing::Voting), &self.env(9)).unwrap())
-        };
+        let open =
+            |site| Arc::new(Acceptor::new(site, Disk::new(Standing::Voting), <_>::default()));
         let mut state = State {
             sites: self.plan.site_ids().map(open).collect(),
             proposers: Vec::new(),

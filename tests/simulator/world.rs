@@ -286,8 +286,7 @@ impl World {
                     Some(id),
                     Incarnation(self.rng.random()),
                 );
-                Site::open(id, disks.remove(&group.id).unwrap_or(Disk::new(Standing::Blank)), env)
-                    .unwrap()
+                disks.remove(&group.id).unwrap_or(Disk::new(Standing::Blank)).boot(id, env)
             });
         }
     }

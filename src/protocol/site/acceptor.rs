@@ -4,7 +4,7 @@ use super::leases::{Leases, Votes};
 use super::ledger::Ledger;
 use super::promises::Promises;
 use super::superseded::Superseded;
-use super::{Standing, Store, StoreError};
+use super::{Inventory, Standing, Store, StoreError};
 use crate::plan::SiteId;
 use crate::protocol::round::sent_with_promise;
 use crate::protocol::sabotage::{Rule, removed};
@@ -37,19 +37,19 @@ fn is_closed(key: &Key, env: &Env) -> bool {
 }
 
 impl<S: Store> Acceptor<S> {
-    pub fn open(site: SiteId, store: S, env: &Env) -> Stored<Self> {
-        let ledger = Ledger::open(store, env)?;
+    pub fn new(site: SiteId, store: S, inventory: Inventory) -> Self {
+        let ledger = Ledger::new(store, inventory);
         let mut promises = Promises::default();
         if !removed(Rule::PromisesSurviveRestart) {
             promises.raise_floor(Ballot::at(ledger.meta().ceiling));
         }
-        Ok(Self {
+        Self {
             site,
             ledger,
             promises,
             superseded: Superseded::default(),
             leases: Leases::default(),
-        })
+        }
     }
 
     pub fn store(&mut self) -> &mut S {

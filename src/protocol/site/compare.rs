@@ -51,7 +51,8 @@ impl Comparison {
         let tag = env.new_id();
         self.asked = Some((tag, layout, peer));
         self.next_at = env.now.monotonic + env.tuning.compare_interval.max(env.patience(0));
-        let compare = SiteMessage::Compare { layout, root: acceptor.ledger.digests.root(layout) };
+        let compare =
+            SiteMessage::Compare { layout, root: acceptor.ledger.inventory.digests.root(layout) };
         env.outputs.push(Output::Send(Peer::Site(peer), Message::Site(tag, compare)));
     }
 
@@ -65,8 +66,11 @@ impl Comparison {
         if let SiteMessage::Digests(theirs) = message
             && let Some((_, layout, peer)) = self.asked.take_if(|(asked, ..)| *asked == tag)
         {
-            let mut buckets =
-                acceptor.ledger.digests.differing(layout, theirs.as_deref().unwrap_or(&[]));
+            let mut buckets = acceptor
+                .ledger
+                .inventory
+                .digests
+                .differing(layout, theirs.as_deref().unwrap_or(&[]));
             if let Some((earlier, ..)) = self.suspects.take() {
                 buckets.retain(|bucket| earlier.binary_search(bucket).is_ok());
                 self.walk = (!buckets.is_empty()).then(|| Walk::new(peer, Some((layout, buckets))));

@@ -2,17 +2,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::agenda::Agenda;
-use super::digests::Digests;
-use super::{Change, Cursor, Meta, Store, StoreError};
+use super::{Change, Inventory, Meta, Store};
 use crate::protocol::{Env, Key, Message, Output, Peer, Record, Split, ValueId, WallTime};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Ledger<S> {
     pub store: S,
-    pub digests: Digests,
-    pub agenda: Agenda,
-    pub records: u64,
+    pub inventory: Inventory,
     meta: Meta,
     written: u64,
     synced: u64,
@@ -26,13 +22,11 @@ pub struct Ledger<S> {
 impl<S: Store> Ledger<S> {
     const MAX_HELD: usize = 1 << 17;
 
-    pub fn open(store: S, env: &Env) -> Result<Self, StoreError> {
+    pub fn new(store: S, inventory: Inventory) -> Self {
         let meta = store.meta();
-        let mut ledger = Self {
+        Self {
             store,
-            digests: Digests::default(),
-            agenda: Agenda::default(),
-            records: 0,
+            inventory,
             durable_ceiling: meta.ceiling,
             meta,
             written: 0,
@@ -40,17 +34,6 @@ impl<S: Store> Ledger<S> {
             meta_written: 0,
             unsynced_keys: BTreeMap::new(),
             held: VecDeque::new(),
-        };
-        let mut cursor = Cursor::START;
-        loop {
-            let page = ledger.store.scan(&cursor, u64::MAX, 1024)?;
-            let Some((last, _)) = page.last() else { return Ok(ledger) };
-            cursor = Cursor::After(last.clone());
-            ledger.records += page.len() as u64;
-            for (key, record) in &page {
-                ledger.digests.replace(key, &Record::default(), record, &env.plan);
-                ledger.agenda.replace(key, &Record::default(), record);
-            }
         }
     }
 
@@ -86,9 +69,7 @@ impl<S: Store> Ledger<S> {
         if old == new {
             return;
         }
-        self.digests.replace(key, &old, &new, &env.plan);
-        self.agenda.replace(key, &old, &new);
-        self.records = self.records + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
+        self.inventory.replace(key, &old, &new, &env.plan);
         self.store.write(Change::Record { key: key.clone(), old, new, split });
         self.written += 1;
         self.unsynced_keys.insert(key.clone(), self.written);

@@ -6,6 +6,7 @@ mod compare;
 mod delegate;
 mod digests;
 mod erase;
+mod inventory;
 mod leader;
 mod leases;
 mod ledger;
@@ -23,6 +24,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use acceptor::Acceptor;
+pub use inventory::Inventory;
 pub use rebuild::RebuildProgress;
 pub use store::{Change, Cursor, Meta, Standing, Store, StoreError};
 
@@ -68,10 +70,11 @@ pub struct SiteStatus {
 type Stored = Result<(), StoreError>;
 
 impl<S: Store> Site<S> {
-    pub fn open(id: SiteId, store: S, mut env: Env) -> Result<Self, StoreError> {
-        let acceptor = Acceptor::open(id, store, &env)?;
+    /// The inventory must have been given every record in the store.
+    pub fn new(id: SiteId, store: S, inventory: Inventory, mut env: Env) -> Self {
+        let acceptor = Acceptor::new(id, store, inventory);
         let resumes_rebuild = acceptor.ledger.meta().standing == Standing::Rebuilding;
-        Ok(Self {
+        Self {
             id,
             acceptor,
             delegate: Delegate::default(),
@@ -83,7 +86,7 @@ impl<S: Store> Site<S> {
             rebuild: resumes_rebuild.then(|| Rebuild::new(id, &mut env)),
             failure: None,
             env,
-        })
+        }
     }
 
     pub fn store(&mut self) -> &mut S {
@@ -99,7 +102,7 @@ impl<S: Store> Site<S> {
             standing: self.acceptor.ledger.meta().standing,
             failure: self.failure.clone(),
             is_ahead_of_clock: self.env.is_absurd_ceiling(self.acceptor.ledger.meta().ceiling),
-            records: self.acceptor.ledger.records,
+            records: self.acceptor.ledger.inventory.records,
             repair_backlog: self.repairs.backlog() as u64,
             rebuild: self.rebuild.as_ref().map(|rebuild| rebuild.progress(&self.env)),
         }
@@ -324,7 +327,7 @@ impl<S: Store> Site<S> {
         let reply = match message {
             _ if self.failure.is_some() => return Ok(()),
             SiteMessage::Compare { layout, root } if voting => {
-                let digests = &acceptor.ledger.digests;
+                let digests = &acceptor.ledger.inventory.digests;
                 let differs = digests.root(layout) != root;
                 SiteMessage::Digests(differs.then(|| digests.buckets(layout).collect()))
             }

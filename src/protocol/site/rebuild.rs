@@ -50,7 +50,7 @@ pub fn fence<S: Store>(
         acceptor.raise_floor(at);
         note_life(from, at, acceptor);
     }
-    let (meta, records) = (acceptor.ledger.meta(), acceptor.ledger.records);
+    let (meta, records) = (acceptor.ledger.meta(), acceptor.ledger.inventory.records);
     let fenced = SiteMessage::Fenced { ceiling: meta.ceiling, lives: meta.lives.clone(), records };
     acceptor.ledger.send_when_durable(Peer::Site(from), Message::Site(tag, fenced), env);
 }

@@ -80,7 +80,7 @@ impl Sweep {
         env: &mut Env,
     ) -> Result<(), StoreError> {
         if self.ahead.is_empty() && env.now.monotonic >= self.next_pass_at {
-            self.begin_pass(&acceptor.ledger.agenda, env);
+            self.begin_pass(&acceptor.ledger.inventory.agenda, env);
         }
         while self.pace.allows(env)
             && !chores.repairs.is_full()
@@ -88,7 +88,7 @@ impl Sweep {
             && let Some((cursor, last_hash)) = self.ahead.pop()
         {
             // Most were on the agenda only for a write in flight.
-            if !self.is_thorough && !acceptor.ledger.agenda.has(bucket_of(last_hash)) {
+            if !self.is_thorough && !acceptor.ledger.inventory.agenda.has(bucket_of(last_hash)) {
                 continue;
             }
             let mut last_visited = None;
