@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use quinn::ConnectionError;
+use quinn::{ConnectionError, Endpoint};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::{debug, info, warn};
@@ -30,6 +30,16 @@ const FAILING_BEFORE_WARNING: Duration = Duration::from_secs(2);
 /// Connects once, from a fresh UDP port and with the name resolved anew. `attempt` picks among the
 /// name's addresses.
 pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel> {
+    dial_from(&mut None, local, site, attempt).await
+}
+
+/// Leaves its endpoint for a later attempt: a new one zeroes 3 MB, which holds up the other links.
+async fn dial_from(
+    endpoint: &mut Option<Endpoint>,
+    local: &Local,
+    site: SiteId,
+    attempt: usize,
+) -> Result<Channel> {
     let network = &local.network;
     let Member { region, shard } = local.member(site);
     let address = network.address(&region)?.of_shard(shard)?;
@@ -44,7 +54,11 @@ pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let endpoint = wan::endpoint(UdpSocket::bind(SocketAddr::new(from, 0))?, None, path)?;
+        let socket = wan::socket(UdpSocket::bind(SocketAddr::new(from, 0))?, path)?;
+        let endpoint = match endpoint {
+            Some(endpoint) => endpoint.rebind_abstract(socket).map(|()| endpoint)?,
+            None => endpoint.insert(wan::endpoint(socket, None)?),
+        };
         let name = Identity { role: Role::Site, region }.dns_name();
         let connection = endpoint
             .connect_with(network.credentials.current().client.clone(), remote, &name)?
@@ -170,20 +184,24 @@ impl<E: From<LinkEvent>> Link<E> {
         let mut attempts = tokio::task::JoinSet::new();
         let mut pause = interval(REDIAL_PAUSE);
         pause.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut attempt = 0;
+        let (mut attempt, mut idle_endpoints) = (0, Vec::new());
         loop {
             tokio::select! {
                 _ = pause.tick(), if attempts.len() < 4 => {
                     let (local, site) = (self.local.clone(), self.site);
-                    attempts.spawn(async move { dial(&local, site, attempt).await });
+                    let mut endpoint = idle_endpoints.pop();
+                    attempts.spawn(async move {
+                        (dial_from(&mut endpoint, &local, site, attempt).await, endpoint)
+                    });
                     attempt += 1;
                 }
-                Some(Ok(result)) = attempts.join_next() => match result {
+                Some(Ok((result, endpoint))) = attempts.join_next() => match result {
                     Ok(channel) => {
                         last_warning.inspect(|_| info!(site = self.name(), "connected again"));
                         return channel;
                     }
                     Err(error) => {
+                        idle_endpoints.extend(endpoint);
                         let warning = Some(format!("{error:#}"));
                         if began.elapsed() >= FAILING_BEFORE_WARNING && warning != last_warning {
                             warn!(site = self.name(), "cannot connect, still trying: {error:#}");

@@ -32,7 +32,7 @@ pub struct Guest {
 impl Listener {
     pub fn new(socket: UdpSocket, network: &Network) -> Result<Self> {
         let server = (*network.credentials.current().server).clone();
-        Ok(Self(wan::endpoint(socket, Some(server), None)?))
+        Ok(Self(wan::endpoint(wan::socket(socket, None)?, Some(server))?))
     }
 
     pub async fn accept(&self) -> Option<Incoming> {

@@ -23,20 +23,20 @@ const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// What one direction of an emulated link holds before it drops packets.
 const LINK_BYTES: usize = 64 << 20;
 
-pub(super) fn endpoint(
-    socket: UdpSocket,
-    server: Option<ServerConfig>,
-    path: Option<Path>,
-) -> io::Result<Endpoint> {
+pub(super) fn socket(socket: UdpSocket, path: Option<Path>) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     let options = socket2::SockRef::from(&socket);
     // Some systems refuse a large buffer instead of granting less, and the default will do there.
     options.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
     options.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
-    let mut socket = TokioRuntime.wrap_udp_socket(socket)?;
-    if let Some(path) = path {
-        socket =
-            Arc::new(Delayed { socket, path, outbound: <_>::default(), inbound: <_>::default() });
-    }
+    let socket = TokioRuntime.wrap_udp_socket(socket)?;
+    let Some(path) = path else { return Ok(socket) };
+    Ok(Arc::new(Delayed { socket, path, outbound: <_>::default(), inbound: <_>::default() }))
+}
+
+pub(super) fn endpoint(
+    socket: Arc<dyn AsyncUdpSocket>,
+    server: Option<ServerConfig>,
+) -> io::Result<Endpoint> {
     Endpoint::new_with_abstract_socket(
         EndpointConfig::default(),
         server,
