@@ -35,7 +35,7 @@ pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel
 
 /// Leaves its endpoint for a later attempt: a new one zeroes 3 MB, which holds up the other links.
 async fn dial_from(
-    endpoint: &mut Option<Endpoint>,
+    spare: &mut Option<Endpoint>,
     local: &Local,
     site: SiteId,
     attempt: usize,
@@ -55,14 +55,16 @@ async fn dial_from(
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
         let socket = wan::socket(UdpSocket::bind(SocketAddr::new(from, 0))?, path)?;
-        let endpoint = match endpoint {
+        let endpoint = match spare.take() {
             Some(endpoint) => endpoint.rebind_abstract(socket).map(|()| endpoint)?,
-            None => endpoint.insert(wan::endpoint(socket, None)?),
+            None => wan::endpoint(socket, None)?,
         };
         let name = Identity { role: Role::Site, region }.dns_name();
-        let connection = endpoint
-            .connect_with(network.credentials.current().client.clone(), remote, &name)?
-            .await?;
+        let handshake =
+            endpoint.connect_with(network.credentials.current().client.clone(), remote, &name)?;
+        // Only now is it known not to have stopped.
+        *spare = Some(endpoint);
+        let connection = handshake.await?;
         let streams = connection.open_bi().await?;
         let mut channel =
             Channel::new(connection.clone(), streams, Some(local.group.epoch), network);
@@ -195,12 +197,12 @@ impl<E: From<LinkEvent>> Link<E> {
                     });
                     attempt += 1;
                 }
-                Some(Ok((result, endpoint))) = attempts.join_next() => match result {
-                    Ok(channel) => {
+                Some(ended) = attempts.join_next() => match ended.unwrap_or_else(|panic| (Err(panic.into()), None)) {
+                    (Ok(channel), _) => {
                         last_warning.inspect(|_| info!(site = self.name(), "connected again"));
                         return channel;
                     }
-                    Err(error) => {
+                    (Err(error), endpoint) => {
                         idle_endpoints.extend(endpoint);
                         let warning = Some(format!("{error:#}"));
                         if began.elapsed() >= FAILING_BEFORE_WARNING && warning != last_warning {
