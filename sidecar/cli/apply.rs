@@ -144,7 +144,7 @@ async fn move_to(
             Ok(Advance::Moved { keys, bytes, share }) => {
                 (applied.moved_keys, applied.moved_bytes) =
                     (applied.moved_keys + keys as u64, applied.moved_bytes + bytes);
-                let message = format!("{} keys moved", applied.moved_keys);
+                let message = format!("{} moved", counted(applied.moved_keys, "key"));
                 meter.show((share * STEPS as f64) as u64, STEPS, &message, || {
                     format!("{message}, {:.0}% of this stage", share * 100.0)
                 });
