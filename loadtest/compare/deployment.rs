@@ -32,7 +32,8 @@ const DEFAULT_BUDGET_BYTES: u64 = 256 << 20;
 /// Lets the last links come up and their round trips settle.
 const LINKS_SETTLE: Duration = Duration::from_secs(2);
 /// The disk is read once its use has not changed for this many seconds, or after the most.
-const STEADY_SECONDS: usize = 2;
+/// Longer than an idle site waits before it checkpoints its log.
+const STEADY_SECONDS: usize = 3;
 const MOST_SECONDS: usize = 15;
 
 pub struct Deployment {
