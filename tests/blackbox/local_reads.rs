@@ -16,7 +16,6 @@ const PLAN: &str = r#"
     keyspaces = [
         { prefix = "leased:", lease_ms = 2000 },
         { prefix = "stale:", max_staleness_ms = 600000 },
-        { prefix = "pando-verify:", lease_ms = 500 },
     ]
 "#;
 
@@ -92,19 +91,28 @@ fn a_stale_read_outlives_the_sites_until_its_bound_and_only_where_it_is_allowed(
     assert_eq!(get(&mut relaxed, "plain").unwrap_err().code(), Some("TRYAGAIN"));
 }
 
+/// Chance decides how many of its reads the memory answers, so it is repeated until enough were.
+fn verify_reads_from_memory(plan: &str, event: &str) {
+    let cluster = start_with_delay(plan);
+    let urls = cluster.sidecars().map(Node::url).collect::<Vec<_>>().join(",");
+    eventually("enough reads from memory are checked", || {
+        let mut verify = Command::new(env!("CARGO_BIN_EXE_pando-loadtest"));
+        verify.args(["verify", "--json", "--duration", "3", "--max-staleness", "300"]);
+        assert_eq!(json(verify.args(["--redis", &urls]).output().unwrap())["linearizable"], true);
+        cluster.sidecars().map(|sidecar| sidecar.metric(event)).sum::<f64>() >= 20.0
+    });
+}
+
 #[test]
-fn verify_finds_no_fault_with_leases_and_stale_reads() {
-    let cluster = start_with_delay(PLAN);
-    let urls: Vec<String> = cluster.sidecars().map(Node::url).collect();
-    let mut verify = Command::new(env!("CARGO_BIN_EXE_pando-loadtest"));
-    verify.args(["verify", "--json", "--duration", "5", "--max-staleness", "300"]);
-    assert_eq!(
-        json(verify.args(["--redis", &urls.join(",")]).output().unwrap())["linearizable"],
-        true
-    );
-    assert!(
-        cluster.nodes[3].metric("leased_read") > 0.0 && cluster.nodes[3].metric("stale_read") > 0.0
-    );
+fn verify_finds_no_fault_with_leases() {
+    let plan =
+        PLAN.replace("leased:", "pando-verify:").replace("lease_ms = 2000", "lease_ms = 500");
+    verify_reads_from_memory(&plan, "leased_read");
+}
+
+#[test]
+fn verify_finds_no_stale_read_past_its_bound() {
+    verify_reads_from_memory(PLAN, "stale_read");
 }
 
 #[test]
