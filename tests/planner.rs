@@ -54,6 +54,12 @@ fn assert_has(text: &str, parts: &[&str]) {
 }
 
 #[test]
+fn one_site_is_counted_in_the_singular() {
+    let (report, _) = Desk::new().run("--from eastus --faults 0 --max-sites 1", true);
+    assert_has(&report, &["at most 1 site,"]);
+}
+
+#[test]
 fn the_printed_plan_is_the_written_one() {
     let desk = Desk::new();
     let report = desk.json(&format!("{THREE_CONTINENTS} --write-slo 300ms --out plan.toml"));

@@ -13,7 +13,7 @@ use pando::transport::wire::{Status, Vitals};
 use serde::Serialize;
 
 use super::survey::{Visit, measured_round_trips, survey};
-use super::terminal::{list, print, table};
+use super::terminal::{counted, list, print, table};
 use super::{describe, in_ms};
 use crate::config::{Config, Purpose};
 
@@ -95,7 +95,8 @@ pub async fn run(args: Args) -> Result<()> {
             (own.filter(|visit| health(visit) == "up").count(), layout.working_set());
         ensure!(
             up >= needed,
-            "{up} sites are up, and a write needs {needed}; start or mend the others"
+            "{} up, and a write needs {needed}; start or mend the others",
+            counted(up as u64, "site")
         );
     }
     Ok(())

@@ -123,6 +123,8 @@ fn without_a_quorum_a_command_fails_and_says_whether_it_may_apply() {
     );
     assert_eq!(sidecar.metric("error=\"tryagain\""), 2.0);
     assert_eq!(cluster.status()["sites"][0]["health"], "down");
+    let said = String::from_utf8(cluster.admin(&["status"]).output().unwrap().stderr).unwrap();
+    assert!(said.contains("1 site up, and a write needs 2"), "{said}");
 
     let cluster = cluster.started();
     assert_eq!(cluster.nodes[3].exchange("GET k\r\nQUIT\r\n"), "$-1\r\n+OK\r\n");

@@ -303,7 +303,7 @@ def test_the_ca_rotates_without_a_restart(deployment, tmp_path):
     deployment.wait_until_healthy()
 
     deployment.plain.apply(old.secrets("admin", old.ca + new.ca))
-    with pytest.raises(Failed, match="0 sites are up"):
+    with pytest.raises(Failed, match="0 sites up"):
         deployment.health(deployment.plain)
     deployment.plain.apply(new.secrets("admin"))
 

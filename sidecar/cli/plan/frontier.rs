@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::chart::{self, Panel};
 use super::{Args, budget, destination, impossible};
-use crate::cli::terminal::{list, milliseconds, note, print, table, warn};
+use crate::cli::terminal::{counted, list, milliseconds, note, print, table, warn};
 
 const BOUND: &str = "lower bound";
 
@@ -57,9 +57,9 @@ pub fn run(args: &Args, rtt: &RttTable, network: &Network) -> Result<()> {
         exact &= !budget.is_spent();
         let title = format!("Front-ends in {}", list(&network.regions[..network.front_ends]));
         let footnote = format!(
-            "Worst front-end, at most {} sites, of which {} may fail. The bound errs low: it \
+            "Worst front-end, at most {}, of which {} may fail. The bound errs low: it \
              allows any number of sites, and relaying.{}",
-            args.max_sites(),
+            counted(args.max_sites() as u64, "site"),
             args.faults(),
             if exact { "" } else { " Search cut short." }
         );

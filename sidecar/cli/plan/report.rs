@@ -7,7 +7,7 @@ use pando::planner::{Axis, Bill, Costs, Cut, Network, Placement, Workload};
 use serde::{Serialize, Serializer};
 
 use super::Args;
-use crate::cli::terminal::{list, milliseconds, table};
+use crate::cli::terminal::{counted, list, milliseconds, table};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -127,7 +127,7 @@ impl Report {
         let verdict = if self.exact { "The lowest" } else { "Cut short: the best found for" };
         let head = format!(
             "Read {}, write {}, storage {}\n\
-             {verdict} {} with at most {} sites, of which {} may fail.\n\n  \
+             {verdict} {} with at most {}, of which {} may fail.\n\n  \
              sites        {}\n  \
              data splits  {} of {}\n  \
              quorums      Phase 1a {phase1a}, Phase 1b {phase1b}, Phase 2 {phase2}\n",
@@ -135,7 +135,7 @@ impl Report {
             Axis::Write.show(write_ms),
             Axis::Storage.show(storage_overhead),
             args.goal().name(),
-            args.max_sites(),
+            counted(args.max_sites() as u64, "site"),
             plan.faults,
             list(&plan.sites),
             plan.data_splits,
