@@ -2,26 +2,17 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::process::{Child, Command, Output, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use serde_json::Value;
 
 use crate::cluster::{connect, free_ports};
 use crate::support::*;
 
-fn loadtest(args: &[&str]) -> Output {
-    Command::new(env!("CARGO_BIN_EXE_pando-loadtest")).args(args).output().unwrap()
-}
-
-fn document(output: Output) -> Value {
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    serde_json::from_slice(&output.stdout).unwrap()
-}
-
 /// A second of a workload on a few keys, after the second of warm-up.
 fn brief_run(store: [&str; 2], workload: &str, more: &[&str]) -> Value {
     let args = ["--json", "--seconds", "1", "--clients", "4", "--workload", workload];
-    document(loadtest(&[&["run"], &store[..], &args, more].concat()))
+    json(loadtest(&[&["run"], &store[..], &args, more].concat()))
 }
 
 /// Four clients that swap one key must both win and lose.
@@ -78,7 +69,7 @@ fn compare_reports_a_row_as_json_markdown_and_svg() {
     take_turn();
     let out = tempfile::tempdir().unwrap();
     let args = ["compare", "--only", "repeat-write", "--seconds", "1", "--json", "--out"];
-    let result = document(loadtest(&[&args[..], &[out.path().to_str().unwrap()]].concat()));
+    let result = json(loadtest(&[&args[..], &[out.path().to_str().unwrap()]].concat()));
     let check = &result["rows"][0]["checks"][0];
     let figure = |name: &str| check[name].as_f64().unwrap();
     assert!((figure("ratio") - figure("measured") / figure("reference")).abs() < 1e-9);

@@ -153,18 +153,9 @@ fn one_process_is_site_and_sidecar_and_reports_its_latency() {
 #[test]
 fn verify_passes_a_running_deployment_and_fails_two_unrelated_ones() {
     let verify = |addresses: &[String]| {
-        let mut loadtest = Command::new(env!("CARGO_BIN_EXE_pando-loadtest"));
-        loadtest.args([
-            "verify",
-            "--json",
-            "--duration",
-            "2",
-            "--seed",
-            "1",
-            "--redis",
-            &addresses.join(","),
-        ]);
-        let output = loadtest.output().unwrap();
+        let urls = addresses.join(",");
+        let output =
+            loadtest(&["verify", "--json", "--duration", "2", "--seed", "1", "--redis", &urls]);
         let verdict: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
         assert_eq!(verdict["linearizable"], output.status.success());
         output.status.success()

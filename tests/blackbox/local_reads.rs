@@ -1,6 +1,5 @@
 //! Reads that need no body, or no site at all: the cache, leases and bounded staleness.
 
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use redis::{Connection, RedisResult};
@@ -95,10 +94,10 @@ fn a_stale_read_outlives_the_sites_until_its_bound_and_only_where_it_is_allowed(
 fn verify_reads_from_memory(plan: &str, event: &str) {
     let cluster = start_with_delay(plan);
     let urls = cluster.sidecars().map(Node::url).collect::<Vec<_>>().join(",");
+    let verify =
+        ["verify", "--json", "--duration", "3", "--max-staleness", "300", "--redis", &urls];
     eventually("enough reads from memory are checked", || {
-        let mut verify = Command::new(env!("CARGO_BIN_EXE_pando-loadtest"));
-        verify.args(["verify", "--json", "--duration", "3", "--max-staleness", "300"]);
-        assert_eq!(json(verify.args(["--redis", &urls]).output().unwrap())["linearizable"], true);
+        assert_eq!(json(loadtest(&verify))["linearizable"], true);
         cluster.sidecars().map(|sidecar| sidecar.metric(event)).sum::<f64>() >= 20.0
     });
 }

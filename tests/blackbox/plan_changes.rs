@@ -1,6 +1,6 @@
 //! `pando apply` on a running deployment.
 
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use serde_json::json;
 
@@ -38,15 +38,8 @@ fn grow(cluster: &mut Cluster, plan: &str) -> String {
 fn under_load(cluster: &mut Cluster, work: impl FnOnce(&mut Cluster)) {
     let urls: Vec<String> = cluster.sidecars().map(Node::url).collect();
     let is_over = std::sync::atomic::AtomicBool::new(false);
-    let verify = || {
-        let mut verify = Command::new(env!("CARGO_BIN_EXE_pando-loadtest"));
-        json(
-            verify
-                .args(["verify", "--json", "--duration", "8", "--redis", &urls.join(",")])
-                .output()
-                .unwrap(),
-        )
-    };
+    let verify =
+        || json(loadtest(&["verify", "--json", "--duration", "8", "--redis", &urls.join(",")]));
     std::thread::scope(|scope| {
         let load = scope.spawn(|| {
             let runs =

@@ -82,6 +82,10 @@ pub fn pando(args: &[&str]) -> Output {
     Command::new(PANDO).args(args).output().unwrap()
 }
 
+pub fn loadtest(args: &[&str]) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_pando-loadtest")).args(args).output().unwrap()
+}
+
 /// What a command that must fail says.
 pub fn complaint(output: Output) -> String {
     assert!(!output.status.success() && output.stdout.is_empty(), "{output:?}");
