@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use pando::input::{Fields, Problems, read_text, variable_for};
 use pando::plan::{Address, MAX_SHARDS, Plan, Region};
+use pando::protocol::connection::order::Order;
 use pando::protocol::{MAX_VALUE_BYTES, Tuning};
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
@@ -44,6 +45,8 @@ pub struct SidecarConfig {
     pub tuning: Tuning,
     pub max_value_bytes: usize,
     pub max_clients: usize,
+    /// What a connection keeps until its client says otherwise.
+    pub pipeline_order: Order,
     pub password: Option<String>,
     pub tls: Option<ClientTls>,
     pub slo: Slo,
@@ -106,6 +109,7 @@ impl SidecarConfig {
             tuning: Tuning::default(),
             max_value_bytes: 16 << 20,
             max_clients: 10_000,
+            pipeline_order: Order::Connection,
             password: None,
             tls: None,
             slo: Slo::default(),
@@ -286,6 +290,7 @@ impl Loader<'_> {
         let max_clients = fields.number("max_clients", 1..=1 << 20);
         let hedge_percent = fields.number("hedge_percent", 0..=100);
         let cache_bytes = fields.number("cache_bytes", 0..=1 << 40);
+        let pipeline_order = fields.value("pipeline_order");
         let is_open = fields.value("allow_remote_without_password").unwrap_or(false);
         let (password, tls) = (self.password(&mut fields), self.client_tls(&mut fields));
         if !is_open && password.is_none() && !listen?.ip().is_loopback() {
@@ -301,6 +306,7 @@ impl Loader<'_> {
         replace(&mut sidecar.tuning.hedge_percent, hedge_percent.map(|percent| percent as u32));
         replace(&mut sidecar.tuning.cache_bytes, cache_bytes.map(|bytes| bytes as usize));
         replace(&mut sidecar.max_clients, max_clients.map(|count| count as usize));
+        replace(&mut sidecar.pipeline_order, pipeline_order);
         Some(sidecar)
     }
 }

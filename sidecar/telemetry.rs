@@ -55,6 +55,7 @@ const HELP: &[(&str, &str)] = &[
     ("pando_plan_epoch", "The newest plan that this node knows of."),
     ("pando_predicted_latency_seconds", "What the plan should give on the measured round trips."),
     ("pando_protocol_events_total", "Paths that reads, writes and repairs took."),
+    ("pando_rounds_enabled", "Whether every connected node is recent enough for rounds."),
     ("pando_site_disk_free_bytes", "Free space on the site's volume."),
     ("pando_site_disk_used_bytes", "Used space on the site's volume."),
     ("pando_site_reachable", "Whether this node reaches a site that votes."),

@@ -13,6 +13,5 @@ pub mod planner;
 pub mod protocol;
 pub mod rtt;
 pub mod storage;
-pub mod transaction;
 pub mod transport;
 pub mod usage;

@@ -11,11 +11,11 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use crate::plan::{Layout, Plan, SiteId};
+use crate::protocol::transaction::{Port, RECORD_DATABASE, step};
 use crate::protocol::{
-    CATALOG_KIND, Catalog, Cursor, Errand, Failure, Group, GroupId, Journey, Key, Listed, Member,
-    Move, Revision, SEAL_KIND, SiteMessage, Stage, Standing, Step, StepReply, Value,
+    CATALOG_KIND, Catalog, Cursor, Failure, Group, GroupId, Journey, Key, Listed, Member, Move,
+    Revision, SEAL_KIND, SiteMessage, Stage, Standing, Step, StepReply, Value,
 };
-use crate::transaction::{Port, RECORD_DATABASE, clear, peek, step};
 
 /// What a key counts for against the rate, however small it is, and what a look at one does.
 const LEAST_COST_BYTES: u32 = 4096;
@@ -66,18 +66,11 @@ pub async fn relocate(
     step(port, key, Step::Move(to, Move::Seed(value, revision))).await.map(drop)
 }
 
-/// Returns whether it succeeded.
-pub async fn run_errand(port: &impl Port, errand: &Errand) -> bool {
-    match errand {
-        Errand::Clear(key) => clear(port, key).await.is_ok(),
-        Errand::Relocate(key, journey) => relocate(port, key, *journey).await.is_ok(),
-    }
-}
-
 /// The agreed catalog, and the revision of the key that holds it.
 pub async fn read_catalog(console: &impl Console) -> Result<(Arc<Catalog>, Revision), Setback> {
     let known = console.catalog();
-    let (value, revision) = peek(console, &catalog_key(), true).await?;
+    let held = step(console, &catalog_key(), Step::Peek { with_data: true }).await?;
+    let StepReply::Holds(value, revision) = held else { return Err(Failure::Unconfirmed.into()) };
     let Some(value) = value else { return Ok((known, revision)) };
     let catalog = postcard::from_bytes(&value.data).map(Arc::new).map_err(|_| {
         Setback::Refused("the agreed plans cannot be read; use the newest pando".into())

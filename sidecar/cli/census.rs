@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use pando::node::Queries;
+use pando::protocol::transaction::RECORD_DATABASE;
 use pando::protocol::{Catalog, GroupId, Journey, Key};
-use pando::transaction::RECORD_DATABASE;
 
 /// Keys are listed in the order of their hashes, so the first are a fair sample of all.
 const SAMPLE_BYTES: usize = 16 << 20;

@@ -5,8 +5,6 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use pando::glob;
-use pando::protocol::Key;
-use pando::transport::wire::Topic;
 
 use crate::resp::{Reply, parse_integer};
 
@@ -14,18 +12,13 @@ use crate::resp::{Reply, parse_integer};
 pub enum Error {
     /// For the client. It starts with its code.
     Message(Cow<'static, str>),
-    /// The command lacks something, and is run again from the start once it has that.
-    Needs(Need),
+    /// The command cannot run on the one-key path, and is run again by a coordinator.
+    Needs(NeedsCoordinator),
 }
 
+/// A command needs another key, a channel, or more time or memory than a site allows.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Need {
-    Keys(Vec<Key>),
-    /// How many clients would receive a message.
-    Receivers(Topic),
-    /// A place where it may run for longer than a site allows.
-    Sidecar,
-}
+pub struct NeedsCoordinator;
 
 pub type Result<T = Reply> = std::result::Result<T, Error>;
 

@@ -1,13 +1,18 @@
 //! The keys that a command may touch, and the changes that it has made to them.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::collections::btree_map::Entry;
+use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::{Effect, Key, MAX_KEY_BYTES, Value, WallTime};
-use pando::transport::wire::Topic;
+use pando::protocol::transaction::Channel;
+use pando::protocol::transaction::program::View;
+use pando::protocol::{Key, MAX_KEY_BYTES, Value, WallTime};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
 
-use super::args::{Error, Need, Result, integer};
+use super::args::{Error, NeedsCoordinator, Result, integer};
+use super::stopwatch::Stopwatch;
 
 /// Stored in each version's header, so the numbers never change.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,6 +30,8 @@ pub fn kind_name(kind: u8) -> &'static str {
 }
 
 pub const DATABASES: u16 = 16;
+/// A program that needs more processor time moves to a coordinator, where it holds up no vote.
+pub const TIME_IN_A_HURRY: Duration = Duration::from_millis(20);
 const MAX_WRITTEN_BYTES: usize = 128 << 20;
 
 pub fn database(text: &[u8]) -> Result<u16> {
@@ -44,10 +51,13 @@ pub struct Db {
     pub now: WallTime,
     pub max_value_bytes: usize,
     /// Set on a node that others wait for.
-    pub hurry_until: Option<Instant>,
-    pub receivers: BTreeMap<Topic, u64>,
+    pub hurry: Option<Stopwatch>,
+    /// Set at a coordinator, where any key and channel can be had.
+    pub view: Option<View>,
+    /// It gives the same numbers in every run of a program.
+    pub rng: SmallRng,
     /// To be published once the changes have taken effect.
-    pub messages: Vec<(Topic, Bytes)>,
+    pub messages: Vec<(Channel, Bytes)>,
     /// The size of all changed values and messages.
     written_bytes: usize,
     keys: BTreeMap<Key, Loaded>,
@@ -73,8 +83,9 @@ impl Db {
             database,
             now,
             max_value_bytes,
-            hurry_until: None,
-            receivers: BTreeMap::new(),
+            hurry: None,
+            view: None,
+            rng: SmallRng::seed_from_u64(now.0),
             messages: Vec::new(),
             written_bytes: 0,
             keys: BTreeMap::new(),
@@ -85,13 +96,18 @@ impl Db {
         self.keys.insert(key, Loaded { value, changed: false });
     }
 
-    pub fn into_effects(self) -> impl Iterator<Item = (Key, Effect)> {
+    /// `None` deletes the key.
+    pub fn into_changes(self) -> impl Iterator<Item = (Key, Option<Value>)> {
         let changed = self.keys.into_iter().filter(|(_, loaded)| loaded.changed);
-        changed.map(|(key, loaded)| (key, loaded.value.map_or(Effect::Delete, Effect::Put)))
+        changed.map(|(key, loaded)| (key, loaded.value))
+    }
+
+    pub fn touched_keys(&self) -> impl Iterator<Item = &Key> {
+        self.keys.keys()
     }
 
     pub fn is_late(&self) -> bool {
-        self.hurry_until.is_some_and(|time| Instant::now() > time)
+        self.hurry.as_ref().is_some_and(|it| it.has_passed(TIME_IN_A_HURRY))
     }
 
     pub fn discard_changes(&mut self) {
@@ -121,16 +137,14 @@ impl Db {
     }
 
     fn loaded(&mut self, name: &[u8]) -> Result<&mut Loaded> {
-        let key = key(self.database, name)?;
-        self.keys.get_mut(&key).ok_or_else(|| Error::Needs(Need::Keys(vec![key])))
-    }
-
-    /// Asks for many keys at once, rather than for one in each run.
-    pub fn require(&self, names: impl Iterator<Item = Vec<u8>>) -> Result<()> {
-        let mut keys: Vec<Key> =
-            names.map(|name| key(self.database, &name)).collect::<Result<_>>()?;
-        keys.retain(|key| !self.keys.contains_key(key));
-        if keys.is_empty() { Ok(()) } else { Err(Error::Needs(Need::Keys(keys))) }
+        match self.keys.entry(key(self.database, name)?) {
+            Entry::Occupied(known) => Ok(known.into_mut()),
+            Entry::Vacant(unknown) => {
+                let view = self.view.as_ref().filter(|view| !view.lacks_too_much());
+                let value = view.ok_or(Error::Needs(NeedsCoordinator))?.get(unknown.key()).value;
+                Ok(unknown.insert(Loaded { value, changed: false }))
+            }
+        }
     }
 
     pub fn get(&mut self, name: &[u8]) -> Result<Option<Value>> {

@@ -1,9 +1,10 @@
 //! Commands that touch no key, or all of them.
 
 use bytes::Bytes;
+use pando::protocol::transaction::Channel;
 use pando::transport::wire::Topic;
 
-use super::args::{Error, Need, Result, keyword};
+use super::args::{Error, NeedsCoordinator, Result, keyword};
 use super::db::Db;
 use super::table::{Keys, Spec, read, session};
 use crate::resp::Reply;
@@ -77,10 +78,10 @@ pub fn topic(command: &str, name: &[u8]) -> Result<Topic> {
 
 /// As part of a transaction or script.
 fn publish(db: &mut Db, args: &[Bytes]) -> Result {
-    let topic = topic(&keyword(&args[0]), &args[1])?;
-    let receivers =
-        *db.receivers.get(&topic).ok_or_else(|| Error::Needs(Need::Receivers(topic.clone())))?;
+    let name = super::db::key(0, &args[1])?.name().clone();
+    let channel = Channel { name, is_sharded: keyword(&args[0]) == "spublish" };
+    let receivers = db.view.as_ref().ok_or(Error::Needs(NeedsCoordinator))?.receivers(&channel);
     db.charge(args[2].len())?;
-    db.messages.push((topic, args[2].clone()));
+    db.messages.push((channel, args[2].clone()));
     Ok(Reply::Integer(receivers as i64))
 }

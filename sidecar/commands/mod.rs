@@ -13,18 +13,21 @@ mod lcs;
 mod lists;
 mod long_double;
 mod program;
+mod put_back;
 mod script;
 mod sets;
 mod sort;
 mod sorted_sets;
+mod stopwatch;
 mod strings;
 mod table;
 #[cfg(test)]
 mod tests;
 
-pub use args::{Error, Need, Result, ScanOptions, excerpt, keyword};
+pub use args::{Error, Result, ScanOptions, excerpt, keyword};
 pub use db::{DATABASES, Db, Kind, database, kind_name};
 pub use keyless::topic;
-pub use program::{Program, Redis, Setting};
+pub use program::{Program, Redis, RoundReply, Setting};
+pub use put_back::put_back;
 pub use script::{compile, sha1};
 pub use table::{FAMILIES, Keys, Run, Spec, find, lookup, timeout};

@@ -1,20 +1,23 @@
 //! Commands that take effect together, and how they travel to whichever node runs them.
 
-use std::time::{Duration, Instant};
-
 use bytes::Bytes;
-use pando::protocol::{Applied, Command, Effect, Found, MAX_VALUE_BYTES, Machine, Revision};
+use pando::protocol::transaction::program::{Ran, View};
+use pando::protocol::transaction::{self, Channel};
+use pando::protocol::{
+    Applied, Command, Effect, Found, Key, MAX_VALUE_BYTES, Machine, Revision, WallTime,
+};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 
-use super::args::{Error, Need, Result};
-use super::db::Db;
+use super::args::{Error, NeedsCoordinator, Result};
+use super::db::{Db, TIME_IN_A_HURRY};
+use super::stopwatch::Stopwatch;
 use super::table::{Run, lookup};
 use crate::resp::{Protocol, Reply};
 
 /// The most that a version's body is sure to have room for.
 pub const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
-/// A program that needs longer moves to its sidecar, where it holds nobody else up.
-const TIME_IN_A_HURRY: Duration = Duration::from_millis(20);
 
 /// What a command needs to know of the connection that it came from.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -37,7 +40,28 @@ struct Envelope {
     setting: Setting,
     lengths: Vec<usize>,
     is_exec: bool,
+    /// For a program on one key, which does nothing unless that is still at this revision.
     watched: Option<Revision>,
+}
+
+/// Follows the envelope, where a node of wire version 2 ignores it, and from which it has none.
+#[derive(Default, Serialize, Deserialize)]
+struct Extension {
+    database: u16,
+    seed: u64,
+    /// For a program on several keys.
+    watched: Vec<(Key, Revision)>,
+}
+
+/// What a program that a coordinator has run sends back to its sidecar.
+#[derive(Serialize, Deserialize)]
+pub struct RoundReply {
+    /// For the client.
+    pub bytes: Bytes,
+    /// To be published now.
+    pub messages: Vec<(Channel, Bytes)>,
+    /// It could not have run on the one-key path.
+    pub was_wide: bool,
 }
 
 pub fn call(db: &mut Db, args: &[Bytes]) -> Result {
@@ -53,37 +77,49 @@ impl Program {
         only.and_then(|args| lookup(args).ok()).map_or("exec", |spec| spec.name)
     }
 
-    pub fn writes(&self) -> bool {
-        self.commands.iter().any(|args| lookup(args).is_ok_and(|spec| spec.writes))
+    /// The command `name` on one key, with no other argument.
+    pub fn on_key(setting: Setting, name: &'static str, key: &Key) -> transaction::Program {
+        let commands = vec![vec![name.into(), key.name().clone()]];
+        Self { setting, commands, is_exec: false }.pack(
+            key.database(),
+            vec![key.clone()],
+            Vec::new(),
+        )
     }
 
-    /// For a program on one key. It does nothing unless that key is still at `watched`.
-    pub fn command(&self, watched: Option<Revision>) -> Command {
-        let needs_data =
-            self.commands.iter().any(|args| lookup(args).is_ok_and(|spec| (spec.needs_data)(args)));
-        let lengths = self.commands.iter().map(Vec::len).collect();
-        let envelope = Envelope { setting: self.setting, lengths, is_exec: self.is_exec, watched };
-        let envelope =
-            postcard::to_stdvec(&envelope).expect("an envelope always serialises").into();
-        let args = [envelope].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
-        Command { writes: self.writes(), needs_data, args, step: None }
-    }
-
-    fn unpack(args: &[Bytes]) -> Option<(Self, Option<Revision>)> {
-        let (envelope, mut rest) = args.split_first()?;
-        let Envelope { setting, lengths, is_exec, watched } =
-            postcard::from_bytes(envelope).ok()?;
-        let commands =
-            lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
-        Some((Self { setting, commands: commands.collect::<Option<_>>()?, is_exec }, watched))
+    /// For whichever node runs it. It does nothing unless the watched keys are at those revisions.
+    pub fn pack(
+        &self,
+        database: u16,
+        keys: Vec<Key>,
+        mut watched: Vec<(Key, Revision)>,
+    ) -> transaction::Program {
+        let (mut writes, mut needs_data, mut has_script) = (false, false, false);
+        for (spec, args) in self.commands.iter().filter_map(|it| Some((lookup(it).ok()?, it))) {
+            writes |= spec.writes;
+            needs_data |= (spec.needs_data)(args);
+            has_script |= matches!(spec.run, Run::Script(_));
+        }
+        let envelope = Envelope {
+            setting: self.setting,
+            lengths: self.commands.iter().map(Vec::len).collect(),
+            is_exec: self.is_exec,
+            watched: watched.pop_if(|_| keys.len() == 1).map(|(_, revision)| revision),
+        };
+        let extension =
+            Extension { database, seed: if has_script { rand::random() } else { 0 }, watched };
+        let head = postcard::to_stdvec(&(envelope, extension)).expect("these always serialise");
+        let args =
+            [head.into()].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
+        transaction::Program { keys, command: Command { writes, needs_data, args, step: None } }
     }
 
     /// Returns the bytes for the client.
-    pub fn run(&self, db: &mut Db) -> std::result::Result<Bytes, Need> {
+    pub fn run(&self, db: &mut Db) -> std::result::Result<Bytes, NeedsCoordinator> {
         let (mut replies, mut bytes) = (Vec::new(), 0);
         for args in &self.commands {
             if !replies.is_empty() && db.is_late() {
-                return Err(Need::Sidecar);
+                return Err(NeedsCoordinator);
             }
             let reply = match call(db, args) {
                 Err(Error::Needs(need)) => return Err(need),
@@ -101,31 +137,98 @@ impl Program {
     }
 }
 
-/// Its replies are the bytes for the client. An empty one means that the program did nothing, since
-/// it needs more than this one key or node.
+/// A program as it has arrived.
+struct Unpacked {
+    program: Program,
+    extension: Extension,
+}
+
+impl Unpacked {
+    /// `key` is the program's first.
+    fn new(args: &[Bytes], key: Option<&Key>) -> Option<Self> {
+        let (head, mut rest) = args.split_first()?;
+        let (envelope, extension) = postcard::take_from_bytes(head).ok()?;
+        let Envelope { setting, lengths, is_exec, watched } = envelope;
+        let mut extension = postcard::from_bytes(extension).unwrap_or_else(|_| Extension {
+            database: key.map_or(0, Key::database),
+            seed: rand::random(),
+            watched: Vec::new(),
+        });
+        extension.watched.extend(watched.and_then(|revision| Some((key?.clone(), revision))));
+        let commands =
+            lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
+        let program = Program { setting, commands: commands.collect::<Option<_>>()?, is_exec };
+        Some(Self { program, extension })
+    }
+
+    fn db(&self, now: WallTime) -> Db {
+        let mut db = Db::new(self.extension.database, now, self.program.setting.max_value_bytes);
+        db.rng = SmallRng::seed_from_u64(self.extension.seed);
+        db
+    }
+
+    fn run(
+        &self,
+        db: &mut Db,
+        revision_of: impl Fn(&Key) -> Revision,
+    ) -> std::result::Result<Bytes, NeedsCoordinator> {
+        match self.extension.watched.iter().all(|(key, watched)| revision_of(key) == *watched) {
+            true => self.program.run(db),
+            false => Ok(Reply::NilArray.encode(self.program.setting.protocol)),
+        }
+    }
+}
+
+fn effect_on_only_key(db: Db) -> Effect {
+    db.into_changes()
+        .next()
+        .map_or(Effect::Keep, |(_, new)| new.map_or(Effect::Delete, Effect::Put))
+}
+
+fn unreadable() -> Bytes {
+    Reply::error("ERR a site cannot read the command; upgrade the sites first")
+        .encode(Protocol::Resp2)
+}
+
+/// What commands mean, for the protocol.
 pub struct Redis;
 
 impl Machine for Redis {
     fn apply(&self, args: &[Bytes], found: Found) -> Applied {
-        let began = Instant::now();
-        let (effect, reply) = apply(args, found, began + TIME_IN_A_HURRY);
-        Applied { effect, reply, spent: began.elapsed() }
+        let stopwatch = Stopwatch::start();
+        let (effect, reply) = match Unpacked::new(args, Some(found.key)) {
+            None => (Effect::Keep, unreadable()),
+            Some(unpacked) => {
+                let mut db = unpacked.db(found.now);
+                db.hurry = Some(stopwatch.clone());
+                db.load(found.key.clone(), found.value.cloned());
+                match unpacked.run(&mut db, |_| found.revision) {
+                    Ok(reply) => (effect_on_only_key(db), reply),
+                    Err(NeedsCoordinator) => (Effect::Keep, Applied::NEEDS_COORDINATOR),
+                }
+            }
+        };
+        Applied { effect, reply, spent: stopwatch.elapsed() }
     }
-}
 
-fn apply(args: &[Bytes], found: Found, hurry_until: Instant) -> (Effect, Bytes) {
-    let Some((program, watched)) = Program::unpack(args) else {
-        let error = Reply::error("ERR a site cannot read the command; upgrade the sites first");
-        return (Effect::Keep, error.encode(Protocol::Resp2));
-    };
-    if watched.is_some_and(|revision| revision != found.revision) {
-        return (Effect::Keep, Reply::NilArray.encode(program.setting.protocol));
-    }
-    let mut db = Db::new(found.key.database(), found.now, program.setting.max_value_bytes);
-    db.hurry_until = Some(hurry_until);
-    db.load(found.key.clone(), found.value.cloned());
-    match program.run(&mut db) {
-        Ok(reply) => (db.into_effects().next().map_or(Effect::Keep, |(_, effect)| effect), reply),
-        Err(_) => (Effect::Keep, Bytes::new()),
+    fn run(&self, program: &transaction::Program, view: &View) -> Ran {
+        let stopwatch = Stopwatch::start();
+        let mut reply = RoundReply { bytes: Bytes::new(), messages: Vec::new(), was_wide: false };
+        let mut changes = Vec::new();
+        if let Some(unpacked) = Unpacked::new(&program.command.args, program.keys.first()) {
+            let mut db = unpacked.db(view.now());
+            db.view = Some(view.clone());
+            // It stops short only if it lacks so many keys that the run does not count.
+            reply.bytes = unpacked.run(&mut db, |key| view.get(key).revision).unwrap_or_default();
+            reply.messages = std::mem::take(&mut db.messages);
+            reply.was_wide = db.touched_keys().nth(1).is_some()
+                || !reply.messages.is_empty()
+                || stopwatch.elapsed() > TIME_IN_A_HURRY;
+            changes.extend(db.into_changes());
+        } else {
+            reply.bytes = unreadable();
+        }
+        let reply = postcard::to_stdvec(&reply).expect("a reply always serialises").into();
+        Ran { changes, reply, spent: stopwatch.elapsed() }
     }
 }

@@ -88,10 +88,6 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     if options.gets.len() * elements.len() > MAX_REPLY_BYTES / size_of::<Bytes>() {
         return Err(Error::REPLY_TOO_LARGE);
     }
-    let patterns = options.by.iter().chain(&options.gets);
-    db.require(
-        patterns.flat_map(|pattern| elements.iter().filter_map(|it| Some(target(pattern, it)?.0))),
-    )?;
 
     if options.by.is_none_or(|pattern| pattern.contains(&b'*')) {
         let mut keyed = Vec::new();

@@ -16,8 +16,9 @@ fn transcript(lines: &str) {
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
             Ok(_) => {
-                let command =
-                    Program { setting, commands: vec![args], is_exec: false }.command(None);
+                let command = Program { setting, commands: vec![args], is_exec: false }
+                    .pack(0, vec![key.clone()], Vec::new())
+                    .command;
                 let mut shown = value.clone();
                 shown.iter_mut().filter(|_| !command.needs_data).for_each(|it| it.data.clear());
                 let applied = Redis.apply(

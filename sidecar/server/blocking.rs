@@ -1,92 +1,306 @@
-//! Pops that wait. The sites hint at changes, so waiting costs only a near read now and then.
+//! Pops that wait. One task serves all of the sidecar's, in the order that its [`WaitQueue`] gives.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
-use pando::protocol::Key;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use pando::node::wall_clock;
+use pando::protocol::connection::blocking::{Attempt, Event, Found, WaitQueue};
+use pando::protocol::transaction::{self, Failed, Outcome, Port};
+use pando::protocol::{Failure, Key};
 use pando::transport::wire::Topic;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 use super::Server;
 use super::action::{Action, Reach, Task};
-use super::keyspace::kind_of;
+use super::execute::distinct;
 use super::session::Session;
-use crate::commands::{Error, Keys, Result, Spec, timeout};
-use crate::resp::Reply;
+use crate::commands::{Db, Error, Keys, Program, Result, Setting, Spec, put_back, timeout};
+use crate::resp::{Protocol, Reply, parse_integer};
 
-/// In case a hint is lost.
-const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// The listener of all hints, among the clients that listen to topics.
+const LISTENER: u64 = 0;
+const PUT_BACK_TRIES: u32 = 20;
 
-/// Listens for hints until it is dropped.
-struct Hints<'a> {
-    server: &'a Server,
-    client: u64,
-    topics: Vec<Topic>,
-    arrived: Arc<Notify>,
+/// A client's blocking command.
+pub struct Pop {
+    program: Program,
+    database: u16,
+    packed: transaction::Program,
+    /// The keys that it takes from.
+    sources: Vec<Key>,
+    limit: Option<Duration>,
+    has_left: CancellationToken,
+    answer: oneshot::Sender<std::result::Result<Bytes, Failed>>,
 }
 
-impl<'a> Hints<'a> {
-    fn listen(server: &'a Server, client: u64, keys: &[Key]) -> Self {
-        let (topics, arrived): (Vec<_>, Arc<Notify>) =
-            (keys.iter().cloned().map(Topic::Key).collect(), Arc::default());
-        let notify = arrived.clone();
-        drop(server.node.queries.listen(
-            client,
-            topics.clone(),
-            Some(Arc::new(move |_, _, _| notify.notify_one())),
-        ));
-        Self { server, client, topics, arrived }
+impl Pop {
+    fn nothing(&self) -> Bytes {
+        Reply::NilArray.encode(self.program.setting.protocol)
+    }
+
+    /// Reads how many elements the key holds, or fails as the pop would.
+    fn length_of(&self, key: &Key) -> transaction::Program {
+        let name = if self.program.name().starts_with("bz") { "zcard" } else { "llen" };
+        let setting = Setting { protocol: Protocol::Resp2, ..self.program.setting };
+        Program::on_key(setting, name, key)
     }
 }
 
-impl Drop for Hints<'_> {
-    fn drop(&mut self) {
-        drop(self.server.node.queries.listen(self.client, std::mem::take(&mut self.topics), None));
-    }
+fn is_nothing(reply: &[u8]) -> bool {
+    matches!(reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n")
 }
 
 impl<'a> Session<'a> {
     pub fn block(&self, spec: &Spec, args: Vec<Bytes>) -> Result<Action<'a>> {
-        // The command itself reports a bad timeout, in its turn among the other arguments.
         let limit = spec.timeout_argument(&args).and_then(|text| timeout(text).ok()?);
         let mut sources = spec.keys_of(self.database, &args)?;
+        let keys = distinct(sources.clone())?;
         if matches!(spec.keys, Keys::Span { last: 2, .. }) {
             sources.truncate(1);
+        }
+        // The command itself reports a bad argument, whatever its keys hold.
+        let program = self.program(vec![args], false);
+        let mut db = Db::new(self.database, wall_clock(), self.setting.max_value_bytes);
+        keys.iter().for_each(|key| db.load(key.clone(), None));
+        let on_empty_keys = program.run(&mut db).map_err(Error::Needs)?;
+        if !is_nothing(&on_empty_keys) {
+            return Ok(Action::Reply(Reply::Encoded(on_empty_keys)));
         }
         if !self.server.node.queries.has_room_for(sources.len()) {
             return Err(Error::fixed(
                 "ERR this sidecar's clients wait on too many keys and channels",
             ));
         }
-        let execution = self.prepare(vec![args], false, Vec::new())?;
-        let (server, client, hung_up, protocol) =
-            (self.server, self.id(), self.hung_up.clone(), self.setting.protocol);
+        let (answer, answered) = oneshot::channel();
+        let pop = Pop {
+            packed: program.pack(self.database, keys, Vec::new()),
+            program,
+            database: self.database,
+            sources: distinct(sources)?,
+            limit,
+            has_left: self.has_left.clone(),
+            answer,
+        };
+        let pops = &self.server.pops;
         let work = async move {
-            let hints = Hints::listen(server, client, &sources);
-            let mut expiry = std::pin::pin!(sleep(limit.unwrap_or(Duration::MAX)));
-            let nothing = [Reply::NilArray, Reply::Nil].map(|reply| reply.encode(protocol));
-            let mut is_worth_trying = true;
-            loop {
-                if is_worth_trying {
-                    let reply = execution.run(server).await?;
-                    if !nothing.contains(&reply) {
-                        return Ok(reply);
-                    }
+            pops.send(pop).ok();
+            answered.await.unwrap_or(Err(Failure::TooSlow.into()))
+        };
+        Ok(Action::Task(Task { reach: Reach::WritesAnyKey, work: Box::pin(work) }))
+    }
+}
+
+/// The keys that sites have hinted at since the dispatcher last looked.
+#[derive(Default)]
+struct Hints {
+    keys: Mutex<std::collections::BTreeSet<Key>>,
+    arrived: Notify,
+}
+
+struct Dispatcher {
+    server: Arc<Server>,
+    queue: WaitQueue,
+    /// By waiter, each with what ends the wait for its client to leave.
+    pops: BTreeMap<u64, (Pop, tokio_util::sync::DropGuard)>,
+    hints: Arc<Hints>,
+}
+
+/// Serves the blocked clients for as long as the sidecar runs.
+pub async fn dispatch(server: Arc<Server>, mut arrivals: mpsc::UnboundedReceiver<Pop>) {
+    let (queue, pops, hints) = (WaitQueue::default(), BTreeMap::new(), Arc::default());
+    let mut dispatcher = Dispatcher { server: server.clone(), queue, pops, hints };
+    let (mut attempts, mut departures) = (FuturesUnordered::new(), FuturesUnordered::new());
+    loop {
+        let now = dispatcher.now();
+        let started = dispatcher.queue.advance(now);
+        // A hint that comes after the attempt's read must not be missed, so listening goes first.
+        dispatcher.handle_events();
+        for attempt in started {
+            let (programs, server) = (dispatcher.programs(&attempt), &server);
+            attempts.push(async move { (attempt, server.run_in_order(&programs).await) });
+        }
+        let alarm =
+            dispatcher.queue.next_alarm().map_or(Duration::MAX, |due| due.saturating_sub(now));
+        tokio::select! {
+            biased;
+            Some(waiter) = departures.next() => dispatcher.withdraw(waiter),
+            Some(first) = arrivals.recv() => {
+                for pop in std::iter::successors(Some(first), |_| arrivals.try_recv().ok()) {
+                    departures.push(dispatcher.add(pop));
                 }
-                tokio::select! {
-                    biased;
-                    () = hung_up.cancelled() => return Ok(nothing[0].clone()),
-                    () = &mut expiry => return Ok(nothing[0].clone()),
-                    () = hints.arrived.notified() => {}
-                    () = sleep(POLL_INTERVAL) => {}
-                }
-                let kinds = try_join_all(sources.iter().map(|key| kind_of(server, key))).await?;
-                is_worth_trying = kinds.iter().any(Option::is_some) && !hung_up.is_cancelled();
+            }
+            Some((attempt, outcome)) = attempts.next() => dispatcher.conclude(&attempt, outcome),
+            () = dispatcher.hints.arrived.notified() => dispatcher.take_hints(),
+            () = sleep(alarm) => {}
+        }
+    }
+}
+
+impl Dispatcher {
+    fn now(&self) -> Duration {
+        self.server.node.port.now().monotonic
+    }
+
+    /// The future ends when the waiter should no longer wait, or has been answered.
+    fn add(&mut self, pop: Pop) -> impl Future<Output = u64> + use<> {
+        let deadline = pop.limit.map(|limit| self.now().saturating_add(limit));
+        let waiter = self.queue.add(pop.sources.clone(), deadline);
+        let (is_over, stopping) = (pop.has_left.child_token(), self.server.stopping.clone());
+        self.pops.insert(waiter, (pop, is_over.clone().drop_guard()));
+        async move {
+            stopping.run_until_cancelled(is_over.cancelled()).await;
+            waiter
+        }
+    }
+
+    /// One whose pop is under way is dealt with when that has ended.
+    fn withdraw(&mut self, waiter: u64) {
+        if self.queue.withdraw(waiter) {
+            self.answer_nothing(waiter);
+        }
+    }
+
+    fn answer_nothing(&mut self, waiter: u64) {
+        if let Some((pop, _)) = self.pops.remove(&waiter) {
+            let nothing = pop.nothing();
+            pop.answer.send(Ok(nothing)).ok();
+        }
+    }
+
+    fn take_hints(&mut self) {
+        let (keys, now) =
+            (std::mem::take(&mut *self.hints.keys.lock().expect("no holder panics")), self.now());
+        keys.iter().for_each(|key| self.queue.hint(key, now));
+    }
+
+    fn handle_events(&mut self) {
+        let (mut wanted, mut unwanted) = (Vec::new(), Vec::new());
+        for event in std::mem::take(&mut self.queue.events) {
+            match event {
+                Event::Listen(key) => wanted.push(Topic::Key(key)),
+                Event::StopListening(key) => unwanted.push(Topic::Key(key)),
+                Event::TimedOut(waiter) => self.answer_nothing(waiter),
+            }
+        }
+        let (queries, hints) = (&self.server.node.queries, self.hints.clone());
+        let listener = move |topic: &Topic, _: &Bytes, _: &Bytes| {
+            if let Topic::Key(key) = topic {
+                hints.keys.lock().expect("no holder panics").insert(key.clone());
+                hints.arrived.notify_one();
             }
         };
-        Ok(Action::Task(Task { reach: Reach::Everything, subject: None, work: Box::pin(work) }))
+        if !wanted.is_empty() {
+            drop(queries.listen(LISTENER, wanted, Some(Arc::new(listener))));
+        }
+        if !unwanted.is_empty() {
+            drop(queries.listen(LISTENER, unwanted, None));
+        }
     }
+
+    fn programs(&self, attempt: &Attempt) -> Vec<transaction::Program> {
+        let pops = attempt.pops.iter().map(|waiter| self.pops[waiter].0.packed.clone());
+        let lengths = attempt.keys.iter().filter_map(|key| {
+            Some(self.pops[&self.queue.waiters_on(key).next()?].0.length_of(key))
+        });
+        pops.chain(lengths).collect()
+    }
+
+    fn conclude(&mut self, attempt: &Attempt, outcome: Outcome) {
+        let mut results = Vec::new();
+        let lengths = match outcome {
+            Ok(replies) => {
+                let popped = attempt.pops.iter().zip(&replies).filter(|(_, it)| !is_nothing(it));
+                results.extend(popped.map(|(waiter, reply)| (*waiter, Ok(reply.clone()))));
+                // A key of the wrong type counts as one element, so that its waiter gets the error.
+                let length = |reply: &Bytes| {
+                    let number =
+                        reply.strip_prefix(b":").and_then(|it| parse_integer(it.trim_ascii()));
+                    number.map_or(1, |length| length as usize)
+                };
+                let lengths = replies.get(attempt.pops.len()..).unwrap_or_default();
+                (lengths.len() == attempt.keys.len()).then(|| lengths.iter().map(length).collect())
+            }
+            Err(failed) => {
+                for waiter in self.queue.dependent_on(attempt) {
+                    let has_popped = attempt.pops.contains(&waiter);
+                    let is_sure = failed.failure.may_be_applied() && !has_popped;
+                    let failed = if is_sure { Failure::TooSlow.into() } else { failed.clone() };
+                    results.push((waiter, Err(failed)));
+                }
+                // Those that have found nothing before wait on, and the keys are polled.
+                Some(vec![0; attempt.keys.len()])
+            }
+        };
+        let found =
+            Found { answered: results.iter().map(|(waiter, _)| *waiter).collect(), lengths };
+        self.queue.attempted(attempt, &found, self.now());
+        self.deliver(results);
+        for waiter in &attempt.pops {
+            let is_over = |(pop, _): &(Pop, _)| {
+                pop.has_left.is_cancelled() || self.server.stopping.is_cancelled()
+            };
+            if self.pops.get(waiter).is_some_and(is_over) {
+                self.withdraw(*waiter);
+            }
+        }
+    }
+
+    /// What was taken for a client that has left goes back, the last first.
+    fn deliver(&mut self, results: Vec<(u64, std::result::Result<Bytes, Failed>)>) {
+        let (mut returns, mut leavers) = (Vec::new(), Vec::new());
+        for (waiter, result) in results.into_iter().rev() {
+            let Some((pop, _)) = self.pops.remove(&waiter) else { continue };
+            let is_gone = pop.has_left.is_cancelled() || pop.answer.is_closed();
+            let taken = result.as_ref().ok().filter(|_| is_gone);
+            match taken.and_then(|reply| put_back(&pop.program, pop.database, reply)) {
+                Some(program) => {
+                    returns.push(program);
+                    leavers.push(pop);
+                }
+                None => _ = pop.answer.send(result),
+            }
+        }
+        if !returns.is_empty() {
+            let server = self.server.clone();
+            self.server.tasks.spawn(async move {
+                let result = return_elements(&server, returns).await;
+                for pop in leavers {
+                    let result = result.clone().map(|()| pop.nothing());
+                    pop.answer.send(result).ok();
+                }
+            });
+        }
+    }
+}
+
+async fn return_elements(
+    server: &Server,
+    mut programs: Vec<transaction::Program>,
+) -> std::result::Result<(), Failed> {
+    let mut failures = 0;
+    while !programs.is_empty() {
+        match server.run_in_order(&programs).await {
+            Ok(replies) => {
+                if replies.iter().any(|reply| reply.starts_with(b"-")) {
+                    warn!("a key refused the element that a client which has left had popped");
+                }
+                programs.drain(..replies.len());
+            }
+            Err(failed) if !failed.failure.may_be_applied() && failures < PUT_BACK_TRIES => {
+                failures += 1;
+            }
+            Err(failed) => {
+                warn!("an element that was popped for a client which has left may be lost");
+                return Err(Failed { failure: Failure::Unconfirmed, ..failed });
+            }
+        }
+    }
+    Ok(())
 }

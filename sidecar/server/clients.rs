@@ -78,6 +78,7 @@ impl Session<'_> {
             ("info", 0..=0),
             ("list", 0..=0),
             ("staleness", 1..=1),
+            ("order", 1..=1),
         ];
         Ok(match subcommand(args, &known)?.as_str() {
             "id" => Reply::Integer(self.id() as i64),
@@ -104,6 +105,11 @@ impl Session<'_> {
                         ));
                     }
                 };
+                Reply::OK
+            }
+            "order" => {
+                let order = keyword(&args[2]).parse();
+                self.order = order.map_err(|_| Error::fixed("ERR give CONNECTION or KEY"))?;
                 Reply::OK
             }
             "info" => Reply::Verbatim(self.describe(|info| info.line(self.id()))),

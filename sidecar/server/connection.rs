@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -23,6 +24,8 @@ use crate::resp::{Reply, RequestParser};
 const MAX_PIPELINE: usize = 1024;
 const IDLE_BUFFER_BYTES: usize = 1024;
 const BUSY_BUFFER_BYTES: usize = 64 << 10;
+/// How much is read at a stretch before any of it is started.
+const DRAIN_BYTES: usize = 1 << 20;
 /// Many clients write a whole pipeline before they read, and would deadlock if it were not taken.
 const READ_AHEAD_BYTES: usize = 192 << 20;
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -42,6 +45,9 @@ struct Connection<'a> {
     /// `input` holds no whole request.
     needs_input: bool,
     input_ended: bool,
+    read_size: usize,
+    /// The socket takes no more replies.
+    discards_output: bool,
     /// A request that waits for earlier ones, with its size.
     held_back: Option<(Action<'a>, usize)>,
     pipeline: Pipeline<'a>,
@@ -67,6 +73,8 @@ pub async fn serve(
         input: BytesMut::new(),
         needs_input: true,
         input_ended: false,
+        read_size: IDLE_BUFFER_BYTES,
+        discards_output: false,
         held_back: None,
         pipeline: Pipeline::new(server, credit.clone()),
         mail,
@@ -106,20 +114,19 @@ async fn write_some(
 impl Connection<'_> {
     async fn run(&mut self, socket: &mut Box<dyn Socket>) -> io::Result<()> {
         let (mut reader, mut writer) = tokio::io::split(socket);
-        let (mut read_size, mut needs_flush) = (IDLE_BUFFER_BYTES, false);
+        let mut needs_flush = false;
         let mut stopping = std::pin::pin!(self.server.stopping.cancelled());
         loop {
-            self.account();
             if self.credit.is_overrun(self.input.len()) {
                 return give_up("all clients together hold too much memory");
             }
-            self.take_requests().await;
+            self.make_progress().await;
             let is_answered =
                 self.needs_input && self.pipeline.len() == 0 && self.output.is_empty();
             if self.input_ended && is_answered && !needs_flush {
                 return Ok(());
             }
-            let is_backed_up = self.output.len() >= self.credit.share();
+            let is_backed_up = self.is_backed_up();
             let is_stalled = is_backed_up && self.input.len() >= READ_AHEAD_BYTES;
             // Only a read shows that a client which is blocked on a key has gone.
             let is_watchful = self.pipeline.has_tasks() && self.input.len() < BUSY_BUFFER_BYTES;
@@ -128,24 +135,19 @@ impl Connection<'_> {
                 && !self.input_ended;
             let will_subscribe = matches!(&self.held_back, Some((Action::Task(task), _)) if task.reach == Reach::Subscription);
             let takes_mail = self.pipeline.lets_messages_pass() && !will_subscribe;
-            if self.input.is_empty() && self.input.capacity() > read_size {
+            if self.input.is_empty() && self.input.capacity() > self.read_size {
                 self.input = BytesMut::new();
             }
-            self.input.reserve(read_size);
+            self.input.reserve(self.read_size);
             let Self { input, output, pipeline, mail, session, .. } = self;
             tokio::select! {
                 biased;
-                reply = poll_fn(|cx| pipeline.poll_reply(cx)) => output.extend_from_slice(&reply),
-                written = write_some(&mut writer, output), if needs_flush || !output.is_empty() => needs_flush = written?,
-                read = reader.read_buf(input), if may_read => {
-                    let read = read?;
-                    read_size = (2 * read).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
-                    self.needs_input &= read == 0;
-                    if read == 0 {
-                        self.input_ended = true;
-                        session.hung_up.cancel();
-                    }
+                written = write_some(&mut writer, output), if needs_flush || !output.is_empty() => {
+                    // What the client has sent still runs, as in Redis.
+                    needs_flush = written.inspect_err(|_| self.discards_output = true).unwrap_or(false);
                 }
+                () = poll_fn(|cx| pipeline.poll_progress(cx)) => {}
+                read = reader.read_buf(input), if may_read => self.drain(read, &mut reader),
                 Some(mail) = mail.recv(), if takes_mail => match mail {
                     Mail::Message(topic, message, _held) => output.extend_from_slice(&session.deliver(&topic, &message).unwrap_or_default()),
                     Mail::Overflow => return give_up("its subscriber does not keep up"),
@@ -158,11 +160,62 @@ impl Connection<'_> {
         }
     }
 
-    fn account(&mut self) {
+    /// Follows a read with more for as long as they fill the buffer, so that a pipeline which has
+    /// arrived whole goes in one round.
+    fn drain(&mut self, mut read: io::Result<usize>, reader: &mut (impl AsyncRead + Unpin)) {
+        let mut total = 0;
+        loop {
+            let Ok(bytes @ 1..) = read else {
+                self.input_ended = true;
+                return self.session.has_left.cancel();
+            };
+            total += bytes;
+            self.needs_input = false;
+            self.read_size = (2 * total).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
+            if self.input.capacity() > self.input.len() || total >= DRAIN_BYTES {
+                return;
+            }
+            self.input.reserve(BUSY_BUFFER_BYTES);
+            let Some(more) = reader.read_buf(&mut self.input).now_or_never() else { return };
+            read = more;
+        }
+    }
+
+    /// Takes requests, starts commands and collects replies, until none of that leads to more.
+    async fn make_progress(&mut self) {
+        loop {
+            self.collect_replies();
+            self.take_requests();
+            // A client that does not read its replies gets no more of them made.
+            let has_ended = !self.is_backed_up() && self.pipeline.advance().await;
+            if self.pipeline.is_broken {
+                self.held_back = None;
+                (self.needs_input, self.input_ended) = (true, true);
+            }
+            if !self.collect_replies() && !has_ended {
+                return;
+            }
+        }
+    }
+
+    /// Returns whether there were any.
+    fn collect_replies(&mut self) -> bool {
+        let before = self.pipeline.answered;
+        while let Some(reply) = self.pipeline.pop_reply() {
+            self.output.extend_from_slice(&reply);
+        }
+        if self.discards_output {
+            self.output.clear();
+            self.session.has_left.cancel();
+        }
         self.output_held.resize(self.output.len());
         self.input_held.resize(self.input.len() + self.session.queued_bytes());
-        let keeps_up = self.output.len() < self.credit.share();
-        self.credit.set_next_request(keeps_up.then_some(self.pipeline.answered));
+        self.credit.set_progress(self.pipeline.answered, !self.is_backed_up());
+        self.pipeline.answered > before
+    }
+
+    fn is_backed_up(&self) -> bool {
+        self.output.len() >= self.credit.share()
     }
 
     fn has_room(&self) -> bool {
@@ -173,12 +226,11 @@ impl Connection<'_> {
         }
     }
 
-    async fn take_requests(&mut self) {
+    fn take_requests(&mut self) {
         // Topping a full pipeline up one by one would send each command on a round of its own.
         if self.pipeline.len() > MAX_PIPELINE * 3 / 4 {
             return;
         }
-        let mut submissions = Vec::new();
         while !self.needs_input && self.has_room() {
             let Some((action, bytes)) = self.held_back.take().or_else(|| self.next_request())
             else {
@@ -196,12 +248,9 @@ impl Connection<'_> {
                     self.pipeline.push_reply(reply.encode(protocol));
                     (self.needs_input, self.input_ended) = (true, true);
                 }
-                Action::Submit(order) => submissions.push(self.pipeline.push_command(order)),
+                Action::Execute(execution) => self.pipeline.push_execution(execution),
                 Action::Task(task) => self.pipeline.push_task(task, bytes),
             }
-        }
-        if !submissions.is_empty() {
-            self.server.node.submit(submissions).await;
         }
     }
 }

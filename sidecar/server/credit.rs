@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::node::Helper;
-use pando::protocol::{Client, Failure, Wait};
-use tokio::sync::oneshot;
+use pando::node::{Answered, Helper};
+use pando::protocol::{Client, Failure, Sighting, Wait};
+use tokio::sync::{mpsc, oneshot};
 
 use super::slowlog::Timeline;
 
@@ -27,15 +27,16 @@ pub struct Credit {
     all_bytes: Arc<AtomicUsize>,
     /// The request that the client waits for, if it keeps up with the replies before it.
     next_request: AtomicU64,
-    is_closed: AtomicBool,
+    /// Nobody waits for the requests before this one.
+    answered: AtomicU64,
 }
 
 impl Credit {
     pub fn new(all_bytes: Arc<AtomicUsize>) -> Arc<Self> {
         static SESSIONS: AtomicU64 = AtomicU64::new(1);
         let session = SESSIONS.fetch_add(1, Relaxed);
-        let (own_bytes, next_request, is_closed) = Default::default();
-        Arc::new(Self { session, own_bytes, all_bytes, next_request, is_closed })
+        let (own_bytes, next_request, answered) = Default::default();
+        Arc::new(Self { session, own_bytes, all_bytes, next_request, answered })
     }
 
     pub fn share(&self) -> usize {
@@ -55,13 +56,14 @@ impl Credit {
             && self.all_bytes.load(Relaxed) > OVERRUN_BYTES
     }
 
-    pub fn set_next_request(&self, request: Option<u64>) {
-        self.next_request.store(request.unwrap_or(u64::MAX), Relaxed);
+    /// `keeps_up` says whether the client has read nearly all of the replies so far.
+    pub fn set_progress(&self, answered: u64, keeps_up: bool) {
+        self.answered.store(answered, Relaxed);
+        self.next_request.store(if keeps_up { answered } else { u64::MAX }, Relaxed);
     }
 
     pub fn close(&self) {
-        self.is_closed.store(true, Relaxed);
-        self.set_next_request(None);
+        self.set_progress(u64::MAX, false);
     }
 
     pub fn hold(self: &Arc<Self>, bytes: usize) -> Held {
@@ -92,9 +94,11 @@ impl Drop for Held {
 }
 
 pub struct Answer {
+    pub request: u64,
     pub result: Result<Bytes, Failure>,
+    pub sighting: Option<Sighting>,
     pub timeline: Timeline,
-    _held: Held,
+    pub held: Held,
 }
 
 /// A client's place in the front-end, for one command.
@@ -102,30 +106,42 @@ pub struct Waiter {
     request: u64,
     held: Held,
     timeline: Timeline,
-    pub max_staleness: Option<Duration>,
-    answer: oneshot::Sender<Answer>,
+    max_staleness: Option<Duration>,
+    sighting: Option<Sighting>,
+    recipient: Recipient,
+}
+
+enum Recipient {
+    Connection(mpsc::UnboundedSender<Answer>),
+    Sidecar(oneshot::Sender<Answered>),
 }
 
 impl Waiter {
-    pub fn new(request: u64, held: Held) -> (Self, oneshot::Receiver<Answer>) {
-        let (answer, receiver) = oneshot::channel();
-        (
-            Self {
-                request,
-                held,
-                timeline: Timeline::start(),
-                max_staleness: Some(Duration::ZERO),
-                answer,
-            },
-            receiver,
-        )
+    /// `max_staleness` is `None` to leave it to the key's keyspace.
+    pub fn new(
+        request: u64,
+        held: Held,
+        max_staleness: Option<Duration>,
+        answers: mpsc::UnboundedSender<Answer>,
+    ) -> Self {
+        let (timeline, recipient) = (Timeline::start(), Recipient::Connection(answers));
+        Self { request, held, timeline, max_staleness, sighting: None, recipient }
     }
 }
 
 impl Helper for Waiter {
-    fn helper() -> (Self, impl Future<Output = Result<Bytes, Failure>> + Send) {
-        let (waiter, answer) = Self::new(0, Credit::new(Arc::default()).hold(0));
-        (waiter, async { answer.await.map_or(Err(Failure::Unconfirmed), |it| it.result) })
+    fn helper(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<>) {
+        let credit = after.map_or_else(|| Credit::new(Arc::default()), |it| it.held.credit.clone());
+        let (answer, answered) = oneshot::channel();
+        let waiter = Self {
+            request: 0,
+            held: credit.hold(0),
+            timeline: Timeline::start(),
+            max_staleness: Some(Duration::ZERO),
+            sighting: None,
+            recipient: Recipient::Sidecar(answer),
+        };
+        (waiter, async { answered.await.unwrap_or((Err(Failure::Unconfirmed), None)) })
     }
 }
 
@@ -148,7 +164,7 @@ impl Client for Waiter {
     }
 
     fn is_gone(&self) -> bool {
-        self.held.credit.is_closed.load(Relaxed)
+        self.request < self.held.credit.answered.load(Relaxed)
     }
 
     fn max_staleness(&self) -> Option<Duration> {
@@ -159,9 +175,19 @@ impl Client for Waiter {
         self.timeline.enter(wait);
     }
 
+    fn saw(&mut self, sighting: &Sighting) {
+        self.sighting = Some(sighting.clone());
+    }
+
     fn finish(mut self, result: Result<Bytes, Failure>) {
         self.held.resize(result.as_ref().map_or(0, Bytes::len));
         self.timeline.enter(Wait::Turn);
-        self.answer.send(Answer { result, timeline: self.timeline, _held: self.held }).ok();
+        let Self { request, held, timeline, sighting, .. } = self;
+        match self.recipient {
+            Recipient::Sidecar(answer) => _ = answer.send((result, sighting)),
+            Recipient::Connection(answers) => {
+                answers.send(Answer { request, result, sighting, timeline, held }).ok();
+            }
+        }
     }
 }

@@ -1,11 +1,14 @@
 //! Commands on all keys, which walk the sites' listings page by page.
 
+use std::pin::pin;
+
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use futures_util::stream::FuturesUnordered;
 use pando::glob;
 use pando::node::Page;
 use pando::protocol::{Failure, Key, MAX_VALUE_BYTES};
-use pando::transaction::Port;
 use rand::seq::IteratorRandom;
 
 use super::Server;
@@ -15,20 +18,18 @@ use super::session::Session;
 use crate::commands::{DATABASES, Error, Program, Result, ScanOptions, Setting, kind_name};
 use crate::resp::{Protocol, Reply};
 
+const MAX_PENDING_DELETIONS: usize = 4096;
+
 type Outcome<T> = std::result::Result<T, Failure>;
 
 async fn call(server: &Server, command: &'static str, key: &Key) -> Outcome<Bytes> {
     let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 0 };
-    let program = Program {
-        setting,
-        commands: vec![vec![command.into(), key.name().clone()]],
-        is_exec: false,
-    };
-    server.node.port.call(key.clone(), program.command(None)).await
+    let replies = server.run_in_order(&[Program::on_key(setting, command, key)]).await;
+    replies.map_err(|failed| failed.failure)?.pop().ok_or(Failure::Unconfirmed)
 }
 
 /// The name of the key's type, by a linearizable read.
-pub async fn kind_of(server: &Server, key: &Key) -> Outcome<Option<String>> {
+async fn kind_of(server: &Server, key: &Key) -> Outcome<Option<String>> {
     let reply = call(server, "type", key).await?;
     Ok(Some(String::from_utf8_lossy(reply.get(1..).unwrap_or_default()).trim_end().to_owned())
         .filter(|kind| kind != "none"))
@@ -84,12 +85,12 @@ impl<'a> Session<'a> {
             "scan" => {
                 let (cursor, options) =
                     (ScanOptions::cursor(&args[1])?, ScanOptions::parse(&args[2..], name)?);
-                self.task(Reach::Everything, scan(server, cursor, database, options))
+                self.task(Reach::ReadsAnyKey, scan(server, cursor, database, options))
             }
-            "keys" => self.task(Reach::Everything, keys(walk)),
-            "dbsize" => self.task(Reach::Everything, count(walk)),
-            "randomkey" => self.task(Reach::Everything, random(walk)),
-            _ if is_flush_mode(&args[1..]) => self.task(Reach::Everything, flush(walk)),
+            "keys" => self.task(Reach::ReadsAnyKey, keys(walk)),
+            "dbsize" => self.task(Reach::ReadsAnyKey, count(walk)),
+            "randomkey" => self.task(Reach::ReadsAnyKey, random(walk)),
+            _ if is_flush_mode(&args[1..]) => self.task(Reach::WritesAnyKey, flush(walk)),
             _ => return Err(Error::SYNTAX),
         })
     }
@@ -139,16 +140,36 @@ async fn random(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
     Ok(Reply::Nil)
 }
 
+/// Lists the next pages while the deletions of earlier ones wait their turn at the front-end.
 async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
-    let mut has_begun = false;
-    while let Some(keys) = walk
-        .next()
-        .await
-        .map_err(|failure| if has_begun { Failure::Unconfirmed } else { failure })?
-    {
+    let (server, mut has_begun) = (walk.server, false);
+    let mut deletions = FuturesUnordered::new();
+    loop {
+        let page = {
+            let mut listing = pin!(walk.next());
+            loop {
+                tokio::select! {
+                    page = &mut listing, if deletions.len() < MAX_PENDING_DELETIONS => break page,
+                    Some(deleted) = deletions.next() => confirm(deleted)?,
+                }
+            }
+        };
+        let page = page.map_err(|failure| if has_begun { Failure::Unconfirmed } else { failure });
+        let Some(keys) = page? else { break };
         has_begun |= !keys.is_empty();
-        let deletions: Vec<_> = keys.iter().map(|key| call(walk.server, "del", key)).collect();
-        try_join_all(deletions).await.map_err(|_| Failure::Unconfirmed)?;
+        deletions.extend(keys.into_iter().map(|key| delete(server, key)));
+    }
+    while let Some(deleted) = deletions.next().await {
+        confirm(deleted)?;
     }
     Ok(Reply::OK)
+}
+
+async fn delete(server: &Server, key: Key) -> Outcome<Bytes> {
+    call(server, "del", &key).await
+}
+
+/// Other keys are gone by now, so the flush as a whole may have been applied.
+fn confirm(deleted: Outcome<Bytes>) -> Outcome<()> {
+    deleted.map(drop).map_err(|_| Failure::Unconfirmed)
 }

@@ -24,7 +24,7 @@ use std::time::{Duration, Instant};
 use pando::node::FrontEndNode;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{Instrument, warn};
@@ -48,8 +48,10 @@ pub struct Server {
     clients: clients::Clients,
     scripts: scripts::Scripts,
     slowlog: slowlog::SlowLog,
+    /// Blocking commands, on their way to the task that serves them. A connection has at most one.
+    pops: mpsc::UnboundedSender<blocking::Pop>,
     started: Instant,
-    /// Connections, and transactions that may outlast theirs.
+    /// Connections, and the returning of elements that may outlast theirs.
     tasks: TaskTracker,
     stopping: CancellationToken,
 }
@@ -61,7 +63,8 @@ impl Server {
         metrics: CommandMetrics,
         stopping: CancellationToken,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        let (pops, arrivals) = mpsc::unbounded_channel();
+        let server = Arc::new(Self {
             config,
             node,
             metrics,
@@ -69,10 +72,13 @@ impl Server {
             clients: <_>::default(),
             scripts: <_>::default(),
             slowlog: <_>::default(),
+            pops,
             started: Instant::now(),
             tasks: TaskTracker::new(),
             stopping,
-        })
+        });
+        tokio::spawn(blocking::dispatch(server.clone(), arrivals).in_current_span());
+        server
     }
 
     async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
@@ -117,10 +123,13 @@ impl Server {
         }
         drop(listener);
         connections.close();
-        if tokio::time::timeout(self.config.tuning.deadline + DRAIN_MARGIN, connections.wait())
-            .await
-            .is_err()
-        {
+        let drained = async {
+            connections.wait().await;
+            // Others would have to recover what it leaves open.
+            self.node.coordinator.idle().await;
+        };
+        tokio::time::timeout(self.config.tuning.deadline + DRAIN_MARGIN, drained).await.ok();
+        if !connections.is_empty() {
             warn!(clients = connections.len(), "stopping before every reply was delivered");
         }
     }

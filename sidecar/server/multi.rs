@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use pando::protocol::{Key, Revision};
-use pando::transaction::peek;
+use pando::protocol::{Failure, Key, Revision, Step, StepReply};
 
 use super::action::{Action, Reach};
 use super::session::Session;
@@ -128,14 +127,14 @@ impl<'a> Session<'a> {
         let new: Vec<Watch> =
             keys.iter().map(|key| Watch { key: key.clone(), seen: Arc::default() }).collect();
         self.watches.extend(new.clone());
-        let port = &self.server.node.port;
-        Ok(self.task(Reach::Keys(keys), async move {
+        let node = &self.server.node;
+        Ok(self.task(Reach::ReadsAnyKey, async move {
             let since = Instant::now();
-            let revisions =
-                try_join_all(new.iter().map(|watch| peek(port, &watch.key, false))).await?;
-            new.iter()
-                .zip(revisions)
-                .for_each(|(watch, (_, revision))| _ = watch.seen.set((revision, since)));
+            let peeks = new.iter().map(|it| node.step(&it.key, Step::Peek { with_data: false }));
+            for (watch, reply) in new.iter().zip(try_join_all(peeks).await?) {
+                let StepReply::Holds(_, revision) = reply else { return Err(Failure::TooSlow) };
+                watch.seen.set((revision, since)).ok();
+            }
             Ok(Reply::OK)
         }))
     }

@@ -3,49 +3,72 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
 use pando::node::Submission;
-use pando::protocol::{Failure, Key};
-use tokio::sync::oneshot;
+use pando::protocol::Failure;
+use pando::protocol::connection::order::{self, Order, Sequencer};
+use pando::protocol::transaction::{Failed, Outcome, Port};
+use tokio::sync::mpsc;
+use tokio::time::{Sleep, sleep};
 
 use super::Server;
-use super::action::{Action, Fallback, Order, Reach, Task};
+use super::action::{Action, Reach, Task};
 use super::credit::{Answer, Credit, Held, Waiter};
-use super::slowlog::{Ending, Subject};
-use crate::resp::{Protocol, Reply};
+use super::execute::Execution;
+use super::slowlog::{Ending, Subject, Timeline};
 
 /// What a command in flight costs beyond its own bytes.
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
 const MAX_TASKS: usize = 64;
-const OUT_OF_ORDER: &str = "TRYAGAIN the script must run as a transaction, and later commands on its \
-                            key were already sent; it was not applied";
 
 pub struct Pipeline<'a> {
     server: &'a Server,
     credit: Arc<Credit>,
-    entries: VecDeque<Entry<'a>>,
+    entries: VecDeque<Entry>,
     /// The number of the request at the front.
     pub answered: u64,
-    /// The requests that are likely to need their fallback.
-    in_doubt: Vec<(u64, Key)>,
-    /// The requests whose tasks are running, oldest first.
-    tasks: Vec<(u64, Task<'a>, Instant)>,
+    /// It can no longer keep its writes in order, so the connection must end.
+    pub is_broken: bool,
+    sequencer: Sequencer,
+    /// From the one-key path. No more are ever queued than the connection has submitted.
+    answers: (mpsc::UnboundedSender<Answer>, mpsc::UnboundedReceiver<Answer>),
+    running: FuturesUnordered<BoxFuture<'a, Progress>>,
+    /// The reach of each task that is running, by the number of its request.
+    tasks: Vec<(u64, Reach)>,
+    alarm: Option<(Duration, Pin<Box<Sleep>>)>,
 }
 
-enum Entry<'a> {
+enum Entry {
     Ready(Bytes, Held),
-    Submitted {
-        subject: Subject,
-        answer: oneshot::Receiver<Answer>,
-        since: Instant,
-        fallback: Option<Fallback<'a>>,
-    },
-    Running {
-        _request: Held,
-    },
+    Command(Box<Command>),
+    Task { _request: Held },
+}
+
+/// A command that the sequencer has.
+struct Command {
+    subject: Subject,
+    since: Instant,
+    max_staleness: Option<Duration>,
+    /// The source of each script in it.
+    scripts: Vec<Bytes>,
+    /// That of its latest try on the one-key path.
+    timeline: Option<Timeline>,
+    /// For the request, and for a reply that waits its turn.
+    _held: (Held, Option<Held>),
+}
+
+enum Progress {
+    Executed(u64, Outcome),
+    Settled(Result<(), Failure>),
+    Task(u64, Result<Bytes, Failed>),
+    /// The task did not start, since an earlier write could not be settled.
+    Unsettled(u64, Failure),
 }
 
 impl<'a> Pipeline<'a> {
@@ -55,8 +78,12 @@ impl<'a> Pipeline<'a> {
             credit,
             entries: VecDeque::new(),
             answered: 0,
-            in_doubt: Vec::new(),
+            is_broken: false,
+            sequencer: Sequencer::new(Order::Key),
+            answers: mpsc::unbounded_channel(),
+            running: FuturesUnordered::new(),
             tasks: Vec::new(),
+            alarm: None,
         }
     }
 
@@ -70,35 +97,35 @@ impl<'a> Pipeline<'a> {
 
     /// Whether a message to a subscriber may go out before the pending replies.
     pub fn lets_messages_pass(&self) -> bool {
-        self.tasks.iter().all(|(_, task, _)| task.reach != Reach::Subscription)
-            && !matches!(self.entries.front(), Some(Entry::Ready(..)))
-    }
-
-    fn submitted_keys(&self) -> impl Iterator<Item = &Key> {
-        self.entries.iter().filter_map(|entry| match entry {
-            Entry::Submitted { subject, .. } => subject.key.as_ref(),
-            _ => None,
-        })
+        self.tasks.iter().all(|(_, reach)| *reach != Reach::Subscription)
     }
 
     pub fn may_start(&self, action: &Action) -> bool {
-        let mut running = self.tasks.iter().map(|(_, task, _)| &task.reach);
+        let only_messages = self.tasks.iter().all(|(_, reach)| *reach == Reach::Message);
         match action {
             Action::Reply(_) => true,
             // Until then the socket is still watched, for a client that leaves while it is blocked.
             Action::Close(_) => self.tasks.is_empty(),
-            Action::Submit(Order { key, .. }) => {
-                !running.any(|reach| reach.includes(key))
-                    && self.in_doubt.iter().all(|(_, it)| it != key)
+            Action::Execute(execution) => {
+                let order = self.order_for(execution);
+                let follows_messages = execution.subject.writes && order == Order::Connection;
+                (self.tasks.is_empty() || only_messages && !follows_messages)
+                    && (self.sequencer.order() == order || self.sequencer.is_idle())
             }
             Action::Task(Task { reach, .. }) => {
-                self.tasks.len() < MAX_TASKS
-                    && !running.any(|earlier| reach.must_wait_for(earlier))
-                    && !self
-                        .submitted_keys()
-                        .any(|key| *reach == Reach::Message || reach.includes(key))
+                let overlaps = *reach == Reach::Message && only_messages;
+                self.sequencer.is_idle()
+                    && (self.tasks.is_empty()
+                        || overlaps
+                            && self.tasks.len() < MAX_TASKS
+                            && self.sequencer.doubts().is_empty())
             }
         }
+    }
+
+    /// Order across keys takes rounds, which an older node in the deployment rules out.
+    fn order_for(&self, execution: &Execution) -> Order {
+        if self.server.node.port.has_rounds() { execution.order } else { Order::Key }
     }
 
     fn next_number(&self) -> u64 {
@@ -110,78 +137,151 @@ impl<'a> Pipeline<'a> {
         self.entries.push_back(Entry::Ready(reply, held));
     }
 
-    pub fn push_command(&mut self, order: Order<'a>) -> Submission<Waiter> {
-        let Order { name, key, command, max_staleness, fallback } = order;
-        let held = self.credit.hold(command.size() + COMMAND_OVERHEAD_BYTES);
-        let (mut client, answer) = Waiter::new(self.next_number(), held);
-        client.max_staleness = max_staleness;
-        if fallback.as_ref().is_some_and(|it| it.is_likely) {
-            self.in_doubt.push((self.next_number(), key.clone()));
-        }
-        let subject = Subject { name, key: Some(key.clone()), writes: command.writes };
-        self.entries.push_back(Entry::Submitted {
-            subject,
-            answer,
-            since: Instant::now(),
-            fallback,
-        });
-        Submission { key, command, client }
-    }
-
-    pub fn push_task(&mut self, task: Task<'a>, request_bytes: usize) {
-        self.tasks.push((self.next_number(), task, Instant::now()));
-        self.entries.push_back(Entry::Running {
-            _request: self.credit.hold(request_bytes + COMMAND_OVERHEAD_BYTES),
-        });
-    }
-
-    /// Drives the tasks, and takes the oldest request's reply off the queue once it is there.
-    pub fn poll_reply(&mut self, cx: &mut Context) -> Poll<Bytes> {
-        if !matches!(self.entries.front(), Some(Entry::Ready(..))) {
-            self.poll_tasks(cx);
-        }
-        let reply = match self.entries.front_mut() {
-            None | Some(Entry::Running { .. }) => return Poll::Pending,
-            Some(Entry::Ready(reply, _held)) => reply.clone(),
-            Some(Entry::Submitted { subject, answer, since, fallback }) => {
-                let (result, timeline) = ready!(Pin::new(answer).poll(cx))
-                    .map_or((Err(Failure::Unconfirmed), None), |it| (it.result, Some(it.timeline)));
-                let since = *since;
-                self.in_doubt.retain(|(number, _)| *number != self.answered);
-                let settled = fallback.take().zip(result.as_ref().ok());
-                match settled.and_then(|(fallback, reply)| (fallback.settle)(reply.is_empty())) {
-                    None => self.server.conclude(
-                        Some(subject),
-                        Ending { result, timeline, since },
-                        self.credit.session,
-                    ),
-                    Some(task)
-                        if self.submitted_keys().skip(1).any(|key| task.reach.includes(key)) =>
-                    {
-                        Reply::error(OUT_OF_ORDER).encode(Protocol::Resp2)
-                    }
-                    Some(task) => {
-                        self.entries[0] =
-                            Entry::Running { _request: self.credit.hold(COMMAND_OVERHEAD_BYTES) };
-                        self.tasks.insert(0, (self.answered, task, since));
-                        return self.poll_reply(cx);
-                    }
-                }
-            }
+    pub fn push_execution(&mut self, execution: Execution) {
+        let request = match execution.request() {
+            Ok(request) => request,
+            Err(reply) => return self.push_reply(reply),
         };
-        self.entries.pop_front();
-        self.answered += 1;
-        Poll::Ready(reply)
+        let held = self.credit.hold(request.program.size() + COMMAND_OVERHEAD_BYTES);
+        self.sequencer.set_order(self.order_for(&execution));
+        self.sequencer.push(self.next_number(), request);
+        let Execution { subject, max_staleness, scripts, .. } = execution;
+        let (since, timeline, _held) = (Instant::now(), None, (held, None));
+        let command = Command { subject, since, max_staleness, scripts, timeline, _held };
+        self.entries.push_back(Entry::Command(Box::new(command)));
     }
 
-    fn poll_tasks(&mut self, cx: &mut Context) {
-        self.tasks.retain_mut(|(number, task, since)| {
-            let Poll::Ready(result) = task.work.as_mut().poll(cx) else { return true };
-            let ending = Ending { result, timeline: None, since: *since };
-            let reply = self.server.conclude(task.subject.as_ref(), ending, self.credit.session);
-            let held = self.credit.hold(reply.len());
-            self.entries[(*number - self.answered) as usize] = Entry::Ready(reply, held);
-            false
-        });
+    pub fn push_task(&mut self, Task { reach, work }: Task<'a>, request_bytes: usize) {
+        let (number, coordinator) = (self.next_number(), &self.server.node.coordinator);
+        let is_write = matches!(reach, Reach::Message | Reach::WritesAnyKey);
+        let doubts = if is_write { self.sequencer.doubts().to_vec() } else { Vec::new() };
+        self.tasks.push((number, reach));
+        self.running.push(Box::pin(async move {
+            match coordinator.settle(doubts).await {
+                Ok(()) => Progress::Task(number, work.await),
+                Err(failure) => Progress::Unsettled(number, failure),
+            }
+        }));
+        let _request = self.credit.hold(request_bytes + COMMAND_OVERHEAD_BYTES);
+        self.entries.push_back(Entry::Task { _request });
+    }
+
+    /// Takes the oldest request's reply off the queue, if it is there.
+    pub fn pop_reply(&mut self) -> Option<Bytes> {
+        let entry = self.entries.pop_front_if(|entry| matches!(entry, Entry::Ready(..)))?;
+        self.answered += 1;
+        if let Entry::Ready(reply, _held) = entry { Some(reply) } else { None }
+    }
+
+    /// Starts what can start, and turns what has ended into replies. Returns whether any did end.
+    pub async fn advance(&mut self) -> bool {
+        let node = &self.server.node;
+        let now = node.port.now().monotonic;
+        self.sequencer.advance(now, &node.coordinator.routes);
+        let (mut submissions, mut has_ended) = (Vec::new(), false);
+        for action in std::mem::take(&mut self.sequencer.actions) {
+            match action {
+                order::Action::Submit { number, key, command } => {
+                    let max_staleness = self.command(number).and_then(|it| it.max_staleness);
+                    let (held, answers) = (self.credit.hold(0), self.answers.0.clone());
+                    let client = Waiter::new(number, held, max_staleness, answers);
+                    submissions.push(Submission { key, command, client });
+                }
+                order::Action::Execute { number, programs } => {
+                    let outcome = node.coordinator.execute(programs);
+                    self.running
+                        .push(Box::pin(async move { Progress::Executed(number, outcome.await) }));
+                }
+                order::Action::Settle(doubts) => {
+                    let settled = node.coordinator.settle(doubts);
+                    self.running.push(Box::pin(async { Progress::Settled(settled.await) }));
+                }
+                order::Action::Finish { number, result } => {
+                    self.finish_command(number, result);
+                    has_ended = true;
+                }
+                order::Action::Close => self.is_broken = true,
+            }
+        }
+        let due = self.sequencer.next_alarm(now);
+        if due != self.alarm.as_ref().map(|(due, _)| *due) {
+            self.alarm = due.map(|due| (due, Box::pin(sleep(due - now))));
+        }
+        if !submissions.is_empty() {
+            node.submit(submissions).await;
+        }
+        has_ended
+    }
+
+    /// `None` once it has finished.
+    fn command(&mut self, number: u64) -> Option<&mut Command> {
+        match self.entries.get_mut(number.checked_sub(self.answered)? as usize)? {
+            Entry::Command(command) => Some(command),
+            _ => None,
+        }
+    }
+
+    fn finish_command(&mut self, number: u64, result: Result<order::Reply, Failure>) {
+        let (server, session) = (self.server, self.credit.session);
+        let Some(command) = self.command(number) else { return };
+        let is_round = matches!(result, Ok(order::Reply::InRound(_)));
+        let timeline = command.timeline.filter(|_| !is_round);
+        let result = result.map(|reply| server.unwrap_reply(reply, &command.scripts));
+        let ending = Ending { result, timeline, since: command.since };
+        let reply = server.conclude(Some(&command.subject), ending, session);
+        self.set_reply(number, reply);
+    }
+
+    fn finish_task(&mut self, number: u64, result: Result<Bytes, Failure>) {
+        self.tasks.retain(|(running, _)| *running != number);
+        let ending = Ending { result, timeline: None, since: Instant::now() };
+        self.set_reply(number, self.server.conclude(None, ending, self.credit.session));
+    }
+
+    fn set_reply(&mut self, number: u64, reply: Bytes) {
+        let held = self.credit.hold(reply.len());
+        self.entries[(number - self.answered) as usize] = Entry::Ready(reply, held);
+    }
+
+    /// Ready once anything has happened that [`Self::advance`] should see.
+    pub fn poll_progress(&mut self, cx: &mut Context) -> Poll<()> {
+        let mut has_progressed = false;
+        while let Poll::Ready(Some(answer)) = self.answers.1.poll_recv(cx) {
+            let Answer { request, result, sighting, timeline, held } = answer;
+            if let Some(command) = self.command(request) {
+                (command.timeline, command._held.1) = (Some(timeline), Some(held));
+            }
+            let now = self.server.node.port.now().monotonic;
+            self.sequencer.key_answered(request, result, sighting, now);
+            has_progressed = true;
+        }
+        while let Poll::Ready(Some(progress)) = self.running.poll_next_unpin(cx) {
+            self.note(progress);
+            has_progressed = true;
+        }
+        let has_rung =
+            self.alarm.take_if(|(_, sleep)| sleep.as_mut().poll(cx).is_ready()).is_some();
+        if has_progressed || has_rung { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn note(&mut self, progress: Progress) {
+        match progress {
+            Progress::Executed(number, outcome) => self.sequencer.executed(number, outcome),
+            Progress::Settled(result) => self.sequencer.settled(result),
+            Progress::Task(number, result) => {
+                let is_write = |reach| matches!(reach, Reach::Message | Reach::WritesAnyKey);
+                if self.tasks.iter().any(|(running, reach)| *running == number && is_write(*reach))
+                {
+                    self.sequencer.forget_doubts();
+                }
+                self.sequencer.add_doubts(result.as_ref().err().and_then(|it| it.doubt.clone()));
+                self.finish_task(number, result.map_err(|failed| failed.failure));
+            }
+            Progress::Unsettled(number, failure) => {
+                self.sequencer.settled(Err(failure));
+                let is_cut_off = failure == Failure::NoQuorum;
+                self.finish_task(number, Err(if is_cut_off { failure } else { Failure::TooSlow }));
+            }
+        }
     }
 }

@@ -18,8 +18,8 @@ pub struct Scripts(Mutex<IndexMap<Vec<u8>, Script>>);
 
 struct Script {
     source: Bytes,
-    /// Whether a run on one key has ever needed more; `None` before the first.
-    is_wide: Option<bool>,
+    /// Its latest run needed a coordinator, so the next goes straight to one.
+    was_wide: bool,
 }
 
 impl Scripts {
@@ -41,7 +41,7 @@ impl Scripts {
             }
             scripts.insert(
                 digest.clone().into(),
-                Script { source: Bytes::copy_from_slice(source), is_wide: None },
+                Script { source: Bytes::copy_from_slice(source), was_wide: false },
             );
         }
         Ok(digest)
@@ -60,14 +60,12 @@ impl Scripts {
             .is_some()
     }
 
-    pub fn is_wide(&self, source: &[u8]) -> Option<bool> {
-        self.lock().get(sha1(source).as_bytes())?.is_wide
+    pub fn was_wide(&self, source: &[u8]) -> bool {
+        self.lock().get(sha1(source).as_bytes()).is_some_and(|script| script.was_wide)
     }
 
-    pub fn note_width(&self, source: &[u8], is_wide: bool) {
-        self.lock()
-            .entry(sha1(source).into())
-            .and_modify(|script| script.is_wide = script.is_wide.max(Some(is_wide)));
+    pub fn note_width(&self, source: &[u8], was_wide: bool) {
+        self.lock().entry(sha1(source).into()).and_modify(|script| script.was_wide = was_wide);
     }
 
     pub fn command(&self, args: &[Bytes]) -> Result {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pando::protocol::Failure;
+use pando::protocol::connection::order::Order;
 use pando::transport::wire::Topic;
 use subtle::ConstantTimeEq;
 use tokio::sync::mpsc;
@@ -28,6 +29,7 @@ pub struct Session<'a> {
     pub database: u16,
     /// `None` leaves it to each key's keyspace.
     pub max_staleness: Option<Duration>,
+    pub order: Order,
     pub is_authenticated: bool,
     /// Set between `MULTI` and `EXEC`.
     pub queue: Option<Queue>,
@@ -35,7 +37,7 @@ pub struct Session<'a> {
     pub topics: BTreeSet<Topic>,
     pub mailbox: mpsc::UnboundedSender<Mail>,
     /// The client will send no more, so nothing waits on its behalf.
-    pub hung_up: CancellationToken,
+    pub has_left: CancellationToken,
 }
 
 impl<'a> Session<'a> {
@@ -55,12 +57,13 @@ impl<'a> Session<'a> {
             },
             database: 0,
             max_staleness: None,
+            order: server.config.pipeline_order,
             is_authenticated: server.config.password.is_none(),
             queue: None,
             watches: Vec::new(),
             topics: BTreeSet::new(),
             mailbox,
-            hung_up: server.stopping.child_token(),
+            has_left: CancellationToken::new(),
         }
     }
 
@@ -127,7 +130,6 @@ impl<'a> Session<'a> {
         Ok(Action::Reply(reply))
     }
 
-    /// A task whose latency is not a command's.
     pub fn task(
         &self,
         reach: Reach,
@@ -136,7 +138,6 @@ impl<'a> Session<'a> {
         let protocol = self.setting.protocol;
         Action::Task(Task {
             reach,
-            subject: None,
             work: Box::pin(async move { Ok(work.await?.encode(protocol)) }),
         })
     }
@@ -214,6 +215,7 @@ impl<'a> Session<'a> {
         self.leave_all_topics();
         (self.queue, self.watches, self.database) = (None, Vec::new(), 0);
         (self.setting.protocol, self.max_staleness) = (Protocol::Resp2, None);
+        self.order = self.server.config.pipeline_order;
         self.is_authenticated = self.server.config.password.is_none();
         self.describe(ClientInfo::reset);
         Reply::Status("RESET".into())
@@ -222,6 +224,7 @@ impl<'a> Session<'a> {
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
+        self.has_left.cancel();
         self.leave_all_topics();
         self.server.clients.lock().remove(&self.id());
     }

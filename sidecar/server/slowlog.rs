@@ -16,10 +16,9 @@ use crate::resp::{Protocol, Reply, parse_integer};
 pub const MAX_ENTRIES: usize = 128;
 const MAX_KEY_BYTES: usize = 128;
 
-const WAITS: [(Wait, &str); 8] = [
+const WAITS: [(Wait, &str); 7] = [
     (Wait::Turn, "queued"),
     (Wait::Quorum, "no_quorum"),
-    (Wait::Lock, "locked"),
     (Wait::NearRead, "near_read"),
     (Wait::WideRead, "wide_read"),
     (Wait::Write, "write"),
@@ -41,7 +40,7 @@ impl Timeline {
     }
 
     fn shows_contention(&self) -> bool {
-        [Wait::Retry, Wait::Lock].iter().any(|wait| self.micros[*wait as usize] > 0)
+        self.micros[Wait::Retry as usize] > 0
     }
 
     fn has_asked_sites(&self) -> bool {

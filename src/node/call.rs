@@ -5,20 +5,22 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::Helper;
-use crate::protocol::{Client, Failure};
+use super::{Answered, Helper};
+use crate::protocol::{Client, Failure, Sighting};
 
 pub struct Call {
     session: u64,
-    answer: oneshot::Sender<Result<Bytes, Failure>>,
+    sighting: Option<Sighting>,
+    answer: oneshot::Sender<Answered>,
 }
 
 impl Helper for Call {
-    fn helper() -> (Self, impl Future<Output = Result<Bytes, Failure>> + Send) {
+    fn helper(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<>) {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
         let (answer, answered) = oneshot::channel();
-        let call = Self { session: SESSIONS.fetch_add(1, Ordering::Relaxed), answer };
-        (call, async { answered.await.unwrap_or(Err(Failure::Unconfirmed)) })
+        let session = after.map_or_else(|| SESSIONS.fetch_add(1, Ordering::Relaxed), Self::session);
+        let call = Self { session, sighting: None, answer };
+        (call, async { answered.await.unwrap_or((Err(Failure::Unconfirmed), None)) })
     }
 }
 
@@ -39,7 +41,11 @@ impl Client for Call {
         self.answer.is_closed()
     }
 
+    fn saw(&mut self, sighting: &Sighting) {
+        self.sighting = Some(sighting.clone());
+    }
+
     fn finish(self, result: Result<Bytes, Failure>) {
-        self.answer.send(result).ok();
+        self.answer.send((result, self.sighting)).ok();
     }
 }

@@ -21,6 +21,20 @@ impl Forecast {
         }
     }
 
+    /// The latency of the worst front-end's contended transaction with that site as the leader: the
+    /// way there and back, and two rounds to a quorum of the usable sites. It takes only what sites
+    /// measure, which every node hears alike, so a front-end without a site is left out.
+    pub fn as_leader_ms(&self, plan: &Plan, leader: &Region, usable: &[&Region]) -> f64 {
+        let round_trip = |to: &Region| match to == leader {
+            true => Some(0.0),
+            false => self.0.get(&(leader.clone(), to.clone())).map(|one_way| 2.0 * one_way),
+        };
+        let mut times: Vec<f64> = usable.iter().filter_map(|site| round_trip(site)).collect();
+        times.sort_by(f64::total_cmp);
+        let round = times.get(plan.layouts()[0].quorums.phase2 - 1).unwrap_or(&f64::INFINITY);
+        2.0 * round + plan.front_ends().filter_map(round_trip).fold(0.0, f64::max)
+    }
+
     /// For keys outside any keyspace.
     pub fn predict(&self, plan: &Plan, region: &Region) -> Option<Latency> {
         let measured =

@@ -1,26 +1,30 @@
 //! A running front-end.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::protocol::connection::order::Reply;
 use bytes::Bytes;
+use futures_util::future::join_all;
 use metrics::gauge;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::{Instrument, info, warn};
 
+use super::coordinator::CoordinatorHandle;
 use super::forecast::Forecast;
 use super::gauges::Gauges;
+use super::leaders::{Outlook, rank};
 use super::{Driver, EVENTS, Observer, Queries, TICK, now};
-use crate::mover::{Answers, Console, run_errand};
+use crate::mover::{Answers, Console, relocate};
 use crate::plan::SiteId;
+use crate::protocol::transaction::{self, Doubt, Failed, LeaderId, Port, Program};
 use crate::protocol::{
-    Catalog, Client, Command, Errand, Failure, GroupId, Incarnation, Key, Machine, Message, Now,
-    Peer, Router, SiteMessage, Tuning,
+    Catalog, Client, Command, Failure, GroupId, Incarnation, Key, Machine, Message, Now, Peer,
+    Relocation, Router, Sighting, SiteMessage, Step, StepReply, Tuning,
 };
-use crate::transaction::Port;
 use crate::transport::wire::{Frame, Vitals};
 use crate::transport::{LinkEvent, LinkNews, Local, Network, Role};
 
@@ -35,7 +39,7 @@ pub struct Submission<C> {
 enum Event<C> {
     Link(LinkEvent),
     Submit(Vec<Submission<C>>),
-    Finished(Errand, bool),
+    Finished(Relocation, bool),
 }
 
 impl<C> From<LinkEvent> for Event<C> {
@@ -44,14 +48,19 @@ impl<C> From<LinkEvent> for Event<C> {
     }
 }
 
+/// A reply and, if it comes from a read, when the value was current.
+pub type Answered = (Result<Bytes, Failure>, Option<Sighting>);
+
 /// A client that the node can make for commands of its own.
 pub trait Helper: Client + Sized + Send + 'static {
-    fn helper() -> (Self, impl Future<Output = Result<Bytes, Failure>> + Send);
+    /// With `after`, its command follows that client's on the same key.
+    fn helper(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<Self>);
 }
 
 /// The way in to a running front-end.
 pub struct Handle<C> {
     pub queries: Arc<Queries>,
+    pub(super) outlook: watch::Receiver<Outlook>,
     events: mpsc::Sender<Event<C>>,
     tuning: Tuning,
     started: Instant,
@@ -61,6 +70,7 @@ impl<C> Clone for Handle<C> {
     fn clone(&self) -> Self {
         Self {
             queries: self.queries.clone(),
+            outlook: self.outlook.clone(),
             events: self.events.clone(),
             tuning: self.tuning.clone(),
             started: self.started,
@@ -68,11 +78,27 @@ impl<C> Clone for Handle<C> {
     }
 }
 
-impl<C: Helper> Port for Handle<C> {
-    async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
-        let (client, reply) = C::helper();
+impl<C: Helper> Handle<C> {
+    /// Whether every node that is connected is recent enough for rounds and for order across keys.
+    pub fn has_rounds(&self) -> bool {
+        self.outlook.borrow().has_rounds
+    }
+
+    /// How old a value a read of the key may return, unless its client says otherwise.
+    pub fn keyspace_staleness(&self, key: &Key) -> Option<Duration> {
+        self.queries.network.catalog().newest().layout(key.name()).max_staleness
+    }
+
+    pub(super) async fn submit_one(&self, key: Key, command: Command) -> Answered {
+        let (client, reply) = C::helper(None);
         self.events.send(Event::Submit(vec![Submission { key, command, client }])).await.ok();
         reply.await
+    }
+}
+
+impl<C: Helper> Port for Handle<C> {
+    async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
+        self.submit_one(key, command).await.0
     }
 
     async fn sleep(&self, span: Duration) {
@@ -112,21 +138,32 @@ pub struct FrontEndNode<C> {
     pub port: Handle<C>,
     pub queries: Arc<Queries>,
     pub observer: Arc<Observer>,
+    pub coordinator: CoordinatorHandle,
     ready: watch::Receiver<bool>,
     _tasks: JoinSet<()>,
 }
 
 impl<C: Helper> FrontEndNode<C> {
-    /// `role` is that of a sidecar or of the operator.
+    /// `role` is any but a site's.
     pub fn start(network: Network, role: Role, tuning: Tuning, machine: Arc<dyn Machine>) -> Self {
         let (catalog, region) = (network.catalog(), network.region.clone());
-        let router =
-            Router::new(catalog, region, tuning.clone(), machine, Incarnation(rand::random()));
+        let leader = (role == Role::Leader).then(|| LeaderId::of(&region));
+        let (region, incarnation) =
+            (leader.is_none().then_some(region), Incarnation(rand::random()));
+        let router = Router::new(catalog, region, tuning.clone(), machine.clone(), incarnation);
+        let (outlook, outlooks) = watch::channel(Outlook::default());
         let (events, inbox) = mpsc::channel(EVENTS);
         let (is_ready, ready) = watch::channel(false);
         let observer = Arc::new(Observer::default());
         let queries = Arc::new(Queries::new(network.clone(), tuning.deadline));
-        let port = Handle { queries: queries.clone(), events, tuning, started: Instant::now() };
+        let port = Handle {
+            queries: queries.clone(),
+            outlook: outlooks,
+            events,
+            tuning,
+            started: Instant::now(),
+        };
+        let coordinator = CoordinatorHandle::start(port.clone(), machine, leader);
         let mut core = Core {
             port: port.clone(),
             gauges: Gauges::new(network.clone(), role),
@@ -135,18 +172,78 @@ impl<C: Helper> FrontEndNode<C> {
             router,
             drivers: BTreeMap::new(),
             is_ready,
+            outlook,
+            outdated: BTreeSet::new(),
             forecast: Forecast::default(),
             observer: observer.clone(),
         };
         core.link_groups();
         let mut tasks = JoinSet::new();
         tasks.spawn(core.run(inbox).in_current_span());
-        Self { port, queries, observer, ready, _tasks: tasks }
+        Self { port, queries, observer, coordinator, ready, _tasks: tasks }
     }
 
     /// Commands that are submitted together share their rounds where they can.
     pub async fn submit(&self, submissions: Vec<Submission<C>>) {
         self.port.events.send(Event::Submit(submissions)).await.ok();
+    }
+
+    /// Runs the programs in order, in one batch if they have one key and else in one round. Returns
+    /// the replies to the first of them; the others were not run.
+    pub async fn run_in_order(&self, programs: &[Program]) -> Result<Vec<Reply>, Failed> {
+        let keys = &programs[0].keys;
+        if let [key] = &keys[..]
+            && programs.iter().all(|program| program.keys == *keys)
+            && !self.coordinator.routes.has(key)
+        {
+            let (mut submissions, mut answers) = (Vec::<Submission<C>>::new(), Vec::new());
+            for Program { command, .. } in programs {
+                let (client, answer) = C::helper(submissions.first().map(|it| &it.client));
+                submissions.push(Submission { key: key.clone(), command: command.clone(), client });
+                answers.push(answer);
+            }
+            self.submit(submissions).await;
+            let results = join_all(answers).await.into_iter().map(|(result, _)| result);
+            let results: Vec<_> = results.collect();
+            let failures = || results.iter().filter_map(|result| result.as_ref().err().copied());
+            let replies = results.iter().map_while(|it| it.clone().ok()).map(Reply::OnKey);
+            let replies: Vec<Reply> = replies.collect();
+            // A reply that follows a failure cannot be passed on, so its effect is in doubt too.
+            let unreported = programs.iter().zip(&results).skip(replies.len());
+            let is_in_doubt = |(program, result): (&Program, &Result<Bytes, Failure>)| {
+                program.command.writes
+                    && result.as_ref().map_or_else(|it| it.may_be_applied(), |_| true)
+            };
+            if unreported.into_iter().any(is_in_doubt) {
+                let doubt = Some(Doubt::OnKey(key.clone()));
+                return Err(Failed { failure: Failure::Unconfirmed, doubt });
+            }
+            match failures().next().filter(|_| replies.is_empty()) {
+                None => return Ok(replies),
+                Some(Failure::NeedsCoordinator) => {}
+                Some(failure) => return Err(failure.into()),
+            }
+        }
+        let replies = self.coordinator.execute(programs.to_vec()).await?;
+        Ok(replies.into_iter().map(Reply::InRound).collect())
+    }
+
+    /// Runs a step on one key, by way of the coordinator if an intent is on it.
+    pub async fn step(&self, key: &Key, step: Step) -> Result<StepReply, Failure> {
+        let is_stopped = |reply: &StepReply| match step {
+            Step::Peek { .. } => !matches!(reply, StepReply::Holds(..)),
+            _ => false,
+        };
+        if !self.coordinator.routes.has(key) {
+            match transaction::step(&self.port, key, step.clone()).await {
+                Err(Failure::NeedsCoordinator) => {}
+                Ok(reply) if is_stopped(&reply) => {}
+                result => return result,
+            }
+        }
+        let program = Program { keys: vec![key.clone()], command: step.into() };
+        let replies = self.coordinator.execute(vec![program]).await.map_err(|it| it.failure)?;
+        replies.first().and_then(|it| postcard::from_bytes(it).ok()).ok_or(Failure::Unconfirmed)
     }
 
     /// Whether the front-end reaches its quorums.
@@ -162,6 +259,9 @@ struct Core<C> {
     router: Router<C>,
     drivers: BTreeMap<GroupId, Driver>,
     is_ready: watch::Sender<bool>,
+    outlook: watch::Sender<Outlook>,
+    /// The sites that are too old for rounds, or have a guest that is.
+    outdated: BTreeSet<(GroupId, SiteId)>,
     gauges: Gauges,
     forecast: Forecast,
     observer: Arc<Observer>,
@@ -179,14 +279,17 @@ impl<C: Helper> Core<C> {
             tokio::select! {
                 _ = inbox.recv_many(&mut events, EVENTS) => {}
                 _ = ticks.tick(), if !self.router.is_idle() => is_tick = true,
-                _ = vitals.tick() => self.send_vitals(),
+                _ = vitals.tick() => {
+                    self.send_vitals();
+                    self.update_outlook();
+                }
                 _ = catalogs.changed() => {}
                 () = async { sleep_until(alarm.unwrap_or_else(Instant::now).into()).await }, if alarm.is_some() => {}
             }
             self.router.set_time(self.port.now());
             let catalog = self.network.catalog();
             if catalog.revision > self.router.catalog().revision {
-                if self.role != Role::Admin {
+                if self.role == Role::Sidecar {
                     info!(epoch = catalog.newest().epoch.0, stage = ?catalog.stage, "following the agreed plan");
                 }
                 self.router.adopt(catalog);
@@ -225,11 +328,11 @@ impl<C: Helper> Core<C> {
             }
             is_kept
         });
-        for errand in self.router.errands.drain(..) {
+        for relocation in self.router.relocations.drain(..) {
             let port = self.port.clone();
             tokio::spawn(async move {
-                let succeeded = run_errand(&port, &errand).await;
-                port.events.send(Event::Finished(errand, succeeded)).await.ok();
+                let succeeded = relocate(&port, &relocation.key, relocation.journey).await.is_ok();
+                port.events.send(Event::Finished(relocation, succeeded)).await.ok();
             });
         }
     }
@@ -241,7 +344,7 @@ impl<C: Helper> Core<C> {
                     self.router.submit(key, command, client);
                 }
             }
-            Event::Finished(errand, succeeded) => self.router.finished(errand, succeeded),
+            Event::Finished(relocation, succeeded) => self.router.finished(relocation, succeeded),
             Event::Link(event) => self.on_link(event),
         }
     }
@@ -254,6 +357,7 @@ impl<C: Helper> Core<C> {
         };
         match news {
             LinkNews::Frames(delivery) => {
+                let mut has_news = false;
                 for frame in delivery.frames {
                     match frame {
                         Frame::Protocol(message @ Message::Key(..)) => {
@@ -263,6 +367,12 @@ impl<C: Helper> Core<C> {
                             let plan = &driver.local.plan;
                             self.forecast.note(plan.region(site), plan, &pulse.round_trips);
                         }
+                        Frame::HasOutdatedGuests(has_any) => {
+                            has_news |= match has_any {
+                                true => self.outdated.insert((group, site)),
+                                false => self.outdated.remove(&(group, site)),
+                            };
+                        }
                         Frame::Measure { seconds } => {
                             if let Some(asker) = driver.local.sender(Peer::Site(site)) {
                                 self.observer.measure(seconds, asker, &self.network);
@@ -271,12 +381,18 @@ impl<C: Helper> Core<C> {
                         other => self.port.queries.receive((group, site), other),
                     }
                 }
+                if has_news {
+                    self.update_outlook();
+                }
             }
             LinkNews::State(round_trip) => {
                 // A link that has been ended may still have news in the queue.
                 let round_trip = round_trip.filter(|_| driver.links.contains_key(&site));
                 let before = std::mem::replace(&mut driver.round_trips[site.index()], round_trip);
                 front_end.set_link(site, round_trip);
+                if driver.local.sender(Peer::Site(site)).is_some_and(|it| !it.reads_rounds()) {
+                    self.outdated.insert((group, site));
+                }
                 self.port.queries.set_link((group, site), round_trip);
                 if before.is_some() != round_trip.is_some() {
                     self.assess();
@@ -289,16 +405,44 @@ impl<C: Helper> Core<C> {
     fn assess(&mut self) {
         let spare = self.router.spare_sites();
         let links = self.drivers.iter().map(|(group, driver)| (*group, &driver.round_trips));
-        self.gauges.publish(self.router.catalog(), Some(spare), links);
+        if self.role != Role::Leader {
+            self.gauges.publish(self.router.catalog(), Some(spare), links);
+        }
+        self.update_outlook();
         match (self.is_ready.send_replace(spare >= 0), spare >= 0) {
-            _ if self.role == Role::Admin => {}
+            _ if self.role != Role::Sidecar => {}
             (false, true) => info!("the quorums are in reach"),
             (true, false) => warn!("too few sites are reachable for a quorum"),
             _ => {}
         }
     }
 
+    fn update_outlook(&mut self) {
+        let reaches = |(group, site): (GroupId, SiteId)| {
+            self.drivers.get(&group).is_some_and(|it| it.round_trips[site.index()].is_some())
+        };
+        let has_quorums = self.router.spare_sites() >= 0;
+        // Older nodes that are out of reach cannot harm an intent. To decide one they would need
+        // quorums of older sites, and these overlap the ones that are in reach.
+        let has_rounds = !self.outdated.iter().any(|seat| reaches(*seat))
+            && (has_quorums || self.outlook.borrow().has_rounds);
+        let mut leaders = rank(self.router.catalog(), &self.forecast, reaches);
+        leaders.retain(|_| has_quorums);
+        self.outlook.send_replace(Outlook {
+            has_rounds,
+            patience: self.router.patience(),
+            leaders,
+        });
+        if self.role == Role::Sidecar {
+            gauge!("pando_rounds_enabled", "region" => self.network.region.to_string())
+                .set(u8::from(has_rounds));
+        }
+    }
+
     fn send_vitals(&mut self) {
+        if self.role == Role::Leader {
+            return;
+        }
         let [read, write] = self.observer.medians();
         let region = &self.network.region;
         for Driver { local, round_trips, .. } in

@@ -14,12 +14,13 @@ use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, debug, warn};
 
+use super::leaders::Leadership;
 use super::observer::usage;
 use super::relay::Relay;
 use super::seat::{Event, Summary};
 use crate::mover::catalog_key;
 use crate::plan::Region;
-use crate::protocol::{GroupId, Key, KeyMessage, Message, Peer};
+use crate::protocol::{Attempt, GroupId, Key, KeyMessage, Message, Peer};
 use crate::transport::wire::{Frame, Pulse, Status, Vitals};
 use crate::transport::{
     Delivery, Guest, Listener, Local, Meter, Network, Role, Sender, wall_clock,
@@ -105,8 +106,12 @@ pub(super) struct Host {
     /// The operators that have asked for measurements, by connection.
     advisers: Mutex<HashMap<usize, Sender>>,
     outdated_guests: AtomicU32,
+    /// How many guests are too old for rounds.
+    guests_without_rounds: watch::Sender<u32>,
     relay: Mutex<Relay>,
+    leadership: Arc<Leadership>,
     catalog_key: Key,
+    series_lock_record: Key,
 }
 
 impl AsRef<Local> for Host {
@@ -120,6 +125,7 @@ impl Host {
         local: Arc<Local>,
         events: mpsc::Sender<Event>,
         summary: watch::Receiver<Summary>,
+        leadership: Arc<Leadership>,
     ) -> Arc<Self> {
         let voting = watch::Sender::new(summary.borrow().is_voting);
         let (closed, is_stopping, sidecars, advisers, outdated_guests, relay) = Default::default();
@@ -134,8 +140,11 @@ impl Host {
             sidecars,
             advisers,
             outdated_guests,
+            guests_without_rounds: watch::Sender::new(0),
             relay,
+            leadership,
             catalog_key,
+            series_lock_record: Attempt::SERIES.record_key(),
         })
     }
 
@@ -153,7 +162,16 @@ impl Host {
     async fn receive(&self, mut guest: Guest) -> Result<()> {
         let outdated = u32::from(guest.channel.version() == 1);
         self.outdated_guests.fetch_add(outdated, Ordering::Relaxed);
+        let lacks_rounds = !guest.channel.sender().reads_rounds();
+        let count = |change: i32| {
+            self.guests_without_rounds.send_if_modified(|count| {
+                *count = count.saturating_add_signed(if lacks_rounds { change } else { 0 });
+                lacks_rounds
+            })
+        };
+        count(1);
         let ending = self.closed.run_until_cancelled(self.attend(&mut guest)).await;
+        count(-1);
         self.outdated_guests.fetch_sub(outdated, Ordering::Relaxed);
         let id = guest.channel.connection().stable_id();
         lock(&self.sidecars).remove(&id);
@@ -169,6 +187,9 @@ impl Host {
         };
         let (network, sender) = (&self.local.network, guest.channel.sender().clone());
         let (mut voting, mut catalogs) = (self.voting.subscribe(), network.catalog_changes());
+        let mut outdated = self.guests_without_rounds.subscribe();
+        // A front-end must know this before it counts on the site.
+        sender.send(&Frame::HasOutdatedGuests(*outdated.borrow_and_update() > 0));
         voting.mark_changed();
         catalogs.mark_changed();
         let mut distrusted = pin!(guest.distrusted(&self.local));
@@ -190,6 +211,7 @@ impl Host {
                     ensure!(can_follow, "its release is too old for a changed plan");
                     sender.send_catalog(network);
                 }
+                _ = outdated.changed() => sender.send(&Frame::HasOutdatedGuests(*outdated.borrow() > 0)),
                 _ = voting.changed() => sender.send(&Frame::Voting(*voting.borrow())),
                 () = &mut distrusted => bail!("its certificate is no longer trusted"),
             }
@@ -208,12 +230,18 @@ impl Host {
 
     fn permits(&self, role: Role, message: &Message) -> bool {
         match message {
-            Message::Key(key, _) => role != Role::Sidecar || *key != self.catalog_key,
+            Message::Key(key, _) => {
+                matches!(role, Role::Site | Role::Admin) || *key != self.catalog_key
+            }
             Message::Site(..) => role == Role::Admin || !message.is_for_operators(),
         }
     }
 
-    async fn handle(&self, guest: &Guest, delivery: Delivery) -> Result<()> {
+    async fn handle(&self, guest: &Guest, mut delivery: Delivery) -> Result<()> {
+        // An older node takes a series' intent for a lock, and would abort it through this record.
+        delivery.frames.retain(|frame| {
+            !matches!(frame, Frame::Protocol(Message::Key(key, _)) if *key == self.series_lock_record)
+        });
         let id = || guest.channel.connection().stable_id();
         for frame in &delivery.frames {
             match (frame, guest.identity.role) {
@@ -224,9 +252,16 @@ impl Host {
                         lock(&self.relay).hint(key);
                     }
                 }
-                (Frame::Catalog(_), Role::Sidecar) => {}
+                (Frame::Catalog(_), Role::Sidecar | Role::Leader) => {}
                 (Frame::Catalog(catalog), _) => self.local.network.hear(catalog.clone().into()),
-                (Frame::Relay(number, request), Role::Sidecar) => {
+                (Frame::Lead(number, request), Role::Sidecar | Role::Admin) => {
+                    self.leadership.handle(
+                        *number,
+                        request.clone(),
+                        guest.channel.sender().clone(),
+                    );
+                }
+                (Frame::Relay(number, request), Role::Sidecar | Role::Leader) => {
                     let counts = lock(&self.relay).handle(&guest.channel, request);
                     guest.channel.sender().send(&Frame::Relayed(*number, counts));
                 }

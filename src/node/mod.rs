@@ -2,10 +2,12 @@
 
 mod admin;
 mod call;
+mod coordinator;
 mod forecast;
 mod front_end;
 mod gauges;
 mod guests;
+mod leaders;
 mod listing;
 mod notes;
 mod observer;
@@ -24,7 +26,8 @@ use tracing::Instrument;
 
 pub use admin::SiteControl;
 pub use call::Call;
-pub use front_end::{FrontEndNode, Handle, Helper, Submission};
+pub use coordinator::CoordinatorHandle;
+pub use front_end::{Answered, FrontEndNode, Handle, Helper, Submission};
 pub use listing::{Page, Sighting};
 pub use observer::{Observation, Observer};
 pub use queries::{Listener, Queries};

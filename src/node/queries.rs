@@ -7,10 +7,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 use super::MAX_TOPICS;
 use crate::mover::Answers;
 use crate::plan::SiteId;
+use crate::protocol::transaction::forward::{LeaderReply, LeaderRequest};
 use crate::protocol::{Failure, GroupId, Message, Peer, SiteMessage, Uid};
 use crate::transport::wire::{Frame, RelayRequest, Topic};
 use crate::transport::{Local, Network, Sender};
@@ -37,6 +39,8 @@ pub struct Queries {
 struct State {
     groups: BTreeMap<GroupId, Arc<Local>>,
     round_trips: BTreeMap<Seat, Duration>,
+    /// Cancelled when the site goes out of reach.
+    reachable: BTreeMap<Seat, CancellationToken>,
     /// Kept for as long as it is reachable, so that messages stay in order.
     relay: Option<Seat>,
     last_number: u64,
@@ -114,16 +118,20 @@ impl Queries {
 
     pub(super) fn leave(&self, group: GroupId) {
         self.state().groups.remove(&group);
-        self.state().round_trips.retain(|seat, _| seat.0 != group);
+        let mut state = self.state();
+        state.round_trips.retain(|seat, _| seat.0 != group);
+        state.reachable.extract_if(.., |seat, _| seat.0 == group).for_each(|(_, it)| it.cancel());
     }
 
     pub(super) fn set_link(&self, site: Seat, round_trip: Option<Duration>) {
         let mut state = self.state();
         let Some(round_trip) = round_trip else {
             state.round_trips.remove(&site);
+            state.reachable.remove(&site).inspect(CancellationToken::cancel);
             state.relay.take_if(|relay| *relay == site);
             return;
         };
+        state.reachable.entry(site).or_default();
         if state.round_trips.insert(site, round_trip).is_none() && !state.listeners.is_empty() {
             let all = state.listeners.iter().map(|(topic, it)| (topic.clone(), it.len() as u64));
             state.send(site, &Frame::Relay(0, RelayRequest::Listen(all.collect())));
@@ -138,6 +146,7 @@ impl Queries {
                 listeners.for_each(|listener| listener(topic, channel, message));
             }
             Frame::Relayed(number, _)
+            | Frame::Led(number, _)
             | Frame::Protocol(Message::Site(Uid { serial: number, .. }, _)) => {
                 state.asked.get(number).and_then(|asker| asker.send((site, frame.clone())).ok());
             }
@@ -189,6 +198,27 @@ impl Queries {
         let asked = self.ask(&mut self.state(), Vec::new(), |_| Frame::Inquire);
         let question = Frame::Protocol(Message::Site(tag(asked.number), question));
         Canvass { asked, question, seats: BTreeSet::new() }
+    }
+
+    /// Sends the request at once, and waits for as long as the site is in reach.
+    pub(super) fn ask_leader(
+        &self,
+        leader: Option<Seat>,
+        request: LeaderRequest,
+    ) -> impl Future<Output = Option<LeaderReply>> + use<'_> {
+        let mut state = self.state();
+        let mut asked = self.ask(&mut state, Vec::new(), |_| Frame::Inquire);
+        let reachable = leader.and_then(|seat| state.reachable.get(&seat).cloned());
+        let sender = leader.and_then(|seat| state.sender(seat));
+        drop(state);
+        sender.inspect(|sender| sender.send(&Frame::Lead(asked.number, request)));
+        async move {
+            let asked = &mut asked;
+            match reachable?.run_until_cancelled(asked.answers.recv()).await?? {
+                (_, Frame::Led(_, reply)) => Some(reply),
+                _ => None,
+            }
+        }
     }
 
     /// Sends the request at once to one site, always the same if it can.

@@ -10,6 +10,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::Span;
 
 use super::guests::Host;
+use super::leaders::Leadership;
 use super::{Driver, EVENTS, RoundTrips, TICK, now};
 use crate::protocol::{
     Catalog, Env, Group, Incarnation, Inventory, Machine, Peer, Site, StoreError, Tuning,
@@ -49,6 +50,7 @@ pub(super) struct Premises {
     pub machine: Arc<dyn Machine>,
     pub options: StoreOptions,
     pub estate: Estate,
+    pub leadership: Arc<Leadership>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -126,7 +128,7 @@ impl Seat {
         driver.link(group, &events);
         site.env.now = now(started);
         let (summary, summaries) = watch::channel(Summary::of(&mut site, &driver.round_trips));
-        let host = Host::new(local, events.clone(), summaries);
+        let host = Host::new(local, events.clone(), summaries, premises.leadership.clone());
         let core = Core {
             premises,
             driver,

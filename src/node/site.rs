@@ -16,6 +16,7 @@ use tracing::{Instrument, error, info, warn};
 
 use super::gauges::Gauges;
 use super::guests::Door;
+use super::leaders::Leadership;
 use super::seat::{Premises, Seat, Summary};
 use crate::protocol::{Catalog, GroupId, Machine, SiteStatus, Standing, Tuning};
 use crate::storage::{Estate, StoreOptions};
@@ -53,11 +54,12 @@ impl SiteNode {
             _ => {}
         }
         let (has_trouble, trouble) = watch::channel(None);
+        let leadership = Leadership::new(network.clone(), tuning.clone(), machine.clone());
         let mut steward = Steward {
             gauges: Gauges::new(network.clone(), Role::Site),
             door: Door::new(network.clone()),
             catalog: network.catalog(),
-            premises: Arc::new(Premises { network, tuning, machine, options, estate }),
+            premises: Arc::new(Premises { network, tuning, machine, options, estate, leadership }),
             seats: BTreeMap::new(),
             has_voted: false,
             setback: None,

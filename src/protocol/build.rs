@@ -6,13 +6,14 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::sabotage::{Rule, removed};
+use super::transaction::steps::{Fence, History};
 use super::{
-    Batch, Body, Effect, Env, Found, Header, Key, MAX_VALUE_BYTES, Outcome, Receipt, Replies,
-    Revision, Value, ValueId, ValueInfo, Version, WORK_AT_A_STRETCH, WallTime,
+    Batch, Body, Effect, Env, Found, Header, Incarnation, Key, MAX_VALUE_BYTES, Outcome, Receipt,
+    Replies, Revision, Uid, Value, ValueId, ValueInfo, Version, WORK_AT_A_STRETCH, WallTime,
 };
 
 /// A split of a shorter body would be smaller than its own bookkeeping.
-const INLINE_BODY_BYTES: usize = 128;
+pub(super) const INLINE_BODY_BYTES: usize = 128;
 const INLINE_REPLIES_BYTES: usize = 512;
 /// A version takes no more commands once their replies have reached this size.
 const NEW_REPLIES_BYTES: usize = 1 << 20;
@@ -84,8 +85,8 @@ struct Draft<'a> {
     base_body: Option<&'a Bytes>,
     value: Option<Value>,
     revision: Revision,
-    /// `value` still is the base's, and stands in for data that was not fetched.
-    lacks_data: bool,
+    /// Set while `value` still is the base's, and stands in for data that was not fetched.
+    unfetched_bytes: Option<usize>,
     /// Oldest first. A new receipt holds its replies inline, whatever their size.
     recent: Vec<Receipt>,
     new_receipts: usize,
@@ -104,7 +105,7 @@ impl<'a> Draft<'a> {
                 base_body: None,
                 value: None,
                 revision: Revision::default(),
-                lacks_data: false,
+                unfetched_bytes: None,
                 recent: Vec::new(),
                 watermark: erased_through,
                 new_receipts: 0,
@@ -122,7 +123,9 @@ impl<'a> Draft<'a> {
                         ..header.version
                     },
                     base_body: body,
-                    lacks_data: value.is_some() && body.is_none(),
+                    unfetched_bytes: (header.value.as_ref())
+                        .filter(|_| !expired && body.is_none())
+                        .map(|info| info.length as usize),
                     value,
                     revision: if expired { Revision(env.new_id()) } else { header.revision },
                     recent: header.recent.clone(),
@@ -139,7 +142,7 @@ impl<'a> Draft<'a> {
 
     fn seal(&mut self, env: &mut Env) -> Result<(), NeedsBody> {
         if !self.value.as_ref().is_some_and(Value::is_seal) {
-            if self.lacks_data {
+            if self.unfetched_bytes.is_some() {
                 return Err(NeedsBody);
             }
             self.value = Some(Value::seal(self.value.as_ref(), self.revision));
@@ -163,19 +166,21 @@ impl<'a> Draft<'a> {
         let (replies, changed) = self.apply(batch, env)?;
         let recorded = batch.writes() && (changed || !job.is_only_attempt);
         if recorded {
-            // The replaced receipt's stamp must still reach the watermark one day.
-            let mut stamp = batch.stamp;
-            self.recent.retain(|receipt| {
-                let replaced = receipt.batch.origin == batch.id.origin;
-                stamp = if replaced { stamp.max(receipt.stamp) } else { stamp };
-                !replaced
-            });
-            let replies = Replies::Inline(replies.clone());
-            self.recent.push(Receipt { batch: batch.id, stamp, replies });
-            self.new_receipts += 1;
-            self.must_write = true;
+            self.add_receipt(batch.id, batch.stamp, replies.clone());
         }
         Ok(Outcome::Done { replies, recorded })
+    }
+
+    fn add_receipt(&mut self, batch: Uid, mut stamp: WallTime, replies: Vec<Bytes>) {
+        // The replaced receipt's stamp must still reach the watermark one day.
+        self.recent.retain(|receipt| {
+            let replaced = receipt.batch.origin == batch.origin;
+            stamp = if replaced { stamp.max(receipt.stamp) } else { stamp };
+            !replaced
+        });
+        self.recent.push(Receipt { batch, stamp, replies: Replies::Inline(replies) });
+        self.new_receipts += 1;
+        self.must_write = true;
     }
 
     /// What became of the batch, unless it certainly was never applied and still may be.
@@ -211,13 +216,25 @@ impl<'a> Draft<'a> {
             if self.is_full() {
                 break;
             }
-            if command.needs_data && self.lacks_data {
+            if command.needs_data && self.unfetched_bytes.is_some() {
                 return Err(NeedsBody);
             }
             let (value, now) = (self.value.as_ref(), env.now.wall);
             let has_history = changed || !self.recent.is_empty() || self.watermark > WallTime(0);
             let found = Found { key: self.key, value, revision: self.revision, has_history, now };
-            let Some(applied) = command.apply(found, &*env.machine) else { break };
+            let history = History {
+                epoch: env.group.epoch,
+                length: self.unfetched_bytes.or(value.map(|it| it.data.len())).unwrap_or(0),
+                receipts: &self.recent,
+                watermark: self.watermark,
+            };
+            let Some((applied, fence)) = command.apply(found, history, &*env.machine) else {
+                break;
+            };
+            if let Some(Fence { series, time }) = fence {
+                self.add_receipt(Uid { origin: Incarnation(series), serial: 0 }, time, Vec::new());
+                changed = true;
+            }
             self.spent += applied.spent;
             self.reply_bytes += applied.reply.len();
             replies.push(applied.reply);
@@ -234,7 +251,7 @@ impl<'a> Draft<'a> {
             {
                 self.revision = Revision(env.new_id());
             }
-            (changed, self.lacks_data) = (true, false);
+            (changed, self.unfetched_bytes) = (true, None);
         }
         Ok((replies, changed))
     }
@@ -284,7 +301,7 @@ impl<'a> Draft<'a> {
     }
 
     fn finish(mut self, env: &mut Env) -> Result<(Header, Bytes), NeedsBody> {
-        if self.lacks_data {
+        if self.unfetched_bytes.is_some() {
             return Err(NeedsBody);
         }
         self.forget_old_receipts(env);

@@ -67,6 +67,13 @@ impl Default for Tuning {
     }
 }
 
+impl Tuning {
+    /// How long a transaction may go on trying, through failed leaders and rivals.
+    pub fn transaction_deadline(&self) -> Duration {
+        4 * self.deadline
+    }
+}
+
 /// Something that an operator may want counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Note {

@@ -6,6 +6,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::seal::MOVED;
+use super::step::encode;
+use super::transaction::program::{Program, Ran, View};
+use super::transaction::steps::{Fence, History, SeriesStep, Stepped};
 use super::{GroupId, Header, INTENT_KIND, Key, Revision, Step, Uid, WallTime};
 
 /// What a key holds. The protocol gives meaning only to the expiry, to intents and to seals.
@@ -54,20 +57,45 @@ impl Command {
         }
     }
 
-    pub(super) fn waits_for_intents(&self) -> bool {
+    pub(super) fn series_step(&self) -> Option<&SeriesStep> {
+        match self.step.as_deref() {
+            Some(Step::Series(step)) => Some(step),
+            _ => None,
+        }
+    }
+
+    /// Whether it reads through Phase 1, whose promises then serve the write that follows.
+    pub(super) fn prepares_write(&self) -> bool {
+        matches!(self.series_step(), Some(SeriesStep::Look { prepares_write: true, .. }))
+    }
+
+    pub(super) fn is_stopped_by_intents(&self) -> bool {
         matches!(self.step.as_deref(), None | Some(Step::Put { .. }))
     }
 
-    /// `None` if the command has to wait for an intent to be resolved.
-    pub(super) fn apply(&self, found: Found, machine: &dyn Machine) -> Option<Applied> {
-        match &self.step {
+    /// `None` if an intent stops the command.
+    pub(super) fn apply(
+        &self,
+        found: Found,
+        history: History,
+        machine: &dyn Machine,
+    ) -> Option<(Applied, Option<Fence>)> {
+        let applied = match self.step.as_deref() {
             _ if found.value.is_some_and(Value::is_seal) && self.group().is_none() => {
-                Some(Applied { effect: Effect::Keep, reply: MOVED, spent: Duration::ZERO })
+                Applied { effect: Effect::Keep, reply: MOVED, spent: Duration::ZERO }
             }
-            _ if found.value.is_some_and(Value::is_intent) && self.waits_for_intents() => None,
-            Some(step) => Some(step.apply(found)),
-            None => Some(machine.apply(&self.args, found)),
-        }
+            _ if found.value.is_some_and(Value::is_intent) && self.is_stopped_by_intents() => {
+                return None;
+            }
+            Some(Step::Series(step)) => {
+                let Stepped { effect, fence, reply } = step.apply(found, history);
+                let applied = Applied { effect, reply: encode(&reply), spent: Duration::ZERO };
+                return Some((applied, fence));
+            }
+            Some(step) => step.apply(found),
+            None => machine.apply(&self.args, found),
+        };
+        Some((applied, None))
     }
 }
 
@@ -122,7 +150,16 @@ pub struct Applied {
     pub spent: Duration,
 }
 
+impl Applied {
+    /// The reply of a command that has done nothing, since it needs more than its key.
+    pub const NEEDS_COORDINATOR: Bytes = Bytes::new();
+}
+
 /// Runs on whichever node builds or reads a version, and may run more than once for a command.
 pub trait Machine: Send + Sync {
+    /// For a command on one key.
     fn apply(&self, args: &[Bytes], found: Found) -> Applied;
+
+    /// For a program at a coordinator, where it may touch any key.
+    fn run(&self, program: &Program, view: &View) -> Ran;
 }

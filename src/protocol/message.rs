@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::sighting::Unchanged;
 use super::{
     Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Standing, Step, Uid,
     ValueId, ValueInfo, Version, WallTime,
@@ -31,31 +32,38 @@ impl Message {
         )
     }
 
-    /// What does nearly as well for a peer that knows only the first kinds of message.
+    /// What does nearly as well for a peer of an older wire version.
     pub fn simplified(&self) -> Option<Self> {
-        let Self::Key(key, KeyMessage::Reread { tag, body_limit, .. }) = self else { return None };
-        Some(Self::Key(key.clone(), KeyMessage::Read { tag: *tag, body_limit: *body_limit }))
+        let Self::Key(key, message) = self else { return None };
+        let simpler = match *message {
+            KeyMessage::OrderedRead { tag, body_limit, held } => {
+                KeyMessage::Reread { tag, body_limit, held, wants_lease: false }
+            }
+            KeyMessage::Reread { tag, body_limit, .. } => KeyMessage::Read { tag, body_limit },
+            _ => return None,
+        };
+        Some(Self::Key(key.clone(), simpler))
     }
 
-    /// Whether it is of a kind that the first wire version lacks.
-    pub fn is_recent(&self) -> bool {
-        match self {
-            Self::Key(
-                _,
-                KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. },
-            ) => {
-                let mut steps = batch.commands.iter().filter_map(|command| command.step.as_deref());
-                steps.any(|step| matches!(step, Step::Put { .. } | Step::Move(..)))
+    /// The oldest wire version that has it.
+    pub fn version(&self) -> u8 {
+        let Self::Key(_, message) = self else { return 1 + u8::from(self.is_for_operators()) };
+        match message {
+            KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. } => {
+                let versions = batch.commands.iter().map(|command| match command.step.as_deref() {
+                    Some(Step::Series(_)) => 3,
+                    Some(Step::Put { .. } | Step::Move(..)) => 2,
+                    _ => 1,
+                });
+                versions.max().unwrap_or(1)
             }
-            Self::Key(_, message) => matches!(
-                message,
-                KeyMessage::ClosedPromise { .. }
-                    | KeyMessage::Reread { .. }
-                    | KeyMessage::Granted { .. }
-                    | KeyMessage::Revoke { .. }
-                    | KeyMessage::Release { .. }
-            ),
-            Self::Site(..) => self.is_for_operators(),
+            KeyMessage::OrderedRead { .. } | KeyMessage::OrderedReport { .. } => 3,
+            KeyMessage::ClosedPromise { .. }
+            | KeyMessage::Reread { .. }
+            | KeyMessage::Granted { .. }
+            | KeyMessage::Revoke { .. }
+            | KeyMessage::Release { .. } => 2,
+            _ => 1,
         }
     }
 }
@@ -171,6 +179,18 @@ pub enum KeyMessage {
     },
     Release {
         tag: Uid,
+    },
+
+    /// A `Read` that is to be put in order with reads of other keys.
+    OrderedRead {
+        tag: Uid,
+        body_limit: u32,
+        held: Option<ValueId>,
+    },
+    OrderedReport {
+        tag: Uid,
+        report: Report,
+        unchanged: Unchanged,
     },
 }
 

@@ -5,11 +5,11 @@
 
 mod build;
 mod catalog;
+pub mod connection;
 mod env;
 mod front_end;
 mod header;
 mod ids;
-mod intent;
 mod machine;
 mod message;
 mod reader;
@@ -17,9 +17,12 @@ mod round;
 mod router;
 pub mod sabotage;
 mod seal;
+mod sighting;
 mod site;
+mod step;
 mod survey;
 mod tempo;
+pub mod transaction;
 
 pub use build::Job;
 pub use catalog::{Catalog, Group, GroupId, Journey, Member, Stage, Tenure};
@@ -27,19 +30,20 @@ pub use env::{Env, Note, Now, Output, Tuning};
 pub use front_end::{Client, Failure, FrontEnd, Wait};
 pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
 pub use ids::{Ballot, Incarnation, Key, Peer, Revision, SiteSet, Uid, ValueId, Version, WallTime};
-pub use intent::{Attempt, INTENT_KIND, Step, StepReply};
 pub use machine::{Applied, Batch, Command, Effect, Found, Machine, Value};
 pub use message::{
     KeyMessage, Listed, Lives, Message, Outcome, Recruit, Refusal, Report, SiteMessage,
 };
 pub use reader::{Reader, Reading, Wants};
 pub use round::{Progress, Round};
-pub use router::{Errand, Router};
+pub use router::{Relocation, Router};
 pub use seal::{CATALOG_KIND, Move, SEAL_KIND};
+pub use sighting::Sighting;
 pub use site::{
     Acceptor, Change, Cursor, Inventory, Meta, RebuildProgress, Site, SiteStatus, Standing, Store,
     StoreError,
 };
+pub use step::{Attempt, INTENT_KIND, Step, StepReply};
 
 pub const MAX_KEY_BYTES: usize = 16 << 10;
 

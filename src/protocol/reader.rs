@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::env::transfer_time;
 use super::sabotage::{Rule, removed};
+use super::sighting::{Sighting, Unchanged};
 use super::survey::{Fetched, Survey};
 use super::{
     Env, Key, KeyMessage, Note, Peer, Report, SMALL_BODY_BYTES, SiteSet, Slot, Uid, ValueId,
@@ -26,6 +27,9 @@ pub struct Reader {
     wants_lease: bool,
     /// The position among the evidence of each report that came with a lease, and its length.
     grants: Vec<(usize, Duration)>,
+    wants_order: bool,
+    /// The position among the evidence of each report that says for how long it has held.
+    spans: Vec<(usize, Unchanged)>,
     began: Duration,
     /// The nearest sites, until each has sent all that it owes or been found late.
     timed: Vec<Timed>,
@@ -56,6 +60,8 @@ pub struct Wants {
     /// A body that need not be sent again.
     pub held: Option<(ValueId, Bytes)>,
     pub lease: bool,
+    /// What it takes to order the read with others. A lease comes without it.
+    pub order: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -84,6 +90,8 @@ impl Reader {
             body_limit: wants.body_limit,
             wants_lease: wants.lease,
             grants: Vec::new(),
+            wants_order: wants.order,
+            spans: Vec::new(),
             began: env.now.monotonic,
             timed: Vec::new(),
             stage: Stage::Nearest,
@@ -150,6 +158,7 @@ impl Reader {
         let (tag, body_limit) =
             (self.tag(), self.unasked_limit(site).try_into().unwrap_or(u32::MAX));
         let read = match (self.survey.held.as_ref().map(|it| it.0), self.wants_lease) {
+            (held, false) if self.wants_order => KeyMessage::OrderedRead { tag, body_limit, held },
             (None, false) => KeyMessage::Read { tag, body_limit },
             (held, wants_lease) => KeyMessage::Reread { tag, body_limit, held, wants_lease },
         };
@@ -211,8 +220,15 @@ impl Reader {
         {
             self.grants.push((self.evidence.len(), Duration::from_millis(lease_ms.into())));
         }
+        if let KeyMessage::OrderedReport { tag, unchanged, .. } = message
+            && tag == self.tag()
+        {
+            self.spans.push((self.evidence.len(), unchanged));
+        }
         match message {
-            KeyMessage::Report { tag, report } | KeyMessage::Granted { tag, report, .. }
+            KeyMessage::Report { tag, report }
+            | KeyMessage::Granted { tag, report, .. }
+            | KeyMessage::OrderedReport { tag, report, .. }
                 if tag == self.tag() =>
             {
                 self.awaited.retain(|site| *site != from);
@@ -272,6 +288,24 @@ impl Reader {
     /// What it finds was current at or after this time.
     pub(super) fn began(&self) -> Duration {
         self.began
+    }
+
+    /// When `found`, which the read has just returned, was current.
+    pub(super) fn sighting(&self, found: Option<&Slot>, env: &Env) -> Sighting {
+        let mut sighting = Sighting::between(self.began, env.now.monotonic);
+        let id = |slot: Option<&Slot>| slot.map(|slot| slot.header.id);
+        let agreeing = self.spans.iter().filter_map(|(position, unchanged)| {
+            let evidence @ (_, report) = self.evidence.get(*position)?;
+            let agrees =
+                report.record.open.is_none() && id(report.record.done.as_ref()) == id(found);
+            agrees.then_some((evidence, *unchanged))
+        });
+        if self.is_shown_by(agreeing.clone().map(|(evidence, _)| evidence), found, env) {
+            sighting.sites.extend(agreeing.map(|(_, unchanged)| unchanged));
+            sighting.sites.sort_by_key(|unchanged| (unchanged.site, unchanged.until));
+            sighting.sites.dedup_by_key(|unchanged| unchanged.site);
+        }
+        sighting
     }
 
     /// For how long from its beginning sites hold back their votes on anything after `found`.

@@ -11,17 +11,16 @@ use super::{
 };
 use crate::plan::Region;
 
-/// Work of several commands that held ones wait for. The driver runs each through
-/// [`crate::mover::run_errand`], and then calls [`Router::finished`].
+/// A key that held commands wait for. The driver moves it with [`crate::mover::relocate`], and then
+/// calls [`Router::finished`].
 #[derive(Clone, Debug)]
-pub enum Errand {
-    /// A transaction's intent is on the key.
-    Clear(Key),
-    Relocate(Key, Journey),
+pub struct Relocation {
+    pub key: Key,
+    pub journey: Journey,
 }
 
 pub struct Router<C> {
-    pub errands: Vec<Errand>,
+    pub relocations: Vec<Relocation>,
     /// Those of the catalog, and older ones for as long as they have commands.
     pub groups: BTreeMap<GroupId, FrontEnd<C>>,
     catalog: Arc<Catalog>,
@@ -32,7 +31,7 @@ pub struct Router<C> {
     /// Keys that are known to have reached their new group. Forgetting one costs only a read.
     arrived: BTreeSet<Key>,
     arrived_bytes: usize,
-    region: Region,
+    region: Option<Region>,
     tuning: Tuning,
     machine: Arc<dyn Machine>,
     /// Yields an incarnation for each group.
@@ -46,18 +45,18 @@ struct Held<C> {
 }
 
 impl<C: Client> Router<C> {
-    /// The incarnation must never have been used before.
+    /// The incarnation must never have been used before. `region` is `None` for a leader.
     pub fn new(
         catalog: Arc<Catalog>,
-        region: Region,
+        region: Option<Region>,
         tuning: Tuning,
         machine: Arc<dyn Machine>,
         incarnation: Incarnation,
     ) -> Self {
-        let (errands, groups, now, evicting, held, arrived, arrived_bytes) = Default::default();
+        let (relocations, groups, now, evicting, held, arrived, arrived_bytes) = Default::default();
         let seed = Uid { origin: incarnation, serial: 0 };
         let mut router = Self {
-            errands,
+            relocations,
             groups,
             catalog,
             now,
@@ -163,29 +162,22 @@ impl<C: Client> Router<C> {
         } else if self.catalog.stage >= Stage::Moving && held.sealed_in != Some(journey.to) {
             // Otherwise the seal is from a change that this node has yet to hear of.
             held.is_relocating = true;
-            self.errands.push(Errand::Relocate(key, journey));
+            self.relocations.push(Relocation { key, journey });
         }
     }
 
-    pub fn finished(&mut self, errand: Errand, succeeded: bool) {
-        match errand {
-            // After a failure the commands meet the intent again, until their deadline.
-            Errand::Clear(key) => self.groups.values_mut().for_each(|it| it.cleared(key.clone())),
-            Errand::Relocate(key, journey) => {
-                let Some(held) = self.held.get_mut(&key) else { return };
-                held.is_relocating = false;
-                if succeeded && journey == self.catalog.journey(&key) {
-                    if self.arrived_bytes > self.tuning.arrived_bytes {
-                        // A later command must not overtake those that are in the new group.
-                        self.arrived
-                            .retain(|key| self.groups.values().any(|it| it.has_commands_on(key)));
-                        self.arrived_bytes = 0;
-                    }
-                    self.arrived_bytes += 2 * size_of::<Key>() + key.name().len();
-                    self.arrived.insert(key.detached());
-                    self.advance_held(key);
-                }
+    pub fn finished(&mut self, Relocation { key, journey }: Relocation, succeeded: bool) {
+        let Some(held) = self.held.get_mut(&key) else { return };
+        held.is_relocating = false;
+        if succeeded && journey == self.catalog.journey(&key) {
+            if self.arrived_bytes > self.tuning.arrived_bytes {
+                // A later command must not overtake those that are in the new group.
+                self.arrived.retain(|key| self.groups.values().any(|it| it.has_commands_on(key)));
+                self.arrived_bytes = 0;
             }
+            self.arrived_bytes += 2 * size_of::<Key>() + key.name().len();
+            self.arrived.insert(key.detached());
+            self.advance_held(key);
         }
     }
 
@@ -206,7 +198,6 @@ impl<C: Client> Router<C> {
             let mut evicted = Vec::new();
             for (id, front_end) in &mut self.groups {
                 front_end.flush();
-                self.errands.extend(front_end.obstacles.drain(..).map(Errand::Clear));
                 evicted.extend(front_end.evicted.drain(..).map(|it| (*id, it)));
             }
             if evicted.is_empty() {
@@ -229,6 +220,11 @@ impl<C: Client> Router<C> {
 
     pub fn is_idle(&self) -> bool {
         self.held.is_empty() && self.groups.values().all(FrontEnd::is_idle)
+    }
+
+    /// How long to wait for one exchange with all sites.
+    pub fn patience(&self) -> Duration {
+        self.groups.values().map(|it| it.env.patience(0)).max().unwrap_or(self.tuning.slack)
     }
 
     /// How many more sites can fail before some key cannot be written. Negative if that is so now.

@@ -25,6 +25,22 @@ pub enum Rule {
     WithholdVotesUnderLease,
     HonourLeasesAfterRestart,
     BoundStaleness,
+    IntentsOnKeysThatAreOnlyRead,
+    FenceMissingIntents,
+    FenceUnderOtherIntents,
+    LaterRoundsCount,
+    ResolveOnlyAfterTheRecord,
+    FirstClosingStands,
+    SendARoundOnlyAfterACommit,
+    NeverRecreateARecord,
+    CollectOnlyAfterResolving,
+    IntentsHeedTheWatermark,
+    IntentsStayInTheirEpoch,
+    ReceiptsForForwardedBatches,
+    ConfirmReadsOfHeldKeys,
+    RoundsAdvanceRevisions,
+    ReadsTakeEffectInOrder,
+    SettleBeforeTheNextWrite,
 }
 
 #[cfg(debug_assertions)]

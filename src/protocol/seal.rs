@@ -6,8 +6,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::intent::encode;
 use super::sabotage::{Rule, removed};
+use super::step::encode;
 use super::{Effect, Found, Header, Revision, StepReply, Value};
 
 pub const SEAL_KIND: u8 = 253;

@@ -200,6 +200,11 @@ impl Sender {
         self.0.epoch()
     }
 
+    /// Whether the peer is recent enough for rounds.
+    pub fn reads_rounds(&self) -> bool {
+        self.0.version.load(Ordering::Relaxed) >= wire::ROUNDS_VERSION
+    }
+
     pub fn send_catalog(&self, network: &Network) {
         self.send_in_order(&Frame::Catalog(Box::new((*network.catalog()).clone())));
     }

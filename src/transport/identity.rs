@@ -14,6 +14,8 @@ pub enum Role {
     Site,
     Sidecar,
     Admin,
+    /// A site in its part as a coordinator. It has a sidecar's rights, by the site's certificate.
+    Leader,
 }
 
 impl fmt::Display for Role {
@@ -22,6 +24,7 @@ impl fmt::Display for Role {
             Self::Site => "site",
             Self::Sidecar => "sidecar",
             Self::Admin => "admin",
+            Self::Leader => "leader",
         })
     }
 }
@@ -37,6 +40,7 @@ impl Identity {
     pub fn dns_name(&self) -> String {
         match self.role {
             Role::Admin => "admin.pando".into(),
+            Role::Leader => Self { role: Role::Site, ..self.clone() }.dns_name(),
             role => format!("{}.{role}.pando", self.region.slug()),
         }
     }

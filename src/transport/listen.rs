@@ -106,7 +106,7 @@ impl Guest {
                 // Whichever of the two is behind learns of the newer plan before they part.
                 if version > 1
                     && let Frame::Catalog(catalog) = channel.greeting().await?
-                    && identity.role != Role::Sidecar
+                    && matches!(identity.role, Role::Site | Role::Admin)
                 {
                     network.hear(catalog.into());
                 }
@@ -120,7 +120,7 @@ impl Guest {
                     let site = (*host).as_ref().plan.site_id(&identity.region);
                     Peer::Site(site.ok_or_else(|| refuse(1, anyhow!("no such site")))?)
                 }
-                Role::Sidecar | Role::Admin => Peer::FrontEnd(incarnation),
+                Role::Sidecar | Role::Admin | Role::Leader => Peer::FrontEnd(incarnation),
             };
             channel.sender().send(&Frame::Admitted);
             Ok((Self { identity, peer, channel, chain }, host))

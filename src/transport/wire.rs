@@ -8,12 +8,16 @@ use serde::{Deserialize, Serialize};
 
 use super::Identity;
 use crate::plan::{Epoch, Region};
+use crate::protocol::transaction::Channel;
+use crate::protocol::transaction::forward::{LeaderReply, LeaderRequest};
 use crate::protocol::{Catalog, Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus, WallTime};
 use crate::usage::Usage;
 
 /// The newest version that this release speaks. A version only ever appends variants to enums, and
 /// a frame carries the oldest version that has it.
-pub const VERSION: u8 = 2;
+pub const VERSION: u8 = 3;
+/// The first that has rounds, leaders and ordered reads.
+pub const ROUNDS_VERSION: u8 = 3;
 pub const LENGTH_BYTES: usize = 4;
 /// The largest body holds an intent's two values and a reply.
 pub const MAX_FRAME_BYTES: usize = 3 * MAX_VALUE_BYTES + (16 << 20);
@@ -62,6 +66,12 @@ pub enum Frame {
     },
     /// The answer, which a site passes on from its sidecars.
     Usage(Box<Usage>),
+
+    /// From a site, at once and on every change: whether any of its guests is too old for rounds.
+    HasOutdatedGuests(bool),
+    /// From a front-end to a site as its leader, which answers `Led` with the same number.
+    Lead(u64, LeaderRequest),
+    Led(u64, LeaderReply),
 }
 
 impl Frame {
@@ -72,7 +82,8 @@ impl Frame {
             | Self::Admitted
             | Self::Measure { .. }
             | Self::Usage(_) => 2,
-            Self::Protocol(message) if message.is_recent() => 2,
+            Self::HasOutdatedGuests(_) | Self::Lead(..) | Self::Led(..) => 3,
+            Self::Protocol(message) => message.version(),
             _ => 1,
         }
     }
@@ -95,6 +106,12 @@ pub enum Topic {
     ShardChannel(Bytes),
     /// Hints that a key has a new version.
     Key(Key),
+}
+
+impl From<Channel> for Topic {
+    fn from(Channel { name, is_sharded }: Channel) -> Self {
+        if is_sharded { Self::ShardChannel(name) } else { Self::Channel(name) }
+    }
 }
 
 impl Topic {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use pando::node::Sighting;
-use pando::transaction::peek;
+use pando::protocol::{Failure, Step, StepReply};
 
 use super::archive::Writer;
 use super::{Entry, Window, persist};
@@ -40,11 +40,15 @@ pub async fn run(args: Args) -> Result<()> {
     let node = connect(&network).await?;
 
     let read = async |Sighting { key, .. }, size: usize| {
-        let found = persist(async || peek(&node.port, &key, true).await).await;
+        let peek = async || match node.step(&key, Step::Peek { with_data: true }).await? {
+            StepReply::Holds(value, _) => Ok(value),
+            _ => Err(Failure::TooSlow),
+        };
+        let found = persist(peek).await;
         let found =
             found.with_context(|| format!("cannot read the key {:?}", excerpt(key.name(), 64)));
         let entry = |value| Entry { database: key.database(), name: key.name().clone(), value };
-        (size, found.map(|(value, _)| value.map(entry)))
+        (size, found.map(|value| value.map(entry)))
     };
     let mut meter = Meter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
     let mut first_hash = Some(0);

@@ -32,7 +32,7 @@ pub async fn run(args: Args) -> Result<()> {
     let (node, expected) = (connect(&network).await?, source.keys);
     let (sender, batches) = mpsc::channel(1);
     let reading = spawn_blocking(move || source.read(|batch| Ok(sender.blocking_send(batch)?)));
-    let totals = store(&node.port, batches, expected).await?;
+    let totals = store(&node, batches, expected).await?;
     let skipped = reading
         .await?
         .with_context(|| format!("lost Redis after {totals}; it is safe to run this again"))?;

@@ -13,9 +13,8 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use indicatif::DecimalBytes;
-use pando::node::{Call, Handle};
+use pando::node::{Call, FrontEndNode};
 use pando::protocol::{Failure, Key, Step, Value};
-use pando::transaction::step;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
@@ -98,14 +97,14 @@ async fn persist<T>(work: impl AsyncFn() -> Result<T, Failure>) -> Result<T, Fai
 
 /// Writes each entry over whatever its key holds. About `expected` keys will come.
 async fn store(
-    port: &Handle<Call>,
+    node: &FrontEndNode<Call>,
     mut batches: mpsc::Receiver<Vec<Entry>>,
     expected: u64,
 ) -> Result<Totals> {
     let put = async |entry: Entry| {
         let (size, key) = (entry.size(), Key::new(entry.database, entry.name));
         let put = Step::Put { expected: None, value: Some(entry.value) };
-        let result = persist(async || step(port, &key, put.clone()).await).await;
+        let result = persist(async || node.step(&key, put.clone()).await).await;
         (
             size,
             result.with_context(|| format!("cannot write the key {:?}", excerpt(key.name(), 64))),

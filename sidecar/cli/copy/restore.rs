@@ -49,7 +49,7 @@ pub async fn run(args: Args) -> Result<()> {
     let reading = spawn_blocking(move || {
         archive::read(BufReader::new(file), |it| Ok(sender.blocking_send(it)?))
     });
-    let totals = store(&node.port, batches, expected.keys).await?;
+    let totals = store(&node, batches, expected.keys).await?;
     reading.await?.with_context(|| format!("the file changed after {totals} were restored"))?;
     print(args.json, &totals, || format!("Restored {totals}."))
 }

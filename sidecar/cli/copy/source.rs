@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use pando::node::wall_clock;
-use pando::protocol::{Effect, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Value, WallTime};
+use pando::protocol::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Value, WallTime};
 use redis::{Connection, ConnectionLike, Pipeline, Value as Answer, cmd, from_redis_value};
 
 use super::Entry;
@@ -229,8 +229,8 @@ fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Valu
     let mut db = Db::new(key.database(), wall_clock(), MAX_VALUE_BYTES);
     db.load(key, None);
     let reply = Program { setting, commands: vec![command.collect()], is_exec: false }.run(&mut db);
-    match db.into_effects().next() {
-        Some((_, Effect::Put(value))) => Ok(Some(value)),
+    match db.into_changes().next() {
+        Some((_, Some(value))) => Ok(Some(value)),
         _ => bail!(
             "{}",
             excerpt(&reply.unwrap_or_default(), 128).trim_start_matches("-ERR ").trim_end()

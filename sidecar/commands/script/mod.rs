@@ -7,17 +7,20 @@ mod sandbox;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Table, Value, VmState};
 
 use self::pattern::Probe;
-use super::args::{Error, Need, Result, integer};
-use super::db::Db;
+use super::args::{Error, NeedsCoordinator, Result, integer};
+use super::db::{Db, TIME_IN_A_HURRY};
 use super::program::{MAX_REPLY_BYTES, call};
+use super::stopwatch::Stopwatch;
 use super::table::{Run, Spec, find, lookup, script, session};
 use crate::resp::{Protocol, Reply};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 
 pub const COMMANDS: &[Spec] = &[
     script("eval", true, |db, args| eval(db, args, true)),
@@ -33,7 +36,7 @@ const OUT_OF_MEMORY: Error =
     Error::fixed("ERR the script ran out of memory, so nothing was applied");
 const MEMORY_BYTES: usize = 128 << 20;
 const PATTERN_STEPS: usize = 64 << 20;
-/// In a hurry a script gets this fraction of the memory and the steps, or else moves to its sidecar.
+/// In a hurry a script gets this fraction of the memory and the steps, or else moves to a coordinator.
 const HURRY_DIVISOR: usize = 32;
 
 pub fn sha1(bytes: &[u8]) -> String {
@@ -84,7 +87,7 @@ fn eval(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
         return Err(error);
     }
     let (reply, line) = outcome.map_err(|error| match is_out_of_memory(&error) {
-        true if db.hurry_until.is_some() => Error::Needs(Need::Sidecar),
+        true if db.hurry.is_some() => Error::Needs(NeedsCoordinator),
         true => OUT_OF_MEMORY,
         false => broken(error),
     })?;
@@ -107,17 +110,17 @@ fn run(
     (db, may_write): (&mut Db, bool),
     verdict: &Verdict,
 ) -> mlua::Result<(Reply, Option<usize>)> {
-    let (began, hurry_until, hook_verdict) = (Instant::now(), db.hurry_until, verdict.clone());
-    let divisor = if hurry_until.is_some() { HURRY_DIVISOR } else { 1 };
-    let over_limit = |error| {
-        halt(verdict, if hurry_until.is_some() { Error::Needs(Need::Sidecar) } else { error })
-    };
+    let (stopwatch, hurry, hook_verdict) = (Stopwatch::start(), db.hurry.clone(), verdict.clone());
+    let is_hurried = hurry.is_some();
+    let divisor = if is_hurried { HURRY_DIVISOR } else { 1 };
+    let over_limit =
+        |error| halt(verdict, if is_hurried { Error::Needs(NeedsCoordinator) } else { error });
     lua.set_memory_limit(MEMORY_BYTES / divisor)?;
-    let check_time = move || match began.elapsed() {
-        _ if hurry_until.is_some_and(|time| Instant::now() > time) => {
-            Err(halt(&hook_verdict, Error::Needs(Need::Sidecar)))
+    let check_time = move || match &hurry {
+        Some(hurry) if hurry.has_passed(TIME_IN_A_HURRY) => {
+            Err(halt(&hook_verdict, Error::Needs(NeedsCoordinator)))
         }
-        spent if spent > TIME_LIMIT => Err(halt(
+        None if stopwatch.has_passed(TIME_LIMIT) => Err(halt(
             &hook_verdict,
             Error::fixed("ERR the script ran for over a second, so nothing was applied"),
         )),
@@ -132,6 +135,7 @@ fn run(
         )?;
     }
     let protocol = Cell::new(Protocol::Resp2);
+    let rng = RefCell::new(SmallRng::seed_from_u64(db.rng.random()));
     lua.scope(|scope| {
         let host = lua.create_table()?;
         host.set(
@@ -190,11 +194,19 @@ fn run(
                 },
             )?,
         )?;
+        host.set("random", scope.create_function(|_, ()| Ok(rng.borrow_mut().random::<f64>()))?)?;
+        host.set(
+            "seed",
+            scope.create_function(|_, seed: f64| {
+                rng.replace(SmallRng::seed_from_u64(seed as i64 as u64));
+                Ok(())
+            })?,
+        )?;
         // For a call that nothing can interrupt, and that must not run where others wait.
         host.set(
             "go_slow",
             scope.create_function(|_, ()| {
-                hurry_until.map_or(Ok(()), |_| Err(halt(verdict, Error::Needs(Need::Sidecar))))
+                if is_hurried { Err(halt(verdict, Error::Needs(NeedsCoordinator))) } else { Ok(()) }
             })?,
         )?;
         let (value, line): (Value, Option<usize>) = sandbox::enter(lua, host, script)?;

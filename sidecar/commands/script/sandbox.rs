@@ -53,6 +53,20 @@ for _, name in ipairs{'find', 'match', 'gmatch', 'gsub'} do
 end
 function string.rep(text, count) return text == '' and '' or raw_rep(text, count) end
 
+-- Lua's own generator is the C library's, which all scripts and threads would share.
+function math.random(...)
+  local count, low, high = select('#', ...), ...
+  if count == 0 then return host.random() end
+  if count > 2 then error('wrong number of arguments', 2) end
+  if count == 1 then low, high = 1, low end
+  low, high = tonumber(low), tonumber(high)
+  if not (low and high) then error("bad argument to 'random' (number expected)", 2) end
+  low, high = (math.modf(low)), (math.modf(high))
+  if low > high then error('bad argument #' .. count .. " to 'random' (interval is empty)", 2) end
+  return floor(host.random() * (high - low + 1)) + low
+end
+math.randomseed = host.seed
+
 local raw_unpack = unpack
 function unpack(list, first, last)
   return raw_unpack(list, position(first, 1), position(last, type(list) == 'table' and #list or 0))

@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::admission::Turn;
 use super::reads::Read;
 use super::request::{Request, Room};
 use super::write::{Write, Written};
@@ -20,14 +21,6 @@ const MAX_BATCH_BYTES: usize = 1 << 20;
 /// would wait for two, so it waits this long for them.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(8);
 
-/// Whether a transaction's intent is in the way of ordinary commands.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Obstacle {
-    None,
-    Met,
-    BeingCleared,
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub enum Eviction {
     /// A newer catalog sends the key elsewhere.
@@ -38,13 +31,15 @@ pub enum Eviction {
 pub struct Lane<C> {
     pub(super) key: Key,
     pub(super) waiting: VecDeque<Request<C>>,
-    pub obstacle: Obstacle,
+    pub turn: Turn,
     /// Set while the commands that follow the key are on their way out of the lane.
     pub eviction: Option<Eviction>,
     pub(super) reads: BTreeMap<Uid, Box<Read<C>>>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<Request<C>>>)>,
     write_began: Duration,
+    /// A batch was given up that may yet take effect, unless a later one is recorded first.
+    has_abandoned_batch: bool,
     /// How many commands the next batch waits for, and until when.
     stragglers: Option<(usize, Duration)>,
 }
@@ -53,12 +48,13 @@ impl<C: Client> Lane<C> {
     pub fn new(key: Key) -> Self {
         Self {
             key,
-            obstacle: Obstacle::None,
+            turn: Turn::Unasked,
             eviction: None,
             waiting: VecDeque::new(),
             reads: BTreeMap::new(),
             write: None,
             write_began: Duration::ZERO,
+            has_abandoned_batch: false,
             stragglers: None,
         }
     }
@@ -88,9 +84,10 @@ impl<C: Client> Lane<C> {
     }
 
     /// Ends an eviction, once none of its commands can take effect here any more.
-    pub fn hand_over(&mut self) -> Option<(Eviction, Vec<Request<C>>)> {
+    pub fn hand_over(&mut self, routing: &mut Routing) -> Option<(Eviction, Vec<Request<C>>)> {
         let eviction = self.eviction?;
         if let Some((_, requests)) = self.write.take_if(|(write, _)| !write.may_take_effect()) {
+            routing.admission.leave();
             self.put_back(requests.into_iter().flatten());
         }
         let mut writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
@@ -108,6 +105,9 @@ impl<C: Client> Lane<C> {
 
     pub fn start_work(&mut self, routing: &mut Routing, env: &mut Env) {
         while !self.waiting.is_empty() && self.start_some(routing, env) {}
+        if self.turn == Turn::Called {
+            self.turn = Turn::Unasked;
+        }
     }
 
     /// Returns whether any commands ended at once, so that those behind them may start.
@@ -142,10 +142,8 @@ impl<C: Client> Lane<C> {
             }
             let in_batch =
                 request.command.writes || request.needs_write_path || writers.contains(&session);
-            let is_obstructed =
-                self.obstacle != Obstacle::None && request.command.waits_for_intents();
             let is_evicted = self.eviction.is_some() && request.follows_its_key();
-            let is_free = !is_obstructed && !is_evicted && !blocked.contains(&session);
+            let is_free = !is_evicted && !blocked.contains(&session);
             let may_recall = is_free && !in_batch && !readers.contains(&session);
             let is_free = is_free && !recalling.contains(&session);
             if let Some(warrant) =
@@ -157,18 +155,20 @@ impl<C: Client> Lane<C> {
                 readers.insert(session);
                 request.client.waits_for(Wait::NearRead);
                 reads.push(request);
-            } else if is_free && in_batch && may_write && !readers.contains(&session) {
+            } else if is_free
+                && in_batch
+                && may_write
+                && !readers.contains(&session)
+                && routing.admission.admits(&self.key, &mut self.turn)
+            {
                 writers.insert(session);
                 request.client.waits_for(Wait::Write);
                 batch_bytes += request.command.size();
                 batch.push(request);
                 may_write = batch.len() < MAX_BATCH_COMMANDS && batch_bytes < MAX_BATCH_BYTES;
             } else {
-                request.client.waits_for(match is_obstructed {
-                    true => Wait::Lock,
-                    false if !may_read || in_batch && !has_write_quorum => Wait::Quorum,
-                    false => Wait::Turn,
-                });
+                let lacks_quorum = !may_read || in_batch && !has_write_quorum;
+                request.client.waits_for(if lacks_quorum { Wait::Quorum } else { Wait::Turn });
                 blocked.insert(session);
                 self.waiting.push_back(request);
             }
@@ -180,7 +180,9 @@ impl<C: Client> Lane<C> {
         let mut has_ended = !recalled.is_empty() && self.recall(recalled, &routing.memory, env);
         if !batch.is_empty() {
             let commands = batch.iter().map(|request| request.command.clone()).collect();
-            let write = Write::start(self.key.clone(), commands, routing, env);
+            let must_record = self.has_abandoned_batch;
+            let write = Write::start(self.key.clone(), commands, must_record, routing, env);
+            routing.admission.enter();
             if !write.is_on_fast_path() {
                 batch.iter_mut().for_each(|request| request.client.waits_for(Wait::Retry));
             }
@@ -202,6 +204,7 @@ impl<C: Client> Lane<C> {
     ) -> bool {
         if let KeyMessage::Report { tag, .. }
         | KeyMessage::Granted { tag, .. }
+        | KeyMessage::OrderedReport { tag, .. }
         | KeyMessage::Split { tag, .. }
         | KeyMessage::Refused { tag, .. } = message
             && let Some(read) = self.reads.get_mut(&tag)
@@ -227,8 +230,18 @@ impl<C: Client> Lane<C> {
         if was_on_fast_path && !write.is_on_fast_path() {
             requests.iter_mut().flatten().for_each(|it| it.client.waits_for(Wait::Retry));
         }
+        let now = env.now.monotonic;
+        let is_late = now > self.write_began + write.usual_patience(env) * 2 / 3;
+        if is_late && was_on_fast_path {
+            routing.admission.note_late(self.write_began, now);
+        }
         let Some(written) = written else { return false };
-        let (now, expected) = (env.now.monotonic, requests.len() + self.waiting.len());
+        if !is_late {
+            routing.admission.note_timely();
+        }
+        routing.admission.leave();
+        routing.admission.progressed_at = now;
+        let expected = requests.len() + self.waiting.len();
         if expected > 1 && now > self.write_began + 10 * STRAGGLER_WAIT {
             self.stragglers = Some((expected, now + STRAGGLER_WAIT));
         }
@@ -239,9 +252,13 @@ impl<C: Client> Lane<C> {
         true
     }
 
-    pub(super) fn meet_obstacle(&mut self) {
-        if self.obstacle == Obstacle::None {
-            self.obstacle = Obstacle::Met;
+    /// Sends all waiting commands to the coordinator at once, so that none overtakes another.
+    pub(super) fn meet_intent(&mut self) {
+        for request in std::mem::take(&mut self.waiting) {
+            match request.command.is_stopped_by_intents() {
+                true => request.client.finish(Err(Failure::NeedsCoordinator)),
+                false => self.waiting.push_back(request),
+            }
         }
     }
 
@@ -251,21 +268,23 @@ impl<C: Client> Lane<C> {
         match written {
             Written::Replies(replies) => {
                 // Only an intent stops a batch before its first command.
-                if replies.is_empty() {
-                    self.meet_obstacle();
-                }
+                let has_met_intent = replies.is_empty();
                 let mut turned_away = Vec::new();
                 for (reply, request) in replies.into_iter().zip(requests.by_ref()) {
                     if reply == MOVED {
                         self.eviction = Some(Eviction::Sealed);
                         turned_away.extend(request);
                     } else if let Some(request) = request {
-                        request.client.finish(Ok(reply));
+                        request.answer(reply);
                     }
                 }
                 self.put_back(turned_away.into_iter().chain(requests.flatten()));
+                if has_met_intent {
+                    self.meet_intent();
+                }
             }
             Written::Forgotten => {
+                self.has_abandoned_batch = true;
                 requests.flatten().for_each(|request| fail_exposed(request, Failure::Forgotten));
             }
         }
@@ -276,23 +295,26 @@ impl<C: Client> Lane<C> {
         self.advance_reads(routing, env);
         self.drive_write(routing, env, Write::advance);
         self.stragglers.take_if(|(_, until)| *until <= env.now.monotonic);
-        self.expire(env);
-        !self.waiting.is_empty() || self.eviction.is_some() || self.is_idle()
+        self.expire(routing, env);
+        !self.waiting.is_empty() && self.turn != Turn::Waiting
+            || self.eviction.is_some()
+            || self.is_idle()
     }
 
-    fn expire(&mut self, env: &Env) {
+    fn expire(&mut self, routing: &mut Routing, env: &Env) {
         let layout = env.layout(&self.key);
         let has_quorum = env.reachable(&layout) >= layout.working_set();
         let failure = if has_quorum { Failure::TooSlow } else { Failure::NoQuorum };
         let read_bytes = self.reads.values().map(|read| read.reader.moving_bytes());
         let bytes =
             read_bytes.chain(self.write.iter().map(|(write, _)| write.moving_bytes())).max();
-        // Aborting the transaction of a dead sidecar takes most of a deadline by itself.
-        let clearing =
-            if self.obstacle == Obstacle::None { Duration::ZERO } else { 2 * env.tuning.deadline };
-        let grace = has_quorum.then(|| {
-            transfer_time(bytes.unwrap_or_default()) + clearing + 2 * env.lease(&self.key)
-        });
+        if self.turn == Turn::Waiting {
+            // The wait for admission does not count while other writes get through.
+            let deadline = routing.admission.progressed_at + env.tuning.deadline;
+            self.waiting.iter_mut().for_each(|it| it.deadline = it.deadline.max(deadline));
+        }
+        let grace =
+            has_quorum.then(|| transfer_time(bytes.unwrap_or_default()) + 2 * env.lease(&self.key));
 
         if let Some((write, requests)) = &mut self.write {
             let mut any_overdue = false;
@@ -307,7 +329,9 @@ impl<C: Client> Lane<C> {
             // A batch that nobody else has seen can be taken apart without a trace.
             if any_overdue && (!write.may_take_effect() || requests.iter().all(Option::is_none)) {
                 let requests = std::mem::take(requests);
+                self.has_abandoned_batch |= write.may_take_effect();
                 self.write = None;
+                routing.admission.leave();
                 self.put_back(requests.into_iter().flatten());
             }
         }
@@ -316,7 +340,8 @@ impl<C: Client> Lane<C> {
             overdue.for_each(|request| request.client.finish(Err(failure)));
         }
         self.reads.retain(|_, read| read.is_renewal || !read.requests.is_empty());
-        for mut request in std::mem::take(&mut self.waiting) {
+        for _ in 0..self.waiting.len() {
+            let Some(mut request) = self.waiting.pop_front() else { break };
             if request.age(grace, env.now.monotonic) {
                 request.client.finish(Err(failure));
             } else {

@@ -1,5 +1,6 @@
 //! A group's front-end: turns commands into reads and writes, in order for each client and key.
 
+mod admission;
 mod lane;
 mod memory;
 mod reads;
@@ -12,11 +13,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use super::{Env, Key, KeyMessage, Message, Peer};
+use super::{Env, Key, KeyMessage, Message, Peer, Sighting};
 use crate::plan::{Region, SiteId};
+use admission::Turn;
 pub(super) use lane::Eviction;
-use lane::{Lane, Obstacle};
+use lane::Lane;
 pub(super) use request::Request;
 use routing::Routing;
 
@@ -42,16 +45,17 @@ pub trait Client {
     /// Hears what the command waits for from now on, perhaps repeatedly.
     fn waits_for(&mut self, _: Wait) {}
 
+    /// Hears, just before a read is answered, when the value was current.
+    fn saw(&mut self, _: &Sighting) {}
+
     fn finish(self, result: Result<Bytes, Failure>);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    /// Earlier commands on its key.
+    /// Earlier commands on its key, or a place among the writes in flight.
     Turn,
     Quorum,
-    /// A transaction that holds the key.
-    Lock,
     NearRead,
     WideRead,
     Write,
@@ -61,7 +65,7 @@ pub enum Wait {
     Move,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum Failure {
     #[error("TRYAGAIN too few sites are reachable; the command was not applied")]
     NoQuorum,
@@ -76,18 +80,28 @@ pub enum Failure {
     Forgotten,
     #[error("ERR a transaction may read at most 128 MiB; it was not applied")]
     TooLarge,
+    #[error("ERR a command or transaction may touch at most 10000 keys")]
+    TooManyKeys,
+    #[error("ERR a transaction may publish on at most 64 channels")]
+    TooManyChannels,
+    /// An intent is on the key, or the command needs more than that key. No client sees this.
+    #[error("TRYAGAIN the command needs a transaction; it was not applied")]
+    NeedsCoordinator,
 }
 
 impl Failure {
     pub fn may_be_applied(self) -> bool {
         matches!(self, Self::Unconfirmed | Self::Forgotten)
     }
+
+    /// Whether one program is at fault, and says nothing of those after it.
+    pub fn is_over_a_limit(self) -> bool {
+        matches!(self, Self::TooLarge | Self::TooManyKeys | Self::TooManyChannels)
+    }
 }
 
 pub struct FrontEnd<C> {
     pub env: Env,
-    /// Keys on which commands wait for an intent, until [`Self::cleared`] is called.
-    pub(super) obstacles: Vec<Key>,
     /// Commands that were not applied here and never will be, in their order.
     pub(super) evicted: Vec<(Key, Eviction, Vec<Request<C>>)>,
     routing: Routing,
@@ -98,10 +112,10 @@ pub struct FrontEnd<C> {
 }
 
 impl<C: Client> FrontEnd<C> {
-    pub fn new(env: Env, region: Region) -> Self {
+    /// `region` is `None` for a leader, which is a site itself and needs no delegate.
+    pub fn new(env: Env, region: Option<Region>) -> Self {
         Self {
             env,
-            obstacles: Vec::new(),
             evicted: Vec::new(),
             routing: Routing::new(region),
             lanes: BTreeMap::new(),
@@ -150,13 +164,6 @@ impl<C: Client> FrontEnd<C> {
         }
     }
 
-    pub fn cleared(&mut self, key: Key) {
-        if let Some(lane) = self.lanes.get_mut(&key) {
-            lane.obstacle = Obstacle::None;
-            self.stirred.insert(key);
-        }
-    }
-
     /// Starts to evict the commands on each key that `belongs` denies, and returns those keys.
     pub(super) fn evict(&mut self, belongs: impl Fn(&Key) -> bool) -> Vec<Key> {
         let lanes =
@@ -188,19 +195,21 @@ impl<C: Client> FrontEnd<C> {
     /// Starts all that can start. Commands submitted since the last call share their rounds.
     pub fn flush(&mut self) {
         self.ring_alarms();
-        while let Some(key) = self.stirred.pop_first() {
+        while let Some(key) = self.stirred.pop_first().or_else(|| self.admit_next()) {
             let Some(lane) = self.lanes.get_mut(&key) else { continue };
-            if lane.obstacle == Obstacle::Met {
-                lane.obstacle = Obstacle::BeingCleared;
-                self.obstacles.push(key.clone());
-            }
-            self.evicted
-                .extend(lane.hand_over().map(|(why, requests)| (key.clone(), why, requests)));
+            let evicted = lane.hand_over(&mut self.routing);
+            self.evicted.extend(evicted.map(|(why, requests)| (key.clone(), why, requests)));
             lane.start_work(&mut self.routing, &mut self.env);
             if lane.is_idle() {
                 self.lanes.remove(&key);
             }
         }
+    }
+
+    fn admit_next(&mut self) -> Option<Key> {
+        let key = self.routing.admission.call_next()?;
+        self.lanes.get_mut(&key).into_iter().for_each(|lane| lane.turn = Turn::Called);
+        Some(key)
     }
 
     pub(super) fn has_commands(&self) -> bool {

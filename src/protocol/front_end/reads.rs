@@ -10,8 +10,10 @@ use super::memory::{Memo, Memory, Warrant};
 use super::request::Request;
 use super::{Client, Routing, Wait};
 use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::transaction::steps::History;
 use crate::protocol::{
-    Env, Found, Note, Reader, Reading, Slot, Uid, Value, WORK_AT_A_STRETCH, WallTime, Wants,
+    Env, Found, Note, Reader, Reading, Sighting, Slot, Uid, Value, WORK_AT_A_STRETCH, WallTime,
+    Wants,
 };
 
 pub struct Read<C> {
@@ -58,7 +60,7 @@ impl<C: Client> Lane<C> {
             is_renewal || requests.iter().any(|it| !it.max_staleness(&self.key, env).is_zero());
         let reader = Reader::start(
             self.key.clone(),
-            Wants { body_limit, held: memory.body(&self.key), lease },
+            Wants { body_limit, held: memory.body(&self.key), lease, order: true },
             env,
         );
         self.reads.insert(
@@ -84,7 +86,8 @@ impl<C: Client> Lane<C> {
         let Some(memo) = memory.get(&self.key) else { return false };
         let (requests, warrants): (Vec<_>, Vec<_>) = warranted.into_iter().unzip();
         let waiting = self.waiting.len();
-        self.answer_reads(requests, memo.slot.as_ref(), memo.body.as_ref(), env);
+        let sighting = Sighting::between(env.now.monotonic, env.now.monotonic);
+        self.answer_reads(requests, (memo.slot.as_ref(), memo.body.as_ref()), &sighting, env);
         let answered = warrants.len() - (self.waiting.len() - waiting);
         warrants[..answered].iter().for_each(|warrant| env.note(warrant.note));
         let layout = env.layout(&self.key);
@@ -128,7 +131,8 @@ impl<C: Client> Lane<C> {
                 return true;
             }
         };
-        self.answer_reads(read.requests, slot.as_ref(), body.as_ref(), env);
+        let sighting = read.reader.sighting(slot.as_ref(), env);
+        self.answer_reads(read.requests, (slot.as_ref(), body.as_ref()), &sighting, env);
         let lease =
             slot.as_ref().and_then(|slot| read.reader.lease_on(slot, env)).unwrap_or_default();
         let seen_at = (!read.is_outdated).then_some(read.reader.began());
@@ -140,14 +144,23 @@ impl<C: Client> Lane<C> {
     fn answer_reads(
         &mut self,
         requests: Vec<Request<C>>,
-        slot: Option<&Slot>,
-        body: Option<&Bytes>,
+        (slot, body): (Option<&Slot>, Option<&Bytes>),
+        sighting: &Sighting,
         env: &Env,
     ) {
         let value = slot.and_then(|slot| Value::of(&slot.header, body));
         let revision = slot.map(|slot| slot.header.revision).unwrap_or_default();
         let has_history = slot.is_some_and(|slot| slot.header.latest_stamp() > WallTime(0));
         let is_sealed = value.as_ref().is_some_and(Value::is_seal);
+        let is_intent = value.as_ref().is_some_and(Value::is_intent);
+        let history = History {
+            epoch: env.group.epoch,
+            length: slot.and_then(|it| it.header.value.as_ref()).map_or(0, |it| it.length as usize),
+            // Only steps that write look for fences.
+            receipts: &[],
+            watermark: WallTime(0),
+        };
+        let mut has_met_intent = false;
         let mut spent = Duration::ZERO;
         let length = slot.map_or(0, |slot| slot.header.coded_len());
         let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
@@ -158,7 +171,12 @@ impl<C: Client> Lane<C> {
                 deferred.push(request);
                 continue;
             }
-            let wants_body = request.command.needs_data && value.is_some();
+            if is_intent && request.command.is_stopped_by_intents() {
+                has_met_intent = true;
+                deferred.push(request);
+                continue;
+            }
+            let wants_body = request.needs_body(length) && value.is_some();
             let can_run = spent < WORK_AT_A_STRETCH
                 && !deferred_sessions.contains(&session)
                 && (!wants_body || request.find_room(length) && body.is_some());
@@ -169,20 +187,21 @@ impl<C: Client> Lane<C> {
                 has_history,
                 now: env.now.wall,
             };
-            match can_run.then(|| request.command.apply(found, &*env.machine)) {
-                Some(Some(applied)) => {
+            match can_run.then(|| request.command.apply(found, history, &*env.machine)).flatten() {
+                Some((applied, _)) => {
                     spent += applied.spent;
-                    request.client.finish(Ok(applied.reply));
+                    request.client.saw(sighting);
+                    request.answer(applied.reply);
                 }
-                not_run => {
-                    if not_run.is_some() {
-                        self.meet_obstacle();
-                    }
+                None => {
                     deferred_sessions.insert(session);
                     deferred.push(request);
                 }
             }
         }
         self.put_back(deferred.into_iter());
+        if has_met_intent {
+            self.meet_intent();
+        }
     }
 }

@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use super::Client;
-use crate::protocol::{Command, Env, Key, SMALL_BODY_BYTES};
+use bytes::Bytes;
+
+use super::{Client, Failure};
+use crate::protocol::transaction::steps::SeriesStep;
+use crate::protocol::{Applied, Command, Env, Key, SMALL_BODY_BYTES};
 
 pub struct Request<C> {
     pub command: Command,
@@ -30,7 +33,7 @@ impl<C: Client> Request<C> {
             room: if client.is_next() { Room::Granted } else { Room::Unasked },
             deadline,
             grace: Duration::ZERO,
-            needs_write_path: false,
+            needs_write_path: command.prepares_write(),
             command,
             client,
         }
@@ -47,10 +50,24 @@ impl<C: Client> Request<C> {
 
     pub fn body_limit(&self) -> usize {
         match self.room {
+            _ if let Some(SeriesStep::Look { data_limit, .. }) = self.command.series_step() => {
+                *data_limit as usize
+            }
             _ if !self.command.needs_data => 0,
             Room::Granted => usize::MAX,
             _ => SMALL_BODY_BYTES,
         }
+    }
+
+    /// Whether it cannot run without a body of this length.
+    pub fn needs_body(&self, bytes: usize) -> bool {
+        self.command.needs_data
+            && (self.command.series_step().is_none() || bytes <= self.body_limit())
+    }
+
+    pub fn answer(self, reply: Bytes) {
+        let is_unrun = reply == Applied::NEEDS_COORDINATOR;
+        self.client.finish(if is_unrun { Err(Failure::NeedsCoordinator) } else { Ok(reply) });
     }
 
     pub fn find_room(&mut self, bytes: usize) -> bool {

@@ -5,19 +5,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::admission::Admission;
 use super::memory::Memory;
 use crate::plan::Region;
-use crate::protocol::{
-    Body, Env, Key, Receipt, Replies, SMALL_BODY_BYTES, Slot, ValueId, WallTime,
-};
+use crate::protocol::{Body, Env, Key, Replies, Round, SMALL_BODY_BYTES, Slot, ValueId, WallTime};
 
 const MAX_CONTENDED: usize = 16_384;
+const MAX_PREPARED: usize = 2048;
+/// A leader rewrites the keys that it holds in round after round, so larger bodies are worth keeping.
+const LEADER_BODY_BYTES: usize = 1 << 20;
 const MAX_KEPT_BYTES: usize = 8 << 20;
 /// Roughly what a kept promise takes apart from its key, body and replies.
 const KEPT_OVERHEAD_BYTES: usize = 768;
 
 pub struct Routing {
-    pub region: Region,
+    /// `None` for a leader.
+    pub region: Option<Region>,
+    pub admission: Admission,
     pub memory: Memory,
     /// Keys whose writes go straight to the leader, and until when.
     contended: BTreeMap<Key, Duration>,
@@ -25,22 +29,32 @@ pub struct Routing {
     /// What has gone into `kept`, oldest first, with its size and when it is of no more use.
     kept_order: VecDeque<(Key, ValueId, usize, WallTime)>,
     kept_bytes: usize,
+    /// Ballots whose Phase 1 has served a read, and until when they wait for the write.
+    prepared: BTreeMap<Key, (Box<Round>, Duration)>,
 }
 
 /// A version chosen under a ballot of this front-end's, whose promises cover the next version too.
-pub struct Kept {
-    pub chosen: Slot,
-    pub body: Option<Bytes>,
+struct Kept {
+    chosen: Slot,
+    body: Option<Bytes>,
 }
 
 impl Routing {
-    pub fn new(region: Region) -> Self {
-        let (memory, contended, kept, kept_order, kept_bytes) = Default::default();
-        Self { region, memory, contended, kept, kept_order, kept_bytes }
+    pub fn new(region: Option<Region>) -> Self {
+        Self {
+            region,
+            admission: Admission::default(),
+            memory: Memory::default(),
+            contended: BTreeMap::new(),
+            kept: BTreeMap::new(),
+            kept_order: VecDeque::new(),
+            kept_bytes: 0,
+            prepared: BTreeMap::new(),
+        }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.contended.is_empty() && self.kept_order.is_empty()
+        self.contended.is_empty() && self.kept_order.is_empty() && self.prepared.is_empty()
     }
 
     pub fn is_contended(&self, key: &Key) -> bool {
@@ -59,13 +73,18 @@ impl Routing {
             *bytes = Bytes::copy_from_slice(bytes);
         }
         // Where others write too, the promise is likely lost by the next write, which would then
-        // have wasted a round.
-        let [Receipt { replies: Replies::Inline(replies), .. }] = &chosen.header.recent[..] else {
+        // have wasted a round. A leader's intent sends those others to it.
+        let is_leader = self.region.is_none();
+        if chosen.header.recent.len() != 1 && !is_leader {
             return;
-        };
+        }
+        let replies = chosen.header.recent.iter().flat_map(|receipt| match &receipt.replies {
+            Replies::Inline(replies) => &replies[..],
+            _ => &[],
+        });
+        let body_limit = if is_leader { LEADER_BODY_BYTES } else { SMALL_BODY_BYTES };
         let key = key.detached();
-        let body =
-            body.filter(|it| it.len() <= SMALL_BODY_BYTES).map(|it| Bytes::copy_from_slice(it));
+        let body = body.filter(|it| it.len() <= body_limit).map(|it| Bytes::copy_from_slice(it));
         let parts = [key.name()].into_iter().chain(&body).chain(replies);
         let bytes = KEPT_OVERHEAD_BYTES + parts.map(Bytes::len).sum::<usize>();
         // Sites forget promises after the retention, and refuse the ballot from then on.
@@ -76,7 +95,24 @@ impl Routing {
         self.forget_old_promises(env);
     }
 
-    pub fn take_kept(&mut self, key: &Key, env: &Env) -> Option<Kept> {
+    /// `round` has finished Phase 1, and proposed nothing.
+    pub fn keep_prepared(&mut self, key: &Key, round: Box<Round>, env: &Env) {
+        if self.prepared.len() < MAX_PREPARED && round.moving_bytes() <= SMALL_BODY_BYTES {
+            self.prepared.insert(key.clone(), (round, env.now.monotonic + env.patience(0)));
+        }
+    }
+
+    /// A ballot of this front-end's under which the key's next version needs no Phase 1.
+    pub fn take_promised(&mut self, key: &Key, env: &Env) -> Option<Box<Round>> {
+        let kept = self.take_kept(key, env);
+        if let Some((mut round, _)) = self.prepared.remove(key) {
+            round.wake(env);
+            return Some(round);
+        }
+        kept.map(|Kept { chosen, body }| Box::new(Round::resume(key.clone(), chosen, body, env)))
+    }
+
+    fn take_kept(&mut self, key: &Key, env: &Env) -> Option<Kept> {
         let is_fresh =
             |it: &Kept| env.now.wall < it.chosen.ballot.time.plus(env.tuning.retention / 2);
         self.kept.remove(key).map(|kept| *kept).filter(is_fresh)
@@ -84,6 +120,7 @@ impl Routing {
 
     pub fn tick(&mut self, env: &Env) {
         self.contended.retain(|_, until| *until > env.now.monotonic);
+        self.prepared.retain(|_, (_, until)| *until > env.now.monotonic);
         self.forget_old_promises(env);
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::routing::{Kept, Routing};
+use super::routing::Routing;
 use crate::plan::SiteId;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::{
@@ -43,8 +43,16 @@ pub enum Written {
 }
 
 impl Write {
-    pub fn start(key: Key, commands: Vec<Command>, routing: &mut Routing, env: &mut Env) -> Self {
-        let batch = Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands };
+    /// With `must_record` it gets a receipt even if it changes nothing, as a retry does.
+    pub fn start(
+        key: Key,
+        commands: Vec<Command>,
+        must_record: bool,
+        routing: &mut Routing,
+        env: &mut Env,
+    ) -> Self {
+        let attempt = must_record.into();
+        let batch = Batch { id: env.new_id(), stamp: env.now.wall, attempt, commands };
         let mut write = Self {
             key,
             moving_bytes: batch.size(),
@@ -55,12 +63,11 @@ impl Write {
             exposed: false,
             votes: BTreeMap::new(),
         };
-        match routing.take_kept(&write.key, env).filter(|_| write.batch.writes()) {
-            Some(Kept { chosen, body }) if !routing.is_contended(&write.key) => {
-                let round = Round::resume(write.key.clone(), chosen, body, env);
+        match routing.take_promised(&write.key, env).filter(|_| write.batch.writes()) {
+            Some(round) if !routing.is_contended(&write.key) => {
                 let precedes_phase1 = removed(Rule::DeclineOnAFreshQuorum);
                 let job = Job { precedes_phase1, ..Job::with_ballot(write.batch.clone()) };
-                write.route = Route::Resumed(Box::new(round), vec![job]);
+                write.route = Route::Resumed(round, vec![job]);
             }
             _ => write.begin_phase1(routing, env),
         }
@@ -68,7 +75,8 @@ impl Write {
     }
 
     fn begin_phase1(&mut self, routing: &Routing, env: &mut Env) {
-        match env.delegate(&self.key, &routing.region).filter(|site| env.reaches(*site)) {
+        let delegate = routing.region.as_ref().and_then(|region| env.delegate(&self.key, region));
+        match delegate.filter(|site| env.reaches(*site)) {
             _ if routing.is_contended(&self.key) => self.forward(env),
             Some(delegate) => self.delegate(delegate, env),
             None => self.propose(env),
@@ -118,8 +126,13 @@ impl Write {
         env.send(Peer::Site(leader), &self.key, forward);
     }
 
+    /// How long an attempt without a leader is given.
+    pub fn usual_patience(&self, env: &Env) -> Duration {
+        env.patience(self.moving_bytes) + env.lease(&self.key)
+    }
+
     fn patience(&self, env: &Env) -> Duration {
-        let one_round = env.patience(self.moving_bytes) + env.lease(&self.key);
+        let one_round = self.usual_patience(env);
         match self.route {
             Route::Resting => env.tuning.slack / 4,
             // It may have to finish one version, run Phase 1 and write another back first.
@@ -263,6 +276,8 @@ impl Write {
                         if let Some((chosen, body)) = round.chosen() {
                             let body = body.filter(|_| self.batch.needs_data());
                             routing.keep(&self.key, chosen.clone(), body, env);
+                        } else if self.batch.commands.iter().any(Command::prepares_write) {
+                            routing.keep_prepared(&self.key, round.clone(), env);
                         }
                         answers.pop().map(|(_, outcome)| outcome)
                     }

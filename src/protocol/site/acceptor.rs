@@ -29,7 +29,15 @@ struct Wish {
     tag: Uid,
     body_limit: u32,
     held: Option<ValueId>,
-    wants_lease: bool,
+    extra: Extra,
+}
+
+/// What a reader wants to come with the report.
+#[derive(PartialEq)]
+enum Extra {
+    Nothing,
+    Lease,
+    Order,
 }
 
 fn is_closed(key: &Key, env: &Env) -> bool {
@@ -83,11 +91,18 @@ impl<S: Store> Acceptor<S> {
     /// Handles a message that is meant for an acceptor, and ignores any other.
     pub fn receive(&mut self, from: Peer, key: &Key, message: KeyMessage, env: &mut Env) -> Stored {
         match message {
-            KeyMessage::Read { tag, body_limit } => {
-                self.read(from, key, Wish { tag, body_limit, held: None, wants_lease: false }, env)
-            }
+            KeyMessage::Read { tag, body_limit } => self.read(
+                from,
+                key,
+                Wish { tag, body_limit, held: None, extra: Extra::Nothing },
+                env,
+            ),
             KeyMessage::Reread { tag, body_limit, held, wants_lease } => {
-                self.read(from, key, Wish { tag, body_limit, held, wants_lease }, env)
+                let extra = if wants_lease { Extra::Lease } else { Extra::Nothing };
+                self.read(from, key, Wish { tag, body_limit, held, extra }, env)
+            }
+            KeyMessage::OrderedRead { tag, body_limit, held } => {
+                self.read(from, key, Wish { tag, body_limit, held, extra: Extra::Order }, env)
             }
             KeyMessage::Release { tag } if let Peer::FrontEnd(holder) = from => {
                 let votes = self.leases.release(key, holder, tag, env);
@@ -128,7 +143,7 @@ impl<S: Store> Acceptor<S> {
     }
 
     fn read(&mut self, from: Peer, key: &Key, wish: Wish, env: &mut Env) -> Stored {
-        let Wish { tag, body_limit, held, wants_lease } = wish;
+        let Wish { tag, body_limit, held, extra } = wish;
         let report = self.report(key)?;
         if report.record.is_empty() && is_closed(key, env) {
             // It may have been created in its new group, without a seal in this one.
@@ -144,7 +159,7 @@ impl<S: Store> Acceptor<S> {
             .filter(|it| it.coded_len() <= body_limit as usize && Some(it.id) != held);
         let splits = self.split_messages(key, tag, wanted, env)?;
         let lease = match from {
-            Peer::FrontEnd(holder) if wants_lease && report.record.open.is_none() => {
+            Peer::FrontEnd(holder) if extra == Extra::Lease && report.record.open.is_none() => {
                 self.leases.grant(key, holder, tag, env)
             }
             _ => None,
@@ -155,6 +170,10 @@ impl<S: Store> Acceptor<S> {
             match lease {
                 Some(lease) => {
                     KeyMessage::Granted { tag, report, lease_ms: lease.as_millis() as u32 }
+                }
+                None if extra == Extra::Order => {
+                    let unchanged = self.ledger.unchanged(key, env);
+                    KeyMessage::OrderedReport { tag, report, unchanged }
                 }
                 None => KeyMessage::Report { tag, report },
             },

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::digests::bucket_of;
 use super::{Change, Inventory, Meta, Store};
+use crate::protocol::sighting::Unchanged;
 use crate::protocol::{Env, Key, Message, Output, Peer, Record, Split, ValueId, WallTime};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -16,6 +18,8 @@ pub struct Ledger<S> {
     meta_written: u64,
     durable_ceiling: WallTime,
     unsynced_keys: BTreeMap<Key, u64>,
+    /// The number of the latest change to any key in each bucket of hashes.
+    changed_at: BTreeMap<u16, u64>,
     held: VecDeque<(u64, Peer, Message)>,
 }
 
@@ -33,6 +37,7 @@ impl<S: Store> Ledger<S> {
             synced: 0,
             meta_written: 0,
             unsynced_keys: BTreeMap::new(),
+            changed_at: BTreeMap::new(),
             held: VecDeque::new(),
         }
     }
@@ -47,6 +52,12 @@ impl<S: Store> Ledger<S> {
 
     pub fn is_synced(&self, key: &Key) -> bool {
         !self.unsynced_keys.contains_key(key)
+    }
+
+    /// A span of changes, up to the latest, none of which touched the key's record.
+    pub fn unchanged(&self, key: &Key, env: &Env) -> Unchanged {
+        let since = self.changed_at.get(&bucket_of(key.hash())).copied().unwrap_or(0);
+        Unchanged { site: env.incarnation(), since, until: self.written }
     }
 
     pub fn update_meta(&mut self, update: impl FnOnce(&mut Meta)) {
@@ -73,6 +84,7 @@ impl<S: Store> Ledger<S> {
         self.store.write(Change::Record { key: key.clone(), old, new, split });
         self.written += 1;
         self.unsynced_keys.insert(key.clone(), self.written);
+        self.changed_at.insert(bucket_of(key.hash()), self.written);
     }
 
     /// Sends the message once all that has been written so far is durable.

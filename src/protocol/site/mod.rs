@@ -365,7 +365,9 @@ fn reply_tag(message: &KeyMessage) -> Option<Uid> {
 
 fn refuse(from: Peer, key: &Key, request: KeyMessage, env: &mut Env) {
     let (to, tag) = match request {
-        KeyMessage::Read { tag, .. } | KeyMessage::Reread { tag, .. } => (from, tag),
+        KeyMessage::Read { tag, .. }
+        | KeyMessage::Reread { tag, .. }
+        | KeyMessage::OrderedRead { tag, .. } => (from, tag),
         KeyMessage::Prepare { ballot, delegate, .. } => {
             (delegate.map_or(from, Peer::Site), ballot.id)
         }

@@ -1,14 +1,17 @@
-//! A transaction's steps on one key. `crate::transaction` puts them together.
+//! Commands that the protocol itself gives meaning to.
 //!
-//! An intent is a value of a reserved kind that holds the key's old value and its proposed new one.
-//! Only these steps see it: other commands wait until it is resolved.
+//! Most are the steps of [`super::transaction::locking`]. Its lock is a value of a reserved kind
+//! that holds the key's old value and its proposed new one. Ordinary commands do not run on a key
+//! that holds a value of that kind.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Applied, Command, Effect, Found, GroupId, Move, Revision, Value, WallTime};
+use super::transaction::intent::RECORD_DATABASE;
+use super::transaction::steps::SeriesStep;
+use super::{Applied, Command, Effect, Found, GroupId, Key, Move, Revision, Value, WallTime};
 
 pub const INTENT_KIND: u8 = 255;
 const DECISION_KIND: u8 = 254;
@@ -23,6 +26,18 @@ pub struct Attempt {
     pub began: WallTime,
     pub transaction: u64,
     pub number: u32,
+}
+
+impl Attempt {
+    /// Holds every intent of a series, in the eyes of a node that knows only locks. Sites keep such
+    /// nodes from its record, so they can never decide it.
+    pub const SERIES: Self = Self { began: WallTime(0), transaction: 0, number: u32::MAX };
+
+    pub fn record_key(self) -> Key {
+        // No keyspace's prefix starts with a byte that UTF-8 lacks.
+        let name = [&[0xff][..], &self.transaction.to_be_bytes(), &self.number.to_be_bytes()];
+        Key::new(RECORD_DATABASE, name.concat().into())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -47,13 +62,14 @@ pub enum Step {
     },
     ReadDecision,
     ForgetDecision,
-    /// Replaces the value whole, if the key is at `expected`. It waits for an intent as commands do.
+    /// Replaces the value whole, if the key is at `expected`. An intent stops it as it does commands.
     Put {
         expected: Option<Revision>,
         value: Option<Value>,
     },
     /// Goes to that group, wherever the key is at home.
     Move(GroupId, Move),
+    Series(SeriesStep),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,12 +82,19 @@ pub enum StepReply {
     Decision(Option<bool>),
 }
 
-#[derive(Serialize, Deserialize)]
-struct Intent {
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(super) struct Lock {
     attempt: Attempt,
     old: Option<Value>,
     old_revision: Revision,
     effect: Effect,
+}
+
+impl Lock {
+    pub(super) fn for_series() -> Self {
+        let old_revision = Revision::default();
+        Self { attempt: Attempt::SERIES, old: None, old_revision, effect: Effect::Keep }
+    }
 }
 
 pub(super) fn encode(value: &impl Serialize) -> Bytes {
@@ -80,20 +103,15 @@ pub(super) fn encode(value: &impl Serialize) -> Bytes {
 
 impl From<Step> for Command {
     fn from(step: Step) -> Self {
-        Self {
-            writes: !matches!(
-                step,
-                Step::Peek { .. } | Step::ReadDecision | Step::Move(_, Move::Probe | Move::Unpack)
-            ),
-            needs_data: !matches!(
-                step,
-                Step::Peek { with_data: false }
-                    | Step::Put { .. }
-                    | Step::Move(_, Move::Probe | Move::Seed(..))
-            ),
-            args: Vec::new(),
-            step: Some(Box::new(step)),
-        }
+        let (writes, needs_data) = match &step {
+            Step::Series(step) => (step.writes(), step.needs_data()),
+            Step::Peek { with_data } => (false, *with_data),
+            Step::Move(_, Move::Probe) => (false, false),
+            Step::ReadDecision | Step::Move(_, Move::Unpack) => (false, true),
+            Step::Put { .. } | Step::Move(_, Move::Seed(..)) => (true, false),
+            _ => (true, true),
+        };
+        Self { writes, needs_data, args: Vec::new(), step: Some(Box::new(step)) }
     }
 }
 
@@ -103,6 +121,7 @@ impl Step {
             Self::Lock { effect: Effect::Put(value), .. }
             | Self::Put { value: Some(value), .. }
             | Self::Move(_, Move::Seed(Some(value), _)) => value.data.len(),
+            Self::Series(step) => step.size(),
             _ => 0,
         }
     }
@@ -110,10 +129,9 @@ impl Step {
     pub(super) fn apply(&self, found: Found) -> Applied {
         let is_locked = found.value.is_some_and(Value::is_intent);
         let intent = found.value.filter(|_| is_locked);
-        let intent: Option<Intent> =
-            intent.and_then(|value| postcard::from_bytes(&value.data).ok());
+        let intent: Option<Lock> = intent.and_then(|value| postcard::from_bytes(&value.data).ok());
         let decision = found.value.map(|value| value.data[..] == [1]);
-        let place = |intent: Intent| {
+        let place = |intent: Lock| {
             Effect::Put(Value { kind: INTENT_KIND, expires_at: None, data: encode(&intent) })
         };
 
@@ -124,7 +142,7 @@ impl Step {
                 (Effect::Keep, StepReply::Holds(value, found.revision))
             }
             (Self::Lock { attempt, effect, .. }, Some(own)) if own.attempt == attempt => {
-                (place(Intent { effect, ..own }), StepReply::Done)
+                (place(Lock { effect, ..own }), StepReply::Done)
             }
             (Self::Peek { .. } | Self::Lock { .. }, Some(other)) => {
                 (Effect::Keep, StepReply::LockedBy(other.attempt))
@@ -141,7 +159,7 @@ impl Step {
                 } else {
                     StepReply::Holds(old.clone(), old_revision)
                 };
-                (place(Intent { attempt, old, old_revision, effect }), reply)
+                (place(Lock { attempt, old, old_revision, effect }), reply)
             }
             (Self::Resolve { attempt, commit }, Some(own)) if own.attempt == attempt => match own
                 .effect
@@ -168,6 +186,8 @@ impl Step {
             (Self::Put { value, .. }, _) => {
                 (value.map_or(Effect::Delete, Effect::Put), StepReply::Done)
             }
+            // It needs the key's history, which `Command::apply` gives it.
+            (Self::Series(_), _) => (Effect::Keep, StepReply::Changed),
             (Self::Move(_, step), _) => {
                 let (effect, reply) = step.apply(found);
                 return Applied { effect, reply, spent: Duration::ZERO };

@@ -1,39 +1,36 @@
-//! Atomic changes to several keys, built from one-key steps.
+//! Transactions by locks, the only kind that a node of wire version 2 understands. They are used
+//! while one is connected, and their locks may be met at any time after.
 //!
-//! A first attempt reads its keys, places an intent on each that it writes, validates the others,
-//! and commits by one write to its record. Later attempts lock every key before they read, so that
-//! busy keys cannot starve them. Like the protocol, this does no I/O of its own.
+//! A first attempt reads its keys, locks each that it writes, validates the others, and commits by
+//! one write to its record. Later attempts lock every key before they read, so that busy keys cannot
+//! starve them.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 
-use crate::protocol::sabotage::{Rule, removed};
+use super::execution::{Execution, Part};
+use super::intent::{Intent, State};
+use super::port::{CoordinatorPort, series_step, step};
+use super::program::{
+    Channel, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program,
+};
+use super::receipts::Lifetimes;
+use super::recovery::{Data, look, recover};
+use super::steps::SeriesStep;
+use crate::plan::Epoch;
 use crate::protocol::{
-    Attempt, Command, Effect, Failure, Key, Now, Revision, Step, StepReply, Tuning, Value,
+    Attempt, Effect, Failure, Key, Revision, Sighting, Step, StepReply, Uid, Value, WallTime,
 };
 
-/// Where the records of decisions live, out of every client's reach.
-pub const RECORD_DATABASE: u16 = u16::MAX;
-/// How many command deadlines a transaction may spend on waiting for others.
-const DEADLINES: u32 = 4;
-const MAX_READ_BYTES: usize = 128 << 20;
-
-/// A front-end, as a transaction sees it.
-pub trait Port {
-    fn call(&self, key: Key, command: Command) -> impl Future<Output = Result<Bytes, Failure>>;
-    fn sleep(&self, span: Duration) -> impl Future<Output = ()>;
-    fn now(&self) -> Now;
-    fn tuning(&self) -> &Tuning;
-}
-
-pub type Snapshot = BTreeMap<Key, (Option<Value>, Revision)>;
+type Snapshot = BTreeMap<Key, (Option<Value>, Revision)>;
 
 /// What a transaction's body makes of a snapshot.
-pub enum Verdict<T> {
+enum Verdict<T> {
     /// It must be run again with these keys too.
     Needs(Vec<Key>),
     Done {
@@ -42,49 +39,125 @@ pub enum Verdict<T> {
     },
 }
 
-/// The attempts of one transaction. Its caller calls [`Self::clean_up`] after answering.
-pub struct Transaction<'a, P> {
+/// The attempts of one transaction.
+struct Transaction<'a, P> {
     port: &'a P,
     attempt: Attempt,
     gives_up_at: Duration,
-    /// The keys on which this attempt may have an intent.
+    /// The keys on which this attempt may have a lock.
     locked: Vec<Key>,
-    read_bytes: AtomicUsize,
+    read_bytes: Cell<usize>,
     /// `None` from the moment that a commit is sent until its outcome is known.
     committed: Option<bool>,
 }
 
-pub async fn step(port: &impl Port, key: &Key, step: Step) -> Result<StepReply, Failure> {
-    let reply = port.call(key.clone(), step.into()).await?;
-    postcard::from_bytes(&reply).map_err(|_| Failure::Unconfirmed)
+/// Runs one program, and returns its reply.
+pub async fn execute(port: &impl CoordinatorPort, program: &Program) -> Result<Bytes, Failure> {
+    let mut receivers = BTreeMap::new();
+    while receivers.len() <= MAX_CHANNELS {
+        let (mut transaction, time) = (Transaction::new(port), port.now().wall);
+        let body = |snapshot: &Snapshot| judge(port, (program, time), snapshot, &receivers);
+        let result = transaction.run(program.keys.clone(), body).await;
+        transaction.clean_up().await;
+        match result? {
+            Judged::Done(reply) => return Ok(reply),
+            Judged::TooManyKeys => return Err(Failure::TooManyKeys),
+            Judged::NeedsReceivers(channels) => {
+                for channel in channels {
+                    let count = port.count_receivers(&channel).await;
+                    receivers.insert(channel, count.map_err(|_| Failure::TooSlow)?);
+                }
+            }
+        }
+    }
+    Err(Failure::TooManyChannels)
 }
 
-fn record(attempt: Attempt) -> Key {
-    // No keyspace's prefix starts with a byte that UTF-8 lacks.
-    let name = [&[0xff][..], &attempt.transaction.to_be_bytes(), &attempt.number.to_be_bytes()];
-    Key::new(RECORD_DATABASE, name.concat().into())
+enum Judged {
+    Done(Bytes),
+    NeedsReceivers(Vec<Channel>),
+    TooManyKeys,
 }
 
-/// Waits until the key is free of `holder`'s intent. It aborts a holder that is younger than
+fn judge(
+    port: &impl CoordinatorPort,
+    (program, time): (&Program, WallTime),
+    snapshot: &Snapshot,
+    receivers: &BTreeMap<Channel, u64>,
+) -> Verdict<Judged> {
+    let copies = snapshot.iter().map(|(key, (value, revision))| {
+        let copy = KeyCopy {
+            state: State { value: value.clone(), revision: *revision },
+            epoch: Epoch::FIRST,
+            omitted_bytes: None,
+            replaces: None,
+            sighting: Sighting::between(Duration::ZERO, Duration::MAX),
+            origin: Origin::Read,
+        };
+        (key.clone(), copy)
+    });
+    let fetched = Arc::new(copies.collect());
+    let part = Part { programs: Arc::new(vec![program.clone()]), runnable: 1, time, ticket: None };
+    let mut executed = Execution {
+        machine: port.machine(),
+        inputs: Inputs { fetched, receivers: receivers.clone(), ..Inputs::default() },
+        parts: vec![part],
+        last_revision: Uid::default(),
+        now: time,
+        lifetimes: Lifetimes::new(port.tuning()),
+    }
+    .run();
+    let mut result = executed.results.pop().unwrap_or_default();
+    let unchanged = |result| Verdict::Done { effects: Vec::new(), result };
+    match result.lacks.pop() {
+        Some((_, lacks)) if snapshot.len() + lacks.keys.len() > MAX_KEYS => {
+            unchanged(Judged::TooManyKeys)
+        }
+        Some((_, lacks)) if !lacks.keys.is_empty() => Verdict::Needs(Vec::from_iter(lacks.keys)),
+        Some((_, lacks)) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
+        None => {
+            let effect = |state: State| state.value.map_or(Effect::Delete, Effect::Put);
+            let effects = executed.effects.changed.into_iter().map(|(key, it)| (key, effect(it)));
+            let reply = result.replies.and_then(|mut replies| replies.pop()).unwrap_or_default();
+            Verdict::Done { effects: effects.collect(), result: Judged::Done(reply) }
+        }
+    }
+}
+
+/// Frees a key of an intent that a series placed before an older node connected.
+async fn clear_series(port: &impl CoordinatorPort, key: &Key) -> Result<(), Failure> {
+    let (stored, _) = look(port, key, Data::None, false).await?;
+    if let Some(intent) = stored.state.value.as_ref().and_then(Intent::of) {
+        let closed = recover(port, intent.series).await?;
+        series_step(port, key, SeriesStep::Resolve(closed.decision)).await?;
+    }
+    Ok(())
+}
+
+/// Waits until the key is free of `holder`'s lock. It aborts a holder that is younger than
 /// `rival`, or that stays undecided for so long that its sidecar is likely dead.
 async fn outlast(
-    port: &impl Port,
+    port: &impl CoordinatorPort,
     key: &Key,
     holder: Attempt,
     rival: Option<Attempt>,
 ) -> Result<(), Failure> {
+    if holder == Attempt::SERIES {
+        return clear_series(port, key).await;
+    }
     let abandoned_at = port.now().monotonic + port.tuning().deadline * 3 / 5;
     loop {
         let now = port.now();
         let may_abort = rival.is_some_and(|rival| rival < holder)
             || now.monotonic >= abandoned_at
-            || holder.began.plus((DEADLINES + 1) * port.tuning().deadline) < now.wall;
+            || holder.began.plus(port.tuning().transaction_deadline() + port.tuning().deadline)
+                < now.wall;
         let ask = if may_abort {
             Step::Decide { attempt: holder, commit: false }
         } else {
             Step::ReadDecision
         };
-        if let StepReply::Decision(Some(commit)) = step(port, &record(holder), ask).await? {
+        if let StepReply::Decision(Some(commit)) = step(port, &holder.record_key(), ask).await? {
             return step(port, key, Step::Resolve { attempt: holder, commit }).await.map(drop);
         }
         port.sleep(port.tuning().slack / 4).await;
@@ -96,48 +169,30 @@ async fn outlast(
     }
 }
 
-/// Frees a key on which an ordinary command has met an intent.
-pub async fn clear(port: &impl Port, key: &Key) -> Result<(), Failure> {
+/// Frees a key on which an ordinary command has met a lock.
+pub async fn clear(port: &impl CoordinatorPort, key: &Key) -> Result<(), Failure> {
     match step(port, key, Step::Peek { with_data: true }).await? {
         StepReply::LockedBy(holder) => outlast(port, key, holder, None).await,
         _ => Ok(()),
     }
 }
 
-/// The key's revision, and its value if that is wanted, once no intent is on it.
-pub async fn peek(
-    port: &impl Port,
-    key: &Key,
-    with_data: bool,
-) -> Result<(Option<Value>, Revision), Failure> {
-    let gives_up_at = port.now().monotonic + DEADLINES * port.tuning().deadline;
-    while port.now().monotonic < gives_up_at {
-        if let StepReply::Holds(value, revision) = step(port, key, Step::Peek { with_data }).await?
-        {
-            return Ok((value, revision));
-        }
-        clear(port, key).await.map_err(|_| Failure::TooSlow)?;
-    }
-    Err(Failure::TooSlow)
-}
-
-impl<'a, P: Port> Transaction<'a, P> {
-    /// `id` must be unique in the deployment.
-    pub fn new(port: &'a P, id: u64) -> Self {
+impl<'a, P: CoordinatorPort> Transaction<'a, P> {
+    fn new(port: &'a P) -> Self {
         let now = port.now();
         Self {
             port,
-            attempt: Attempt { began: now.wall, transaction: id, number: 0 },
-            gives_up_at: now.monotonic + DEADLINES * port.tuning().deadline,
+            attempt: Attempt { began: now.wall, transaction: port.random(), number: 0 },
+            gives_up_at: now.monotonic + port.tuning().transaction_deadline(),
             locked: Vec::new(),
-            read_bytes: AtomicUsize::new(0),
+            read_bytes: Cell::new(0),
             committed: Some(false),
         }
     }
 
     /// Runs `body` on `keys`, as often as it takes, and applies the effects of its last run at one
     /// instant.
-    pub async fn run<T>(
+    async fn run<T>(
         &mut self,
         mut keys: Vec<Key>,
         mut body: impl FnMut(&Snapshot) -> Verdict<T>,
@@ -148,13 +203,13 @@ impl<'a, P: Port> Transaction<'a, P> {
                 Ok(None) => {}
                 Err(_) if self.committed.is_none() => return Err(Failure::Unconfirmed),
                 Err(failure @ (Failure::NoQuorum | Failure::TooLarge)) => return Err(failure),
-                // Without a commit an intent comes to nothing, whatever became of it.
+                // Without a commit a lock comes to nothing, whatever became of it.
                 Err(_) => return Err(Failure::TooSlow),
             }
             self.clean_up().await;
             self.check_time()?;
             self.attempt.number += 1;
-            self.read_bytes = AtomicUsize::new(0);
+            self.read_bytes = Cell::new(0);
         }
     }
 
@@ -206,7 +261,7 @@ impl<'a, P: Port> Transaction<'a, P> {
             return Ok(None);
         }
         // One read by itself is a snapshot already.
-        if !self.locks_first() && snapshot.len() > 1 && !removed(Rule::ValidateReads) {
+        if !self.locks_first() && snapshot.len() > 1 {
             let read = snapshot.iter().filter(|(key, _)| !written.contains_key(key));
             let checks = read.map(async |(key, (_, revision))| {
                 let reply = step(port, key, Step::Peek { with_data: false }).await;
@@ -230,8 +285,8 @@ impl<'a, P: Port> Transaction<'a, P> {
             match step(self.port, key, ask).await? {
                 StepReply::Holds(value, revision) => {
                     let bytes = value.as_ref().map_or(0, |value| value.data.len());
-                    let total = bytes + self.read_bytes.fetch_add(bytes, Ordering::Relaxed);
-                    return (total <= MAX_READ_BYTES)
+                    self.read_bytes.set(self.read_bytes.get() + bytes);
+                    return (self.read_bytes.get() <= MAX_READ_BYTES)
                         .then_some(Some((value, revision)))
                         .ok_or(Failure::TooLarge);
                 }
@@ -248,13 +303,13 @@ impl<'a, P: Port> Transaction<'a, P> {
         }
     }
 
-    /// Nobody removes an intent of an undecided attempt, so a commit also proves that all its locks
+    /// Nobody removes a lock of an undecided attempt, so a commit also proves that all its locks
     /// held until then.
     async fn commit(&mut self) -> Result<bool, Failure> {
         self.committed = None;
         let reply = step(
             self.port,
-            &record(self.attempt),
+            &self.attempt.record_key(),
             Step::Decide { attempt: self.attempt, commit: true },
         )
         .await;
@@ -266,15 +321,15 @@ impl<'a, P: Port> Transaction<'a, P> {
         reply.and(self.committed.ok_or(Failure::Unconfirmed))
     }
 
-    /// Resolves the intents. Any that it fails to are left to whoever meets them.
-    pub async fn clean_up(&mut self) {
+    /// Resolves the locks. Any that it fails to are left to whoever meets them.
+    async fn clean_up(&mut self) {
         let (port, attempt, locked) = (self.port, self.attempt, std::mem::take(&mut self.locked));
         let Some(commit) = self.committed else { return };
         let resolved =
             join_all(locked.iter().map(|key| step(port, key, Step::Resolve { attempt, commit })))
                 .await;
         if commit && resolved.iter().all(Result::is_ok) {
-            step(port, &record(attempt), Step::ForgetDecision).await.ok();
+            step(port, &attempt.record_key(), Step::ForgetDecision).await.ok();
         }
     }
 }

@@ -1,0 +1,185 @@
+//! A front-end's coordinator, on a thread of its own so that programs hold up no socket or vote.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{LocalSet, spawn_blocking, spawn_local};
+use tracing::Span;
+
+use super::front_end::{Handle, Helper};
+use crate::protocol::transaction::forward::{LeaderReply, LeaderRequest};
+use crate::protocol::transaction::{
+    Channel, Coordinator, CoordinatorPort, Doubt, LeaderId, Outcome, Port, Program, Routes,
+};
+use crate::protocol::{Command, Failure, Key, Machine, Now, Sighting, Tuning};
+use crate::transport::Sender;
+use crate::transport::wire::{Frame, RelayRequest};
+
+const IDLE_POLL: Duration = Duration::from_millis(10);
+
+enum Work {
+    Execute(Vec<Program>, oneshot::Sender<Outcome>),
+    Settle(Doubt, oneshot::Sender<Result<(), Failure>>),
+    /// A sidecar's request with its number, and the way back.
+    Lead(u64, LeaderRequest, Sender),
+    AwaitIdle(oneshot::Sender<()>),
+}
+
+/// The way in to a coordinator, which stops when all of these are dropped.
+///
+/// Its queue needs no bound of its own: connections bound what they have in flight, and a leader
+/// turns jobs back at once when it has too many.
+#[derive(Clone)]
+pub struct CoordinatorHandle {
+    pub routes: Arc<Routes>,
+    work: mpsc::UnboundedSender<Work>,
+}
+
+impl CoordinatorHandle {
+    pub(super) fn start<C: Helper>(
+        front_end: Handle<C>,
+        machine: Arc<dyn Machine>,
+        leader: Option<LeaderId>,
+    ) -> Self {
+        let (work, mut inbox) = mpsc::unbounded_channel();
+        let handle = Self { routes: Arc::default(), work };
+        let (routes, runtime, span) =
+            (handle.routes.clone(), tokio::runtime::Handle::current(), Span::current());
+        let serve = async move || {
+            let coordinator = Coordinator::new(NodePort { front_end, machine }, leader, routes);
+            while let Some(work) = inbox.recv().await {
+                spawn_local(perform(coordinator.clone(), work));
+            }
+        };
+        std::thread::Builder::new()
+            .name("coordinator".into())
+            .spawn(move || span.in_scope(|| runtime.block_on(LocalSet::new().run_until(serve()))))
+            .expect("a thread can be started");
+        handle
+    }
+
+    /// The programs are handed over at once, and run whether or not the result is awaited.
+    pub fn execute(&self, programs: Vec<Program>) -> impl Future<Output = Outcome> + Send + use<> {
+        let (answer, outcome) = oneshot::channel();
+        self.work.send(Work::Execute(programs, answer)).ok();
+        async { outcome.await.unwrap_or(Err(Failure::Unconfirmed.into())) }
+    }
+
+    pub async fn settle(&self, doubts: Vec<Doubt>) -> Result<(), Failure> {
+        for doubt in doubts {
+            let (answer, result) = oneshot::channel();
+            self.work.send(Work::Settle(doubt, answer)).ok();
+            result.await.unwrap_or(Err(Failure::TooSlow))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn lead(&self, number: u64, request: LeaderRequest, sidecar: Sender) {
+        self.work.send(Work::Lead(number, request, sidecar)).ok();
+    }
+
+    /// Ends once every series has been closed and cleaned up.
+    pub async fn idle(&self) {
+        let (answer, is_idle) = oneshot::channel();
+        self.work.send(Work::AwaitIdle(answer)).ok();
+        is_idle.await.ok();
+    }
+}
+
+async fn perform<C: Helper>(coordinator: Rc<Coordinator<NodePort<C>>>, work: Work) {
+    match work {
+        Work::Execute(programs, answer) => _ = answer.send(coordinator.execute(programs).await),
+        Work::Settle(doubt, answer) => _ = answer.send(coordinator.settle(doubt).await),
+        Work::Lead(number, request, sidecar) => {
+            sidecar.send(&Frame::Led(number, coordinator.lead(request).await));
+        }
+        Work::AwaitIdle(answer) => {
+            while !coordinator.is_idle() {
+                coordinator.port().sleep(IDLE_POLL).await;
+            }
+            answer.send(()).ok();
+        }
+    }
+}
+
+struct NodePort<C> {
+    front_end: Handle<C>,
+    machine: Arc<dyn Machine>,
+}
+
+impl<C: Helper> Port for NodePort<C> {
+    async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
+        self.front_end.call(key, command).await
+    }
+
+    async fn sleep(&self, span: Duration) {
+        self.front_end.sleep(span).await;
+    }
+
+    fn now(&self) -> Now {
+        self.front_end.now()
+    }
+
+    fn tuning(&self) -> &Tuning {
+        self.front_end.tuning()
+    }
+}
+
+impl<C: Helper> CoordinatorPort for NodePort<C> {
+    async fn read(&self, key: Key, command: Command) -> Result<(Bytes, Sighting), Failure> {
+        let began = self.now().monotonic;
+        let (reply, sighting) = self.front_end.submit_one(key, command).await;
+        Ok((reply?, sighting.unwrap_or(Sighting::between(began, self.now().monotonic))))
+    }
+
+    fn has_rounds(&self) -> bool {
+        self.front_end.has_rounds()
+    }
+
+    fn patience(&self) -> Duration {
+        self.front_end.outlook.borrow().patience
+    }
+
+    fn leaders(&self) -> Vec<LeaderId> {
+        self.front_end.outlook.borrow().leaders.iter().map(|leader| leader.id).collect()
+    }
+
+    fn ask(
+        &self,
+        leader: LeaderId,
+        request: LeaderRequest,
+    ) -> impl Future<Output = Option<LeaderReply>> {
+        let outlook = self.front_end.outlook.borrow();
+        let seat = outlook.leaders.iter().find(|it| it.id == leader).map(|it| it.seat);
+        self.front_end.queries.ask_leader(seat, request)
+    }
+
+    async fn count_receivers(&self, channel: &Channel) -> Result<u64, Failure> {
+        let request = RelayRequest::Publish(channel.clone().into(), None);
+        Ok(self.front_end.queries.relay(request).await?.iter().map(|(_, count)| count).sum())
+    }
+
+    fn machine(&self) -> Arc<dyn Machine> {
+        self.machine.clone()
+    }
+
+    async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        match spawn_blocking(work).await {
+            Ok(result) => result,
+            // The process is on its way out.
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    fn spawn(&self, task: LocalBoxFuture<'static, ()>) {
+        spawn_local(task);
+    }
+
+    fn random(&self) -> u64 {
+        rand::random()
+    }
+}

@@ -1,0 +1,5 @@
+//! What a sidecar decides about its clients' commands before they reach a key: when each of a
+//! connection's may start, and which blocked client tries next. Both are state machines without I/O.
+
+pub mod blocking;
+pub mod order;

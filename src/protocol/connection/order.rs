@@ -1,0 +1,539 @@
+//! Keeps a connection's commands in order without a trip across the WAN for each.
+//!
+//! Under [`Order::Connection`], writes go in *groups*, one at a time: all that are ready share one
+//! batch if they have one key, and else one round. A group waits for the reads before it. Reads go
+//! out at once, and each is answered only if its [`Sighting`] shows that it can follow those before
+//! it; otherwise the rest are read again as one snapshot. A read thus overtakes unanswered writes,
+//! unless it may share a key with one, in which case it joins their group.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::sighting::Position;
+use crate::protocol::transaction::{Doubt, Failed, Outcome, Program, Routes};
+use crate::protocol::{Command, Failure, Key, Sighting};
+
+/// A group takes no further command once it holds this much.
+const GROUP_BYTES: usize = 8 << 20;
+/// Writes wait this long for the reads among them, so as to go together. After that the first go
+/// alone, since a large read can in turn be waiting for their replies to leave.
+const READS_PATIENCE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    Connection,
+    /// Only commands that share a key keep their order.
+    Key,
+}
+
+impl FromStr for Order {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "connection" => Ok(Self::Connection),
+            "key" => Ok(Self::Key),
+            _ => Err("give connection or key"),
+        }
+    }
+}
+
+pub struct Request {
+    pub program: Program,
+    pub path: Path,
+    /// It may touch keys that it does not declare.
+    pub may_roam: bool,
+    /// It may return an old value, and so has no place in the order of reads.
+    pub may_be_stale: bool,
+}
+
+/// Where a program that declares one key can run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Path {
+    OneKey,
+    /// If it turns out to need more keys or time, it does nothing there.
+    OneKeyIfEnough,
+    Coordinator,
+}
+
+/// What the driver is to do. It reports back with the number.
+pub enum Action {
+    /// To be given to the front-end, in this order. See [`Sequencer::key_answered`].
+    Submit {
+        number: u64,
+        key: Key,
+        command: Command,
+    },
+    /// See [`Sequencer::executed`].
+    Execute {
+        number: u64,
+        programs: Vec<Program>,
+    },
+    /// See [`Sequencer::settled`].
+    Settle(Vec<Doubt>),
+    Finish {
+        number: u64,
+        result: Result<Reply, Failure>,
+    },
+    /// An earlier write may still take effect, so no later one can be sent on this connection.
+    Close,
+}
+
+pub enum Reply {
+    /// From [`crate::protocol::Machine::apply`].
+    OnKey(Bytes),
+    /// From [`crate::protocol::Machine::run`].
+    InRound(Bytes),
+}
+
+struct Slot {
+    request: Request,
+    state: State,
+    /// The one-key path has turned it away, or cannot place it in the order.
+    needs_coordinator: bool,
+}
+
+enum State {
+    Unsent,
+    /// A read on the one-key path, submitted at that time.
+    Reading(Duration),
+    /// Its answer, which waits for the reads before it.
+    Read(Result<(Bytes, Sighting), Failure>),
+    /// In the group or job with that number.
+    Started(u64),
+}
+
+struct Group {
+    members: Vec<u64>,
+    /// How many of them have yet to be heard of.
+    awaited: usize,
+}
+
+pub struct Sequencer {
+    order: Order,
+    pub actions: Vec<Action>,
+    /// The commands that have not finished, by their number.
+    slots: BTreeMap<u64, Slot>,
+
+    /// The commands that wait for a group.
+    queue: VecDeque<u64>,
+    /// By their first member.
+    groups: BTreeMap<u64, Group>,
+    /// The keys of all queued and grouped commands, each with how many have it.
+    queued_keys: BTreeMap<Key, usize>,
+    /// How many of those commands may write keys that they do not declare.
+    open_ended_writes: usize,
+    /// The last command that the next group waits to take, and until when it waits.
+    cut: Option<(u64, Duration)>,
+    doubts: Vec<Doubt>,
+    is_settling: bool,
+    is_closed: bool,
+
+    /// The other reads, of which the first `reads_sent` are under way.
+    reads: VecDeque<u64>,
+    reads_sent: usize,
+    /// Reads that are in the queue only as a precaution. Later reads must still follow them.
+    queued_reads: BTreeSet<u64>,
+    position: Position,
+}
+
+impl Slot {
+    fn only_key(&self) -> Option<&Key> {
+        match &self.request.program.keys[..] {
+            [key] if self.request.path != Path::Coordinator && !self.needs_coordinator => Some(key),
+            _ => None,
+        }
+    }
+
+    fn writes(&self) -> bool {
+        self.request.program.command.writes
+    }
+
+    fn is_open_ended_write(&self) -> bool {
+        self.writes() && self.request.may_roam
+    }
+}
+
+impl Sequencer {
+    pub fn new(order: Order) -> Self {
+        Self {
+            order,
+            actions: Vec::new(),
+            slots: BTreeMap::new(),
+            queue: VecDeque::new(),
+            groups: BTreeMap::new(),
+            queued_keys: BTreeMap::new(),
+            open_ended_writes: 0,
+            cut: None,
+            doubts: Vec::new(),
+            is_settling: false,
+            is_closed: false,
+            reads: VecDeque::new(),
+            reads_sent: 0,
+            queued_reads: BTreeSet::new(),
+            position: Position::default(),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    /// Has no effect while any command is unfinished.
+    pub fn set_order(&mut self, order: Order) {
+        if self.is_idle() {
+            self.order = order;
+            self.doubts.retain(|_| order == Order::Connection);
+        }
+    }
+
+    pub fn order(&self) -> Order {
+        self.order
+    }
+
+    /// What the driver must settle before a write that it runs itself.
+    pub fn doubts(&self) -> &[Doubt] {
+        &self.doubts
+    }
+
+    pub fn forget_doubts(&mut self) {
+        self.doubts.clear();
+    }
+
+    pub fn add_doubts(&mut self, doubts: impl IntoIterator<Item = Doubt>) {
+        let is_ordered =
+            self.order == Order::Connection && !removed(Rule::SettleBeforeTheNextWrite);
+        for doubt in doubts.into_iter().filter(|_| is_ordered) {
+            if !self.doubts.contains(&doubt) {
+                self.doubts.push(doubt);
+            }
+        }
+    }
+
+    /// Numbers must rise. Nothing starts before [`Self::advance`].
+    pub fn push(&mut self, number: u64, request: Request) {
+        let slot = Slot { request, state: State::Unsent, needs_coordinator: false };
+        let keys = &slot.request.program.keys;
+        let shares_a_key = keys.iter().any(|key| self.queued_keys.contains_key(key));
+        let may_share_a_key = self.open_ended_writes > 0
+            || slot.request.may_roam && self.slots.len() > self.reads.len();
+        if self.order == Order::Connection && !slot.writes() {
+            if !shares_a_key && !may_share_a_key {
+                self.reads.push_back(number);
+                self.slots.insert(number, slot);
+                return;
+            }
+            if !self.follows_a_write_to(keys) {
+                self.queued_reads.insert(number);
+            }
+        }
+        keys.iter().for_each(|key| *self.queued_keys.entry(key.clone()).or_default() += 1);
+        self.open_ended_writes += usize::from(slot.is_open_ended_write());
+        self.queue.push_back(number);
+        self.slots.insert(number, slot);
+    }
+
+    fn follows_a_write_to(&self, keys: &[Key]) -> bool {
+        let mut writes = self.slots.values().rev().filter(|slot| slot.writes());
+        writes.any(|slot| slot.request.program.keys.iter().any(|key| keys.contains(key)))
+    }
+
+    /// When [`Self::advance`] should be called at the latest.
+    pub fn next_alarm(&self, now: Duration) -> Option<Duration> {
+        self.cut.map(|(_, until)| until).filter(|until| *until > now)
+    }
+
+    /// Starts all that can start. To be called after any other change.
+    pub fn advance(&mut self, now: Duration, routes: &Routes) {
+        self.accept_reads();
+        self.start_reads(now, routes);
+        match self.order {
+            Order::Connection => self.start_next_group(now, routes),
+            Order::Key => self.start_independent_groups(routes),
+        }
+    }
+
+    pub fn key_answered(
+        &mut self,
+        number: u64,
+        result: Result<Bytes, Failure>,
+        sighting: Option<Sighting>,
+        now: Duration,
+    ) {
+        let Some(slot) = self.slots.get_mut(&number) else { return };
+        match slot.state {
+            State::Reading(began) => {
+                let sighting = sighting.unwrap_or(Sighting::between(began, now));
+                slot.state = State::Read(result.map(|reply| (reply, sighting)));
+            }
+            State::Started(group) if self.groups.contains_key(&group) => {
+                match result {
+                    Err(Failure::NeedsCoordinator) => slot.needs_coordinator = true,
+                    result => {
+                        let is_in_doubt = result.as_ref().is_err_and(|it| it.may_be_applied());
+                        let key =
+                            slot.request.program.keys.first().filter(|_| is_in_doubt).cloned();
+                        self.add_doubts(key.map(Doubt::OnKey));
+                        self.finish_queued(number, result.map(Reply::OnKey));
+                    }
+                }
+                self.heard_of(group, 1);
+            }
+            // A read that has since been given to the coordinator.
+            _ => {}
+        }
+    }
+
+    pub fn executed(&mut self, number: u64, outcome: Outcome) {
+        let members = match self.groups.get(&number) {
+            Some(group) => group.members.clone(),
+            None => self.reads.iter().copied().take(self.reads_sent).collect(),
+        };
+        let results: Vec<Result<Reply, Failure>> = match outcome {
+            Ok(replies) => replies.into_iter().map(|reply| Ok(Reply::InRound(reply))).collect(),
+            Err(Failed { failure, .. }) if failure.is_over_a_limit() => vec![Err(failure)],
+            Err(Failed { failure, doubt }) => {
+                self.add_doubts(doubt);
+                // A read has no effect to be unsure of.
+                let is_sure = |it: &u64| failure.may_be_applied() && !self.slots[it].writes();
+                members
+                    .iter()
+                    .map(|it| Err(if is_sure(it) { Failure::TooSlow } else { failure }))
+                    .collect()
+            }
+        };
+        let is_group = self.groups.contains_key(&number);
+        for (member, result) in members.iter().zip(results) {
+            match is_group {
+                true => self.finish_queued(*member, result),
+                false => self.finish_read(result),
+            }
+        }
+        if is_group {
+            self.heard_of(number, members.len());
+        } else {
+            self.unsend_reads();
+        }
+    }
+
+    pub fn settled(&mut self, result: Result<(), Failure>) {
+        self.is_settling = false;
+        let Err(failure) = result else { return self.doubts.clear() };
+        // Without a quorum no later write gets through either, so this can be tried again then.
+        if failure != Failure::NoQuorum {
+            self.is_closed = true;
+            self.actions.push(Action::Close);
+        }
+        self.refuse_queue(if self.is_closed { Failure::TooSlow } else { failure });
+    }
+
+    fn refuse_queue(&mut self, failure: Failure) {
+        self.cut = None;
+        std::mem::take(&mut self.queue)
+            .into_iter()
+            .for_each(|it| self.finish_queued(it, Err(failure)));
+    }
+
+    fn finish_queued(&mut self, number: u64, result: Result<Reply, Failure>) {
+        let Some(slot) = self.slots.remove(&number) else { return };
+        self.open_ended_writes -= usize::from(slot.is_open_ended_write());
+        self.queued_reads.remove(&number);
+        for key in &slot.request.program.keys {
+            match self.queued_keys.get_mut(key) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.queued_keys.remove(key),
+            }
+        }
+        self.actions.push(Action::Finish { number, result });
+    }
+
+    /// When a group ends, those of its members that did not run go back to the queue.
+    fn heard_of(&mut self, number: u64, members: usize) {
+        let Some(group) = self.groups.get_mut(&number) else { return };
+        group.awaited -= members;
+        if group.awaited > 0 {
+            return;
+        }
+        let members = self.groups.remove(&number).map(|group| group.members).unwrap_or_default();
+        for member in members.into_iter().rev() {
+            if let Some(slot) = self.slots.get_mut(&member) {
+                slot.state = State::Unsent;
+                self.queue.insert(self.queue.partition_point(|it| *it < member), member);
+            }
+        }
+    }
+
+    fn start_next_group(&mut self, now: Duration, routes: &Routes) {
+        let Some(&last) = self.queue.back() else { return };
+        if self.is_closed {
+            return self.refuse_queue(Failure::TooSlow);
+        }
+        if !self.groups.is_empty() || self.is_settling {
+            return;
+        }
+        if !self.doubts.is_empty() {
+            self.is_settling = true;
+            return self.actions.push(Action::Settle(self.doubts.clone()));
+        }
+        let (cut, until) = *self.cut.get_or_insert((last, now + READS_PATIENCE));
+        let first_read = self.reads.front().copied().unwrap_or(u64::MAX);
+        if first_read < cut && now < until || first_read < self.queue[0] {
+            return;
+        }
+        self.cut = None;
+        let (mut members, mut bytes) = (Vec::new(), 0);
+        while let Some(number) =
+            self.queue.pop_front_if(|it| *it < first_read && bytes < GROUP_BYTES)
+        {
+            bytes += self.slots[&number].request.program.size();
+            members.push(number);
+        }
+        self.start_group(members, routes);
+    }
+
+    /// Starts each command that shares no key with an earlier one, and those on one key together.
+    fn start_independent_groups(&mut self, routes: &Routes) {
+        if self.queue.is_empty() {
+            return;
+        }
+        let grouped = self.groups.values().flat_map(|group| &group.members);
+        let grouped = grouped.filter_map(|number| self.slots.get(number));
+        let mut busy: BTreeSet<&Key> = grouped.flat_map(|it| &it.request.program.keys).collect();
+        let mut by_key = BTreeMap::<&Key, Vec<u64>>::new();
+        let mut groups = Vec::new();
+        self.queue.retain(|number| {
+            let keys = &self.slots[number].request.program.keys;
+            match &keys[..] {
+                [key] if !busy.contains(key) => by_key.entry(key).or_default().push(*number),
+                _ => {
+                    let waits = keys.iter().any(|it| busy.contains(it) || by_key.contains_key(it));
+                    busy.extend(keys);
+                    groups.extend((!waits).then(|| vec![*number]));
+                    return waits;
+                }
+            }
+            false
+        });
+        groups.extend(by_key.into_values());
+        groups.into_iter().for_each(|members| self.start_group(members, routes));
+    }
+
+    fn start_group(&mut self, members: Vec<u64>, routes: &Routes) {
+        let (number, last) = (members[0], members[members.len() - 1]);
+        let key = self.slots[&number].only_key().filter(|key| !routes.has(key)).cloned();
+        // Those after a program that turns out to need more would overtake it in a batch.
+        let key = key.filter(|key| {
+            members.iter().all(|member| {
+                let slot = &self.slots[member];
+                slot.only_key() == Some(key)
+                    && (slot.request.path == Path::OneKey || *member == last)
+            })
+        });
+        let mut programs = Vec::new();
+        for member in &members {
+            let Some(Slot { request, state, .. }) = self.slots.get_mut(member) else { continue };
+            *state = State::Started(number);
+            match &key {
+                Some(key) => {
+                    let (key, command) = (key.clone(), request.program.command.clone());
+                    self.actions.push(Action::Submit { number: *member, key, command });
+                }
+                None => programs.push(request.program.clone()),
+            }
+        }
+        self.actions.extend(key.is_none().then_some(Action::Execute { number, programs }));
+        self.groups.insert(number, Group { awaited: members.len(), members });
+    }
+
+    fn start_reads(&mut self, now: Duration, routes: &Routes) {
+        let is_in_job = |number| matches!(self.slots[number].state, State::Started(_));
+        if self.reads.front().is_some_and(is_in_job) {
+            return;
+        }
+        let end = self.queued_reads.first().copied().unwrap_or(u64::MAX);
+        while let Some(&number) = self.reads.get(self.reads_sent).filter(|it| **it < end) {
+            let Some(slot) = self.slots.get_mut(&number) else { return };
+            let may_be_stale = slot.request.may_be_stale;
+            match slot.only_key().filter(|key| may_be_stale || !routes.has(key)).cloned() {
+                Some(key) => {
+                    slot.state = State::Reading(now);
+                    let command = slot.request.program.command.clone();
+                    self.actions.push(Action::Submit { number, key, command });
+                    self.reads_sent += 1;
+                }
+                None if self.reads_sent == 0 => return self.start_read_job(number, end),
+                None => return,
+            }
+        }
+    }
+
+    fn start_read_job(&mut self, number: u64, end: u64) {
+        let (mut programs, mut bytes) = (Vec::new(), 0);
+        for member in self.reads.iter().take_while(|it| **it < end) {
+            let Some(slot) = self.slots.get_mut(member).filter(|_| bytes < GROUP_BYTES) else {
+                break;
+            };
+            slot.state = State::Started(number);
+            bytes += slot.request.program.size();
+            programs.push(slot.request.program.clone());
+        }
+        self.reads_sent = programs.len();
+        self.actions.push(Action::Execute { number, programs });
+    }
+
+    /// Answers the reads at the front for as long as each can follow those before it.
+    fn accept_reads(&mut self) {
+        while let Some(slot) = self.reads.front().and_then(|number| self.slots.get_mut(number))
+            && matches!(slot.state, State::Read(_))
+        {
+            let State::Read(result) = std::mem::replace(&mut slot.state, State::Unsent) else {
+                return;
+            };
+            let key = &slot.request.program.keys[0];
+            let result = match result {
+                Ok((reply, _)) if slot.request.may_be_stale => Ok(reply),
+                Ok((reply, sighting))
+                    if self.position.allows(key, &sighting)
+                        || removed(Rule::ReadsTakeEffectInOrder) =>
+                {
+                    if self.reads_sent > 1 {
+                        self.position.advance(key, sighting);
+                    }
+                    Ok(reply)
+                }
+                Ok(_) | Err(Failure::NeedsCoordinator) => {
+                    slot.needs_coordinator = true;
+                    return self.unsend_reads();
+                }
+                Err(failure) => Err(failure),
+            };
+            self.finish_read(result.map(Reply::OnKey));
+        }
+    }
+
+    fn finish_read(&mut self, result: Result<Reply, Failure>) {
+        let Some(number) = self.reads.pop_front() else { return };
+        self.slots.remove(&number);
+        self.reads_sent -= 1;
+        if self.reads_sent == 0 {
+            // Any later read begins after all of these have ended.
+            self.position.clear();
+        }
+        self.actions.push(Action::Finish { number, result });
+    }
+
+    fn unsend_reads(&mut self) {
+        for number in self.reads.iter().take(std::mem::take(&mut self.reads_sent)) {
+            if let Some(slot) = self.slots.get_mut(number) {
+                // A late answer from the one-key path must not pass for that of a new read.
+                slot.needs_coordinator |= matches!(slot.state, State::Reading(_));
+                slot.state = State::Unsent;
+            }
+        }
+        self.position.clear();
+    }
+}

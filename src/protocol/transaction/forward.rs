@@ -1,0 +1,344 @@
+//! Handing jobs to a leader, and a leader's side of that.
+//!
+//! Safety never depends on there being one leader: a job that writes carries a ticket, by which any
+//! leader finds out whether another has applied it.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde::{Deserialize, Serialize};
+
+use super::coordinator::Coordinator;
+use super::intent::{LeaderId, internal_key};
+use super::job::{Doubt, Ending, Failed, Job, Outcome};
+use super::port::{CoordinatorPort, within};
+use super::program::Program;
+pub use super::receipts::Ticket;
+use super::routes::Route;
+use crate::protocol::env::transfer_time;
+use crate::protocol::{Failure, Key};
+
+/// A leader that has this much in hand turns further jobs back, to be sent again.
+const MAX_LED_JOBS: usize = 1 << 16;
+const MAX_LED_BYTES: usize = 256 << 20;
+
+/// These shapes are part of the wire format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum LeaderRequest {
+    /// Has a site connect to the others as a front-end, before it is needed as a leader.
+    Wake,
+    Run(Forwarded),
+    /// Asks whether the job with that id is in hand.
+    Inquire(u64),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Forwarded {
+    /// The same for every attempt.
+    pub id: u64,
+    pub programs: Vec<Program>,
+    pub ticket: Option<Ticket>,
+    /// Those on which the sidecar has lost a race.
+    pub hot_keys: Vec<Key>,
+    /// A leader that the sidecar cannot reach, or that has failed it.
+    pub suspect: Option<LeaderId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum LeaderReply {
+    /// With `holds_keys`, the job's keys are best sent here again.
+    Done {
+        replies: Vec<Bytes>,
+        holds_keys: bool,
+    },
+    /// A leader that outranks this one has the keys.
+    Redirect(LeaderId),
+    Failed(Failure),
+    InHand,
+    /// The job is not in hand, or there is no room for it just now.
+    SendAgain,
+}
+
+/// A sidecar's jobs on one set of contended keys. They share a leader and a key for receipts.
+struct Stream {
+    number: u64,
+    next_ticket: Cell<u64>,
+    unanswered: RefCell<BTreeSet<u64>>,
+    leader: Cell<Option<LeaderId>>,
+    /// A leader to avoid, and until when.
+    suspect: Cell<Option<(LeaderId, Duration)>>,
+}
+
+#[derive(Default)]
+pub(super) struct Forwarding {
+    /// By number, while any job or route has use for them.
+    streams: RefCell<BTreeMap<u64, Rc<Stream>>>,
+    is_tidying: Cell<bool>,
+    woken_at: Cell<Option<Duration>>,
+    /// At a leader: the ids of the jobs in hand, and their size together.
+    led: RefCell<BTreeSet<u64>>,
+    led_bytes: Cell<usize>,
+}
+
+impl Stream {
+    fn new(number: u64) -> Self {
+        Self {
+            number,
+            next_ticket: Cell::new(0),
+            unanswered: RefCell::default(),
+            leader: Cell::new(None),
+            suspect: Cell::new(None),
+        }
+    }
+
+    fn suspect(&self, now: Duration) -> Option<LeaderId> {
+        self.suspect.get().filter(|(_, until)| now < *until).map(|(leader, _)| leader)
+    }
+
+    /// `leaders` are the reachable ones, the best first.
+    fn choose(&self, leaders: &[LeaderId], now: Duration) -> Option<LeaderId> {
+        let usable = self.leader.get().filter(|leader| leaders.contains(leader));
+        let others = leaders.iter().copied().find(|leader| Some(*leader) != self.suspect(now));
+        self.leader.set(usable.or(others).or(leaders.first().copied()));
+        self.leader.get()
+    }
+}
+
+impl<P: CoordinatorPort> Coordinator<P> {
+    /// The stream that any of the job's keys goes through.
+    pub(super) fn stream_of(&self, job: &Job) -> Option<u64> {
+        let routes = self.routes.lock();
+        let of_key = |key| match routes.get(key)? {
+            Route::Leader { stream, .. } => Some(*stream),
+            Route::Series(_) => None,
+        };
+        job.keys().filter_map(of_key).min()
+    }
+
+    /// The best leader and its stand-in connect ahead of need, which takes three round trips.
+    pub(super) fn wake_leaders(self: &Rc<Self>) {
+        let now = self.port.now().monotonic;
+        if self.forwarding.woken_at.get().is_some_and(|at| now < at + self.port.tuning().deadline) {
+            return;
+        }
+        self.forwarding.woken_at.set(Some(now));
+        for leader in self.port.leaders().into_iter().take(2) {
+            drop(self.port.ask(leader, LeaderRequest::Wake));
+        }
+    }
+
+    /// `rival` is the leader whose intent the job has met.
+    pub(super) async fn forward(self: &Rc<Self>, job: Job, rival: Option<LeaderId>) -> Outcome {
+        let stream = self.open_stream(self.stream_of(&job));
+        if stream.leader.get().is_none() {
+            stream.leader.set(rival.filter(|it| Some(*it) != stream.suspect(job.arrived)));
+        }
+        let route_for =
+            |span| Route::Leader { stream: stream.number, until: self.port.now().monotonic + span };
+        self.routes.set(job.keys(), route_for(self.port.tuning().deadline));
+        let ticket = job.writes().then(|| {
+            let number = stream.next_ticket.replace(stream.next_ticket.get() + 1);
+            stream.unanswered.borrow_mut().insert(number);
+            let floor = stream.unanswered.borrow().first().copied().unwrap_or(number);
+            let (key, stamp) = (internal_key(b'r', stream.number), self.port.now().wall);
+            Ticket { key, number, floor, stamp }
+        });
+        let forwarded = Forwarded {
+            id: self.port.random(),
+            programs: job.programs.to_vec(),
+            ticket: ticket.clone(),
+            hot_keys: job.hot_keys.iter().cloned().collect(),
+            suspect: None,
+        };
+        let result = self.deliver(&stream, forwarded).await;
+        ticket.inspect(|ticket| _ = stream.unanswered.borrow_mut().remove(&ticket.number));
+        match result {
+            Ok((_, true)) => self.routes.set(job.keys(), route_for(self.port.tuning().leader_lead)),
+            _ => self.routes.remove(job.keys(), |route| matches!(route, Route::Leader { .. })),
+        }
+        result.map(|(replies, _)| replies)
+    }
+
+    /// Has a leader record that the ticket's job ran no program, unless it has run already.
+    pub(super) async fn withdraw(self: &Rc<Self>, ticket: Ticket) -> Result<(), Failure> {
+        let forwarded = Forwarded {
+            id: self.port.random(),
+            programs: Vec::new(),
+            ticket: Some(ticket),
+            hot_keys: Vec::new(),
+            suspect: None,
+        };
+        match self.deliver(&self.open_stream(None), forwarded).await {
+            Ok(_) | Err(Failed { failure: Failure::Forgotten, .. }) => Ok(()),
+            Err(Failed { failure, .. }) => Err(failure),
+        }
+    }
+
+    fn open_stream(self: &Rc<Self>, number: Option<u64>) -> Rc<Stream> {
+        let mut streams = self.forwarding.streams.borrow_mut();
+        // The number of a stream that has ended is not used again, since its tickets would be.
+        let number =
+            number.filter(|it| streams.contains_key(it)).unwrap_or_else(|| self.port.random());
+        if !self.forwarding.is_tidying.replace(true) {
+            self.port.spawn(Box::pin(self.clone().tidy_streams()));
+        }
+        streams.entry(number).or_insert_with(|| Rc::new(Stream::new(number))).clone()
+    }
+
+    /// Forgets the routes that have run out, and then the streams that nothing uses.
+    async fn tidy_streams(self: Rc<Self>) {
+        while !self.forwarding.streams.borrow().is_empty() {
+            self.port.sleep(self.port.tuning().leader_lead / 4).await;
+            let (now, mut in_use) = (self.port.now().monotonic, BTreeSet::new());
+            self.routes.lock().retain(|_, route| match *route {
+                Route::Leader { until, .. } if until <= now => false,
+                Route::Leader { stream, .. } => in_use.insert(stream) || true,
+                Route::Series(_) => true,
+            });
+            let mut streams = self.forwarding.streams.borrow_mut();
+            streams
+                .retain(|number, stream| in_use.contains(number) || Rc::strong_count(stream) > 1);
+        }
+        self.forwarding.is_tidying.set(false);
+    }
+
+    /// Sends the job to one leader after another until one answers. Also returns whether that
+    /// leader holds its keys.
+    async fn deliver(
+        &self,
+        stream: &Stream,
+        mut forwarded: Forwarded,
+    ) -> Result<(Vec<Bytes>, bool), Failed> {
+        let (port, tuning) = (&self.port, self.port.tuning());
+        let bytes = forwarded.programs.iter().map(Program::size).sum();
+        let (mut progressed_at, mut attempts) = (port.now().monotonic, 0);
+        // An answer to an earlier attempt is as good as one to the latest.
+        let mut answers = FuturesUnordered::new();
+        let failure = 'attempts: loop {
+            let now = port.now().monotonic;
+            let Some(leader) = stream.choose(&port.leaders(), now) else {
+                if now >= progressed_at + tuning.deadline {
+                    break Failure::NoQuorum;
+                }
+                port.sleep(tuning.slack / 4).await;
+                continue;
+            };
+            if now >= progressed_at + tuning.transaction_deadline() + transfer_time(bytes) {
+                break Failure::TooSlow;
+            }
+            forwarded.suspect = stream.suspect(now);
+            let answer = port.ask(leader, LeaderRequest::Run(forwarded.clone()));
+            attempts += 1;
+            let attempt = attempts;
+            answers.push(async move { (attempt, answer.await) });
+            // Each attempt waits longer, in case it is a large reply that takes the time.
+            let patience = port.patience() * attempts.min(4) + transfer_time(bytes);
+            let reply = loop {
+                match within(port, 2 * patience, answers.next()).await.flatten() {
+                    Some((_, Some(LeaderReply::Done { replies, holds_keys }))) => {
+                        return Ok((replies, holds_keys));
+                    }
+                    Some((number, reply))
+                        if number == attempt && reply != Some(LeaderReply::InHand) =>
+                    {
+                        break reply;
+                    }
+                    Some(_) => {}
+                    None => {
+                        let inquiry = port.ask(leader, LeaderRequest::Inquire(forwarded.id));
+                        match within(port, patience, inquiry).await.flatten() {
+                            Some(LeaderReply::InHand) => progressed_at = port.now().monotonic,
+                            other => break other,
+                        }
+                    }
+                }
+            };
+            let suspect = match reply {
+                Some(LeaderReply::Failed(Failure::Forgotten)) => {
+                    break 'attempts Failure::Forgotten;
+                }
+                Some(LeaderReply::Failed(failure))
+                    if failure.is_over_a_limit() && attempts == 1 =>
+                {
+                    return Err(failure.into());
+                }
+                Some(LeaderReply::Failed(failure)) if failure.is_over_a_limit() => {
+                    break 'attempts failure;
+                }
+                Some(LeaderReply::Redirect(other)) if port.leaders().contains(&other) => {
+                    stream.leader.set(Some(other));
+                    continue;
+                }
+                Some(LeaderReply::Redirect(other)) => other,
+                Some(LeaderReply::SendAgain) => {
+                    port.sleep(tuning.slack / 4).await;
+                    continue;
+                }
+                _ => leader,
+            };
+            let until = port.now().monotonic + tuning.deadline;
+            stream.suspect.set(Some((suspect, until)));
+            stream.leader.set(stream.leader.get().filter(|it| *it != suspect));
+            if reply.is_some() {
+                port.sleep(tuning.slack / 4).await;
+            }
+        };
+        Err(match forwarded.ticket.filter(|_| attempts > 0) {
+            Some(ticket) => Failed {
+                failure: if failure == Failure::Forgotten { failure } else { Failure::Unconfirmed },
+                doubt: Some(Doubt::Forwarded(ticket)),
+            },
+            None => failure.into(),
+        })
+    }
+
+    /// Answers a sidecar, as a leader.
+    pub async fn lead(self: &Rc<Self>, request: LeaderRequest) -> LeaderReply {
+        let Forwarding { led, led_bytes, .. } = &self.forwarding;
+        let forwarded = match request {
+            LeaderRequest::Run(forwarded) => forwarded,
+            LeaderRequest::Inquire(id) if led.borrow().contains(&id) => return LeaderReply::InHand,
+            LeaderRequest::Inquire(_) | LeaderRequest::Wake => return LeaderReply::SendAgain,
+        };
+        let Forwarded { id, programs, ticket, hot_keys, suspect } = forwarded;
+        if led.borrow().len() >= MAX_LED_JOBS || led_bytes.get() >= MAX_LED_BYTES {
+            return LeaderReply::SendAgain;
+        }
+        if !led.borrow_mut().insert(id) {
+            return LeaderReply::InHand;
+        }
+        let bytes: usize = programs.iter().map(Program::size).sum();
+        led_bytes.set(led_bytes.get() + bytes);
+        let job = Job {
+            ticket,
+            hot_keys: hot_keys.into_iter().collect(),
+            suspect,
+            ..Job::new(Arc::new(programs), self.port.now().monotonic)
+        };
+        let (job, ending) = self.coordinate(job).await;
+        led.borrow_mut().remove(&id);
+        led_bytes.set(led_bytes.get() - bytes);
+        match ending {
+            Ending::Done(replies) => {
+                LeaderReply::Done { replies, holds_keys: self.holds_any(&job) }
+            }
+            Ending::Rival(Some(leader)) => LeaderReply::Redirect(leader),
+            Ending::Failed(Failed { failure, .. }) => LeaderReply::Failed(failure),
+            Ending::Rival(None) | Ending::Lost | Ending::Again => LeaderReply::SendAgain,
+        }
+    }
+
+    fn holds_any(&self, job: &Job) -> bool {
+        let (routes, series) = (self.routes.lock(), self.series.borrow());
+        job.programs.iter().flat_map(|program| &program.keys).any(|key| {
+            matches!(routes.get(key), Some(Route::Series(number))
+                if series.get(number).is_some_and(|series| series.holds(key)))
+        })
+    }
+}

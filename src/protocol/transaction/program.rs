@@ -1,0 +1,238 @@
+//! A program, and the keys as it sees them while it runs.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::intent::{Decision, State};
+use crate::plan::Epoch;
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::{Command, Key, Revision, Sighting, Uid, Value, WallTime};
+
+pub const MAX_KEYS: usize = 10_000;
+pub const MAX_CHANNELS: usize = 64;
+pub const MAX_READ_BYTES: usize = 128 << 20;
+
+/// Something that takes effect at one instant: a command, a script or an `EXEC`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Program {
+    /// Those that it is known to touch. It may name more as it runs.
+    pub keys: Vec<Key>,
+    pub command: Command,
+}
+
+impl Program {
+    pub fn size(&self) -> usize {
+        self.command.size() + self.keys.iter().map(|key| key.name().len()).sum::<usize>()
+    }
+}
+
+/// Where a program can publish.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Channel {
+    pub name: Bytes,
+    pub is_sharded: bool,
+}
+
+/// One run of a program. Only its last run counts.
+pub struct Ran {
+    /// `None` deletes the key.
+    pub changes: Vec<(Key, Option<Value>)>,
+    pub reply: Bytes,
+    pub spent: Duration,
+}
+
+/// What a coordinator knows of a key.
+#[derive(Clone, Debug)]
+pub(super) struct KeyCopy {
+    pub state: State,
+    pub epoch: Epoch,
+    /// The length of the data, if that was not fetched.
+    pub omitted_bytes: Option<u32>,
+    /// Set if the state is the outcome of an intent that may still be on the key.
+    pub replaces: Option<Decision>,
+    pub sighting: Sighting,
+    pub origin: Origin,
+}
+
+/// How a coordinator came by its copy of a key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Origin {
+    /// The sighting says when it was current.
+    Read,
+    /// From an intent whose outcome its record says.
+    Decided,
+    /// From an intent that has committed, but whose record does not say so yet. It can be read, but
+    /// not replaced.
+    Observed,
+    /// From a round of its own.
+    Written,
+}
+
+impl KeyCopy {
+    pub fn bytes(&self) -> usize {
+        let fetched = self.state.value.as_ref().map_or(0, |value| value.data.len());
+        self.omitted_bytes.map_or(fetched, |bytes| bytes as usize)
+    }
+}
+
+pub(super) type Copies = BTreeMap<Key, KeyCopy>;
+
+/// All that a round has to run its programs on. It is cheap to clone.
+#[derive(Clone, Default)]
+pub(super) struct Inputs {
+    /// What the series has kept from earlier rounds.
+    pub kept: Arc<Copies>,
+    /// What was fetched for this round. It goes before the above.
+    pub fetched: Arc<Copies>,
+    pub receivers: BTreeMap<Channel, u64>,
+}
+
+impl Inputs {
+    pub fn copy(&self, key: &Key) -> Option<&KeyCopy> {
+        self.fetched.get(key).or_else(|| self.kept.get(key))
+    }
+
+    pub fn has(&self, key: &Key, needs_data: bool) -> bool {
+        self.copy(key).is_some_and(|copy| !needs_data || copy.omitted_bytes.is_none())
+    }
+}
+
+/// What a program asked for that was not at hand.
+#[derive(Default)]
+pub(super) struct Lacks {
+    pub keys: BTreeSet<Key>,
+    pub channels: BTreeSet<Channel>,
+}
+
+impl Lacks {
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty() && self.channels.is_empty()
+    }
+}
+
+/// What the programs of a round have done so far.
+#[derive(Default)]
+pub(super) struct Effects {
+    /// The keys that were read or changed.
+    pub touched: BTreeSet<Key>,
+    pub changed: BTreeMap<Key, State>,
+}
+
+struct Workspace {
+    inputs: Inputs,
+    effects: Effects,
+    last_revision: Uid,
+    now: WallTime,
+    needs_data: bool,
+    lacks: Lacks,
+}
+
+/// The keys as the programs before this one have left them. Clones are the same view.
+///
+/// A key that has not been fetched shows as missing, and a channel as unheard. The program runs to
+/// its end all the same, so that all it lacks is fetched at once, and is then run again.
+#[derive(Clone)]
+pub struct View(Rc<RefCell<Workspace>>);
+
+impl View {
+    /// New revisions follow `last_revision`.
+    pub(super) fn new(inputs: Inputs, last_revision: Uid) -> Self {
+        Self(Rc::new(RefCell::new(Workspace {
+            inputs,
+            effects: Effects::default(),
+            last_revision,
+            now: WallTime(0),
+            needs_data: true,
+            lacks: Lacks::default(),
+        })))
+    }
+
+    /// The same for every run of the program.
+    pub fn now(&self) -> WallTime {
+        self.0.borrow().now
+    }
+
+    pub fn get(&self, key: &Key) -> State {
+        let workspace = &mut *self.0.borrow_mut();
+        let state = match workspace.effects.changed.get(key) {
+            Some(state) => state.clone(),
+            None => match workspace.inputs.copy(key) {
+                Some(copy) if workspace.inputs.has(key, workspace.needs_data) => copy.state.clone(),
+                _ => {
+                    // One past the limit is enough to refuse the program.
+                    if workspace.lacks.keys.len() <= MAX_KEYS {
+                        workspace.lacks.keys.insert(key.clone());
+                    }
+                    return State::default();
+                }
+            },
+        };
+        workspace.effects.touched.insert(key.clone());
+        let expires_at = state.value.as_ref().and_then(|value| value.expires_at);
+        match expires_at.is_some_and(|time| time <= workspace.now) {
+            // The expiry is committed, or else a node with a slower clock could show the key again.
+            true => workspace.change(key.clone(), None, state.revision),
+            false => state,
+        }
+    }
+
+    /// How many clients would receive a message.
+    pub fn receivers(&self, channel: &Channel) -> u64 {
+        let workspace = &mut *self.0.borrow_mut();
+        let count = workspace.inputs.receivers.get(channel).copied();
+        if count.is_none() && workspace.lacks.channels.len() <= MAX_CHANNELS {
+            workspace.lacks.channels.insert(channel.clone());
+        }
+        count.unwrap_or(0)
+    }
+
+    /// Whether this run will not count, so that it need not be finished.
+    pub fn lacks_too_much(&self) -> bool {
+        self.0.borrow().lacks.keys.len() > MAX_KEYS
+    }
+
+    /// Time never runs backwards within a round.
+    pub(super) fn begin_program(&self, time: WallTime, needs_data: bool) {
+        let workspace = &mut *self.0.borrow_mut();
+        workspace.now = workspace.now.max(time);
+        workspace.needs_data = needs_data;
+    }
+
+    pub(super) fn put(&self, key: Key, value: Option<Value>) {
+        let before = self.get(&key).revision;
+        self.0.borrow_mut().change(key, value, before);
+    }
+
+    pub(super) fn take_lacks(&self) -> Lacks {
+        std::mem::take(&mut self.0.borrow_mut().lacks)
+    }
+
+    pub(super) fn touched_keys(&self) -> usize {
+        self.0.borrow().effects.touched.len()
+    }
+
+    /// Also returns the last revision that was used.
+    pub(super) fn finish(self) -> (Effects, Uid) {
+        let workspace = &mut *self.0.borrow_mut();
+        (std::mem::take(&mut workspace.effects), workspace.last_revision)
+    }
+}
+
+impl Workspace {
+    fn change(&mut self, key: Key, value: Option<Value>, before: Revision) -> State {
+        self.last_revision.serial += 1;
+        let revision = match removed(Rule::RoundsAdvanceRevisions) {
+            true => before,
+            false => Revision(self.last_revision),
+        };
+        let state = State { value, revision };
+        self.effects.changed.insert(key, state.clone());
+        state
+    }
+}

@@ -1,0 +1,315 @@
+//! The first half of a round: which jobs it takes, fetching their keys, and running them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures_util::future::{join, join_all, try_join_all};
+
+use super::coordinator::{Fetch, Obstacle, not_applied};
+use super::execution::{Executed, Execution, Part, PartResult, ROUND_BYTES, ROUND_KEYS};
+use super::intent::Decision;
+use super::job::{Ending, Job};
+use super::port::CoordinatorPort;
+use super::program::{Channel, Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES};
+use super::receipts::Lifetimes;
+use super::recovery::Data;
+use super::series::{Series, Stop, Waiting};
+use crate::protocol::{Failure, Key};
+
+/// A job that still names new keys after this many runs leaves the round, so as not to hold it up.
+const MAX_RUNS: usize = 4;
+
+/// A round that is ready to commit.
+pub(super) struct Round {
+    pub inputs: Inputs,
+    pub effects: Effects,
+    /// Each with what it gets if the round commits.
+    pub jobs: Vec<(Waiting, Ending)>,
+    /// Keys to take for jobs of the next round, each with the outcome of an intent that it has.
+    pub takes: BTreeMap<Key, Option<Decision>>,
+    /// Those jobs.
+    pub takers: Vec<Waiting>,
+}
+
+/// A job in a round that is being put together.
+struct Member {
+    waiting: Waiting,
+    /// How many of its programs the round has room for.
+    runnable: usize,
+}
+
+impl Member {
+    fn needs(&self) -> impl Iterator<Item = (&Key, bool)> {
+        let job = &self.waiting.job;
+        let programs = job.programs[..self.runnable].iter();
+        let own = programs.flat_map(|it| it.keys.iter().map(|key| (key, it.command.needs_data)));
+        own.chain(job.ticket.iter().map(|ticket| (&ticket.key, true)))
+    }
+}
+
+/// What a round has to fetch before it can run.
+#[derive(Default)]
+struct Wants {
+    keys: BTreeMap<Key, Data>,
+    channels: BTreeSet<Channel>,
+}
+
+impl<P: CoordinatorPort> Series<P> {
+    pub async fn round(&mut self, jobs: Vec<Waiting>) -> Result<(), Stop> {
+        let (takers, jobs) = self.split_off_takers(jobs);
+        let mut takes = BTreeMap::new();
+        for Waiting { job, .. } in &takers {
+            let wanted = job.keys().filter(|key| job.hot_keys.contains(key));
+            for key in wanted.filter(|key| !self.handle.holds(key)) {
+                takes.insert(key.clone(), job.copies.get(key).and_then(|copy| copy.replaces));
+            }
+        }
+        let mut inputs = Inputs { kept: self.copies.clone(), ..Inputs::default() };
+        let members = self.admit(jobs, &mut inputs);
+        let (effects, jobs) = self.run_to_completion(members, &mut inputs).await;
+        takes.retain(|key, _| !effects.touched.contains(key));
+        self.commit(Round { inputs, effects, jobs, takes, takers }).await
+    }
+
+    /// The jobs that must first take keys, and those that can run now.
+    ///
+    /// One refused intent aborts the whole round. So while a job that has lost before is waiting,
+    /// the others take their keys too, rather than risk its round again.
+    fn split_off_takers(&self, mut jobs: Vec<Waiting>) -> (Vec<Waiting>, Vec<Waiting>) {
+        if self.coordinator.leader.is_none() {
+            return (Vec::new(), jobs);
+        }
+        if jobs.iter().any(|waiting| waiting.job.losses > 1) {
+            for Waiting { job, .. } in jobs.iter_mut().filter(|waiting| waiting.job.writes()) {
+                job.hot_keys = job.keys().cloned().collect();
+            }
+        }
+        jobs.into_iter().partition(|Waiting { job, .. }| {
+            job.keys().any(|key| job.hot_keys.contains(key) && !self.handle.holds(key))
+        })
+    }
+
+    /// Takes jobs, and programs within them, for as long as the round has room.
+    fn admit(&self, jobs: Vec<Waiting>, inputs: &mut Inputs) -> Vec<Member> {
+        let (mut members, mut keys, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
+        let (mut jobs, now) = (jobs.into_iter(), self.port().now().wall);
+        while keys.len() < ROUND_KEYS
+            && bytes < ROUND_BYTES
+            && let Some(mut waiting) = jobs.next()
+        {
+            self.adopt_copies(&waiting.job, inputs);
+            let bytes_of = |key: &Key| inputs.copy(key).map_or(0, KeyCopy::bytes);
+            let (mut runnable, mut excess) = (0, None);
+            for program in waiting.job.programs.iter() {
+                let read = program.keys.iter().filter(|_| program.command.needs_data);
+                if program.keys.len() > MAX_KEYS {
+                    excess = Some(Failure::TooManyKeys);
+                } else if read.clone().map(bytes_of).sum::<usize>() > MAX_READ_BYTES {
+                    excess = Some(Failure::TooLarge);
+                }
+                if excess.is_some() || keys.len() >= ROUND_KEYS || bytes >= ROUND_BYTES {
+                    break;
+                }
+                bytes += read.filter(|key| !keys.contains(*key)).map(bytes_of).sum::<usize>();
+                keys.extend(program.keys.iter().cloned());
+                runnable += 1;
+            }
+            match excess.filter(|_| runnable == 0) {
+                Some(failure) => waiting.end(Ending::Failed(failure.into())),
+                None => {
+                    waiting.job.time.get_or_insert(now);
+                    members.push(Member { waiting, runnable });
+                }
+            }
+        }
+        self.handle.requeue(jobs);
+        members
+    }
+
+    /// Of two copies of a key the later counts, except that none beats holding the key.
+    fn adopt_copies(&self, job: &Job, inputs: &mut Inputs) {
+        for (key, copy) in job.copies.iter().filter(|(key, _)| !self.handle.holds(key)) {
+            if inputs.copy(key).is_none_or(|known| known.sighting.began < copy.sighting.began) {
+                Arc::make_mut(&mut inputs.fetched).insert(key.clone(), copy.clone());
+            }
+        }
+    }
+
+    /// Runs the members, fetching what they turn out to need, until a run has lacked nothing.
+    async fn run_to_completion(
+        &mut self,
+        mut members: Vec<Member>,
+        inputs: &mut Inputs,
+    ) -> (Effects, Vec<(Waiting, Ending)>) {
+        // Programs name keys as they run, and these are fetched without large data at first.
+        let (mut named, mut runs) = (Wants::default(), 0);
+        let mut latest: Option<Executed> = None;
+        loop {
+            let count = members.len();
+            let is_as_assumed =
+                self.fetch_for(&mut members, std::mem::take(&mut named), inputs).await;
+            if let Some(mut executed) = latest.filter(|_| is_as_assumed && members.len() == count) {
+                self.last_revision = executed.last_revision;
+                let lacks = executed.results.iter().flat_map(|result| &result.lacks);
+                executed.effects.touched.extend(lacks.flat_map(|(_, it)| it.keys.iter().cloned()));
+                return (executed.effects, self.pair_up(members, executed.results));
+            }
+            let executed = self.execute(&members, inputs).await;
+            runs += 1;
+            let may_go_on = runs < MAX_RUNS || members.len() == 1;
+            let count = members.len();
+            members = self.note_lacks(members, &executed, (inputs, may_go_on), &mut named);
+            latest = Some(executed).filter(|_| members.len() == count);
+        }
+    }
+
+    async fn execute(&self, members: &[Member], inputs: &Inputs) -> Executed {
+        let now = self.port().now().wall;
+        let parts = members.iter().map(|Member { waiting: Waiting { job, .. }, runnable }| Part {
+            programs: job.programs.clone(),
+            runnable: *runnable,
+            time: job.time.unwrap_or(now),
+            ticket: job.ticket.clone(),
+        });
+        let execution = Execution {
+            machine: self.port().machine(),
+            inputs: inputs.clone(),
+            parts: parts.collect(),
+            last_revision: self.last_revision,
+            now,
+            lifetimes: Lifetimes::new(self.port().tuning()),
+        };
+        self.port().compute(move || execution.run()).await
+    }
+
+    /// Adds what the programs lacked to `named` and to their keys. Returns the members that stay.
+    fn note_lacks(
+        &self,
+        members: Vec<Member>,
+        executed: &Executed,
+        (inputs, may_go_on): (&Inputs, bool),
+        named: &mut Wants,
+    ) -> Vec<Member> {
+        let (mut results, mut staying) = (executed.results.iter(), Vec::new());
+        for mut member in members {
+            let lacks = results.next().map_or(&[][..], |result| &result.lacks);
+            let (job, mut ending) = (&mut member.waiting.job, None);
+            for (index, lacks) in lacks {
+                let keys = &mut Arc::make_mut(&mut job.programs)[*index].keys;
+                *keys = Vec::from_iter(&BTreeSet::from_iter(keys.drain(..)) | &lacks.keys);
+                // A key that is at hand and still lacking is large, and needs room in a round.
+                let is_large = lacks.keys.iter().any(|key| inputs.copy(key).is_some());
+                let channels = lacks.channels.len() + inputs.receivers.len();
+                if channels > MAX_CHANNELS && *index == 0 && executed.results.len() == 1
+                    || lacks.channels.len() > MAX_CHANNELS && *index == 0
+                {
+                    ending = Some(Ending::Failed(Failure::TooManyChannels.into()));
+                } else if lacks.channels.len() > MAX_CHANNELS {
+                    Arc::make_mut(&mut job.programs).truncate(*index);
+                    ending = Some(Ending::Again);
+                } else if !may_go_on || is_large || keys.len() > MAX_KEYS {
+                    ending = Some(Ending::Again);
+                }
+                if ending.is_some() {
+                    break;
+                }
+            }
+            if let Some(ending) = ending {
+                member.waiting.end(ending);
+                continue;
+            }
+            for (_, lacks) in lacks {
+                named.keys.extend(lacks.keys.iter().map(|key| (key.clone(), Data::IfSmall)));
+                named.channels.extend(lacks.channels.iter().cloned());
+            }
+            staying.push(member);
+        }
+        staying
+    }
+
+    /// Fetches all that the members need. One whose key cannot be had at once leaves, to wait for
+    /// that on its own. Returns whether all of it was missing or unheard, as a run takes it to be.
+    async fn fetch_for(
+        &self,
+        members: &mut Vec<Member>,
+        mut wants: Wants,
+        inputs: &mut Inputs,
+    ) -> bool {
+        let named: BTreeSet<Key> = wants.keys.keys().cloned().collect();
+        for (key, needs_data) in members.iter().flat_map(Member::needs) {
+            if !inputs.has(key, needs_data) && !named.contains(key) {
+                let data = wants.keys.entry(key.clone()).or_insert(Data::None);
+                *data = if needs_data { Data::All } else { *data };
+            }
+        }
+        let will_write = members.iter().any(|member| member.waiting.job.writes());
+        let fetches = wants.keys.iter().map(async |(key, data)| {
+            (key, self.fetch_now(key, Fetch { data: *data, will_write }).await)
+        });
+        let counts = wants.channels.iter().map(async |channel| {
+            Ok((channel.clone(), self.port().count_receivers(channel).await?))
+        });
+        let (fetched, counts) = join(join_all(fetches), try_join_all(counts)).await;
+
+        let (mut is_as_assumed, mut unavailable) = (true, BTreeMap::new());
+        for (key, result) in fetched {
+            match result {
+                Ok(Some(copy)) => {
+                    is_as_assumed &= copy.state.value.is_none() && named.contains(key);
+                    Arc::make_mut(&mut inputs.fetched).insert(key.clone(), copy);
+                }
+                other => _ = unavailable.insert(key, other.err()),
+            }
+        }
+        let failure: Option<Failure> = counts.as_ref().err().copied();
+        for (channel, count) in counts.unwrap_or_default() {
+            is_as_assumed &= count == 0;
+            inputs.receivers.insert(channel, count);
+        }
+        for member in std::mem::take(members) {
+            let problem = member.needs().find_map(|(key, _)| unavailable.get(key)).copied();
+            match failure.map(Some).or(problem) {
+                Some(failure) => member.waiting.end(failure.map_or(Ending::Again, not_applied)),
+                None => members.push(member),
+            }
+        }
+        is_as_assumed
+    }
+
+    /// `None` if an intent is in the way whose outcome this node would have to find out.
+    async fn fetch_now(&self, key: &Key, mut fetch: Fetch) -> Result<Option<KeyCopy>, Failure> {
+        // The promise on a key that it holds is worth more than a new one.
+        fetch.will_write &= !self.handle.holds(key);
+        let (copy, obstacle) = self.coordinator.fetch(key, fetch).await?;
+        Ok(match obstacle {
+            None => Some(copy),
+            Some(Obstacle::Lock) => None,
+            Some(Obstacle::Intent(intent)) => {
+                let decision = match intent.series.number {
+                    own if own == self.handle.id.number => {
+                        Some(self.decision()).filter(|it| intent.round <= it.committed)
+                    }
+                    other => self.coordinator.known_decision(other),
+                };
+                decision.map(|decision| copy.decided(*intent, decision))
+            }
+        })
+    }
+
+    pub fn decision(&self) -> Decision {
+        Decision { series: self.handle.id.number, committed: self.committed, is_closed: false }
+    }
+
+    /// Members that the execution had no room for go back to the queue.
+    fn pair_up(
+        &self,
+        mut members: Vec<Member>,
+        results: Vec<PartResult>,
+    ) -> Vec<(Waiting, Ending)> {
+        self.handle.requeue(members.split_off(results.len()).into_iter().map(|it| it.waiting));
+        let endings = results.into_iter().map(|result| {
+            result.replies.map_or(Ending::Failed(Failure::Forgotten.into()), Ending::Done)
+        });
+        members.into_iter().map(|member| member.waiting).zip(endings).collect()
+    }
+}
