@@ -1,12 +1,15 @@
 //! Transfers between accounts, which must keep the total, and `MSET`s, which must be seen whole.
 
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use rand::RngExt;
 use rand::rngs::StdRng;
-use redis::{Commands, Connection, Pipeline, RedisResult, cmd, pipe};
+use redis::{Commands, Connection, Pipeline, RedisResult, Value, cmd, pipe};
 
 use crate::cluster::connect;
+use crate::failures::Failures;
+use crate::progress::Progress;
 
 const ACCOUNTS: usize = 5;
 const TRANSFER: &str =
@@ -21,13 +24,24 @@ pub struct Bank {
 #[derive(Default)]
 pub struct Tally {
     pub answered: u64,
+    /// Those that moved money.
+    pub transfers: u64,
+    pub failures: Failures,
     pub violations: Vec<String>,
 }
 
+enum Answer {
+    Transferred,
+    /// An `MSET`, a sound audit, or a transfer that `WATCH` called off.
+    Other,
+    Violation(String),
+}
+
 /// By hand, since the client's own transactions hide the error that `EXEC` is answered with.
-fn exec(queued: &Pipeline, connection: &mut Connection) -> RedisResult<()> {
+fn transfer(queued: &Pipeline, connection: &mut Connection) -> RedisResult<Answer> {
     queued.exec(connection)?;
-    cmd("EXEC").exec(connection)
+    let replies: Value = cmd("EXEC").query(connection)?;
+    Ok(if replies == Value::Nil { Answer::Other } else { Answer::Transferred })
 }
 
 impl Bank {
@@ -36,55 +50,80 @@ impl Bank {
         Self { accounts, twins: ["a", "b"].map(|name| format!("{prefix}twin-{name}")) }
     }
 
-    pub fn run_client(&self, url: &str, mut rng: StdRng, is_over: impl Fn() -> bool) -> Tally {
-        let mut tally = Tally::default();
-        while !is_over() {
+    /// Only a transfer counts as progress.
+    pub fn run_client(
+        &self,
+        url: &str,
+        mut rng: StdRng,
+        progress: &mut Progress,
+        tally: &Mutex<Tally>,
+    ) {
+        while !progress.is_over() {
             // A failure may leave a watch behind, so each gets a new connection.
             let Ok(mut connection) = connect(url) else {
                 std::thread::sleep(Duration::from_millis(100));
                 continue;
             };
-            while !is_over() {
-                match self.act(&mut connection, &mut rng) {
-                    Ok(violation) => tally.violations.extend(violation),
-                    Err(error)
-                        if error.is_io_error()
-                            || matches!(error.code(), Some("TRYAGAIN" | "UNKNOWN")) =>
-                    {
-                        break;
+            while !progress.is_over() {
+                let began = Instant::now();
+                let result = self.act(&mut connection, &mut rng);
+                let mut tally = tally.lock().expect("no holder panics");
+                match result {
+                    Ok(Answer::Transferred) => {
+                        tally.transfers += 1;
+                        progress.wrote(began);
                     }
+                    Ok(Answer::Other) => {}
+                    Ok(Answer::Violation(violation)) => tally.violations.push(violation),
                     Err(error) => {
-                        tally.violations.push(format!("a transaction was answered with {error}"));
-                        return tally;
+                        match error.code() {
+                            Some("TRYAGAIN") => tally.failures.tryagain += 1,
+                            Some("UNKNOWN") => tally.failures.unknown += 1,
+                            _ if error.is_io_error() => tally.failures.broken += 1,
+                            _ => {
+                                let violation = format!("a transaction was answered with {error}");
+                                return tally.violations.push(violation);
+                            }
+                        }
+                        break;
                     }
                 }
                 tally.answered += 1;
             }
         }
-        tally
     }
 
-    fn act(&self, connection: &mut Connection, rng: &mut StdRng) -> RedisResult<Option<String>> {
+    fn act(&self, connection: &mut Connection, rng: &mut StdRng) -> RedisResult<Answer> {
         let first = rng.random_range(0..ACCOUNTS);
         let pair = [first, (first + rng.random_range(1..ACCOUNTS)) % ACCOUNTS]
             .map(|it| &self.accounts[it]);
         let amount: i64 = rng.random_range(1..1_000_000);
         match rng.random_range(0..6) {
-            0 => cmd("EVAL").arg(TRANSFER).arg(2).arg(&pair).arg(amount).exec(connection),
-            1 => exec(pipe().cmd("MULTI").decr(pair[0], amount).incr(pair[1], amount), connection),
+            0 => cmd("EVAL")
+                .arg(TRANSFER)
+                .arg(2)
+                .arg(&pair)
+                .arg(amount)
+                .exec(connection)
+                .map(|()| Answer::Transferred),
+            1 => transfer(
+                pipe().cmd("MULTI").decr(pair[0], amount).incr(pair[1], amount),
+                connection,
+            ),
             2 => {
                 cmd("WATCH").arg(&pair).exec(connection)?;
                 let balances: [Option<i64>; 2] = connection.mget(&pair)?;
                 let [from, to] = balances.map(Option::unwrap_or_default);
-                exec(
+                transfer(
                     pipe().cmd("MULTI").set(pair[0], from - amount).set(pair[1], to + amount),
                     connection,
                 )
             }
-            3 => connection.mset(&self.twins.each_ref().map(|key| (key, amount))),
-            _ => return self.audit(connection),
+            3 => connection
+                .mset(&self.twins.each_ref().map(|key| (key, amount)))
+                .map(|()| Answer::Other),
+            _ => Ok(self.audit(connection)?.map_or(Answer::Other, Answer::Violation)),
         }
-        .map(|()| None)
     }
 
     /// What is wrong, if anything.

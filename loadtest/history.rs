@@ -7,7 +7,7 @@ use crate::register::{Content, Op};
 
 pub const TIME_TO_LIVE_MS: i64 = 800;
 /// In nanoseconds. The other half is allowed for skew between the nodes' clocks.
-const SHORTEST_LIFE: i64 = TIME_TO_LIVE_MS / 2 * 1_000_000;
+pub const SHORTEST_LIFE: i64 = TIME_TO_LIVE_MS / 2 * 1_000_000;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Call {

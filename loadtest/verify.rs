@@ -1,7 +1,7 @@
 //! `pando-loadtest verify`
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -12,13 +12,19 @@ use redis::ConnectionLike;
 use serde::Serialize;
 
 use crate::Setup;
+use crate::bank::{Bank, Tally};
 use crate::cluster::{connect, wait_until};
+use crate::failures::Failures;
 use crate::faults::{Fault, Faults};
 use crate::history::is_linearizable;
+use crate::list_workload::ListWorkload;
+use crate::lists::{self, Order};
+use crate::progress::{Finish, Progress, TIME_TO_RECOVER};
 use crate::register::Op;
 use crate::workload::{Key, Workload, connect_allowing};
 
-const CLIENTS_PER_REGION: usize = 5;
+const REGISTER_CLIENTS_PER_REGION: usize = 5;
+const LIST_CLIENTS_PER_REGION: usize = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,6 +40,10 @@ pub struct Args {
     /// Let three clients in five read values this old, and check that none is older
     #[arg(long, value_name = "MS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=86_400_000))]
     max_staleness: u64,
+    /// Check pipelines only for their order on each key, which is all that release 0.1 and
+    /// `sidecar.pipeline_order = "key"` keep
+    #[arg(long)]
+    key_order: bool,
     /// Chooses the commands and the faults [default: random]
     #[arg(long)]
     seed: Option<u64>,
@@ -48,21 +58,43 @@ pub struct Verdict {
     linearizable: bool,
     keys: usize,
     pub answered: u64,
+    /// Those of the bank that were answered.
     transactions: u64,
     pub tryagain: u64,
     pub unknown: u64,
     /// Of the answered commands on single keys.
     pub p99_ms: f64,
+    /// The bank's transactions that moved money.
+    transfers: u64,
+    pub bank_failures: Failures,
+    list_families: usize,
+    list_calls_answered: u64,
+    pub list_failures: Failures,
     faults: BTreeMap<Fault, u64>,
     violations: Vec<String>,
+    /// The clients that completed no write in time once the faults had healed.
+    stalled: Vec<String>,
 }
 
 impl Verdict {
-    pub fn require_linearizable(&self) -> Result<()> {
+    pub fn require_success(&self) -> Result<()> {
         let count = self.violations.len();
         ensure!(self.linearizable, "{count} violations; the first: {}", self.violations[0]);
+        ensure!(self.transfers > 0, "no transfer succeeded; {}", describe_stall(&self.stalled));
+        ensure!(self.stalled.is_empty(), describe_stall(&self.stalled));
         Ok(())
     }
+}
+
+/// What one thread runs.
+type Client<'a> = Box<dyn FnOnce(StdRng, &mut Progress) + Send + 'a>;
+
+/// The three kinds of client. Each has keys of its own.
+struct Workloads {
+    registers: Workload,
+    lists: ListWorkload,
+    bank: Bank,
+    bank_tally: Mutex<Tally>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -78,14 +110,16 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let (duration, staleness) =
         (Duration::from_secs(args.duration), Duration::from_millis(args.max_staleness));
-    let mut verdict = check(&urls, seed, staleness, || pass_time(duration, faults.as_mut()))?;
+    let order = if args.key_order { Order::Key } else { Order::Connection };
+    let mut verdict =
+        check(&urls, seed, staleness, order, || pass_time(duration, faults.as_mut()))?;
     verdict.faults = faults.map(|faults| faults.inflicted).unwrap_or_default();
     crate::say(&if args.json {
         serde_json::to_string(&verdict)?
     } else {
         describe(&verdict, staleness)
     })?;
-    verdict.require_linearizable()
+    verdict.require_success()
 }
 
 fn pass_time(duration: Duration, mut faults: Option<&mut Faults>) -> Result<()> {
@@ -107,6 +141,7 @@ pub fn check(
     urls: &[String],
     seed: u64,
     staleness: Duration,
+    order: Order,
     meanwhile: impl FnOnce() -> Result<()>,
 ) -> Result<Verdict> {
     for (url, position) in urls.iter().zip(1..) {
@@ -114,81 +149,122 @@ pub fn check(
         connect_allowing(url, staleness)
             .with_context(|| format!("cannot connect to Redis address number {position}"))?;
     }
-    let workload = Workload::new();
-    race(&workload, urls, (StdRng::seed_from_u64(seed), staleness), meanwhile)?;
+    let prefix = format!("pando-verify:{:08x}:", rand::random::<u32>());
+    let workloads = Workloads {
+        registers: Workload::new(&prefix, &mut connect(&urls[0])?),
+        lists: ListWorkload::new(&prefix),
+        bank: Bank::new(&prefix),
+        bank_tally: Mutex::default(),
+    };
+    let Workloads { registers, lists, bank_tally, .. } = &workloads;
+    let stalled = race(&workloads, urls, (StdRng::seed_from_u64(seed), staleness), meanwhile)?;
+    // Counted before the closing calls add to them.
     let (answered, tryagain, unknown, mut latencies) = {
-        let log = workload.log.lock().expect("no holder panics");
+        let log = registers.log.lock().expect("no holder panics");
         (log.answered, log.refused, log.unknown, log.latencies.clone())
     };
     latencies.sort();
-    urls.iter().try_for_each(|url| call_on_every_key(&workload, url, Op::Get))?;
-    call_on_every_key(&workload, &urls[0], Op::Delete)?;
-    let mut connection = connect(&urls[0])?;
-    let last_audit = workload.bank.audit(&mut connection).context("the last audit failed")?;
-    workload.bank.close(&mut connection)?;
+    let list_calls_answered = lists.log().answered;
+    let list_failures = lists.log().failures;
+    let last_audit = match read_and_delete_everything(&workloads, urls) {
+        Err(error) if !stalled.is_empty() => return Err(error.context(describe_stall(&stalled))),
+        result => result?,
+    };
 
-    let log = workload.log.lock().expect("no holder panics");
-    let mut violations: Vec<String> = log.surprises.iter().cloned().chain(last_audit).collect();
+    let log = registers.log.lock().expect("no holder panics");
+    let bank = bank_tally.lock().expect("no holder panics");
+    let mut violations = [&log.surprises[..], &bank.violations, last_audit.as_slice()].concat();
     for (key, calls) in log.keys.iter().filter(|(_, calls)| !is_linearizable(calls)) {
-        eprintln!("the history of {}: {}", workload.name(*key), serde_json::to_string(calls)?);
-        violations.push(format!("{} is not linearizable", workload.name(*key)));
+        eprintln!("the history of {}: {}", registers.name(*key), serde_json::to_string(calls)?);
+        violations.push(format!("{} is not linearizable", registers.name(*key)));
     }
+    violations.extend(lists.violations(order)?);
+    let list_families = lists.log().families.len();
     Ok(Verdict {
         seed,
         linearizable: violations.is_empty(),
         keys: log.keys.len(),
         answered,
-        transactions: log.transactions,
+        transactions: bank.answered,
         tryagain,
         unknown,
         p99_ms: latencies.get(latencies.len() * 99 / 100).map_or(0.0, |it| *it as f64 / 1e6),
+        transfers: bank.transfers,
+        bank_failures: bank.failures,
+        list_families,
+        list_calls_answered,
+        list_failures,
         faults: BTreeMap::new(),
         violations,
+        stalled,
     })
 }
 
-fn race(
-    workload: &Workload,
-    urls: &[String],
+/// Returns the names of the clients that made no progress after `meanwhile`.
+fn race<'a>(
+    Workloads { registers, lists, bank, bank_tally }: &'a Workloads,
+    urls: &'a [String],
     (mut rng, staleness): (StdRng, Duration),
     meanwhile: impl FnOnce() -> Result<()>,
-) -> Result<()> {
-    let is_over = AtomicBool::new(false);
-    let has_ended = || is_over.load(Ordering::Relaxed);
+) -> Result<Vec<String>> {
+    let finish = &Finish::default();
     std::thread::scope(|scope| {
-        for url in urls {
-            let rng = StdRng::seed_from_u64(rng.random());
-            scope.spawn(move || {
-                let tally = workload.bank.run_client(url, rng, has_ended);
-                let mut log = workload.log.lock().expect("no holder panics");
-                log.transactions += tally.answered;
-                log.surprises.extend(tally.violations);
-            });
-        }
-        let mut clients = Vec::new();
-        for number in 0..CLIENTS_PER_REGION {
-            // The others show that it does not leak into reads that did not ask for it.
-            let staleness = if number % 2 == 0 { staleness } else { Duration::ZERO };
-            for url in urls {
+        let mut threads = Vec::new();
+        for (url, position) in urls.iter().zip(1..) {
+            let mut start = |name: String, client: Client<'a>| {
                 let rng = StdRng::seed_from_u64(rng.random());
-                clients
-                    .push(scope.spawn(move || workload.run_client(url, staleness, rng, has_ended)));
+                let thread = scope.spawn(move || {
+                    let mut progress = Progress::towards(finish);
+                    client(rng, &mut progress);
+                    progress.has_recovered
+                });
+                threads.push((format!("{name} at Redis address number {position}"), thread));
+            };
+            start(
+                "the bank teller".into(),
+                Box::new(|rng, progress| bank.run_client(url, rng, progress, bank_tally)),
+            );
+            for number in 1..=REGISTER_CLIENTS_PER_REGION {
+                // The others show that it does not leak into reads that did not ask for it.
+                let staleness = if number % 2 == 1 { staleness } else { Duration::ZERO };
+                start(
+                    format!("one-key client {number}"),
+                    Box::new(move |rng, progress| {
+                        registers.run_client(url, staleness, rng, progress)
+                    }),
+                );
+            }
+            for number in 1..=LIST_CLIENTS_PER_REGION {
+                start(
+                    format!("list client {number}"),
+                    Box::new(|rng, progress| lists.run_client(url, rng, progress)),
+                );
             }
         }
-        let result = meanwhile();
-        is_over.store(true, Ordering::Relaxed);
-        let wrote: Vec<bool> =
-            clients.into_iter().map(|client| client.join().is_ok_and(|wrote| wrote)).collect();
-        result?;
-        for address in 0..urls.len() {
-            ensure!(
-                wrote[address..].iter().step_by(urls.len()).any(|wrote| *wrote),
-                "Redis address number {} acknowledged no write, so nothing was checked there",
-                address + 1
-            );
-        }
-        Ok(())
+        meanwhile().inspect_err(|_| finish.abandon())?;
+        finish.faults_have_healed();
+        let stalled = threads.into_iter().filter_map(|(name, thread)| {
+            (!thread.join().expect("no client panics")).then_some(name)
+        });
+        let stalled = stalled.collect();
+        crate::check_interrupt().map(|()| stalled)
     })
+}
+
+/// Reads every key from every region, where a lost write cannot hide. Returns what is wrong with
+/// the bank, if anything.
+fn read_and_delete_everything(workloads: &Workloads, urls: &[String]) -> Result<Option<String>> {
+    let Workloads { registers, lists, bank, .. } = workloads;
+    for url in urls {
+        call_on_every_key(registers, url, Op::Get)?;
+        lists.call_on_every_key(url, lists::Op::Read)?;
+    }
+    call_on_every_key(registers, &urls[0], Op::Delete)?;
+    lists.call_on_every_key(&urls[0], |key| lists::Op::Delete(vec![key]))?;
+    let mut connection = connect(&urls[0])?;
+    let last_audit = bank.audit(&mut connection).context("the last audit failed")?;
+    bank.close(&mut connection)?;
+    Ok(last_audit)
 }
 
 /// Adds to each key's history one more call with a certain outcome.
@@ -217,9 +293,18 @@ fn call_on_every_key(workload: &Workload, url: &str, op: Op) -> Result<()> {
     Ok(())
 }
 
+fn describe_stall(clients: &[String]) -> String {
+    let seconds = TIME_TO_RECOVER.as_secs();
+    format!("in {seconds} s without faults, no write was completed by {}", clients.join(", "))
+}
+
 fn describe(verdict: &Verdict, staleness: Duration) -> String {
     let Verdict { seed, keys, answered, transactions, tryagain, unknown, faults, .. } = verdict;
+    let Verdict {
+        transfers, bank_failures, list_families, list_calls_answered, list_failures, ..
+    } = verdict;
     let outcome = match verdict.linearizable {
+        true if !verdict.stalled.is_empty() => "No violation, but some clients made NO PROGRESS.",
         true if staleness.is_zero() => "Linearizable, and no acknowledged write was lost.",
         true => {
             "Linearizable but for reads within their bound, and no acknowledged write was lost."
@@ -228,6 +313,9 @@ fn describe(verdict: &Verdict, staleness: Duration) -> String {
     };
     format!(
         "{answered} commands answered, {tryagain} TRYAGAIN and {unknown} unknown, on {keys} keys \
-         and {transactions} transactions (seed {seed}).\nFaults: {faults:?}\n{outcome}"
+         and {transactions} transactions (seed {seed}).\n\
+         Bank: {transfers} transfers; {bank_failures}.\n\
+         Lists: {list_calls_answered} calls answered on {list_families} families; {list_failures}.\n\
+         Faults: {faults:?}\n{outcome}"
     )
 }

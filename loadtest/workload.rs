@@ -8,19 +8,25 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use redis::{Cmd, Connection, Value, cmd};
 
-use crate::bank::Bank;
 use crate::cluster::connect;
 use crate::history::{Call, TIME_TO_LIVE_MS};
+use crate::progress::Progress;
 use crate::register::Op;
 
 const HOT_KEYS: usize = 6;
 /// A key is retired after this many calls, or unknown outcomes, which keeps its check quick.
 const CALLS_PER_KEY: usize = 120;
 const UNKNOWNS_PER_KEY: usize = 2;
+const CAS_SCRIPT: &str = "\
+    local value = redis.call('GET', KEYS[1]) \
+    if not value then return -1 elseif value ~= ARGV[1] then return 0 end \
+    redis.call('SET', KEYS[1], ARGV[2]) \
+    return 1";
 
 pub struct Workload {
-    pub bank: Bank,
     prefix: String,
+    /// Redis has no `CAS`, and gets a script instead.
+    has_cas: bool,
     began: Instant,
     pub log: Mutex<Log>,
 }
@@ -30,7 +36,6 @@ pub struct Log {
     pub keys: BTreeMap<Key, Vec<Call>>,
     hot: Vec<Key>,
     pub answered: u64,
-    pub transactions: u64,
     pub refused: u64,
     pub unknown: u64,
     /// Replies that no command should get.
@@ -109,9 +114,11 @@ pub fn connect_allowing(url: &str, staleness: Duration) -> redis::RedisResult<Co
 }
 
 impl Workload {
-    pub fn new() -> Self {
-        let prefix = format!("pando-verify:{:08x}:", rand::random::<u32>());
-        Self { bank: Bank::new(&prefix), prefix, began: Instant::now(), log: Mutex::default() }
+    pub fn new(prefix: &str, connection: &mut Connection) -> Self {
+        // The key does not exist, so this writes nothing.
+        let probe = cmd("CAS").arg(format!("{prefix}probe")).arg(&["", ""]).exec(connection);
+        let has_cas = !probe.is_err_and(|error| error.to_string().contains("unknown command"));
+        Self { prefix: prefix.into(), has_cas, began: Instant::now(), log: Mutex::default() }
     }
 
     pub fn name(&self, key: Key) -> String {
@@ -130,7 +137,11 @@ impl Workload {
                 ("SET", vec![key.text(number), "PX".into(), TIME_TO_LIVE_MS.to_string()])
             }
             Op::SetIfAbsent(number) => ("SET", vec![key.text(number), "NX".into()]),
-            Op::Swap { old, new } => ("CAS", vec![key.text(old), key.text(new)]),
+            Op::Swap { old, new } if self.has_cas => ("CAS", vec![key.text(old), key.text(new)]),
+            Op::Swap { old, new } => {
+                let args = [self.name(key), key.text(old), key.text(new)];
+                return cmd("EVAL").arg(CAS_SCRIPT).arg(1).arg(&args).clone();
+            }
             Op::Add(amount) => ("INCRBY", vec![amount.to_string()]),
             Op::Delete => ("DEL", vec![]),
         };
@@ -176,29 +187,27 @@ impl Workload {
         reply.is_some()
     }
 
-    /// Returns whether any write of a value was acknowledged.
     pub fn run_client(
         &self,
         url: &str,
         staleness: Duration,
         mut rng: StdRng,
-        is_over: impl Fn() -> bool,
-    ) -> bool {
-        let mut has_written = false;
+        progress: &mut Progress,
+    ) {
         let mut connection: Option<Connection> = None;
-        while !is_over() {
+        while !progress.is_over() {
             let Some(open) = &mut connection else {
                 std::thread::sleep(Duration::from_millis(100));
                 connection = connect_allowing(url, staleness).ok();
                 continue;
             };
             let (key, op) = self.log.lock().expect("no holder panics").next_call(&mut rng);
-            let began = self.now();
+            let (began, sent) = (self.now(), Instant::now());
             let reply = redis::ConnectionLike::req_command(open, &self.command(key, op)).ok();
             connection.take_if(|_| reply.is_none());
-            has_written |=
-                self.record((key, op), (began, staleness), reply) && matches!(op, Op::Set(_));
+            if self.record((key, op), (began, staleness), reply) && matches!(op, Op::Set(_)) {
+                progress.wrote(sent);
+            }
         }
-        has_written
     }
 }

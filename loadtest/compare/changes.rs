@@ -16,6 +16,7 @@ use super::statistic::{READ_MEDIAN, WRITE_MEDIAN, check_worst};
 use super::wan::{LIGHT_LOAD, loaded};
 use crate::chart::Bar;
 use crate::cluster::Node;
+use crate::lists::Order;
 use crate::load::{Load, Timing, fill};
 use crate::verify;
 
@@ -42,12 +43,15 @@ pub fn there_and_back(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let urls: Vec<String> = pando.cluster.sidecars().map(Node::url).collect();
     let mut p99_ms = |name: &str, meanwhile: &mut dyn FnMut() -> Result<()>| {
         let began = Instant::now();
-        let verdict = verify::check(&urls, rand::random(), Duration::ZERO, meanwhile)?;
-        verdict.require_linearizable()?;
+        let verdict =
+            verify::check(&urls, rand::random(), Duration::ZERO, Order::Connection, meanwhile)?;
+        verdict.require_success()?;
         sheet.errors += verdict.tryagain + verdict.unknown;
         sheet.plot("p99 (ms)", Bar::new("verify", name, verdict.p99_ms));
         let (answered, seconds) = (verdict.answered, began.elapsed().as_secs());
         sheet.note(format!("{name}: {answered} commands in {seconds} s, linearizable"));
+        sheet.note(format!("{name}: the bank had {}", verdict.bank_failures));
+        sheet.note(format!("{name}: the lists had {}", verdict.list_failures));
         anyhow::Ok(verdict.p99_ms)
     };
     let steady = p99_ms("steady", &mut || {
