@@ -1,17 +1,26 @@
 //! `pando-loadtest compare`
 
 mod changes;
+mod connection;
+mod crowd;
 mod delay;
 mod deployment;
+mod failover;
+mod flush;
 mod footprint;
 mod machine;
 mod peers;
+mod pipeline;
 mod placement;
+mod queue;
 mod reads;
 mod report;
+mod samples;
+mod shared_keys;
 mod sheet;
 mod statistic;
 mod throughput;
+mod transaction;
 mod wan;
 
 use std::path::PathBuf;
@@ -60,6 +69,18 @@ enum Row {
     DeadSite,
     /// A 1 MiB value on the WAN
     LargeValue,
+    /// A transaction that meets no other client
+    Transaction,
+    /// Transactions on the same keys from every region
+    SharedKeys,
+    /// Those transactions with the leader killed or a sidecar paused
+    Failover,
+    /// Jobs on their way to blocked workers, some of which leave
+    Queue,
+    /// Pipelines across 50 keys
+    Pipeline,
+    /// FLUSHDB of 10,000 keys
+    Flush,
     /// Throughput without delay against etcd's
     Throughput,
     /// A coded plan against three replicas
@@ -99,6 +120,12 @@ impl Row {
             Self::HotKey => wan::hot_key,
             Self::DeadSite => wan::dead_site,
             Self::LargeValue => wan::large_value,
+            Self::Transaction => transaction::uncontended,
+            Self::SharedKeys => shared_keys::under_contention,
+            Self::Failover => failover::lose_the_coordinator,
+            Self::Queue => queue::deliver_jobs,
+            Self::Pipeline => pipeline::across_keys,
+            Self::Flush => flush::ten_thousand_keys,
             Self::Throughput => throughput::against_etcd,
             Self::Coded => throughput::coded_against_replicas,
             Self::Disk => footprint::disk,

@@ -110,6 +110,13 @@ impl Sheet {
         self.checks.push(Check { what, bound, against, measured, reference, unit, ratio, met });
     }
 
+    pub fn count_errors(&mut self, label: &str, errors: &[String]) {
+        if let Some(first) = errors.first() {
+            self.errors += errors.len() as u64;
+            self.note(format!("{label}: {} errors, the first: {first}", errors.len()));
+        }
+    }
+
     pub fn note(&mut self, note: String) {
         eprintln!("  {note}");
         self.notes.push(note);

@@ -37,7 +37,6 @@ impl Statistic {
     }
 }
 
-/// Plots every region beside its reference, and checks the one with the worst ratio.
 pub fn check_worst(
     sheet: &mut Sheet,
     outcome: &Outcome,
@@ -46,16 +45,24 @@ pub fn check_worst(
     references_ms: impl IntoIterator<Item = f64>,
 ) -> Result<()> {
     let times = statistic.of(outcome)?.into_iter().zip(references_ms);
-    let regions: Vec<_> = outcome.addresses.iter().map(|it| &it.name).zip(times).collect();
+    let regions = outcome.addresses.iter().map(|it| &it.name).zip(times);
+    check_worst_region(sheet, statistic.name, target, regions)
+}
+
+/// Plots every region's time beside its reference, and checks the one with the worst ratio.
+pub fn check_worst_region<'a>(
+    sheet: &mut Sheet,
+    name: &str,
+    target: (Bound, &str),
+    regions: impl Iterator<Item = (&'a String, (f64, f64))>,
+) -> Result<()> {
+    let (regions, caption): (Vec<_>, _) = (regions.collect(), format!("{name} (ms)"));
     for (region, (measured, reference)) in &regions {
-        sheet.plot(&statistic.caption(), Bar::new(region, "measured", *measured));
-        sheet.plot(
-            &statistic.caption(),
-            Bar::new(region, target.1.trim_matches(['(', ')']), *reference),
-        );
+        sheet.plot(&caption, Bar::new(region, "measured", *measured));
+        sheet.plot(&caption, Bar::new(region, target.1.trim_matches(['(', ')']), *reference));
     }
     let worst = regions.iter().max_by(|(_, a), (_, b)| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
     let (region, times) = worst.context("there are no regions")?;
-    sheet.check(format!("{}, {region}", statistic.name), target, *times, "ms");
+    sheet.check(format!("{name}, {region}"), target, *times, "ms");
     Ok(())
 }

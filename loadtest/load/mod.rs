@@ -74,9 +74,6 @@ struct Stream {
 
 /// Sends each address its load, all at the same time.
 pub fn drive(loads: &[(Address, Load)], timing: Timing) -> Result<Outcome> {
-    // Each Redis client takes a descriptor. If this fails, so does a connection, with the reason.
-    let most = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
     block_on(async {
         let mut crews = Vec::new();
         for (address, load) in loads {
@@ -115,6 +112,9 @@ pub fn drive(loads: &[(Address, Load)], timing: Timing) -> Result<Outcome> {
 
 /// Runs `work` on this thread, until it ends or a signal arrives.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    // Each Redis client takes a descriptor. If this fails, so does a connection, with the reason.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let interrupted = async {
         loop {
