@@ -15,7 +15,7 @@ use super::sheet::Sheet;
 use crate::load::{Address, block_on, key};
 
 const KEYS: u64 = 50;
-const OBSERVERS_PER_WRITER: usize = 4;
+const OBSERVERS_PER_WRITER: usize = 32;
 /// Between pipelines, so that the quick ones do not load the machine.
 const PAUSE: Duration = Duration::from_millis(50);
 

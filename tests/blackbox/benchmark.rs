@@ -1,4 +1,4 @@
-//! `pando-loadtest run` and `compare`. These check what is counted, never how fast it is.
+//! `pando-loadtest run`, `compare` and `verify`. These check what is counted, never how fast it is.
 
 use std::fs;
 use std::net::TcpListener;
@@ -80,6 +80,34 @@ fn compare_reports_a_row_as_json_markdown_and_svg() {
     assert!(read("repeat-write.svg").contains(">japanwest<"));
 }
 
+#[test]
+fn compare_times_transactions_against_a_read_and_a_write() {
+    take_turn();
+    let result = json(loadtest(&["compare", "--only", "transaction", "--seconds", "1", "--json"]));
+    let row = &result["rows"][0];
+    let checks = row["checks"].as_array().unwrap();
+    assert_eq!((checks.len(), &row["errors"]), (4, &Value::from(0)), "{row}");
+    assert!(checks.iter().all(|check| check["ratio"].as_f64() > Some(0.0)), "{row}");
+}
+
+#[test]
+fn verify_names_the_clients_that_make_no_progress() {
+    let mut cluster = start(CODED);
+    let urls = [4, 5].map(|node| cluster.nodes[node].url()).join(",");
+    let mut client = cluster.nodes[4].client();
+    let output = std::thread::scope(|scope| {
+        let verify = scope.spawn(|| loadtest(&["verify", "--duration", "5", "--redis", &urls]));
+        eventually("verify has begun", || run::<u64>(&mut client, "DBSIZE") > 0);
+        cluster.nodes[5].kill();
+        verify.join().unwrap()
+    });
+    let complaint = complaint(output);
+    for client in ["the bank teller", "one-key client 1", "list client 1"] {
+        assert!(complaint.contains(&format!("{client} at Redis address number 2")), "{complaint}");
+    }
+    assert!(!complaint.contains("address number 1"), "{complaint}");
+}
+
 /// Killed when the test ends.
 struct Server(Child);
 
@@ -95,6 +123,22 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.0.kill().and_then(|()| self.0.wait()).ok();
     }
+}
+
+#[test]
+#[ignore = "needs redis-server; scripts/check-with-tools.sh runs it"]
+fn verify_passes_redis_and_leaves_only_the_keys_it_found() {
+    take_turn();
+    let (directory, port) = (tempfile::tempdir().unwrap(), free_ports(1));
+    let args = format!("--bind 127.0.0.1 --port {port}");
+    let _redis = Server::start("redis-server", &args, &directory);
+    let url = format!("redis://127.0.0.1:{port}");
+    eventually("Redis answers", || connect(&url).is_ok());
+    let mut client = connect(&url).unwrap();
+    run::<()>(&mut client, ("SET", "mine", 1));
+    let verdict = json(loadtest(&["verify", "--json", "--duration", "2", "--redis", &url]));
+    assert!(verdict["list_calls_answered"].as_u64() > Some(0), "{verdict}");
+    assert_eq!(run::<Vec<String>>(&mut client, ("KEYS", "*")), ["mine"]);
 }
 
 #[test]
