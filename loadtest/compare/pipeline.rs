@@ -15,7 +15,7 @@ use super::sheet::Sheet;
 use crate::load::{Address, block_on, key};
 
 const KEYS: u64 = 50;
-const OBSERVERS_PER_WRITER: usize = 32;
+const OBSERVERS_PER_WRITER: usize = 4;
 /// Between pipelines, so that the quick ones do not load the machine.
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -112,17 +112,19 @@ impl Watch {
         Ok(())
     }
 
-    /// Reads a key as a flag, and then as its data one that is written earlier in the pipeline.
+    /// Reads the keys from last to first, so each is a flag for the data that is read after it.
+    /// The reads are pipelined: the wait for a reply would give a late write time to catch up.
     async fn observe(&self, address: &Address) -> Result<()> {
         let mut connection = Connection::to(address);
-        let mut read =
-            async |key| number(&connection.command(format!("GET {}{key}", self.prefix)).await?);
+        let reads = Pipeline::of((0..KEYS).rev().map(|key| format!("GET {}{key}", self.prefix)));
         while Instant::now() < self.end {
-            let flag_key = rand::random_range(1..KEYS);
-            let Some(flag) = read(flag_key).await? else { continue };
-            let data = read(rand::random_range(0..flag_key)).await?;
-            self.observations.update(|count| count + 1);
-            self.in_order.update(|count| count + u64::from(data >= Some(flag)));
+            let replies = connection.call(&reads).await?;
+            let values = replies.iter().map(number).collect::<Result<Vec<_>>>()?;
+            if values.iter().any(Option::is_some) {
+                self.observations.update(|count| count + 1);
+                self.in_order.update(|count| count + u64::from(values.is_sorted()));
+            }
+            sleep(PAUSE).await;
         }
         Ok(())
     }
