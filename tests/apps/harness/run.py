@@ -49,6 +49,8 @@ class Run(AsyncExitStack):
             "JOURNAL": str(self._journal),
             "PYTHONPATH": str(PROGRAMS),
             "PYTHONUNBUFFERED": "1",
+            # A Celery worker that is killed leaves its temporary files behind.
+            "TMPDIR": str(self.directory),
         }
         program = self.enter_context(spawn(name, command, self.directory, environment))
         self._programs.append(program)
@@ -69,7 +71,8 @@ class Run(AsyncExitStack):
             lines = program.log().splitlines()
             errors = [it for it in lines if ERROR_LINE.search(it) and not HARMLESS_LINE.search(it)]
             if errors:
-                raise Failure(f"{program.name} logged: {errors[0]}\n{log_tail(program)}")
+                # A traceback names its cause last.
+                raise Failure(f"{program.name} logged: {errors[-1]}\n{log_tail(program)}")
         for process in self._must_stay_up:
             if (status := process.exit_status()) is not None:
                 raise Failure(f"{process.name} ended with status {status}\n{log_tail(process)}")
