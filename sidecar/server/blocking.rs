@@ -57,6 +57,14 @@ fn is_nothing(reply: &[u8]) -> bool {
     matches!(reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n")
 }
 
+fn read_reply(reply: &Bytes) -> Found {
+    match reply.strip_prefix(b":").and_then(|number| parse_integer(number.trim_ascii())) {
+        Some(length) => Found::Elements(length as usize),
+        None if is_nothing(reply) => Found::Elements(0),
+        None => Found::Answer,
+    }
+}
+
 impl<'a> Session<'a> {
     pub fn block(&self, spec: &Spec, args: Vec<Bytes>) -> Result<Action<'a>> {
         let limit = spec.timeout_argument(&args).and_then(|text| timeout(text).ok()?);
@@ -213,34 +221,7 @@ impl Dispatcher {
     }
 
     fn conclude(&mut self, attempt: &Attempt, outcome: Outcome) {
-        let mut results = Vec::new();
-        let lengths = match outcome {
-            Ok(replies) => {
-                let popped = attempt.pops.iter().zip(&replies).filter(|(_, it)| !is_nothing(it));
-                results.extend(popped.map(|(waiter, reply)| (*waiter, Ok(reply.clone()))));
-                // A key of the wrong type counts as one element, so that its waiter gets the error.
-                let length = |reply: &Bytes| {
-                    let number =
-                        reply.strip_prefix(b":").and_then(|it| parse_integer(it.trim_ascii()));
-                    number.map_or(1, |length| length as usize)
-                };
-                let lengths = replies.get(attempt.pops.len()..).unwrap_or_default();
-                (lengths.len() == attempt.keys.len()).then(|| lengths.iter().map(length).collect())
-            }
-            Err(failed) => {
-                for waiter in self.queue.dependent_on(attempt) {
-                    let has_popped = attempt.pops.contains(&waiter);
-                    let is_sure = failed.failure.may_be_applied() && !has_popped;
-                    let failed = if is_sure { Failure::TooSlow.into() } else { failed.clone() };
-                    results.push((waiter, Err(failed)));
-                }
-                // Those that have found nothing before wait on, and the keys are polled.
-                Some(vec![0; attempt.keys.len()])
-            }
-        };
-        let found =
-            Found { answered: results.iter().map(|(waiter, _)| *waiter).collect(), lengths };
-        self.queue.attempted(attempt, &found, self.now());
+        let results = self.queue.attempted(attempt, outcome, read_reply, self.now());
         self.deliver(results);
         for waiter in &attempt.pops {
             let is_over = |(pop, _): &(Pop, _)| {

@@ -23,7 +23,7 @@ const IDLE_POLL: Duration = Duration::from_millis(10);
 
 enum Work {
     Execute(Vec<Program>, oneshot::Sender<Outcome>),
-    Settle(Doubt, oneshot::Sender<Result<(), Failure>>),
+    Settle(Vec<Doubt>, oneshot::Sender<Result<(), Failure>>),
     /// A sidecar's request with its number, and the way back.
     Lead(u64, LeaderRequest, Sender),
     AwaitIdle(oneshot::Sender<()>),
@@ -70,12 +70,12 @@ impl CoordinatorHandle {
     }
 
     pub async fn settle(&self, doubts: Vec<Doubt>) -> Result<(), Failure> {
-        for doubt in doubts {
-            let (answer, result) = oneshot::channel();
-            self.work.send(Work::Settle(doubt, answer)).ok();
-            result.await.unwrap_or(Err(Failure::TooSlow))?;
+        if doubts.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        let (answer, result) = oneshot::channel();
+        self.work.send(Work::Settle(doubts, answer)).ok();
+        result.await.unwrap_or(Err(Failure::TooSlow))
     }
 
     pub(super) fn lead(&self, number: u64, request: LeaderRequest, sidecar: Sender) {
@@ -93,7 +93,7 @@ impl CoordinatorHandle {
 async fn perform<C: Helper>(coordinator: Rc<Coordinator<NodePort<C>>>, work: Work) {
     match work {
         Work::Execute(programs, answer) => _ = answer.send(coordinator.execute(programs).await),
-        Work::Settle(doubt, answer) => _ = answer.send(coordinator.settle(doubt).await),
+        Work::Settle(doubts, answer) => _ = answer.send(coordinator.settle(doubts).await),
         Work::Lead(number, request, sidecar) => {
             sidecar.send(&Frame::Led(number, coordinator.lead(request).await));
         }

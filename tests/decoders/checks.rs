@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pando::plan::{Epoch, Plan, SiteId};
+use pando::protocol::transaction::program::{Program, Ran, View};
 use pando::protocol::{
     Applied, Effect, Env, Found, Incarnation, Machine, Message, Meta, Peer, Record, Standing,
     Tuning, Value,
@@ -45,6 +46,10 @@ pub fn log_file(bytes: &[u8]) -> Option<Vec<log::Frame>> {
 struct Overwrite;
 
 impl Machine for Overwrite {
+    fn run(&self, _: &Program, _: &View) -> Ran {
+        unreachable!("a site's state machine coordinates nothing")
+    }
+
     fn apply(&self, args: &[Bytes], _: Found) -> Applied {
         let data = args.first().cloned().unwrap_or_default();
         Applied {

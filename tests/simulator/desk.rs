@@ -1,77 +1,142 @@
-//! Runs what a front-end does in several commands: transactions, errands and changes of plan.
+//! Runs what a front-end does in several commands: transactions, moves and changes of plan.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::future::poll_fn;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use pando::mover::{Answers, Console, run_errand};
+use bytes::Bytes;
+use futures_channel::oneshot;
+use futures_util::StreamExt;
+use futures_util::future::LocalBoxFuture;
+use futures_util::stream::FuturesUnordered;
+use pando::mover::{Answers, Console, relocate};
+use pando::node::Answered;
 use pando::plan::SiteId;
+use pando::protocol::transaction::forward::{LeaderReply, LeaderRequest};
+use pando::protocol::transaction::{Channel, Coordinator, CoordinatorPort, LeaderId, Port, Routes};
 use pando::protocol::{
-    Catalog, Command, Errand, GroupId, Key, Message, Now, Output, Peer, Router, SiteMessage,
-    Tuning, Uid,
+    Catalog, Command, Failure, GroupId, Key, Machine, Message, Now, Output, Peer, Relocation,
+    Router, Sighting, SiteMessage, Step, Tuning, Uid,
 };
-use pando::transaction::Port;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 
-use crate::workload::{Caller, Reply};
+use crate::workload::Caller;
 
 /// It dies with its front-end.
 pub struct Clerk {
-    pub desk: Rc<Desk>,
-    tasks: Vec<Pin<Box<dyn Future<Output = ()>>>>,
+    pub desk: Desk,
+    pub coordinator: Rc<Coordinator<Desk>>,
+    tasks: FuturesUnordered<LocalBoxFuture<'static, ()>>,
+    is_woken: Arc<Flag>,
 }
 
-pub struct Desk {
+struct Flag(AtomicBool);
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// What passes between a sidecar and a leader. The number pairs a reply with its request.
+#[derive(Clone, Debug)]
+pub enum Letter {
+    Request(u64, LeaderRequest),
+    Reply(u64, LeaderReply),
+}
+
+pub enum Addressee {
+    Leader(LeaderId),
+    Node(usize),
+}
+
+#[derive(Clone)]
+pub struct Desk(Rc<Drawers>);
+
+pub struct Drawers {
+    pub routes: Arc<Routes>,
+    pub has_rounds: Cell<bool>,
+    /// The chance that a step of a series is held up on its way to the front-end, as under overload.
+    pub stalls: Cell<f64>,
+    pub letters: RefCell<Vec<(Addressee, Letter)>>,
     tuning: Tuning,
+    machine: Arc<dyn Machine>,
+    rng: RefCell<SmallRng>,
     now: Cell<Now>,
+    patience: Cell<Duration>,
     catalog: RefCell<Arc<Catalog>>,
+    leaders: RefCell<Vec<LeaderId>>,
     last_number: Cell<u64>,
+    spawned: RefCell<Vec<LocalBoxFuture<'static, ()>>>,
+    timers: RefCell<BTreeMap<(Duration, u64), oneshot::Sender<()>>>,
     calls: RefCell<Vec<(Key, Command, Caller)>>,
-    finished: RefCell<Vec<(Errand, bool)>>,
+    finished: RefCell<Vec<(Relocation, bool)>>,
     questions: RefCell<Vec<(GroupId, SiteId, Message)>>,
     answers: RefCell<BTreeMap<Uid, Answers>>,
+    asked: RefCell<BTreeMap<u64, (LeaderId, oneshot::Sender<LeaderReply>)>>,
+}
+
+impl std::ops::Deref for Desk {
+    type Target = Drawers;
+
+    fn deref(&self) -> &Drawers {
+        &self.0
+    }
 }
 
 impl Desk {
-    fn next_number(&self) -> u64 {
+    pub fn next_number(&self) -> u64 {
         self.last_number.replace(self.last_number.get() + 1) + 1000
     }
 
     pub fn receive(&self, from: SiteId, tag: Uid, answer: SiteMessage) {
         self.answers.borrow_mut().get_mut(&tag).map(|answers| answers.insert(from, answer));
     }
-}
 
-/// Always asks to be polled again, since a large join polls only those that do.
-async fn until(condition: impl Fn() -> bool) {
-    poll_fn(|context| {
-        context.waker().wake_by_ref();
-        if condition() { Poll::Ready(()) } else { Poll::Pending }
-    })
-    .await;
+    pub fn set_leaders(&self, leaders: Vec<LeaderId>) {
+        self.asked.borrow_mut().retain(|_, (leader, _)| leaders.contains(leader));
+        self.leaders.replace(leaders);
+    }
+
+    /// Queues the command at once.
+    pub fn submit(
+        &self,
+        session: u64,
+        key: Key,
+        command: Command,
+    ) -> impl Future<Output = Answered> + use<> {
+        let (sender, answered) = oneshot::channel();
+        let finish = Box::new(move |answer| _ = sender.send(answer));
+        self.calls.borrow_mut().push((key, command, Caller::new(session, finish)));
+        async { answered.await.unwrap() }
+    }
+
+    async fn submit_alone(&self, key: Key, command: Command) -> Answered {
+        let is_series_step = matches!(command.step.as_deref(), Some(Step::Series(_)));
+        if is_series_step && command.writes && self.rng.borrow_mut().random_bool(self.stalls.get())
+        {
+            let longest = [200, 600, 3000][self.rng.borrow_mut().random_range(0..3)];
+            let stall = self.rng.borrow_mut().random_range(0..longest);
+            self.sleep(Duration::from_millis(stall)).await;
+        }
+        self.submit(self.next_number(), key, command).await
+    }
 }
 
 impl Port for Desk {
-    async fn call(&self, key: Key, command: Command) -> Reply {
-        let reply = Rc::new(RefCell::new(None));
-        let (slot, session) = (reply.clone(), self.next_number());
-        let finish = Box::new(move |result| *slot.borrow_mut() = Some(result));
-        self.calls.borrow_mut().push((
-            key,
-            command,
-            Caller { session, refusals: 0, staleness: Duration::ZERO, finish },
-        ));
-        until(|| reply.borrow().is_some()).await;
-        reply.take().unwrap()
+    async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
+        self.submit_alone(key, command).await.0
     }
 
     async fn sleep(&self, span: Duration) {
-        let end = self.now().monotonic + span;
-        until(|| self.now().monotonic >= end).await;
+        let (sender, rung) = oneshot::channel();
+        self.timers.borrow_mut().insert((self.now().monotonic + span, self.next_number()), sender);
+        rung.await.unwrap();
     }
 
     fn now(&self) -> Now {
@@ -80,6 +145,60 @@ impl Port for Desk {
 
     fn tuning(&self) -> &Tuning {
         &self.tuning
+    }
+}
+
+impl CoordinatorPort for Desk {
+    async fn read(&self, key: Key, command: Command) -> Result<(Bytes, Sighting), Failure> {
+        let began = self.now().monotonic;
+        let (reply, sighting) = self.submit_alone(key, command).await;
+        Ok((reply?, sighting.unwrap_or(Sighting::between(began, self.now().monotonic))))
+    }
+
+    fn has_rounds(&self) -> bool {
+        self.has_rounds.get()
+    }
+
+    fn patience(&self) -> Duration {
+        self.patience.get()
+    }
+
+    fn leaders(&self) -> Vec<LeaderId> {
+        self.leaders.borrow().clone()
+    }
+
+    fn ask(
+        &self,
+        leader: LeaderId,
+        request: LeaderRequest,
+    ) -> impl Future<Output = Option<LeaderReply>> {
+        let (number, (sender, reply)) = (self.random(), oneshot::channel());
+        if self.leaders.borrow().contains(&leader) && request != LeaderRequest::Wake {
+            self.asked.borrow_mut().insert(number, (leader, sender));
+            let letter = Letter::Request(number, request);
+            self.letters.borrow_mut().push((Addressee::Leader(leader), letter));
+        }
+        async { reply.await.ok() }
+    }
+
+    async fn count_receivers(&self, _: &Channel) -> Result<u64, Failure> {
+        unreachable!("no simulated program publishes")
+    }
+
+    fn machine(&self) -> Arc<dyn Machine> {
+        self.machine.clone()
+    }
+
+    async fn compute<T>(&self, work: impl FnOnce() -> T) -> T {
+        work()
+    }
+
+    fn spawn(&self, task: LocalBoxFuture<'static, ()>) {
+        self.spawned.borrow_mut().push(task);
+    }
+
+    fn random(&self) -> u64 {
+        self.rng.borrow_mut().random()
     }
 }
 
@@ -106,45 +225,110 @@ impl Console for Desk {
             questions.into_iter().map(|(site, it)| (group, site, Message::Site(tag, it)));
         self.questions.borrow_mut().extend(messages);
         self.answers.borrow_mut().insert(tag, Answers::new());
-        until(|| enough(&self.answers.borrow()[&tag]) || self.now().monotonic >= end).await;
+        while !enough(&self.answers.borrow()[&tag]) && self.now().monotonic < end {
+            self.sleep(Duration::from_micros(1)).await;
+        }
         self.answers.borrow_mut().remove(&tag).unwrap()
     }
 }
 
 impl Clerk {
-    pub fn new(tuning: Tuning, catalog: Arc<Catalog>) -> Self {
-        let (now, last_number, calls, finished, questions, answers) = Default::default();
-        let catalog = RefCell::new(catalog);
-        let desk = Desk { tuning, now, catalog, last_number, calls, finished, questions, answers };
-        Self { desk: Rc::new(desk), tasks: Vec::new() }
+    pub fn new(
+        (tuning, machine): (Tuning, Arc<dyn Machine>),
+        catalog: Arc<Catalog>,
+        leader: Option<LeaderId>,
+        seed: u64,
+    ) -> Self {
+        let desk = Desk(Rc::new(Drawers {
+            routes: Arc::default(),
+            has_rounds: Cell::new(true),
+            stalls: Cell::new(0.0),
+            letters: RefCell::default(),
+            patience: Cell::new(tuning.slack),
+            tuning,
+            machine,
+            rng: RefCell::new(SmallRng::seed_from_u64(seed)),
+            now: Cell::default(),
+            catalog: RefCell::new(catalog),
+            leaders: RefCell::default(),
+            last_number: Cell::default(),
+            spawned: RefCell::default(),
+            timers: RefCell::default(),
+            calls: RefCell::default(),
+            finished: RefCell::default(),
+            questions: RefCell::default(),
+            answers: RefCell::default(),
+            asked: RefCell::default(),
+        }));
+        Self {
+            coordinator: Coordinator::new(desk.clone(), leader, desk.routes.clone()),
+            desk,
+            tasks: FuturesUnordered::new(),
+            is_woken: Arc::new(Flag(false.into())),
+        }
     }
 
     pub fn is_idle(&self) -> bool {
         self.tasks.is_empty()
     }
 
-    pub fn spawn(&mut self, task: impl AsyncFnOnce(&Desk) + 'static) {
+    pub fn spawn(&self, task: impl AsyncFnOnce(&Desk) + 'static) {
         let desk = self.desk.clone();
-        self.tasks.push(Box::pin(async move { task(&desk).await }));
+        self.desk.spawn(Box::pin(async move { task(&desk).await }));
     }
 
     pub fn set_time(&self, now: Now) {
         self.desk.now.set(now);
     }
 
-    /// Lets the tasks and the router take turns until neither has more to do.
-    pub fn work(&mut self, router: &mut Router<Caller>) {
-        loop {
-            router.flush();
-            for errand in router.errands.drain(..) {
-                self.spawn(async |desk| {
-                    let succeeded = run_errand(desk, &errand).await;
-                    desk.finished.borrow_mut().push((errand, succeeded));
+    pub fn receive(&self, from: usize, letter: Letter) {
+        match letter {
+            Letter::Reply(number, reply) => {
+                self.desk.asked.borrow_mut().remove(&number).map(|(_, asker)| asker.send(reply));
+            }
+            Letter::Request(number, request) => {
+                let coordinator = self.coordinator.clone();
+                self.spawn(async move |desk| {
+                    let letter = Letter::Reply(number, coordinator.lead(request).await);
+                    desk.letters.borrow_mut().push((Addressee::Node(from), letter));
                 });
             }
-            self.tasks.retain_mut(|task| {
-                task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending()
-            });
+        }
+    }
+
+    fn run_tasks(&mut self) {
+        loop {
+            let now = self.desk.now().monotonic;
+            while let Some(timer) =
+                self.desk.timers.borrow_mut().first_entry().filter(|it| it.key().0 <= now)
+            {
+                timer.remove().send(()).ok();
+            }
+            let spawned = self.desk.spawned.take();
+            if spawned.is_empty() && !self.is_woken.0.swap(false, Ordering::Relaxed) {
+                return;
+            }
+            self.tasks.extend(spawned);
+            let waker = Waker::from(self.is_woken.clone());
+            while self.tasks.poll_next_unpin(&mut Context::from_waker(&waker))
+                == Poll::Ready(Some(()))
+            {}
+        }
+    }
+
+    /// Lets the tasks and the router take turns until neither has more to do.
+    pub fn work(&mut self, router: &mut Router<Caller>) {
+        self.desk.patience.set(router.patience());
+        loop {
+            router.flush();
+            for relocation in router.relocations.drain(..) {
+                self.spawn(async |desk| {
+                    let succeeded =
+                        relocate(desk, &relocation.key, relocation.journey).await.is_ok();
+                    desk.finished.borrow_mut().push((relocation, succeeded));
+                });
+            }
+            self.run_tasks();
             let has_news = self.desk.catalog().revision > router.catalog().revision;
             router.adopt(self.desk.catalog());
             for (group, site, question) in self.desk.questions.take() {
@@ -159,7 +343,7 @@ impl Clerk {
             calls
                 .into_iter()
                 .for_each(|(key, command, caller)| router.submit(key, command, caller));
-            finished.into_iter().for_each(|(errand, succeeded)| router.finished(errand, succeeded));
+            finished.into_iter().for_each(|(moved, succeeded)| router.finished(moved, succeeded));
         }
     }
 }

@@ -22,6 +22,8 @@ pub struct Weather {
     jitter: u64,
     stragglers: f64,
     stalled_proposers: f64,
+    /// For each write of a series, before its front-end has it.
+    pub stalled_steps: f64,
     crash_after_voting: f64,
     pub wrong_suspicion: f64,
     pub slowest_sync: u64,
@@ -55,6 +57,7 @@ impl Weather {
             jitter: maybe(60_000.0) as u64,
             stragglers: maybe(0.1),
             stalled_proposers: maybe(0.5),
+            stalled_steps: maybe(0.2) + maybe(0.2),
             crash_after_voting: maybe(0.06),
             wrong_suspicion: maybe(0.05),
             slowest_sync: 2 * MS + maybe(80_000.0) as u64,
@@ -74,6 +77,19 @@ impl Weather {
         *self == Self::calm()
     }
 
+    /// Rounds follow each other, and race their recovery, only where most writes get through.
+    pub fn favour_transactions(&mut self, rng: &mut SmallRng) {
+        match rng.random_range(0..10) {
+            0 => *self = Self::calm(),
+            1..6 if !self.is_calm() => {
+                let Self { wrong_suspicion, pause, .. } = *self;
+                let stalled_steps = rng.random_range(0.0..0.3);
+                *self = Self { wrong_suspicion, pause, stalled_steps, ..Self::calm() };
+            }
+            _ => {}
+        }
+    }
+
     pub fn spare_the_disks(&mut self) {
         (self.corruption, self.disk_loss) = (0.0, 0.0);
     }
@@ -82,9 +98,10 @@ impl Weather {
         self.cuts.iter().any(|cut| (cut.0, cut.1) == (from, to) && now < cut.2)
     }
 
-    pub fn loses(&self, message: &Message, rng: &mut SmallRng) -> bool {
+    /// `None` stands for a letter between a sidecar and a leader.
+    pub fn loses(&self, message: Option<&Message>, rng: &mut SmallRng) -> bool {
         rng.random_bool(self.loss)
-            || rng.random_bool(match message {
+            || rng.random_bool(message.map_or(0.0, |message| match message {
                 Message::Key(_, KeyMessage::Propose { .. }) => self.lost_proposals,
                 Message::Key(_, KeyMessage::Chosen { .. } | KeyMessage::Erase { .. }) => {
                     self.lost_news
@@ -92,17 +109,18 @@ impl Weather {
                 // A holder that hears of the write from no site is safe only by the withheld votes.
                 Message::Key(_, KeyMessage::Revoke { .. }) if self.crash_after_voting > 0.0 => 0.8,
                 _ => 0.0,
-            })
+            }))
     }
 
-    pub fn extra_delay(&self, message: &Message, rng: &mut SmallRng) -> u64 {
+    pub fn extra_delay(&self, message: Option<&Message>, rng: &mut SmallRng) -> u64 {
         let chance = match message {
-            Message::Key(
+            None
+            | Some(Message::Key(
                 _,
                 KeyMessage::Delegate { .. }
                 | KeyMessage::Forward { .. }
                 | KeyMessage::Answer { .. },
-            ) => self.stragglers.max(self.stalled_proposers / 2.0),
+            )) => self.stragglers.max(self.stalled_proposers / 2.0),
             _ => self.stragglers,
         };
         let longest = match rng.random_bool(chance) {
@@ -210,6 +228,7 @@ impl World {
     /// Ends the faults, and does what an operator would.
     pub fn heal(&mut self) {
         self.weather = Weather::calm();
+        self.is_upgrading = false;
         for node in &mut self.nodes {
             node.skew = 0;
             for site in node.process.seats() {

@@ -6,14 +6,14 @@ use anyhow::Result;
 use pando::mover::{Advance, Mover, Setback};
 use pando::plan::Plan;
 use pando::protocol::Key;
-use pando::transaction::Port;
+use pando::protocol::transaction::Port;
 use rand::RngExt;
 
-use crate::bank::{self, Entry, Job};
 use crate::desk::Clerk;
 use crate::history::Seen;
 use crate::process::Process;
 use crate::register::Op;
+use crate::sidecar::Sidecar;
 use crate::workload::{Caller, Request};
 use crate::world::World;
 
@@ -34,18 +34,10 @@ impl World {
             .all(|node| !matches!(&node.process, Process::FrontEnd(_, it) if !it.is_idle()))
     }
 
-    pub fn bank(&mut self, node: usize, job: Job) -> Result<()> {
-        let (journal, id) = (self.journal.clone(), self.journal.borrow().len());
-        let Some(clerk) = self.clerk(node) else { return Ok(()) };
-        clerk.spawn(async move |desk| bank::run(desk, journal, id).await);
-        self.trace(|| format!("node {node}: {job:?}"));
-        self.journal.borrow_mut().push(Entry {
-            job,
-            front_end: node,
-            began: self.now,
-            result: None,
-        });
-        self.collect(node)
+    /// `None` if it is down or paused.
+    pub fn sidecar(&mut self, node: usize) -> Option<Sidecar> {
+        self.clerk(node)?;
+        self.nodes[node].sidecar.clone()
     }
 
     /// Has an operator apply a plan, unless it is busy.
@@ -82,12 +74,12 @@ impl World {
             });
             let Process::FrontEnd(router, _) = &mut self.nodes[node].process else { break };
             let (id, results) = (request.id, self.results.clone());
-            let finish = Box::new(move |reply| results.borrow_mut().push((id, reply)));
+            let finish = Box::new(move |(reply, _)| results.borrow_mut().push((id, reply)));
             let may_be_stale = request.op == Op::Get && self.rng.random_bool(self.stale_share);
             let staleness =
                 Duration::from_millis(if may_be_stale { self.rng.random_range(1..400) } else { 0 });
-            let caller =
-                Caller { session, refusals: self.rng.random_range(0..3), staleness, finish };
+            let mut caller = Caller::new(session, finish);
+            (caller.refusals, caller.staleness) = (self.rng.random_range(0..3), staleness);
             router.submit(key.clone(), request.command(), caller);
             let began = self.now as i64;
             self.seen.push(Seen {

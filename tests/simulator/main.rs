@@ -1,18 +1,23 @@
 //! Drives the production protocol through faults, in virtual time, from one seed.
 
-mod bank;
 mod desk;
 mod disk;
 mod exhaustive;
 mod faults;
 mod history;
 mod jobs;
+mod list_clients;
+mod list_machine;
+#[path = "../../loadtest/lists.rs"]
+#[allow(dead_code, reason = "`verify` uses more of it")]
+mod lists;
 mod oracle;
 mod plans;
 mod process;
 #[path = "../../loadtest/register.rs"]
 mod register;
 mod scenario;
+mod sidecar;
 mod workload;
 mod world;
 
@@ -36,7 +41,7 @@ fn run_all(seeds: Range<u64>) {
         }
     }
     println!(
-        "seeds {seeds:?}: {} violations, {answered} answered commands, {transactions} bank jobs, \
+        "seeds {seeds:?}: {} violations, {answered} answered commands, {transactions} calls on lists, \
          {epochs} changes of plan",
         failed.len()
     );
@@ -109,5 +114,21 @@ mod is_caught_without {
         a_bound_on_staleness: BoundStaleness from 46,
         seeding_only_once: SeedOnlyOnce from 13,
         closing_before_the_last_listing: CloseBeforeTheLastListing from 10,
+        intents_on_keys_that_are_only_read: IntentsOnKeysThatAreOnlyRead from 0,
+        fencing_missing_intents: FenceMissingIntents from 0,
+        fencing_under_another_intent: FenceUnderOtherIntents from 0,
+        later_rounds_counting: LaterRoundsCount from 0,
+        resolving_only_after_the_record: ResolveOnlyAfterTheRecord from 0,
+        the_first_closing_standing: FirstClosingStands from 0,
+        sending_a_round_only_after_a_commit: SendARoundOnlyAfterACommit from 0,
+        never_recreating_a_record: NeverRecreateARecord from 0,
+        collecting_only_after_resolving: CollectOnlyAfterResolving from 0,
+        intents_heeding_the_watermark: IntentsHeedTheWatermark from 0,
+        intents_staying_in_their_epoch: IntentsStayInTheirEpoch from 0,
+        receipts_for_forwarded_jobs: ReceiptsForForwardedBatches from 0,
+        confirming_reads_of_held_keys: ConfirmReadsOfHeldKeys from 0,
+        rounds_advancing_revisions: RoundsAdvanceRevisions from 0,
+        reads_taking_effect_in_order: ReadsTakeEffectInOrder from 0,
+        settling_before_the_next_write: SettleBeforeTheNextWrite from 0,
     }
 }

@@ -4,18 +4,21 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use pando::plan::{Plan, Region};
-use pando::protocol::{Key, Record, Stage, Store, Tuning};
+use pando::protocol::{INTENT_KIND, Key, Record, Stage, Store, Tuning};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::bank::{self, ACCOUNTS, Job};
 use crate::faults::Weather;
 use crate::history::check_history;
+use crate::list_clients::ListClients;
 use crate::plans;
 use crate::register::Op;
 use crate::workload::Request;
 use crate::world::{MS, World};
+use pando::mover::catalog_key;
+use pando::protocol::connection::order::Order;
+use pando::protocol::transaction::RECORD_DATABASE;
 
 /// Two runs that went differently in any way all but surely differ here.
 #[derive(Debug, PartialEq)]
@@ -56,14 +59,23 @@ pub fn run(seed: u64) -> Result<Summary> {
     let (tuning, mut weather) = (random_tuning(&mut rng), Weather::random(&mut rng));
     let (plans, mut doomed) = random_plans(&mut weather, &mut rng);
     let mut clients = Clients::random(plans[0].layout(b"b").lease.is_some(), &mut rng);
-    let mut world = World::new(rng, &plans, tuning, weather);
+    let mut lists = rng.random_bool(0.4).then(|| ListClients::random(&mut rng));
+    if lists.is_some() && doomed.is_none() {
+        weather.favour_transactions(&mut rng);
+    }
+    let leaders = if lists.is_some() { rng.random_range(2..=3) } else { 0 };
+    let mut world = World::new(rng, &plans, leaders, tuning, weather);
+    world.is_upgrading = lists.as_ref().is_some_and(|lists| lists.order == Order::Key);
     world.trace(|| format!("{plans:?}\n{:?}\n{:?}", world.tuning, world.weather));
 
     world.run_for(30 * MS)?;
     let changes = &plans[1..];
     for step in 0..world.rng.random_range(20..70) * if changes.is_empty() { 1 } else { 2 } {
         world.inflict_faults()?;
-        clients.send_some(&mut world)?;
+        match lists.as_mut().filter(|_| world.rng.random_bool(0.9)) {
+            Some(lists) => lists.send_some(&mut world)?,
+            None => clients.send_some(&mut world)?,
+        }
         if !changes.is_empty() && world.rng.random_bool(0.12) {
             let operator = world.rng.random_range(world.operators());
             world.apply(operator, &changes[(step / 30).min(changes.len() - 1)])?;
@@ -80,7 +92,10 @@ pub fn run(seed: u64) -> Result<Summary> {
         world.run_for(span)?;
     }
     // With no fault at all, not even a change of plan may fail a command.
-    let mut healed_from = world.weather.is_calm().then_some(0);
+    let was_calm = world.weather.is_calm();
+    let mut healed_from = was_calm.then_some(0);
+    // Contention alone fails a transaction by locks.
+    let must_all_succeed = was_calm && !world.is_upgrading;
 
     settle(&mut world, "the faults' effects end", |world| {
         world.heal();
@@ -120,17 +135,20 @@ pub fn run(seed: u64) -> Result<Summary> {
         .keys
         .iter()
         .try_for_each(|key| check_history(key, &world.seen, &world.changes(key)?))?;
-    if clients.uses_bank {
-        world.bank(world.sites, Job::Audit)?;
-        settle(&mut world, "the last audit ends", |world| is_idle(world))?;
-        bank::check(&world.journal.borrow())?;
+    if let Some(lists) = &mut lists {
+        let healed_from = if must_all_succeed { 0 } else { world.journal.borrow().len() };
+        lists.race_everywhere(&mut world)?;
+        settle(&mut world, "every transaction ends", |world| is_idle(world))?;
+        lists.read_everything(&mut world)?;
+        settle(&mut world, "the last reads end", |world| is_idle(world))?;
+        lists.check(&world.journal.borrow(), healed_from)?;
+        ensure!(
+            !must_all_succeed || !has_traces_of_transactions(&world),
+            "an intent or a record was left behind without any fault"
+        );
     }
-    let transactions = world
-        .journal
-        .borrow()
-        .iter()
-        .filter(|entry| matches!(entry.result, Some((_, Ok(_)))))
-        .count();
+    let transactions =
+        world.journal.borrow().iter().filter(|entry| entry.result == Some(Ok(()))).count();
     Ok(Summary {
         answered: world.seen.iter().filter(|seen| matches!(seen.result, Some((_, Ok(_))))).count(),
         transactions,
@@ -156,7 +174,22 @@ fn settle(
 }
 
 fn is_idle(world: &World) -> bool {
-    world.seen.iter().all(|seen| seen.result.is_some()) && world.all_tasks_have_ended()
+    world.seen.iter().all(|seen| seen.result.is_some())
+        && world.journal.borrow().iter().all(|entry| entry.result.is_some())
+        && world.all_tasks_have_ended()
+}
+
+/// Whether any key's latest version is an intent, or the record of a series that has no expiry.
+fn has_traces_of_transactions(world: &World) -> bool {
+    let chains =
+        world.groups.iter().flat_map(|(id, it)| it.chains.chosen.iter().map(move |it| (id, it)));
+    let mut at_home = chains.filter(|(id, (key, _))| world.newest.journey(key).to == **id);
+    at_home.any(|(_, (key, chain))| {
+        chain.last().and_then(|header| header.value.as_ref()).is_some_and(|value| {
+            let is_internal = key.database() == RECORD_DATABASE && *key != catalog_key();
+            value.kind == INTENT_KIND || is_internal && value.expires_at.is_none()
+        })
+    })
 }
 
 /// Every split is there and sound, and no tombstone, expired value, open proposal or old copy is left.
@@ -220,7 +253,6 @@ struct Clients {
     deletes: u32,
     /// The share of commands that are reads, on top of the usual ones.
     reads: f64,
-    uses_bank: bool,
     last_number: i64,
     calm_after: Option<u64>,
 }
@@ -245,7 +277,6 @@ impl Clients {
             },
             pace: rng.random_range(10 * MS..if favours_leases { 60 } else { 150 } * MS),
             deletes: *[0, 0, 2, 8].choose(rng).unwrap(),
-            uses_bank: rng.random_bool(0.3),
             last_number: 0,
             calm_after: None,
         }
@@ -282,15 +313,6 @@ impl Clients {
 
     fn send_some(&mut self, world: &mut World) -> Result<()> {
         let node = world.rng.random_range(world.sidecars());
-        if self.uses_bank && world.rng.random_bool(0.4) {
-            let from = world.rng.random_range(0..ACCOUNTS);
-            let job = match world.rng.random_range(0..4) {
-                0 => Job::Audit,
-                1 => Job::Look(from),
-                _ => Job::Transfer([from, (from + world.rng.random_range(1..ACCOUNTS)) % ACCOUNTS]),
-            };
-            return world.bank(node, job);
-        }
         let session = 2 * node as u64 + world.rng.random_range(0..2);
         let length = *[1, 1, 1, 1, 2, 4].choose(&mut world.rng).unwrap();
         let pipeline = (0..length).map(|_| {

@@ -6,9 +6,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::{Applied, Client, Command, Effect, Failure, Found, Machine, Value};
+use pando::node::Answered;
+use pando::protocol::transaction::Program;
+use pando::protocol::transaction::program::{Ran, View};
+use pando::protocol::{Applied, Client, Command, Effect, Failure, Found, Machine, Sighting, Value};
 use serde::{Deserialize, Serialize};
 
+use crate::list_machine;
 use crate::register::{Content, Op};
 
 const TIME_TO_LIVE: Duration = Duration::from_millis(300);
@@ -65,16 +69,16 @@ pub struct Register {
 }
 
 impl Machine for Register {
-    fn apply(&self, args: &[Bytes], Found { value: current, now, .. }: Found) -> Applied {
-        let Some(request) = args.first() else {
-            // A look at a bank account.
-            return Applied {
-                spent: Duration::ZERO,
-                effect: Effect::Keep,
-                reply: current.map(|it| it.data.clone()).unwrap_or_default(),
-            };
-        };
-        let request: Request = postcard::from_bytes(request).unwrap();
+    fn run(&self, program: &Program, view: &View) -> Ran {
+        list_machine::run(program, view)
+    }
+
+    fn apply(&self, args: &[Bytes], found: Found) -> Applied {
+        if found.key.database() == list_machine::DATABASE {
+            return list_machine::apply(args, found);
+        }
+        let Found { value: current, now, .. } = found;
+        let request: Request = postcard::from_bytes(&args[0]).unwrap();
         let before = current.map(|value| Content {
             // A value that was not fetched is shown as empty, and must not matter.
             number: postcard::from_bytes(&value.data).unwrap_or(i64::MIN),
@@ -117,7 +121,14 @@ pub struct Caller {
     /// How often it turns a large reply down before it has room.
     pub refusals: u32,
     pub staleness: Duration,
-    pub finish: Box<dyn FnOnce(Reply)>,
+    sighting: Option<Sighting>,
+    finish: Box<dyn FnOnce(Answered)>,
+}
+
+impl Caller {
+    pub fn new(session: u64, finish: Box<dyn FnOnce(Answered)>) -> Self {
+        Self { session, refusals: 0, staleness: Duration::ZERO, sighting: None, finish }
+    }
 }
 
 impl Client for Caller {
@@ -142,7 +153,11 @@ impl Client for Caller {
         Some(self.staleness)
     }
 
+    fn saw(&mut self, sighting: &Sighting) {
+        self.sighting = Some(sighting.clone());
+    }
+
     fn finish(self, result: Result<Bytes, Failure>) {
-        (self.finish)(result);
+        (self.finish)((result, self.sighting));
     }
 }

@@ -15,26 +15,29 @@ use pando::protocol::{
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use crate::bank::Journal;
-use crate::desk::Clerk;
+use crate::desk::{Addressee, Clerk, Letter};
 use crate::disk::Disk;
 use crate::faults::Weather;
 use crate::history::Seen;
 use crate::oracle::Chains;
 use crate::process::Process;
+use crate::sidecar::{Journal, Sidecar};
 use crate::workload::{Receipt, Register, Results};
+use pando::protocol::transaction::LeaderId;
 
 /// Times are in microseconds.
 pub const MS: u64 = 1000;
 const TICK: u64 = 25 * MS;
 const WALL_AT_START: u64 = 1_000_000 * MS;
 
-/// The sites' processes come first, then the sidecars, and last any operators.
+/// The sites' processes come first, then the sidecars, then any leaders, and last any operators.
 pub struct Node {
     pub process: Process,
     pub skew: i64,
     pub paused_until: u64,
     pub restarts_at: u64,
+    pub crashed_at: u64,
+    pub sidecar: Option<Sidecar>,
     syncing: BTreeSet<GroupId>,
 }
 
@@ -50,6 +53,8 @@ pub struct KnownGroup {
 #[allow(clippy::large_enum_variant, reason = "most events are deliveries")]
 enum Event {
     Deliver(GroupId, Peer, Peer, Message),
+    /// From that node.
+    Letter(usize, Letter),
     Hear(Revised),
     Tick,
     Sync(GroupId),
@@ -76,6 +81,10 @@ pub struct World {
     /// How many of the nodes are sites' processes, and which.
     pub sites: usize,
     pub members: Vec<Member>,
+    /// Each is a node of its own, which fails apart from any site.
+    leader_ids: Vec<LeaderId>,
+    /// Sidecars switch between rounds and locks, as older nodes come and go.
+    pub is_upgrading: bool,
     /// What every layout of every plan survives.
     pub least_faults: usize,
     pub groups: BTreeMap<GroupId, KnownGroup>,
@@ -98,20 +107,35 @@ pub struct World {
 
 impl World {
     /// It starts on the first of the plans, and has nodes for all.
-    pub fn new(mut rng: SmallRng, plans: &[Plan], tuning: Tuning, weather: Weather) -> Self {
+    pub fn new(
+        mut rng: SmallRng,
+        plans: &[Plan],
+        leaders: usize,
+        tuning: Tuning,
+        weather: Weather,
+    ) -> Self {
         let first = Arc::new(Catalog::first(Arc::new(plans[0].clone())));
         let members =
             plans.iter().flat_map(|plan| Catalog::first(Arc::new(plan.clone())).members());
         let members = Vec::from_iter(BTreeSet::from_iter(members));
-        let count =
-            members.len() + plans[0].front_ends().count() + if plans.len() > 1 { 2 } else { 0 };
+        let count = members.len()
+            + plans[0].front_ends().count()
+            + leaders
+            + if plans.len() > 1 { 2 } else { 0 };
         let nodes = (0..count).map(|node| {
             let stores = members.get(node).map(|member| {
                 let own = first.groups().filter(|group| group.seat(member).is_some());
                 (first.clone(), own.map(|group| (group.id, Disk::new(Standing::Voting))).collect())
             });
-            let (skew, paused_until, restarts_at, syncing) = Default::default();
-            Node { process: Process::Down(stores), skew, paused_until, restarts_at, syncing }
+            Node {
+                process: Process::Down(stores),
+                skew: 0,
+                paused_until: 0,
+                restarts_at: 0,
+                crashed_at: 0,
+                sidecar: None,
+                syncing: BTreeSet::new(),
+            }
         });
         let mut world = Self {
             nodes: nodes.collect(),
@@ -126,6 +150,10 @@ impl World {
             tuning,
             weather,
             sites: members.len(),
+            leader_ids: (0..leaders)
+                .map(|number| LeaderId::of(&format!("leader{number}").parse().unwrap()))
+                .collect(),
+            is_upgrading: false,
             members,
             least_faults: plans.iter().flat_map(Plan::layouts).map(|it| it.faults).min().unwrap(),
             groups: BTreeMap::new(),
@@ -149,8 +177,12 @@ impl World {
         self.sites..self.sites + self.first.newest().front_ends().count()
     }
 
+    fn leaders(&self) -> Range<usize> {
+        self.sidecars().end..self.sidecars().end + self.leader_ids.len()
+    }
+
     pub fn operators(&self) -> Range<usize> {
-        self.sidecars().end..self.nodes.len()
+        self.leaders().end..self.nodes.len()
     }
 
     pub fn node_of(&self, member: &Member) -> usize {
@@ -234,6 +266,11 @@ impl World {
                 }
             }
             Event::Deliver(..) => {}
+            Event::Letter(from, letter) => {
+                if let Process::FrontEnd(_, clerk) = &self.nodes[node].process {
+                    clerk.receive(from, letter);
+                }
+            }
             Event::Hear(Revised(catalog)) => self.hear(node, catalog),
             Event::Tick => self.tick(node),
             Event::Sync(group) => {
@@ -294,8 +331,10 @@ impl World {
     fn tick(&mut self, node: usize) {
         if self.newest.revision > 0 && !self.rng.random_bool(self.weather.lost_gossip) {
             let other = self.rng.random_range(0..self.nodes.len());
-            // Nobody learns from a sidecar.
-            if !self.sidecars().contains(&other) && !self.weather.is_cut(other, node, self.now) {
+            // Nobody learns from a sidecar or a leader.
+            if !(self.sites..self.operators().start).contains(&other)
+                && !self.weather.is_cut(other, node, self.now)
+            {
                 self.tell_catalog(other, node, self.one_way[other][node]);
             }
         }
@@ -309,6 +348,33 @@ impl World {
             Process::FrontEnd(router, _) => router.tick(),
             other => other.seats().for_each(Site::tick),
         }
+        if !self.leader_ids.is_empty() {
+            self.update_coordinator(node);
+        }
+    }
+
+    /// Tells it which leaders it reaches, as late and as wrongly as it learns of sites.
+    fn update_coordinator(&mut self, node: usize) {
+        let Process::FrontEnd(router, clerk) = &self.nodes[node].process else { return };
+        let (desk, has_quorums) = (clerk.desk.clone(), router.spare_sites() >= 0);
+        desk.stalls.set(self.weather.stalled_steps);
+        if !self.is_upgrading || self.rng.random_bool(0.03) {
+            desk.has_rounds.set(!self.is_upgrading || self.rng.random());
+        }
+        if self.rng.random_bool(0.4) {
+            let leaders = self.leaders().zip(self.leader_ids.clone()).filter(|(other, _)| {
+                let is_up = self.nodes[*other].process.is_up() && self.is_heard(node, *other);
+                has_quorums && is_up != self.rng.random_bool(self.weather.wrong_suspicion)
+            });
+            desk.set_leaders(leaders.map(|(_, id)| id).collect());
+        }
+        self.nodes[node].sidecar.iter().for_each(Sidecar::tick);
+    }
+
+    fn is_heard(&self, node: usize, other: usize) -> bool {
+        self.nodes[other].paused_until <= self.now
+            && !self.weather.is_cut(node, other, self.now)
+            && !self.weather.is_cut(other, node, self.now)
     }
 
     fn tell_catalog(&mut self, from: usize, to: usize, after: u64) {
@@ -325,9 +391,7 @@ impl World {
         }
         let other = self.groups[&group].nodes[site.index()];
         let is_up = self.nodes[other].process.seat(group).is_some_and(|site| site.is_voting())
-            && self.nodes[other].paused_until <= self.now
-            && !self.weather.is_cut(node, other, self.now)
-            && !self.weather.is_cut(other, node, self.now);
+            && self.is_heard(node, other);
         let is_up = is_up != self.rng.random_bool(self.weather.wrong_suspicion);
         let link = is_up
             .then(|| Duration::from_micros(self.one_way[node][other] + self.one_way[other][node]));
@@ -356,7 +420,7 @@ impl World {
     /// Carries out what the node has asked for.
     pub fn collect(&mut self, node: usize) -> Result<()> {
         let outputs = self.nodes[node].process.take_outputs();
-        if node >= self.sidecars().end {
+        if self.operators().contains(&node) {
             self.nodes[node].process.catalog().map(|it| self.register(it)).transpose()?;
         }
         let Node { process, syncing, .. } = &mut self.nodes[node];
@@ -373,6 +437,14 @@ impl World {
                 self.seen[id].result.replace((self.now as i64, result)).is_none(),
                 "a second reply"
             );
+        }
+        if let Process::FrontEnd(_, clerk) = &self.nodes[node].process {
+            clerk
+                .desk
+                .letters
+                .take()
+                .into_iter()
+                .for_each(|(to, letter)| self.post(node, to, letter));
         }
         let mut crashes = false;
         for (group, sender, output) in outputs {
@@ -391,19 +463,36 @@ impl World {
         };
         let Some(target) = target else { return };
         if self.weather.is_cut(from, target, self.now)
-            || self.weather.loses(&message, &mut self.rng)
+            || self.weather.loses(Some(&message), &mut self.rng)
         {
             return;
         }
         let copy = self.rng.random_bool(self.weather.duplication).then(|| message.clone());
         for message in copy.into_iter().chain([message]) {
-            let after =
-                self.one_way[from][target] + self.weather.extra_delay(&message, &mut self.rng);
+            let after = self.one_way[from][target]
+                + self.weather.extra_delay(Some(&message), &mut self.rng);
             // On a real connection the catalog goes ahead of every message. Only these rely on it.
             if matches!(message, Message::Site(..)) {
                 self.tell_catalog(from, target, after);
             }
             self.schedule(after, target, Event::Deliver(group, sender, to, message));
+        }
+    }
+
+    fn post(&mut self, from: usize, to: Addressee, letter: Letter) {
+        let target = match to {
+            Addressee::Node(node) => node,
+            Addressee::Leader(id) => {
+                self.leaders().start + self.leader_ids.iter().position(|it| *it == id).unwrap()
+            }
+        };
+        if self.weather.is_cut(from, target, self.now) || self.weather.loses(None, &mut self.rng) {
+            return;
+        }
+        let copy = self.rng.random_bool(self.weather.duplication).then(|| letter.clone());
+        for letter in copy.into_iter().chain([letter]) {
+            let after = self.one_way[from][target] + self.weather.extra_delay(None, &mut self.rng);
+            self.schedule(after, target, Event::Letter(from, letter));
         }
     }
 
@@ -426,8 +515,9 @@ impl World {
         *process =
             Process::Down(process.catalog().filter(|_| node < self.sites).map(|it| (it, disks)));
         self.nodes[node].restarts_at = self.now + self.rng.random_range(0..longest_downtime);
+        (self.nodes[node].crashed_at, self.nodes[node].sidecar) = (self.now, None);
         for entry in self.journal.borrow_mut().iter_mut().filter(|entry| entry.front_end == node) {
-            entry.result.get_or_insert((self.now, Err(Failure::Unconfirmed)));
+            entry.result.get_or_insert(Err(Failure::Unconfirmed));
         }
         for seen in self.seen.iter_mut().filter(|seen| seen.front_end == node) {
             seen.result.get_or_insert((self.now as i64, Err(Failure::Unconfirmed)));
@@ -448,16 +538,15 @@ impl World {
             return self.arrange_seats(node, disks);
         }
         let region = self.first.newest().front_ends().nth(node - self.sites).cloned();
-        let (region, tuning) = (region.unwrap_or("admin".parse().unwrap()), self.tuning.clone());
+        let leader = self.leaders().position(|it| it == node).map(|it| self.leader_ids[it]);
+        let region = leader.is_none().then(|| region.unwrap_or("admin".parse().unwrap()));
+        let (tuning, machine) = (self.tuning.clone(), self.machine.clone());
         let incarnation = Incarnation(self.rng.random());
-        let router = Router::new(
-            self.first.clone(),
-            region,
-            tuning.clone(),
-            self.machine.clone(),
-            incarnation,
-        );
-        self.nodes[node].process =
-            Process::FrontEnd(router, Clerk::new(tuning, self.first.clone()));
+        let router =
+            Router::new(self.first.clone(), region, tuning.clone(), machine.clone(), incarnation);
+        let clerk = Clerk::new((tuning, machine), self.first.clone(), leader, self.rng.random());
+        self.nodes[node].sidecar =
+            Some(Sidecar::new(clerk.coordinator.clone(), self.journal.clone()));
+        self.nodes[node].process = Process::FrontEnd(router, clerk);
     }
 }

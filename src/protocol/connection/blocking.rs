@@ -7,7 +7,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::protocol::Key;
+use bytes::Bytes;
+
+use crate::protocol::transaction::{Failed, Outcome};
+use crate::protocol::{Failure, Key};
 
 /// In case a hint is lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
@@ -44,12 +47,13 @@ pub struct Attempt {
     last_waiter: u64,
 }
 
-/// What an attempt found.
-pub struct Found {
-    /// The waiters that got an element, or an error. They have left the queue.
-    pub answered: Vec<u64>,
-    /// For each key, unless the attempt did not get as far.
-    pub lengths: Option<Vec<usize>>,
+/// What one reply of an attempt says.
+pub enum Found {
+    /// A key's length, or zero from a pop that got nothing.
+    Elements(usize),
+    /// An element or an error, with which a waiter is done. From a key's length it counts as one
+    /// element, so that the first waiter tries and gets that error too.
+    Answer,
 }
 
 #[derive(Debug, PartialEq)]
@@ -206,21 +210,57 @@ impl WaitQueue {
         (pops, keys)
     }
 
-    pub fn attempted(&mut self, attempt: &Attempt, found: &Found, now: Duration) {
-        found.answered.iter().for_each(|number| self.remove(*number));
-        let mut lengths = found.lengths.iter().flatten();
+    /// Returns the waiters that are done, in their order, each with its reply.
+    pub fn attempted(
+        &mut self,
+        attempt: &Attempt,
+        outcome: Outcome,
+        read: impl Fn(&Bytes) -> Found,
+        now: Duration,
+    ) -> Vec<(u64, Result<Bytes, Failed>)> {
+        let (done, lengths): (Vec<_>, _) = match outcome {
+            Ok(replies) => {
+                let length =
+                    |reply| if let Found::Elements(count) = read(reply) { count } else { 1 };
+                let popped = attempt.pops.iter().zip(&replies).filter(|(_, it)| length(it) > 0);
+                let lengths = replies.get(attempt.pops.len()..);
+                (
+                    popped.map(|(waiter, reply)| (*waiter, Ok(reply.clone()))).collect(),
+                    lengths
+                        .filter(|it| it.len() == attempt.keys.len())
+                        .map(|it| it.iter().map(length).collect()),
+                )
+            }
+            Err(failed) => {
+                let failure = |waiter| match failed.failure.may_be_applied() {
+                    true if !attempt.pops.contains(&waiter) => Failure::TooSlow.into(),
+                    _ => failed.clone(),
+                };
+                let done = self.dependent_on(attempt).into_iter().map(|it| (it, Err(failure(it))));
+                // Those that have found nothing before wait on, and the keys are polled.
+                (done.collect(), Some(vec![0; attempt.keys.len()]))
+            }
+        };
+        done.iter().for_each(|(waiter, _)| self.remove(*waiter));
+        self.note_lengths(attempt, lengths, now);
+        done
+    }
+
+    /// There are none if the attempt was cut short.
+    fn note_lengths(&mut self, attempt: &Attempt, found: Option<Vec<usize>>, now: Duration) {
+        let mut lengths = found.iter().flatten();
         for key in &attempt.keys {
             let Some(source) = self.sources.get_mut(key) else { continue };
             source.is_busy = false;
-            source.elements = lengths.next().copied().unwrap_or(0);
+            source.elements = lengths.next().copied().unwrap_or(source.elements);
             source.popped_at = source.popped_at.max((!attempt.pops.is_empty()).then_some(now));
-            if source.elements > 0 || found.lengths.is_none() {
+            if source.elements > 0 || found.is_none() {
                 self.stirred.insert(key.clone());
             }
             self.rest(key, now);
         }
         let is_empty = |key: &Key| {
-            found.lengths.is_some()
+            found.is_some()
                 && attempt.keys.binary_search(key).is_ok()
                 && self.sources[key].elements == 0
         };
@@ -248,13 +288,13 @@ impl WaitQueue {
 
     /// The waiters whose command an attempt's failure ends: those that popped in it, and those that
     /// were waiting for it to look on their behalf.
-    pub fn dependent_on(&self, attempt: &Attempt) -> Vec<u64> {
+    fn dependent_on(&self, attempt: &Attempt) -> BTreeSet<u64> {
         let concerned = attempt.keys.iter().flat_map(|key| self.waiters_on(key));
         let is_dependent = |number: &u64| {
             attempt.pops.contains(number)
                 || *number <= attempt.last_waiter && !self.waiters[number].has_looked
         };
-        Vec::from_iter(BTreeSet::from_iter(concerned.filter(is_dependent)))
+        concerned.filter(is_dependent).collect()
     }
 }
 
@@ -268,16 +308,22 @@ mod tests {
         names.chars().map(|name| Key::new(0, name.to_string().into())).collect()
     }
 
+    fn conclude(
+        queue: &mut WaitQueue,
+        attempt: &Attempt,
+        counts: impl Iterator<Item = usize>,
+        now: Duration,
+    ) {
+        let replies = counts.map(|count| vec![0; count].into()).collect();
+        queue.attempted(attempt, Ok(replies), |reply| Found::Elements(reply.len()), now);
+    }
+
     /// Runs the one attempt that is due. Returns its pops, of which the first `served` succeed.
     fn attempt(queue: &mut WaitQueue, now: Duration, served: usize, left: usize) -> Vec<u64> {
         let [attempt] = &queue.advance(now)[..] else { panic!("one attempt should be due") };
-        let found = Found {
-            answered: attempt.pops[..served].to_vec(),
-            lengths: Some(
-                attempt.keys.iter().map(|it| left * usize::from(it.name() == "a")).collect(),
-            ),
-        };
-        queue.attempted(attempt, &found, now);
+        let pops = (0..attempt.pops.len()).map(|place| usize::from(place < served));
+        let lengths = attempt.keys.iter().map(|key| left * usize::from(key.name() == "a"));
+        conclude(queue, attempt, pops.chain(lengths), now);
         attempt.pops.clone()
     }
 
@@ -302,7 +348,7 @@ mod tests {
         let [pop] = &queue.advance(3 * SECOND)[..] else { panic!("it should pop") };
         assert!(!queue.withdraw(waiter) && queue.advance(4 * SECOND).is_empty());
         assert!(!queue.events.contains(&Event::TimedOut(waiter)));
-        queue.attempted(pop, &Found { answered: Vec::new(), lengths: Some(vec![0]) }, 4 * SECOND);
+        conclude(&mut queue, pop, [0, 0].into_iter(), 4 * SECOND);
         queue.advance(4 * SECOND);
         assert!(queue.events.contains(&Event::TimedOut(waiter)));
         queue.advance(10 * SECOND);

@@ -93,13 +93,14 @@ impl<P: CoordinatorPort> Coordinator<P> {
         }
     }
 
-    /// Makes sure that the write has taken effect by now, or never will.
-    pub async fn settle(self: &Rc<Self>, doubt: Doubt) -> Result<(), Failure> {
-        match doubt {
+    /// Makes sure that each of these writes has taken effect by now, or never will.
+    pub async fn settle(self: &Rc<Self>, doubts: Vec<Doubt>) -> Result<(), Failure> {
+        let settle = async |doubt| match doubt {
             Doubt::OnKey(key) => series_step(&self.port, &key, SeriesStep::Settle).await.map(drop),
             Doubt::InSeries(series) => self.recovery(series).await.map(drop),
             Doubt::Forwarded(ticket) => self.withdraw(ticket).await,
-        }
+        };
+        try_join_all(doubts.into_iter().map(settle)).await.map(drop)
     }
 
     /// Runs the job here. It comes back unfinished only if it is better off at a leader.

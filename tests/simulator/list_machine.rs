@@ -1,0 +1,92 @@
+//! Transactions on lists, as programs.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use pando::protocol::transaction::Program;
+use pando::protocol::transaction::program::{Ran, View};
+use pando::protocol::{Applied, Command, Effect, Found, Key, Value, WallTime};
+use serde::{Deserialize, Serialize};
+
+use crate::lists::{self, Family, List, Op, Reply};
+
+pub const LISTS: usize = 4;
+/// Registers have the other.
+pub const DATABASE: u16 = 1;
+const TIME_TO_LIVE: Duration = Duration::from_millis(300);
+
+/// Those that start with `b` may be in a keyspace of their own.
+pub fn key(family: usize, list: lists::Key) -> Key {
+    Key::new(DATABASE, format!("{}{family}", ["a", "b", "c", "bb"][list]).into())
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Transaction {
+    pub family: usize,
+    pub ops: Vec<Op>,
+    /// Pads the new values, so that some are coded.
+    pub padding: usize,
+}
+
+impl Transaction {
+    fn lists(&self) -> Vec<lists::Key> {
+        let mut lists: Vec<_> = self.ops.iter().flat_map(Op::keys).copied().collect();
+        lists.sort_unstable();
+        lists.dedup();
+        lists
+    }
+
+    /// One that roams declares only its first key, as a script may.
+    pub fn program(&self, roams: bool) -> Program {
+        let mut keys: Vec<Key> = self.lists().into_iter().map(|it| key(self.family, it)).collect();
+        keys.truncate(if roams { 1 } else { LISTS });
+        let command = Command {
+            writes: self.ops.iter().any(Op::is_write),
+            needs_data: !self.ops.iter().all(|op| matches!(op, Op::Exists(_) | Op::Delete(_))),
+            args: vec![postcard::to_stdvec(self).unwrap().into()],
+            step: None,
+        };
+        Program { keys, command }
+    }
+
+    fn run(&self, now: WallTime, get: impl Fn(&Key) -> Option<Value>) -> Ran {
+        let load = |list| {
+            let value = get(&key(self.family, list))?;
+            // Data that was not fetched is shown as empty, and must not matter.
+            let elements = postcard::from_bytes(&value.data).unwrap_or(vec![0]);
+            Some((list, List { elements, expiry: value.expires_at.map(|time| time.0 as i64) }))
+        };
+        let before: Family = self.lists().into_iter().filter_map(load).collect();
+        let (mut after, expiry) = (before.clone(), now.plus(TIME_TO_LIVE).0 as i64);
+        // The shortest life that the checker is told of is none, since clocks jump.
+        let replies: Vec<Reply> = self.ops.iter().map(|op| op.apply(&mut after, expiry)).collect();
+        let changed = self.lists().into_iter().filter(|it| before.get(it) != after.get(it));
+        let store = |list: &List| {
+            let mut data = postcard::to_stdvec(&list.elements).unwrap();
+            data.resize(data.len() + self.padding, 0);
+            let expires_at = list.expiry.map(|time| WallTime(time as u64));
+            Value { kind: 1, expires_at, data: data.into() }
+        };
+        Ran {
+            changes: changed.map(|it| (key(self.family, it), after.get(&it).map(store))).collect(),
+            reply: postcard::to_stdvec(&replies).unwrap().into(),
+            spent: Duration::ZERO,
+        }
+    }
+}
+
+pub fn apply(args: &[Bytes], found: Found) -> Applied {
+    let transaction: Transaction = postcard::from_bytes(&args[0]).unwrap();
+    if transaction.lists().len() > 1 {
+        let reply = Applied::NEEDS_COORDINATOR;
+        return Applied { effect: Effect::Keep, reply, spent: Duration::ZERO };
+    }
+    let Ran { mut changes, reply, spent } = transaction.run(found.now, |_| found.value.cloned());
+    let effect = changes.pop().map(|(_, value)| value.map_or(Effect::Delete, Effect::Put));
+    Applied { effect: effect.unwrap_or(Effect::Keep), reply, spent }
+}
+
+pub fn run(program: &Program, view: &View) -> Ran {
+    let transaction: Transaction = postcard::from_bytes(&program.command.args[0]).unwrap();
+    transaction.run(view.now(), |key| view.get(key).value)
+}

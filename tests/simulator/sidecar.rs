@@ -1,0 +1,185 @@
+//! A sidecar's connections and blocked clients, around the production sequencer and wait queue.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use pando::protocol::connection::blocking::{Attempt, Event, Found, WaitQueue};
+use pando::protocol::connection::order::{self, Action, Order, Path, Request, Sequencer};
+use pando::protocol::transaction::{Coordinator, CoordinatorPort, Outcome, Port};
+use pando::protocol::{Failure, Key};
+
+use crate::desk::Desk;
+use crate::list_machine::{LISTS, Transaction, key};
+use crate::lists::{Call, Op, Reply};
+
+/// A call, and what the checks need to know of it.
+#[derive(Debug)]
+pub struct Entry {
+    pub call: Call,
+    pub family: usize,
+    pub front_end: usize,
+    /// A front-end's crash counts as `Unconfirmed`.
+    pub result: Option<Result<(), Failure>>,
+}
+
+pub type Journal = Rc<RefCell<Vec<Entry>>>;
+
+#[derive(Clone)]
+pub struct Sidecar {
+    coordinator: Rc<Coordinator<Desk>>,
+    journal: Journal,
+    /// By number. A request's number is its place in the journal.
+    connections: Rc<RefCell<BTreeMap<u64, Sequencer>>>,
+    blocked: Rc<RefCell<Blocked>>,
+    /// The connections that the sidecar has closed.
+    pub closed: Rc<RefCell<Vec<u64>>>,
+}
+
+#[derive(Default)]
+struct Blocked {
+    queue: WaitQueue,
+    /// By waiter: its place in the journal, and its pop.
+    pops: BTreeMap<u64, (usize, Transaction)>,
+}
+
+fn replies(reply: &Bytes) -> Vec<Reply> {
+    postcard::from_bytes(reply).unwrap()
+}
+
+impl Sidecar {
+    pub fn new(coordinator: Rc<Coordinator<Desk>>, journal: Journal) -> Self {
+        Self {
+            coordinator,
+            journal,
+            connections: Rc::default(),
+            blocked: Rc::default(),
+            closed: Rc::default(),
+        }
+    }
+
+    fn desk(&self) -> &Desk {
+        self.coordinator.port()
+    }
+
+    fn now(&self) -> Duration {
+        self.desk().now().monotonic
+    }
+
+    fn finish(&self, place: usize, result: Result<Vec<Reply>, Failure>) {
+        let Entry { call, result: known, .. } = &mut self.journal.borrow_mut()[place];
+        let is_unknown = result.as_ref().is_err_and(|failure| failure.may_be_applied());
+        call.ended = (!is_unknown).then_some(self.now().as_micros() as i64);
+        assert!(known.replace(result.as_ref().map(drop).map_err(|it| *it)).is_none());
+        call.replies = result.ok();
+    }
+
+    /// `requests` are places in the journal, each with its transaction and whether that roams.
+    pub fn send(&self, connection: u64, order: Order, requests: Vec<(usize, Transaction, bool)>) {
+        self.change(connection, order, |sequencer| {
+            for (place, transaction, may_roam) in requests {
+                let path = if may_roam { Path::OneKeyIfEnough } else { Path::OneKey };
+                let program = transaction.program(may_roam);
+                sequencer
+                    .push(place as u64, Request { program, path, may_roam, may_be_stale: false });
+            }
+        });
+    }
+
+    fn change(&self, connection: u64, order: Order, change: impl FnOnce(&mut Sequencer)) {
+        let mut connections = self.connections.borrow_mut();
+        let sequencer = connections.entry(connection).or_insert_with(|| Sequencer::new(order));
+        change(sequencer);
+        sequencer.advance(self.now(), &self.desk().routes);
+        for action in sequencer.actions.drain(..) {
+            let sidecar = self.clone();
+            match action {
+                Action::Submit { number, key, command } => {
+                    let answer = self.desk().submit(connection, key, command);
+                    self.desk().spawn(Box::pin(async move {
+                        let ((result, sighting), now) = (answer.await, sidecar.now());
+                        sidecar.change(connection, order, |it| {
+                            it.key_answered(number, result, sighting, now)
+                        });
+                    }));
+                }
+                Action::Execute { number, programs } => self.desk().spawn(Box::pin(async move {
+                    let outcome = sidecar.coordinator.execute(programs).await;
+                    sidecar.change(connection, order, |it| it.executed(number, outcome));
+                })),
+                Action::Settle(doubts) => self.desk().spawn(Box::pin(async move {
+                    let result = sidecar.coordinator.settle(doubts).await;
+                    sidecar.change(connection, order, |it| it.settled(result));
+                })),
+                Action::Finish { number, result } => {
+                    let bytes = |(order::Reply::OnKey(it) | order::Reply::InRound(it))| it;
+                    self.finish(number as usize, result.map(|reply| replies(&bytes(reply))));
+                }
+                Action::Close => self.closed.borrow_mut().push(connection),
+            }
+        }
+    }
+
+    /// Acts on timeouts.
+    pub fn tick(&self) {
+        let busy = self
+            .connections
+            .borrow()
+            .iter()
+            .filter(|(_, it)| !it.is_idle())
+            .map(|(number, it)| (*number, it.order()))
+            .collect::<Vec<_>>();
+        busy.into_iter().for_each(|(connection, order)| self.change(connection, order, |_| {}));
+        self.serve_blocked();
+    }
+
+    pub fn block(&self, place: usize, pop: Transaction, limit: Duration) {
+        let (mut blocked, deadline) = (self.blocked.borrow_mut(), self.now() + limit);
+        let waiter = blocked.queue.add(pop.program(false).keys, Some(deadline));
+        blocked.pops.insert(waiter, (place, pop));
+        drop(blocked);
+        self.serve_blocked();
+    }
+
+    pub fn hint(&self, key: &Key) {
+        self.blocked.borrow_mut().queue.hint(key, self.now());
+    }
+
+    fn serve_blocked(&self) {
+        let Blocked { queue, pops } = &mut *self.blocked.borrow_mut();
+        for attempt in queue.advance(self.now()) {
+            let lengths = attempt.keys.iter().map(|source| {
+                let family = pops[&queue.waiters_on(source).next().unwrap()].1.family;
+                let list = (0..LISTS).find(|list| key(family, *list) == *source).unwrap();
+                Transaction { family, ops: vec![Op::Read(list)], padding: 0 }.program(false)
+            });
+            let programs = attempt.pops.iter().map(|waiter| pops[waiter].1.program(false));
+            let (programs, sidecar) = (programs.chain(lengths).collect(), self.clone());
+            self.desk().spawn(Box::pin(async move {
+                let outcome = sidecar.coordinator.execute(programs).await;
+                sidecar.conclude(&attempt, outcome);
+                sidecar.serve_blocked();
+            }));
+        }
+        for event in queue.events.drain(..) {
+            if let Event::TimedOut(waiter) = event {
+                self.finish(pops.remove(&waiter).unwrap().0, Ok(vec![Reply::Popped(None)]));
+            }
+        }
+    }
+
+    fn conclude(&self, attempt: &Attempt, outcome: Outcome) {
+        let Blocked { queue, pops } = &mut *self.blocked.borrow_mut();
+        let read = |reply: &Bytes| match &replies(reply)[..] {
+            [Reply::Popped(None)] => Found::Elements(0),
+            [Reply::Elements(elements)] => Found::Elements(elements.len()),
+            _ => Found::Answer,
+        };
+        for (waiter, outcome) in queue.attempted(attempt, outcome, read, self.now()) {
+            let result = outcome.map(|reply| replies(&reply)).map_err(|failed| failed.failure);
+            self.finish(pops.remove(&waiter).unwrap().0, result);
+        }
+    }
+}
