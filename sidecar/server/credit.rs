@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::node::{Answered, Helper};
-use pando::protocol::{Client, Failure, Sighting, Wait};
+use pando::node::Helper;
+use pando::protocol::{Answered, Client, Evidence, Failure, Wait};
 use tokio::sync::{mpsc, oneshot};
 
 use super::slowlog::Timeline;
@@ -95,8 +95,7 @@ impl Drop for Held {
 
 pub struct Answer {
     pub request: u64,
-    pub result: Result<Bytes, Failure>,
-    pub sighting: Option<Sighting>,
+    pub answered: Answered,
     pub timeline: Timeline,
     pub held: Held,
 }
@@ -107,7 +106,7 @@ pub struct Waiter {
     held: Held,
     timeline: Timeline,
     max_staleness: Option<Duration>,
-    sighting: Option<Sighting>,
+    evidence: Evidence,
     recipient: Recipient,
 }
 
@@ -125,7 +124,7 @@ impl Waiter {
         answers: mpsc::UnboundedSender<Answer>,
     ) -> Self {
         let (timeline, recipient) = (Timeline::start(), Recipient::Connection(answers));
-        Self { request, held, timeline, max_staleness, sighting: None, recipient }
+        Self { request, held, timeline, max_staleness, evidence: Evidence::default(), recipient }
     }
 }
 
@@ -138,10 +137,10 @@ impl Helper for Waiter {
             held: credit.hold(0),
             timeline: Timeline::start(),
             max_staleness: Some(Duration::ZERO),
-            sighting: None,
+            evidence: Evidence::default(),
             recipient: Recipient::Sidecar(answer),
         };
-        (waiter, async { answered.await.unwrap_or((Err(Failure::Unconfirmed), None)) })
+        (waiter, async { answered.await.unwrap_or(Failure::Unconfirmed.into()) })
     }
 }
 
@@ -175,18 +174,19 @@ impl Client for Waiter {
         self.timeline.enter(wait);
     }
 
-    fn saw(&mut self, sighting: &Sighting) {
-        self.sighting = Some(sighting.clone());
+    fn evidence(&mut self) -> &mut Evidence {
+        &mut self.evidence
     }
 
     fn finish(mut self, result: Result<Bytes, Failure>) {
         self.held.resize(result.as_ref().map_or(0, Bytes::len));
         self.timeline.enter(Wait::Turn);
-        let Self { request, held, timeline, sighting, .. } = self;
+        let Self { request, held, timeline, evidence, .. } = self;
+        let answered = Answered { result, evidence };
         match self.recipient {
-            Recipient::Sidecar(answer) => _ = answer.send((result, sighting)),
+            Recipient::Sidecar(answer) => _ = answer.send(answered),
             Recipient::Connection(answers) => {
-                answers.send(Answer { request, result, sighting, timeline, held }).ok();
+                answers.send(Answer { request, answered, timeline, held }).ok();
             }
         }
     }

@@ -247,12 +247,12 @@ impl<'a> Pipeline<'a> {
     pub fn poll_progress(&mut self, cx: &mut Context) -> Poll<()> {
         let mut has_progressed = false;
         while let Poll::Ready(Some(answer)) = self.answers.1.poll_recv(cx) {
-            let Answer { request, result, sighting, timeline, held } = answer;
+            let Answer { request, answered, timeline, held } = answer;
             if let Some(command) = self.command(request) {
                 (command.timeline, command._held.1) = (Some(timeline), Some(held));
             }
             let now = self.server.node.port.now().monotonic;
-            self.sequencer.key_answered(request, result, sighting, now);
+            self.sequencer.key_answered(request, answered, now);
             has_progressed = true;
         }
         while let Poll::Ready(Some(progress)) = self.running.poll_next_unpin(cx) {

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::{Answered, Helper};
-use crate::protocol::{Client, Failure, Sighting};
+use super::Helper;
+use crate::protocol::{Answered, Client, Evidence, Failure};
 
 pub struct Call {
     session: u64,
-    sighting: Option<Sighting>,
+    evidence: Evidence,
     answer: oneshot::Sender<Answered>,
 }
 
@@ -19,8 +19,8 @@ impl Helper for Call {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
         let (answer, answered) = oneshot::channel();
         let session = after.map_or_else(|| SESSIONS.fetch_add(1, Ordering::Relaxed), Self::session);
-        let call = Self { session, sighting: None, answer };
-        (call, async { answered.await.unwrap_or((Err(Failure::Unconfirmed), None)) })
+        let call = Self { session, evidence: Evidence::default(), answer };
+        (call, async { answered.await.unwrap_or(Failure::Unconfirmed.into()) })
     }
 }
 
@@ -41,11 +41,11 @@ impl Client for Call {
         self.answer.is_closed()
     }
 
-    fn saw(&mut self, sighting: &Sighting) {
-        self.sighting = Some(sighting.clone());
+    fn evidence(&mut self) -> &mut Evidence {
+        &mut self.evidence
     }
 
     fn finish(self, result: Result<Bytes, Failure>) {
-        self.answer.send((result, self.sighting)).ok();
+        self.answer.send(Answered { result, evidence: self.evidence }).ok();
     }
 }

@@ -1,5 +1,6 @@
 //! A front-end's coordinator, on a thread of its own so that programs hold up no socket or vote.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +12,12 @@ use tokio::task::{LocalSet, spawn_blocking, spawn_local};
 use tracing::Span;
 
 use super::front_end::{Handle, Helper};
+use super::notes::Notes;
 use crate::protocol::transaction::forward::{LeaderReply, LeaderRequest};
 use crate::protocol::transaction::{
     Channel, Coordinator, CoordinatorPort, Doubt, LeaderId, Outcome, Port, Program, Routes,
 };
-use crate::protocol::{Command, Failure, Key, Machine, Now, Sighting, Tuning};
+use crate::protocol::{Answered, Command, Failure, Key, Machine, Note, Now, Tuning};
 use crate::transport::Sender;
 use crate::transport::wire::{Frame, RelayRequest};
 
@@ -44,13 +46,18 @@ impl CoordinatorHandle {
         front_end: Handle<C>,
         machine: Arc<dyn Machine>,
         leader: Option<LeaderId>,
+        notes: Notes,
     ) -> Self {
         let (work, mut inbox) = mpsc::unbounded_channel();
         let handle = Self { routes: Arc::default(), work };
         let (routes, runtime, span) =
             (handle.routes.clone(), tokio::runtime::Handle::current(), Span::current());
         let serve = async move || {
-            let coordinator = Coordinator::new(NodePort { front_end, machine }, leader, routes);
+            let coordinator = Coordinator::new(
+                NodePort { front_end, machine, notes: notes.into() },
+                leader,
+                routes,
+            );
             while let Some(work) = inbox.recv().await {
                 spawn_local(perform(coordinator.clone(), work));
             }
@@ -109,6 +116,7 @@ async fn perform<C: Helper>(coordinator: Rc<Coordinator<NodePort<C>>>, work: Wor
 struct NodePort<C> {
     front_end: Handle<C>,
     machine: Arc<dyn Machine>,
+    notes: RefCell<Notes>,
 }
 
 impl<C: Helper> Port for NodePort<C> {
@@ -130,10 +138,12 @@ impl<C: Helper> Port for NodePort<C> {
 }
 
 impl<C: Helper> CoordinatorPort for NodePort<C> {
-    async fn read(&self, key: Key, command: Command) -> Result<(Bytes, Sighting), Failure> {
-        let began = self.now().monotonic;
-        let (reply, sighting) = self.front_end.submit_one(key, command).await;
-        Ok((reply?, sighting.unwrap_or(Sighting::between(began, self.now().monotonic))))
+    async fn submit(&self, key: Key, command: Command) -> Answered {
+        self.front_end.submit_one(key, command).await
+    }
+
+    fn note(&self, note: Note) {
+        self.notes.borrow_mut().count(note);
     }
 
     fn has_rounds(&self) -> bool {

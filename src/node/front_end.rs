@@ -17,13 +17,14 @@ use super::coordinator::CoordinatorHandle;
 use super::forecast::Forecast;
 use super::gauges::Gauges;
 use super::leaders::{Outlook, rank};
+use super::notes::Notes;
 use super::{Driver, EVENTS, Observer, Queries, TICK, now};
 use crate::mover::{Answers, Console, relocate};
 use crate::plan::SiteId;
 use crate::protocol::transaction::{self, Doubt, Failed, LeaderId, Port, Program};
 use crate::protocol::{
-    Catalog, Client, Command, Failure, GroupId, Incarnation, Key, Machine, Message, Now, Peer,
-    Relocation, Router, Sighting, SiteMessage, Step, StepReply, Tuning,
+    Answered, Catalog, Client, Command, Failure, GroupId, Incarnation, Key, Machine, Message, Now,
+    Peer, Relocation, Router, SiteMessage, Step, StepReply, Tuning,
 };
 use crate::transport::wire::{Frame, Vitals};
 use crate::transport::{LinkEvent, LinkNews, Local, Network, Role};
@@ -47,9 +48,6 @@ impl<C> From<LinkEvent> for Event<C> {
         Self::Link(event)
     }
 }
-
-/// A reply and, if it comes from a read, when the value was current.
-pub type Answered = (Result<Bytes, Failure>, Option<Sighting>);
 
 /// A client that the node can make for commands of its own.
 pub trait Helper: Client + Sized + Send + 'static {
@@ -98,7 +96,7 @@ impl<C: Helper> Handle<C> {
 
 impl<C: Helper> Port for Handle<C> {
     async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
-        self.submit_one(key, command).await.0
+        self.submit_one(key, command).await.result
     }
 
     async fn sleep(&self, span: Duration) {
@@ -163,7 +161,12 @@ impl<C: Helper> FrontEndNode<C> {
             tuning,
             started: Instant::now(),
         };
-        let coordinator = CoordinatorHandle::start(port.clone(), machine, leader);
+        let coordinator = CoordinatorHandle::start(
+            port.clone(),
+            machine,
+            leader,
+            Notes::new(&network.region, role),
+        );
         let mut core = Core {
             port: port.clone(),
             gauges: Gauges::new(network.clone(), role),
@@ -203,7 +206,7 @@ impl<C: Helper> FrontEndNode<C> {
                 answers.push(answer);
             }
             self.submit(submissions).await;
-            let results = join_all(answers).await.into_iter().map(|(result, _)| result);
+            let results = join_all(answers).await.into_iter().map(|it| it.result);
             let results: Vec<_> = results.collect();
             let failures = || results.iter().filter_map(|result| result.as_ref().err().copied());
             let replies = results.iter().map_while(|it| it.clone().ok()).map(Reply::OnKey);

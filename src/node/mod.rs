@@ -27,7 +27,7 @@ use tracing::Instrument;
 pub use admin::SiteControl;
 pub use call::Call;
 pub use coordinator::CoordinatorHandle;
-pub use front_end::{Answered, FrontEndNode, Handle, Helper, Submission};
+pub use front_end::{FrontEndNode, Handle, Helper, Submission};
 pub use listing::{Page, Sighting};
 pub use observer::{Observation, Observer};
 pub use queries::{Listener, Queries};

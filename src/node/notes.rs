@@ -9,7 +9,7 @@ use crate::plan::Region;
 use crate::protocol::Note;
 use crate::transport::Role;
 
-const NOTES: [(Note, &str); 17] = [
+const NOTES: [(Note, &str); 21] = [
     (Note::ReadRequest, "read_request"),
     (Note::Hedge, "hedge"),
     (Note::CachedBody, "cached_body"),
@@ -23,6 +23,10 @@ const NOTES: [(Note, &str); 17] = [
     (Note::WriteBack, "write_back"),
     (Note::Conflict, "conflict"),
     (Note::DelegateFallback, "delegate_fallback"),
+    (Note::RoundCommitted, "round_committed"),
+    (Note::RoundLost, "round_lost"),
+    (Note::JobForwarded, "job_forwarded"),
+    (Note::SeriesRecovered, "series_recovered"),
     (Note::ClockAhead, "clock_ahead"),
     (Note::CorruptSplit, "corrupt_split"),
     (Note::Repaired, "key_repaired"),

@@ -27,7 +27,7 @@ pub mod transaction;
 pub use build::Job;
 pub use catalog::{Catalog, Group, GroupId, Journey, Member, Stage, Tenure};
 pub use env::{Env, Note, Now, Output, Tuning};
-pub use front_end::{Client, Failure, FrontEnd, Wait};
+pub use front_end::{Answered, Client, Evidence, Failure, FrontEnd, Wait};
 pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
 pub use ids::{Ballot, Incarnation, Key, Peer, Revision, SiteSet, Uid, ValueId, Version, WallTime};
 pub use machine::{Applied, Batch, Command, Effect, Found, Machine, Value};

@@ -14,13 +14,12 @@ use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use pando::mover::{Answers, Console, relocate};
-use pando::node::Answered;
 use pando::plan::SiteId;
 use pando::protocol::transaction::forward::{LeaderReply, LeaderRequest};
 use pando::protocol::transaction::{Channel, Coordinator, CoordinatorPort, LeaderId, Port, Routes};
 use pando::protocol::{
-    Catalog, Command, Failure, GroupId, Key, Machine, Message, Now, Output, Peer, Relocation,
-    Router, Sighting, SiteMessage, Step, Tuning, Uid,
+    Answered, Catalog, Command, Failure, GroupId, Key, Machine, Message, Note, Now, Output, Peer,
+    Relocation, Router, SiteMessage, Step, Tuning, Uid,
 };
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -104,7 +103,7 @@ impl Desk {
     }
 
     /// Queues the command at once.
-    pub fn submit(
+    pub fn enqueue(
         &self,
         session: u64,
         key: Key,
@@ -124,13 +123,13 @@ impl Desk {
             let stall = self.rng.borrow_mut().random_range(0..longest);
             self.sleep(Duration::from_millis(stall)).await;
         }
-        self.submit(self.next_number(), key, command).await
+        self.enqueue(self.next_number(), key, command).await
     }
 }
 
 impl Port for Desk {
     async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
-        self.submit_alone(key, command).await.0
+        self.submit_alone(key, command).await.result
     }
 
     async fn sleep(&self, span: Duration) {
@@ -149,11 +148,11 @@ impl Port for Desk {
 }
 
 impl CoordinatorPort for Desk {
-    async fn read(&self, key: Key, command: Command) -> Result<(Bytes, Sighting), Failure> {
-        let began = self.now().monotonic;
-        let (reply, sighting) = self.submit_alone(key, command).await;
-        Ok((reply?, sighting.unwrap_or(Sighting::between(began, self.now().monotonic))))
+    async fn submit(&self, key: Key, command: Command) -> Answered {
+        self.submit_alone(key, command).await
     }
+
+    fn note(&self, _: Note) {}
 
     fn has_rounds(&self) -> bool {
         self.has_rounds.get()

@@ -24,6 +24,8 @@ pub struct Weather {
     stalled_proposers: f64,
     /// For each write of a series, before its front-end has it.
     pub stalled_steps: f64,
+    /// For each tick, that a sidecar changes its mind on which leader is best.
+    pub fickleness: f64,
     crash_after_voting: f64,
     pub wrong_suspicion: f64,
     pub slowest_sync: u64,
@@ -58,6 +60,7 @@ impl Weather {
             stragglers: maybe(0.1),
             stalled_proposers: maybe(0.5),
             stalled_steps: maybe(0.2) + maybe(0.2),
+            fickleness: maybe(0.1),
             crash_after_voting: maybe(0.06),
             wrong_suspicion: maybe(0.05),
             slowest_sync: 2 * MS + maybe(80_000.0) as u64,
@@ -82,9 +85,17 @@ impl Weather {
         match rng.random_range(0..10) {
             0 => *self = Self::calm(),
             1..6 if !self.is_calm() => {
-                let Self { wrong_suspicion, pause, .. } = *self;
+                let Self { wrong_suspicion, pause, stragglers, .. } = *self;
                 let stalled_steps = rng.random_range(0.0..0.3);
-                *self = Self { wrong_suspicion, pause, stalled_steps, ..Self::calm() };
+                let fickleness = if rng.random() { 0.05 } else { 0.0 };
+                *self = Self {
+                    wrong_suspicion,
+                    pause,
+                    stragglers,
+                    stalled_steps,
+                    fickleness,
+                    ..Self::calm()
+                };
             }
             _ => {}
         }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use pando::mover::{Advance, Mover, Setback};
 use pando::plan::Plan;
-use pando::protocol::Key;
 use pando::protocol::transaction::Port;
+use pando::protocol::{Answered, Key};
 use rand::RngExt;
 
 use crate::desk::Clerk;
@@ -74,7 +74,7 @@ impl World {
             });
             let Process::FrontEnd(router, _) = &mut self.nodes[node].process else { break };
             let (id, results) = (request.id, self.results.clone());
-            let finish = Box::new(move |(reply, _)| results.borrow_mut().push((id, reply)));
+            let finish = Box::new(move |it: Answered| results.borrow_mut().push((id, it.result)));
             let may_be_stale = request.op == Op::Get && self.rng.random_bool(self.stale_share);
             let staleness =
                 Duration::from_millis(if may_be_stale { self.rng.random_range(1..400) } else { 0 });

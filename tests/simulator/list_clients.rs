@@ -28,6 +28,8 @@ pub struct ListClients {
     width: usize,
     /// The share of calls that only read.
     reads: f64,
+    /// Every call has one key, and only reads are pipelined, so that no intent ever orders them.
+    is_plain: bool,
     /// By sidecar and client.
     connections: BTreeMap<(usize, usize), u64>,
     last_connection: u64,
@@ -42,6 +44,7 @@ impl ListClients {
             padding: *[0, 0, 200].choose(rng).unwrap(),
             width: rng.random_range(2..=LISTS),
             reads: *[0.2, 0.4, 0.7].choose(rng).unwrap(),
+            is_plain: rng.random_bool(0.12),
             connections: BTreeMap::new(),
             last_connection: 1 << 32,
         }
@@ -113,7 +116,8 @@ impl ListClients {
         self.connections.insert((node, client), connection);
         let requests = calls.into_iter().map(|ops| {
             // Order on each key covers only the keys that a program declares.
-            let roams = self.order == Order::Connection && world.rng.random_bool(0.2);
+            let roams =
+                self.order == Order::Connection && !self.is_plain && world.rng.random_bool(0.2);
             (self.write_down(world, node, connection, &ops), self.transaction(ops), roams)
         });
         sidecar.send(connection, self.order, requests.collect());
@@ -137,6 +141,9 @@ impl ListClients {
         self.family += usize::from(own.count() >= CALLS_PER_FAMILY || doubts >= DOUBTS_PER_FAMILY);
         drop(journal);
         let node = world.rng.random_range(world.sidecars());
+        if self.is_plain {
+            return self.send_plain(world, node);
+        }
         if self.order == Order::Connection && world.rng.random_bool(0.08) {
             return self.block(world, node);
         }
@@ -145,6 +152,16 @@ impl ListClients {
         let (client, hinted) = (world.rng.random_range(0..3), world.rng.random_range(0..LISTS));
         world.sidecar(node).inspect(|sidecar| sidecar.hint(&key(self.family, hinted)));
         self.send(world, node, client, calls)
+    }
+
+    fn send_plain(&mut self, world: &mut World, node: usize) -> Result<()> {
+        let lists = index::sample(&mut world.rng, LISTS, LISTS).into_vec();
+        let calls = match world.rng.random_bool(0.4) {
+            true => lists.into_iter().map(|list| vec![Op::Read(list)]).collect(),
+            false => vec![vec![self.append(lists[0])]],
+        };
+        self.connections.clear();
+        self.send(world, node, 0, calls)
     }
 
     fn block(&mut self, world: &mut World, node: usize) -> Result<()> {

@@ -92,17 +92,21 @@ impl Sidecar {
         let mut connections = self.connections.borrow_mut();
         let sequencer = connections.entry(connection).or_insert_with(|| Sequencer::new(order));
         change(sequencer);
+        self.advance(connection, sequencer);
+    }
+
+    fn advance(&self, connection: u64, sequencer: &mut Sequencer) {
+        let order = sequencer.order();
         sequencer.advance(self.now(), &self.desk().routes);
         for action in sequencer.actions.drain(..) {
             let sidecar = self.clone();
             match action {
                 Action::Submit { number, key, command } => {
-                    let answer = self.desk().submit(connection, key, command);
+                    let answer = self.desk().enqueue(connection, key, command);
                     self.desk().spawn(Box::pin(async move {
-                        let ((result, sighting), now) = (answer.await, sidecar.now());
-                        sidecar.change(connection, order, |it| {
-                            it.key_answered(number, result, sighting, now)
-                        });
+                        let (answered, now) = (answer.await, sidecar.now());
+                        sidecar
+                            .change(connection, order, |it| it.key_answered(number, answered, now));
                     }));
                 }
                 Action::Execute { number, programs } => self.desk().spawn(Box::pin(async move {

@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::node::Answered;
 use pando::protocol::transaction::Program;
 use pando::protocol::transaction::program::{Ran, View};
-use pando::protocol::{Applied, Client, Command, Effect, Failure, Found, Machine, Sighting, Value};
+use pando::protocol::{
+    Answered, Applied, Client, Command, Effect, Evidence, Failure, Found, Machine, Value,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::list_machine;
@@ -121,13 +122,19 @@ pub struct Caller {
     /// How often it turns a large reply down before it has room.
     pub refusals: u32,
     pub staleness: Duration,
-    sighting: Option<Sighting>,
+    evidence: Evidence,
     finish: Box<dyn FnOnce(Answered)>,
 }
 
 impl Caller {
     pub fn new(session: u64, finish: Box<dyn FnOnce(Answered)>) -> Self {
-        Self { session, refusals: 0, staleness: Duration::ZERO, sighting: None, finish }
+        Self {
+            session,
+            refusals: 0,
+            staleness: Duration::ZERO,
+            evidence: Evidence::default(),
+            finish,
+        }
     }
 }
 
@@ -153,11 +160,11 @@ impl Client for Caller {
         Some(self.staleness)
     }
 
-    fn saw(&mut self, sighting: &Sighting) {
-        self.sighting = Some(sighting.clone());
+    fn evidence(&mut self) -> &mut Evidence {
+        &mut self.evidence
     }
 
     fn finish(self, result: Result<Bytes, Failure>) {
-        (self.finish)((result, self.sighting));
+        (self.finish)(Answered { result, evidence: self.evidence });
     }
 }

@@ -37,6 +37,8 @@ pub struct Node {
     pub paused_until: u64,
     pub restarts_at: u64,
     pub crashed_at: u64,
+    /// Which of the leaders it takes for the best.
+    favourite: usize,
     pub sidecar: Option<Sidecar>,
     syncing: BTreeSet<GroupId>,
 }
@@ -133,6 +135,7 @@ impl World {
                 paused_until: 0,
                 restarts_at: 0,
                 crashed_at: 0,
+                favourite: 0,
                 sidecar: None,
                 syncing: BTreeSet::new(),
             }
@@ -361,12 +364,20 @@ impl World {
         if !self.is_upgrading || self.rng.random_bool(0.03) {
             desk.has_rounds.set(!self.is_upgrading || self.rng.random());
         }
+        if self.weather.fickleness == 0.0 {
+            self.nodes[node].favourite = 0;
+        } else if self.rng.random_bool(self.weather.fickleness) {
+            self.nodes[node].favourite = self.rng.random_range(0..self.leader_ids.len());
+        }
         if self.rng.random_bool(0.4) {
             let leaders = self.leaders().zip(self.leader_ids.clone()).filter(|(other, _)| {
                 let is_up = self.nodes[*other].process.is_up() && self.is_heard(node, *other);
                 has_quorums && is_up != self.rng.random_bool(self.weather.wrong_suspicion)
             });
-            desk.set_leaders(leaders.map(|(_, id)| id).collect());
+            let mut leaders: Vec<_> = leaders.map(|(_, id)| id).collect();
+            let first = self.nodes[node].favourite.min(leaders.len());
+            leaders.rotate_left(first);
+            desk.set_leaders(leaders);
         }
         self.nodes[node].sidecar.iter().for_each(Sidecar::tick);
     }

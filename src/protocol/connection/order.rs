@@ -15,7 +15,7 @@ use bytes::Bytes;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::sighting::Position;
 use crate::protocol::transaction::{Doubt, Failed, Outcome, Program, Routes};
-use crate::protocol::{Command, Failure, Key, Sighting};
+use crate::protocol::{Answered, Command, Failure, Key, Sighting};
 
 /// A group takes no further command once it holds this much.
 const GROUP_BYTES: usize = 8 << 20;
@@ -257,17 +257,12 @@ impl Sequencer {
         }
     }
 
-    pub fn key_answered(
-        &mut self,
-        number: u64,
-        result: Result<Bytes, Failure>,
-        sighting: Option<Sighting>,
-        now: Duration,
-    ) {
+    pub fn key_answered(&mut self, number: u64, answered: Answered, now: Duration) {
+        let Answered { result, evidence } = answered;
         let Some(slot) = self.slots.get_mut(&number) else { return };
         match slot.state {
             State::Reading(began) => {
-                let sighting = sighting.unwrap_or(Sighting::between(began, now));
+                let sighting = evidence.sighting.unwrap_or(Sighting::between(began, now));
                 slot.state = State::Read(result.map(|reply| (reply, sighting)));
             }
             State::Started(group) if self.groups.contains_key(&group) => {

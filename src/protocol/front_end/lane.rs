@@ -236,6 +236,9 @@ impl<C: Client> Lane<C> {
             routing.admission.note_late(self.write_began, now);
         }
         let Some(written) = written else { return false };
+        if write.has_met_rival() {
+            requests.iter_mut().flatten().for_each(|it| it.client.evidence().met_rival = true);
+        }
         if !is_late {
             routing.admission.note_timely();
         }

@@ -45,10 +45,30 @@ pub trait Client {
     /// Hears what the command waits for from now on, perhaps repeatedly.
     fn waits_for(&mut self, _: Wait) {}
 
-    /// Hears, just before a read is answered, when the value was current.
-    fn saw(&mut self, _: &Sighting) {}
+    /// Where the front-end notes what it learns on the way to the result.
+    fn evidence(&mut self) -> &mut Evidence;
 
     fn finish(self, result: Result<Bytes, Failure>);
+}
+
+/// All that a [`Client`] has heard of one command.
+pub struct Answered {
+    pub result: Result<Bytes, Failure>,
+    pub evidence: Evidence,
+}
+
+#[derive(Default)]
+pub struct Evidence {
+    /// When the value was current, if the command went by the read path.
+    pub sighting: Option<Sighting>,
+    /// Another proposer outbid its write.
+    pub met_rival: bool,
+}
+
+impl From<Failure> for Answered {
+    fn from(failure: Failure) -> Self {
+        Self { result: Err(failure), evidence: Evidence::default() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

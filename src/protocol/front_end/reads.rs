@@ -190,7 +190,7 @@ impl<C: Client> Lane<C> {
             match can_run.then(|| request.command.apply(found, history, &*env.machine)).flatten() {
                 Some((applied, _)) => {
                     spent += applied.spent;
-                    request.client.saw(sighting);
+                    request.client.evidence().sighting = Some(sighting.clone());
                     request.answer(applied.reply);
                 }
                 None => {

@@ -22,6 +22,7 @@ pub struct Write {
     leaders_skipped: usize,
     /// Another node has seen the batch.
     exposed: bool,
+    has_met_rival: bool,
     votes: BTreeMap<(Ballot, ValueId), SiteSet>,
     moving_bytes: usize,
 }
@@ -61,6 +62,7 @@ impl Write {
             attempt_began: env.now.monotonic,
             leaders_skipped: 0,
             exposed: false,
+            has_met_rival: false,
             votes: BTreeMap::new(),
         };
         match routing.take_promised(&write.key, env).filter(|_| write.batch.writes()) {
@@ -90,6 +92,10 @@ impl Write {
     /// Whether it is on its first attempt, and needs no leader.
     pub fn is_on_fast_path(&self) -> bool {
         self.batch.attempt == 0 && !matches!(self.route, Route::Leader(_))
+    }
+
+    pub fn has_met_rival(&self) -> bool {
+        self.has_met_rival
     }
 
     pub fn moving_bytes(&self) -> usize {
@@ -144,6 +150,7 @@ impl Write {
     /// Begins the next attempt. `outbid` tells a conflict from silence.
     fn retry(&mut self, outbid: bool, routing: &mut Routing, env: &mut Env) {
         self.batch.attempt += 1;
+        self.has_met_rival |= outbid;
         self.attempt_began = env.now.monotonic;
         let layout = env.layout(&self.key);
         match std::mem::replace(&mut self.route, Route::Resting) {

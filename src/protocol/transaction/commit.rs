@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::{join, join3, try_join_all};
 
-use super::coordinator::{Fetch, Obstacle, not_applied};
+use super::coordinator::{Fetch, Obstacle, StepResult, not_applied};
 use super::intent::{Decision, SeriesRecord, State};
 use super::job::{Doubt, Ending, Failed};
 use super::port::{CoordinatorPort, series_step};
@@ -17,7 +17,7 @@ use super::series::{Held, Series, Stop, Waiting};
 use super::steps::{Basis, SeriesReply, SeriesStep};
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::sighting::is_snapshot;
-use crate::protocol::{Failure, Key, Sighting};
+use crate::protocol::{Failure, Key, Note, Sighting};
 
 impl Round {
     fn copy(&self, key: &Key) -> &KeyCopy {
@@ -146,6 +146,7 @@ impl<P: CoordinatorPort> Series<P> {
             Ok(SeriesReply::Done) => {
                 // The jobs that have come meanwhile have read the key before this write.
                 self.copies = Arc::new([(key, self.written(copy, Some(new)))].into());
+                self.port().note(Note::RoundCommitted);
                 round.succeed();
             }
             Ok(_) => round.lose(&[key].into()),
@@ -229,17 +230,22 @@ impl<P: CoordinatorPort> Series<P> {
 
         // An intent that was refused, or surely not applied, is missing for good.
         let needed = || advance.iter().chain(&places);
-        let refused = needed().filter(|(_, reply)| *reply == Ok(SeriesReply::Refused));
-        let refused: BTreeSet<Key> = refused.map(|(key, _)| key.clone()).collect();
-        let failures = || needed().filter_map(|(_, reply)| reply.as_ref().err().copied());
+        let refused: BTreeSet<Key> =
+            needed().filter(|it| it.is_refused()).map(|it| it.key.clone()).collect();
+        let failures = || needed().filter_map(|it| it.reply.as_ref().err().copied());
         if !refused.is_empty() {
+            self.port().note(Note::RoundLost);
             round.lose(&refused);
-            self.committed += u32::from(removed(Rule::SendARoundOnlyAfterACommit));
-            return if removed(Rule::SendARoundOnlyAfterACommit) {
-                Ok(())
-            } else {
-                Err(Stop::Decided)
-            };
+            if removed(Rule::SendARoundOnlyAfterACommit) {
+                self.committed = number;
+                return Ok(());
+            }
+            // A key that refused its first intent has none to resolve.
+            self.handle
+                .held
+                .borrow_mut()
+                .retain(|key, _| !refused.contains(key) || self.committed > 0);
+            return Err(if advance[0].is_refused() { Stop::Overtaken } else { Stop::Decided });
         }
         if let Some(failure) = failures().find(|failure| !failure.may_be_applied()) {
             round.fail(failure);
@@ -252,8 +258,19 @@ impl<P: CoordinatorPort> Series<P> {
         self.committed = number;
         self.keep_copies(&mut round, &next_keys);
         let result = self.note_takes(takes, std::mem::take(&mut round.takers));
-        round.succeed();
+        self.port().note(Note::RoundCommitted);
         self.pace(began.monotonic);
+        let contended: Vec<&Key> =
+            places.iter().filter(|it| it.met_rival).map(|it| &it.key).collect();
+        // The rival is on its way to a leader, which would have to force a busy series shut.
+        let gives_way = self.coordinator.leader.is_none() && !contended.is_empty();
+        if gives_way {
+            self.coordinator.divert(contended.into_iter());
+        }
+        round.succeed();
+        if gives_way {
+            return Err(Stop::Decided);
+        }
         self.release_idle_keys();
         result
     }
@@ -281,17 +298,13 @@ impl<P: CoordinatorPort> Series<P> {
         kept.extend(copies);
     }
 
-    fn note_takes(
-        &mut self,
-        replies: Vec<(Key, Result<SeriesReply, Failure>)>,
-        takers: Vec<Waiting>,
-    ) -> Result<(), Stop> {
-        if replies.iter().any(|(_, reply)| reply.is_err()) {
+    fn note_takes(&mut self, replies: Vec<StepResult>, takers: Vec<Waiting>) -> Result<(), Stop> {
+        if replies.iter().any(|it| it.reply.is_err()) {
             takers.into_iter().for_each(|waiting| waiting.end(not_applied(Failure::TooSlow)));
             return Err(Stop::Decided);
         }
-        let refused = replies.into_iter().filter(|(_, reply)| *reply != Ok(SeriesReply::Done));
-        let refused: BTreeSet<Key> = refused.map(|(key, _)| key).collect();
+        let refused: BTreeSet<Key> =
+            replies.into_iter().filter(StepResult::is_refused).map(|it| it.key).collect();
         self.handle.held.borrow_mut().retain(|key, _| !refused.contains(key));
         let (blocked, ready): (Vec<_>, Vec<_>) =
             takers.into_iter().partition(|it| it.job.keys().any(|key| refused.contains(key)));
@@ -333,7 +346,7 @@ impl<P: CoordinatorPort> Series<P> {
         self.loose_keys.borrow_mut().extend(idle.into_keys().map(|key| (key, decision.committed)));
         let (coordinator, loose_keys) = (self.coordinator.clone(), self.loose_keys.clone());
         self.port().spawn(Box::pin(async move {
-            for (key, reply) in coordinator.each_step(steps).await {
+            for StepResult { key, reply, .. } in coordinator.each_step(steps).await {
                 // The key may have been held and released again meanwhile.
                 if reply.is_ok() && loose_keys.borrow().get(&key) == Some(&decision.committed) {
                     loose_keys.borrow_mut().remove(&key);

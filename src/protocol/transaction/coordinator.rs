@@ -12,13 +12,13 @@ use super::forward::Forwarding;
 use super::intent::{Decision, Intent, LeaderId, SeriesId};
 use super::job::{Doubt, Ending, Failed, Job, Outcome};
 use super::locking;
-use super::port::{CoordinatorPort, series_step};
+use super::port::{CoordinatorPort, decode, series_step};
 use super::program::{KeyCopy, Origin, Program};
 use super::recovery::{Cleaner, Data, clean_up, has_committed, look, recover};
 use super::routes::{Route, Routes};
 use super::series::{Series, SeriesHandle};
 use super::steps::{SeriesReply, SeriesStep};
-use crate::protocol::{Failure, Key, MAX_VALUE_BYTES};
+use crate::protocol::{Answered, Failure, Key, MAX_VALUE_BYTES, Note, Step};
 
 /// A larger job would not fit in one frame to a leader.
 const MAX_JOB_BYTES: usize = 3 * MAX_VALUE_BYTES;
@@ -43,6 +43,18 @@ pub(super) enum Obstacle {
     Intent(Box<Intent>),
     /// One of [`locking`].
     Lock,
+}
+
+pub(super) struct StepResult {
+    pub key: Key,
+    pub reply: Result<SeriesReply, Failure>,
+    pub met_rival: bool,
+}
+
+impl StepResult {
+    pub fn is_refused(&self) -> bool {
+        self.reply == Ok(SeriesReply::Refused)
+    }
 }
 
 /// How a series wants a key fetched.
@@ -294,6 +306,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         let coordinator = self.clone();
         self.port.spawn(Box::pin(async move {
             let port = &coordinator.port;
+            port.note(Note::SeriesRecovered);
             let closed = recover(port, series).await;
             sender.send(closed.as_ref().map(|it| it.decision).map_err(|it| *it)).ok();
             if let Ok(closed) = closed {
@@ -307,13 +320,15 @@ impl<P: CoordinatorPort> Coordinator<P> {
     }
 
     /// Runs several one-key steps at once.
-    pub(super) async fn each_step(
-        &self,
-        steps: Vec<(Key, SeriesStep)>,
-    ) -> Vec<(Key, Result<SeriesReply, Failure>)> {
+    pub(super) async fn each_step(&self, steps: Vec<(Key, SeriesStep)>) -> Vec<StepResult> {
         let calls = steps.into_iter().map(async |(key, step)| {
-            let reply = series_step(&self.port, &key, step).await;
-            (key, reply)
+            let Answered { result, evidence } =
+                self.port.submit(key.clone(), Step::Series(step).into()).await;
+            StepResult {
+                key,
+                reply: result.and_then(|it| decode(&it)),
+                met_rival: evidence.met_rival,
+            }
         });
         join_all(calls).await
     }

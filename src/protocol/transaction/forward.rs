@@ -22,7 +22,7 @@ use super::program::Program;
 pub use super::receipts::Ticket;
 use super::routes::Route;
 use crate::protocol::env::transfer_time;
-use crate::protocol::{Failure, Key};
+use crate::protocol::{Failure, Key, Note};
 
 /// A leader that has this much in hand turns further jobs back, to be sent again.
 const MAX_LED_JOBS: usize = 1 << 16;
@@ -73,6 +73,8 @@ struct Stream {
     leader: Cell<Option<LeaderId>>,
     /// A leader to avoid, and until when.
     suspect: Cell<Option<(LeaderId, Duration)>>,
+    /// When a leader last finished one of its jobs, or said that it had one in hand.
+    heard_at: Cell<Duration>,
 }
 
 #[derive(Default)]
@@ -94,6 +96,7 @@ impl Stream {
             unanswered: RefCell::default(),
             leader: Cell::new(None),
             suspect: Cell::new(None),
+            heard_at: Cell::default(),
         }
     }
 
@@ -133,8 +136,15 @@ impl<P: CoordinatorPort> Coordinator<P> {
         }
     }
 
+    /// Sends the jobs on these keys to a leader for now.
+    pub(super) fn divert<'a>(self: &Rc<Self>, keys: impl Iterator<Item = &'a Key>) {
+        let until = self.port.now().monotonic + self.port.tuning().leader_lead;
+        self.routes.set(keys, Route::Leader { stream: self.open_stream(None).number, until });
+    }
+
     /// `rival` is the leader whose intent the job has met.
     pub(super) async fn forward(self: &Rc<Self>, job: Job, rival: Option<LeaderId>) -> Outcome {
+        self.port.note(Note::JobForwarded);
         let stream = self.open_stream(self.stream_of(&job));
         if stream.leader.get().is_none() {
             stream.leader.set(rival.filter(|it| Some(*it) != stream.suspect(job.arrived)));
@@ -242,6 +252,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
             let reply = loop {
                 match within(port, 2 * patience, answers.next()).await.flatten() {
                     Some((_, Some(LeaderReply::Done { replies, holds_keys }))) => {
+                        stream.heard_at.set(port.now().monotonic);
                         return Ok((replies, holds_keys));
                     }
                     Some((number, reply))
@@ -251,9 +262,17 @@ impl<P: CoordinatorPort> Coordinator<P> {
                     }
                     Some(_) => {}
                     None => {
+                        let asked_at = port.now().monotonic;
                         let inquiry = port.ask(leader, LeaderRequest::Inquire(forwarded.id));
                         match within(port, patience, inquiry).await.flatten() {
-                            Some(LeaderReply::InHand) => progressed_at = port.now().monotonic,
+                            Some(LeaderReply::InHand) => {
+                                progressed_at = port.now().monotonic;
+                                stream.heard_at.set(progressed_at);
+                            }
+                            // A leader that serves other jobs is only busy, and a second would fight it.
+                            None if stream.heard_at.get() + 2 * patience > asked_at => {
+                                break Some(LeaderReply::SendAgain);
+                            }
                             other => break other,
                         }
                     }

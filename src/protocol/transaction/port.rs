@@ -11,7 +11,9 @@ use super::forward::{LeaderReply, LeaderRequest};
 use super::intent::LeaderId;
 use super::program::Channel;
 use super::steps::{SeriesReply, SeriesStep};
-use crate::protocol::{Command, Failure, Key, Machine, Now, Sighting, Step, StepReply, Tuning};
+use crate::protocol::{
+    Answered, Command, Failure, Key, Machine, Note, Now, Step, StepReply, Tuning,
+};
 
 /// A front-end, which runs commands on one key.
 pub trait Port {
@@ -22,12 +24,10 @@ pub trait Port {
 }
 
 pub trait CoordinatorPort: Port + 'static {
-    /// As [`Port::call`], and says when the value that it ran on was current.
-    fn read(
-        &self,
-        key: Key,
-        command: Command,
-    ) -> impl Future<Output = Result<(Bytes, Sighting), Failure>>;
+    /// As [`Port::call`], with all that the front-end has learnt on the way.
+    fn submit(&self, key: Key, command: Command) -> impl Future<Output = Answered>;
+
+    fn note(&self, note: Note);
 
     /// Whether every node that is connected understands intents and records.
     fn has_rounds(&self) -> bool;

@@ -10,7 +10,7 @@ use super::intent::{Decision, Intent, SeriesId, SeriesRecord};
 use super::port::{CoordinatorPort, decode, series_step};
 use super::steps::{SeriesReply, SeriesStep, Stored};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Failure, Key, SMALL_BODY_BYTES, Sighting, Step, Value};
+use crate::protocol::{Answered, Failure, Key, SMALL_BODY_BYTES, Sighting, Step, Value};
 
 /// A reader checks a round with more keys than this by way of a leader.
 const MAX_OBSERVED_KEYS: usize = 128;
@@ -38,8 +38,10 @@ pub(super) async fn look(
             Data::All => u32::MAX,
         };
         let step = Step::Series(SeriesStep::Look { data_limit, prepares_write });
-        let (reply, sighting) = port.read(key.clone(), step.into()).await?;
-        let SeriesReply::Seen(stored) = decode(&reply)? else { return Err(Failure::TooSlow) };
+        let began = port.now().monotonic;
+        let Answered { result, evidence } = port.submit(key.clone(), step.into()).await;
+        let sighting = evidence.sighting.unwrap_or(Sighting::between(began, port.now().monotonic));
+        let SeriesReply::Seen(stored) = decode(&result?)? else { return Err(Failure::TooSlow) };
         let is_intent = stored.state.value.as_ref().is_some_and(Value::is_intent);
         if !is_intent || stored.omitted_bytes.is_none() {
             return Ok((stored, sighting));
@@ -64,6 +66,22 @@ pub(super) struct Closed {
     pub keys: BTreeSet<Key>,
 }
 
+/// Whether the round's intent is on the key. If not, it never will be.
+async fn probe(
+    port: &impl CoordinatorPort,
+    key: &Key,
+    series: u64,
+    record: &SeriesRecord,
+) -> Result<bool, Failure> {
+    let (round, time) = (record.committed + 1, record.next_time);
+    // A read is cheaper, and disturbs no write that is under way.
+    if intent_on(port, key).await?.is_some_and(|intent| intent.proves(series, round)) {
+        return Ok(true);
+    }
+    Ok(series_step(port, key, SeriesStep::Probe { series, round, time }).await?
+        == SeriesReply::Done)
+}
+
 /// Closes the record, counting the round that it lists only if every intent of that is there.
 pub(super) async fn recover(
     port: &impl CoordinatorPort,
@@ -83,13 +101,9 @@ pub(super) async fn recover(
             None => 0,
             Some(record) if record.is_closed => return Ok(closed(record.committed, true)),
             Some(record) => {
-                let round = record.committed + 1;
-                let probe =
-                    SeriesStep::Probe { series: series.number, round, time: record.next_time };
                 let probes =
-                    record.next_keys.iter().map(|key| series_step(port, key, probe.clone()));
-                let replies = try_join_all(probes).await?;
-                record.committed + u32::from(replies.iter().all(|it| *it == SeriesReply::Done))
+                    record.next_keys.iter().map(|it| probe(port, it, series.number, record));
+                record.committed + u32::from(!try_join_all(probes).await?.contains(&false))
             }
         };
         let close = SeriesStep::Close { series, committed, read: Some(stored.state.revision) };

@@ -132,6 +132,8 @@ impl SeriesHandle {
 pub(super) enum Stop {
     /// The latest round did not commit, or there is no more work.
     Decided,
+    /// The record has refused the latest round, so another node is closing the series.
+    Overtaken,
     /// Only the record can say whether the latest round committed. These are its jobs, each with
     /// what it gets if so.
     Undecided(Vec<(Waiting, Ending)>),
@@ -267,8 +269,12 @@ impl<P: CoordinatorPort> Series<P> {
             let steps = keys.iter().map(|key| (key.clone(), SeriesStep::Resolve(known)));
             self.coordinator.each_step(steps.collect()).await;
         }
+        if matches!(stop, Stop::Overtaken) && id.leader.is_none() {
+            // Two closings at once would outbid each other, and no job of a sidecar waits for this.
+            port.sleep(port.patience()).await;
+        }
         let closed = match stop {
-            Stop::Decided => {
+            Stop::Decided | Stop::Overtaken => {
                 let close = SeriesStep::Close { series: id, committed: self.committed, read: None };
                 series_step(port, &id.record_key(), close).await.map(|reply| match reply {
                     SeriesReply::Closed { by_this_step: true, .. } => (known, Cleaner::Owner),
