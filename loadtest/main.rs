@@ -15,6 +15,7 @@ mod progress;
 mod register;
 mod relay;
 mod run;
+mod upgrade;
 mod verify;
 mod workload;
 

@@ -1,6 +1,7 @@
 //! `pando-loadtest verify`
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use serde::Serialize;
 
 use crate::Setup;
 use crate::bank::{Bank, Tally};
-use crate::cluster::{connect, wait_until};
+use crate::cluster::{Cluster, Node, connect, wait_until};
 use crate::failures::Failures;
 use crate::faults::{Fault, Faults};
 use crate::history::is_linearizable;
@@ -21,6 +22,7 @@ use crate::list_workload::ListWorkload;
 use crate::lists::{self, Order};
 use crate::progress::{Finish, Progress, TIME_TO_RECOVER};
 use crate::register::Op;
+use crate::upgrade;
 use crate::workload::{Key, Workload, connect_allowing};
 
 const REGISTER_CLIENTS_PER_REGION: usize = 5;
@@ -44,6 +46,10 @@ pub struct Args {
     /// `sidecar.pipeline_order = "key"` keep
     #[arg(long)]
     key_order: bool,
+    /// Instead of inflicting faults, start on this older `pando` and upgrade one node at a time.
+    /// It implies --key-order
+    #[arg(long, value_name = "FILE", conflicts_with = "redis")]
+    upgrade_from: Option<PathBuf>,
     /// Chooses the commands and the faults [default: random]
     #[arg(long)]
     seed: Option<u64>,
@@ -99,21 +105,28 @@ struct Workloads {
 
 pub fn run(args: &Args) -> Result<()> {
     let seed = args.seed.unwrap_or_else(|| rand::random::<u32>().into());
-    let mut faults = None;
-    let as_url =
-        |it: &String| if it.contains("://") { it.clone() } else { format!("redis://{it}") };
-    let mut urls: Vec<String> = args.redis.iter().map(as_url).collect();
-    if urls.is_empty() {
-        let started = Faults::start(args.setup.init()?.0, StdRng::seed_from_u64(!seed))?;
-        urls = started.cluster.sidecars().map(|sidecar| sidecar.url()).collect();
-        faults = Some(started);
-    }
     let (duration, staleness) =
         (Duration::from_secs(args.duration), Duration::from_millis(args.max_staleness));
     let order = if args.key_order { Order::Key } else { Order::Connection };
-    let mut verdict =
-        check(&urls, seed, staleness, order, || pass_time(duration, faults.as_mut()))?;
-    verdict.faults = faults.map(|faults| faults.inflicted).unwrap_or_default();
+    let urls_of = |cluster: &Cluster| Vec::from_iter(cluster.sidecars().map(Node::url));
+    let verdict = if !args.redis.is_empty() {
+        let as_url =
+            |it: &String| if it.contains("://") { it.clone() } else { format!("redis://{it}") };
+        let urls: Vec<String> = args.redis.iter().map(as_url).collect();
+        check(&urls, seed, staleness, order, || pass_time(duration, None))?
+    } else if let Some(older) = &args.upgrade_from {
+        let (mut cluster, older) = (args.setup.init()?.0, std::path::absolute(older)?);
+        let newer = upgrade::start_on(&mut cluster, &older)?;
+        let urls = urls_of(&cluster);
+        let roll = || upgrade::roll(&mut cluster, [&older, &newer], duration);
+        check(&urls, seed, staleness, Order::Key, roll)?
+    } else {
+        let mut faults = Faults::start(args.setup.init()?.0, StdRng::seed_from_u64(!seed))?;
+        let urls = urls_of(&faults.cluster);
+        let verdict =
+            check(&urls, seed, staleness, order, || pass_time(duration, Some(&mut faults)))?;
+        Verdict { faults: faults.inflicted, ..verdict }
+    };
     crate::say(&if args.json {
         serde_json::to_string(&verdict)?
     } else {

@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use pando::node::wall_clock;
 use pando::protocol::connection::blocking::{Attempt, Event, Found, WaitQueue};
-use pando::protocol::transaction::{self, Failed, Outcome, Port};
+use pando::protocol::transaction::{self, Failed, Port};
 use pando::protocol::{Failure, Key};
 use pando::transport::wire::Topic;
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -96,10 +96,15 @@ impl<'a> Session<'a> {
             has_left: self.has_left.clone(),
             answer,
         };
-        let pops = &self.server.pops;
+        let (pops, has_left) = (&self.server.pops, self.has_left.clone());
+        let has_left_while_blocked = self.has_left_while_blocked.clone();
         let work = async move {
             pops.send(pop).ok();
-            answered.await.unwrap_or(Err(Failure::TooSlow.into()))
+            let result = answered.await.unwrap_or(Err(Failure::TooSlow.into()));
+            if has_left.is_cancelled() && !result.as_ref().is_ok_and(|reply| !is_nothing(reply)) {
+                has_left_while_blocked.cancel();
+            }
+            result
         };
         Ok(Action::Task(Task { reach: Reach::WritesAnyKey, work: Box::pin(work) }))
     }
@@ -220,7 +225,7 @@ impl Dispatcher {
         pops.chain(lengths).collect()
     }
 
-    fn conclude(&mut self, attempt: &Attempt, outcome: Outcome) {
+    fn conclude(&mut self, attempt: &Attempt, outcome: (Vec<Bytes>, Option<Failed>)) {
         let results = self.queue.attempted(attempt, outcome, read_reply, self.now());
         self.deliver(results);
         for waiter in &attempt.pops {
@@ -265,23 +270,18 @@ async fn return_elements(
     server: &Server,
     mut programs: Vec<transaction::Program>,
 ) -> std::result::Result<(), Failed> {
-    let mut failures = 0;
-    while !programs.is_empty() {
-        match server.run_in_order(&programs).await {
-            Ok(replies) => {
-                if replies.iter().any(|reply| reply.starts_with(b"-")) {
-                    warn!("a key refused the element that a client which has left had popped");
-                }
-                programs.drain(..replies.len());
-            }
-            Err(failed) if !failed.failure.may_be_applied() && failures < PUT_BACK_TRIES => {
-                failures += 1;
-            }
-            Err(failed) => {
-                warn!("an element that was popped for a client which has left may be lost");
-                return Err(Failed { failure: Failure::Unconfirmed, ..failed });
-            }
+    for _ in 0..PUT_BACK_TRIES {
+        let (replies, failed) = server.run_in_order(&programs).await;
+        if replies.iter().any(|reply| reply.starts_with(b"-")) {
+            warn!("a key refused the element that was popped for a client which has left");
+        }
+        programs.drain(..replies.len());
+        match failed {
+            None => return Ok(()),
+            Some(failed) if failed.failure.may_be_applied() => break,
+            Some(_) => {}
         }
     }
-    Ok(())
+    warn!("an element that was popped for a client which has left may be lost");
+    Err(Failure::Unconfirmed.into())
 }

@@ -185,13 +185,15 @@ impl Connection<'_> {
     async fn make_progress(&mut self) {
         loop {
             self.collect_replies();
-            self.take_requests();
-            // A client that does not read its replies gets no more of them made.
-            let has_ended = !self.is_backed_up() && self.pipeline.advance().await;
-            if self.pipeline.is_broken {
+            if self.pipeline.is_broken
+                || self.input_ended && self.session.has_left_while_blocked.is_cancelled()
+            {
                 self.held_back = None;
                 (self.needs_input, self.input_ended) = (true, true);
             }
+            self.take_requests();
+            // A client that does not read its replies gets no more of them made.
+            let has_ended = !self.is_backed_up() && self.pipeline.advance().await;
             if !self.collect_replies() && !has_ended {
                 return;
             }

@@ -105,7 +105,7 @@ pub struct Waiter {
     request: u64,
     held: Held,
     timeline: Timeline,
-    max_staleness: Option<Duration>,
+    max_staleness: Duration,
     evidence: Evidence,
     recipient: Recipient,
 }
@@ -116,11 +116,10 @@ enum Recipient {
 }
 
 impl Waiter {
-    /// `max_staleness` is `None` to leave it to the key's keyspace.
     pub fn new(
         request: u64,
         held: Held,
-        max_staleness: Option<Duration>,
+        max_staleness: Duration,
         answers: mpsc::UnboundedSender<Answer>,
     ) -> Self {
         let (timeline, recipient) = (Timeline::start(), Recipient::Connection(answers));
@@ -136,7 +135,7 @@ impl Helper for Waiter {
             request: 0,
             held: credit.hold(0),
             timeline: Timeline::start(),
-            max_staleness: Some(Duration::ZERO),
+            max_staleness: Duration::ZERO,
             evidence: Evidence::default(),
             recipient: Recipient::Sidecar(answer),
         };
@@ -166,7 +165,7 @@ impl Client for Waiter {
         self.request < self.held.credit.answered.load(Relaxed)
     }
 
-    fn max_staleness(&self) -> Option<Duration> {
+    fn max_staleness(&self) -> Duration {
         self.max_staleness
     }
 

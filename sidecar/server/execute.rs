@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pando::node::wall_clock;
-use pando::protocol::connection::order::{self, Order, Path, Request};
+use pando::protocol::connection::order::{Order, Path, Request};
 use pando::protocol::transaction::program::MAX_KEYS;
+use pando::protocol::transaction::{self, Failed};
 use pando::protocol::{Failure, Key};
 use pando::transport::wire::RelayRequest;
 
@@ -26,11 +27,10 @@ pub struct Execution {
     watches: Vec<Watch>,
     path: Path,
     may_roam: bool,
-    may_be_stale: bool,
     pub order: Order,
     pub subject: Subject,
-    /// `None` leaves it to the key's keyspace.
-    pub max_staleness: Option<Duration>,
+    /// How old a value it may return.
+    pub max_staleness: Duration,
     /// The source of each script in it.
     pub scripts: Vec<Bytes>,
 }
@@ -86,12 +86,11 @@ impl<'a> Session<'a> {
         // A transaction or a script always sees the current value, and so do the reads between
         // WATCH and EXEC, on which the transaction will act.
         let is_strict = path != Path::OneKey || !self.watches.is_empty();
-        let max_staleness = if is_strict { Some(Duration::ZERO) } else { self.max_staleness };
-        let may_be_stale = match &keys[..] {
-            [key] if !writes => max_staleness
-                .or_else(|| self.server.node.port.keyspace_staleness(key))
-                .is_some_and(|bound| !bound.is_zero()),
-            _ => false,
+        let max_staleness = match &keys[..] {
+            [key] if !writes && !is_strict => {
+                self.max_staleness.or_else(|| self.server.node.port.keyspace_staleness(key))
+            }
+            _ => None,
         };
         Ok(Action::Execute(Execution {
             subject: Subject { name: program.name(), key: keys.first().cloned(), writes },
@@ -102,8 +101,7 @@ impl<'a> Session<'a> {
             keys,
             watches,
             path,
-            may_be_stale,
-            max_staleness,
+            max_staleness: max_staleness.unwrap_or_default(),
             scripts,
         }))
     }
@@ -127,17 +125,17 @@ impl Execution {
             program: self.program.pack(self.database, self.keys.clone(), watched),
             path: self.path,
             may_roam: self.may_roam,
-            may_be_stale: self.may_be_stale,
+            may_be_stale: !self.max_staleness.is_zero(),
         })
     }
 }
 
 impl Server {
     /// The bytes for the client. It also sends the messages that the program has published.
-    pub fn unwrap_reply(&self, reply: order::Reply, scripts: &[Bytes]) -> Bytes {
+    pub fn unwrap_reply(&self, reply: transaction::Reply, scripts: &[Bytes]) -> Bytes {
         let encoded = match reply {
-            order::Reply::OnKey(bytes) => return bytes,
-            order::Reply::InRound(encoded) => encoded,
+            transaction::Reply::OnKey(bytes) => return bytes,
+            transaction::Reply::InRound(encoded) => encoded,
         };
         let Ok(RoundReply { bytes, messages, was_wide }) = postcard::from_bytes(&encoded) else {
             return Reply::error(Failure::Unconfirmed).encode(Protocol::Resp2);
@@ -149,12 +147,19 @@ impl Server {
         bytes
     }
 
-    /// Runs programs of the sidecar's own in order, as a connection would, until one fails.
+    /// Runs programs of the sidecar's own in order, until all have replied or some fail. The
+    /// failure is that of all the programs that have no reply.
     pub async fn run_in_order(
         &self,
-        programs: &[pando::protocol::transaction::Program],
-    ) -> pando::protocol::transaction::Outcome {
-        let replies = self.node.run_in_order(programs).await?;
-        Ok(replies.into_iter().map(|reply| self.unwrap_reply(reply, &[])).collect())
+        programs: &[transaction::Program],
+    ) -> (Vec<Bytes>, Option<Failed>) {
+        let mut replies = Vec::new();
+        while replies.len() < programs.len() {
+            match self.node.run_in_order(&programs[replies.len()..]).await {
+                Ok(more) => replies.extend(more.into_iter().map(|it| self.unwrap_reply(it, &[]))),
+                Err(failed) => return (replies, Some(failed)),
+            }
+        }
+        (replies, None)
     }
 }

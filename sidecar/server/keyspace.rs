@@ -24,8 +24,9 @@ type Outcome<T> = std::result::Result<T, Failure>;
 
 async fn call(server: &Server, command: &'static str, key: &Key) -> Outcome<Bytes> {
     let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 0 };
-    let replies = server.run_in_order(&[Program::on_key(setting, command, key)]).await;
-    replies.map_err(|failed| failed.failure)?.pop().ok_or(Failure::Unconfirmed)
+    let (mut replies, failed) =
+        server.run_in_order(&[Program::on_key(setting, command, key)]).await;
+    replies.pop().ok_or(failed.map_or(Failure::Unconfirmed, |failed| failed.failure))
 }
 
 /// The name of the key's type, by a linearizable read.

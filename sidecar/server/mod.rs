@@ -54,6 +54,7 @@ pub struct Server {
     /// Connections, and the returning of elements that may outlast theirs.
     tasks: TaskTracker,
     stopping: CancellationToken,
+    stopped: CancellationToken,
 }
 
 impl Server {
@@ -76,8 +77,10 @@ impl Server {
             started: Instant::now(),
             tasks: TaskTracker::new(),
             stopping,
+            stopped: CancellationToken::new(),
         });
-        tokio::spawn(blocking::dispatch(server.clone(), arrivals).in_current_span());
+        let dispatch = blocking::dispatch(server.clone(), arrivals).in_current_span();
+        tokio::spawn(server.stopped.clone().run_until_cancelled_owned(dispatch));
         server
     }
 
@@ -129,6 +132,7 @@ impl Server {
             self.node.coordinator.idle().await;
         };
         tokio::time::timeout(self.config.tuning.deadline + DRAIN_MARGIN, drained).await.ok();
+        self.stopped.cancel();
         if !connections.is_empty() {
             warn!(clients = connections.len(), "stopping before every reply was delivered");
         }

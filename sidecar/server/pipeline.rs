@@ -13,7 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use pando::node::Submission;
 use pando::protocol::Failure;
 use pando::protocol::connection::order::{self, Order, Sequencer};
-use pando::protocol::transaction::{Failed, Outcome, Port};
+use pando::protocol::transaction::{Failed, Outcome, Port, Reply};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
@@ -41,6 +41,7 @@ pub struct Pipeline<'a> {
     running: FuturesUnordered<BoxFuture<'a, Progress>>,
     /// The reach of each task that is running, by the number of its request.
     tasks: Vec<(u64, Reach)>,
+    written_in_round_at: Option<Instant>,
     alarm: Option<(Duration, Pin<Box<Sleep>>)>,
 }
 
@@ -54,7 +55,7 @@ enum Entry {
 struct Command {
     subject: Subject,
     since: Instant,
-    max_staleness: Option<Duration>,
+    max_staleness: Duration,
     /// The source of each script in it.
     scripts: Vec<Bytes>,
     /// That of its latest try on the one-key path.
@@ -83,6 +84,7 @@ impl<'a> Pipeline<'a> {
             answers: mpsc::unbounded_channel(),
             running: FuturesUnordered::new(),
             tasks: Vec::new(),
+            written_in_round_at: None,
             alarm: None,
         }
     }
@@ -182,7 +184,7 @@ impl<'a> Pipeline<'a> {
         for action in std::mem::take(&mut self.sequencer.actions) {
             match action {
                 order::Action::Submit { number, key, command } => {
-                    let max_staleness = self.command(number).and_then(|it| it.max_staleness);
+                    let max_staleness = self.max_staleness(number);
                     let (held, answers) = (self.credit.hold(0), self.answers.0.clone());
                     let client = Waiter::new(number, held, max_staleness, answers);
                     submissions.push(Submission { key, command, client });
@@ -213,6 +215,13 @@ impl<'a> Pipeline<'a> {
         has_ended
     }
 
+    /// A client reads its own writes, also those that went to a leader past the sidecar's memory.
+    fn max_staleness(&mut self, number: u64) -> Duration {
+        let allowed = self.command(number).map_or(Duration::ZERO, |it| it.max_staleness);
+        let written_at = self.written_in_round_at.filter(|_| !allowed.is_zero());
+        written_at.map_or(allowed, |time| allowed.min(time.elapsed()))
+    }
+
     /// `None` once it has finished.
     fn command(&mut self, number: u64) -> Option<&mut Command> {
         match self.entries.get_mut(number.checked_sub(self.answered)? as usize)? {
@@ -221,14 +230,17 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    fn finish_command(&mut self, number: u64, result: Result<order::Reply, Failure>) {
+    fn finish_command(&mut self, number: u64, result: Result<Reply, Failure>) {
         let (server, session) = (self.server, self.credit.session);
         let Some(command) = self.command(number) else { return };
-        let is_round = matches!(result, Ok(order::Reply::InRound(_)));
+        let is_round = matches!(result, Ok(Reply::InRound(_)));
         let timeline = command.timeline.filter(|_| !is_round);
         let result = result.map(|reply| server.unwrap_reply(reply, &command.scripts));
         let ending = Ending { result, timeline, since: command.since };
         let reply = server.conclude(Some(&command.subject), ending, session);
+        if is_round && command.subject.writes {
+            self.written_in_round_at = Some(Instant::now());
+        }
         self.set_reply(number, reply);
     }
 
@@ -273,7 +285,13 @@ impl<'a> Pipeline<'a> {
                 if self.tasks.iter().any(|(running, reach)| *running == number && is_write(*reach))
                 {
                     self.sequencer.forget_doubts();
+                    self.written_in_round_at = Some(Instant::now());
                 }
+                // A flush has too many writes in doubt to settle them one by one.
+                self.is_broken |= self.tasks.contains(&(number, Reach::WritesAnyKey))
+                    && result
+                        .as_ref()
+                        .is_err_and(|it| it.failure.may_be_applied() && it.doubt.is_none());
                 self.sequencer.add_doubts(result.as_ref().err().and_then(|it| it.doubt.clone()));
                 self.finish_task(number, result.map_err(|failed| failed.failure));
             }

@@ -38,6 +38,8 @@ pub struct Session<'a> {
     pub mailbox: mpsc::UnboundedSender<Mail>,
     /// The client will send no more, so nothing waits on its behalf.
     pub has_left: CancellationToken,
+    /// As in Redis, what it sent after that command does not run.
+    pub has_left_while_blocked: CancellationToken,
 }
 
 impl<'a> Session<'a> {
@@ -64,6 +66,7 @@ impl<'a> Session<'a> {
             topics: BTreeSet::new(),
             mailbox,
             has_left: CancellationToken::new(),
+            has_left_while_blocked: CancellationToken::new(),
         }
     }
 

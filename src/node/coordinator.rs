@@ -21,6 +21,8 @@ use crate::protocol::{Answered, Command, Failure, Key, Machine, Note, Now, Tunin
 use crate::transport::Sender;
 use crate::transport::wire::{Frame, RelayRequest};
 
+/// Each may run a script, with all the memory that one may take.
+const MAX_PROGRAM_THREADS: usize = 8;
 const IDLE_POLL: Duration = Duration::from_millis(10);
 
 enum Work {
@@ -50,8 +52,13 @@ impl CoordinatorHandle {
     ) -> Self {
         let (work, mut inbox) = mpsc::unbounded_channel();
         let handle = Self { routes: Arc::default(), work };
-        let (routes, runtime, span) =
-            (handle.routes.clone(), tokio::runtime::Handle::current(), Span::current());
+        let (routes, span) = (handle.routes.clone(), Span::current());
+        // A runtime of its own, since a timer of the process's would panic once that has stopped.
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .max_blocking_threads(MAX_PROGRAM_THREADS)
+            .build()
+            .expect("a runtime can be built");
         let serve = async move || {
             let coordinator = Coordinator::new(
                 NodePort { front_end, machine, notes: notes.into() },
@@ -178,11 +185,7 @@ impl<C: Helper> CoordinatorPort for NodePort<C> {
     }
 
     async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        match spawn_blocking(work).await {
-            Ok(result) => result,
-            // The process is on its way out.
-            Err(_) => std::future::pending().await,
-        }
+        spawn_blocking(work).await.expect("a panic stops the process")
     }
 
     fn spawn(&self, task: LocalBoxFuture<'static, ()>) {

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::protocol::connection::order::Reply;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use metrics::gauge;
@@ -21,7 +20,7 @@ use super::notes::Notes;
 use super::{Driver, EVENTS, Observer, Queries, TICK, now};
 use crate::mover::{Answers, Console, relocate};
 use crate::plan::SiteId;
-use crate::protocol::transaction::{self, Doubt, Failed, LeaderId, Port, Program};
+use crate::protocol::transaction::{self, Doubt, Failed, LeaderId, Outcome, Port, Program, Reply};
 use crate::protocol::{
     Answered, Catalog, Client, Command, Failure, GroupId, Incarnation, Key, Machine, Message, Now,
     Peer, Relocation, Router, SiteMessage, Step, StepReply, Tuning,
@@ -193,7 +192,7 @@ impl<C: Helper> FrontEndNode<C> {
 
     /// Runs the programs in order, in one batch if they have one key and else in one round. Returns
     /// the replies to the first of them; the others were not run.
-    pub async fn run_in_order(&self, programs: &[Program]) -> Result<Vec<Reply>, Failed> {
+    pub async fn run_in_order(&self, programs: &[Program]) -> Outcome {
         let keys = &programs[0].keys;
         if let [key] = &keys[..]
             && programs.iter().all(|program| program.keys == *keys)
@@ -227,8 +226,7 @@ impl<C: Helper> FrontEndNode<C> {
                 Some(failure) => return Err(failure.into()),
             }
         }
-        let replies = self.coordinator.execute(programs.to_vec()).await?;
-        Ok(replies.into_iter().map(Reply::InRound).collect())
+        self.coordinator.execute(programs.to_vec()).await
     }
 
     /// Runs a step on one key, by way of the coordinator if an intent is on it.
@@ -246,7 +244,11 @@ impl<C: Helper> FrontEndNode<C> {
         }
         let program = Program { keys: vec![key.clone()], command: step.into() };
         let replies = self.coordinator.execute(vec![program]).await.map_err(|it| it.failure)?;
-        replies.first().and_then(|it| postcard::from_bytes(it).ok()).ok_or(Failure::Unconfirmed)
+        replies
+            .into_iter()
+            .next()
+            .and_then(|it| postcard::from_bytes(&it.into_bytes()).ok())
+            .ok_or(Failure::Unconfirmed)
     }
 
     /// Whether the front-end reaches its quorums.

@@ -31,6 +31,8 @@ pub struct Tuning {
     pub max_clock_lead: Duration,
     /// How far ahead of its clock a leader bids, and so how long it keeps precedence.
     pub leader_lead: Duration,
+    /// How long a leader holds a key after its last write, and sidecars go on sending it there.
+    pub leader_linger: Duration,
     /// How far the stored ceiling runs ahead of the promises.
     pub ceiling_step: Duration,
     /// Allowed on top of the round trips before an attempt is given up.
@@ -55,6 +57,7 @@ impl Default for Tuning {
             retention: Duration::from_secs(20),
             max_clock_lead: Duration::from_secs(10),
             leader_lead: Duration::from_millis(750),
+            leader_linger: Duration::from_millis(750),
             ceiling_step: Duration::from_secs(2),
             slack: Duration::from_millis(200),
             compare_interval: Duration::from_secs(1),

@@ -68,13 +68,8 @@ fn a_one_key_script_is_one_write_and_a_wider_one_a_transaction() {
     let sidecar = &cluster.nodes[3];
     let release =
         "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end";
-    assert_eq!(
-        lines(
-            sidecar,
-            &format!("SET lock me\r\nEVAL \"{release}\" 1 lock me\r\nMULTI\r\nINCR lock\r\nEXEC")
-        ),
-        "+OK|:1|+OK|+QUEUED|*1|:1|"
-    );
+    assert_eq!(lines(sidecar, &format!("SET lock me\r\nEVAL \"{release}\" 1 lock me")), "+OK|:1|");
+    assert_eq!(lines(sidecar, "MULTI\r\nINCR lock\r\nEXEC"), "+OK|+QUEUED|*1|:1|");
     // A transaction would have read first, and left a record.
     assert_eq!(sidecar.metric("fast_read"), 0.0);
     assert_eq!(cluster.status()["sites"][0]["records"], 1);

@@ -17,5 +17,7 @@ mod monitoring;
 mod plan_changes;
 mod redis_protocol;
 mod security;
+mod shared_keys;
 mod support;
+mod waiting;
 mod with_tools;

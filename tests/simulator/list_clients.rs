@@ -144,7 +144,7 @@ impl ListClients {
         if self.is_plain {
             return self.send_plain(world, node);
         }
-        if self.order == Order::Connection && world.rng.random_bool(0.08) {
+        if world.rng.random_bool(0.08) {
             return self.block(world, node);
         }
         let length = *[1, 1, 1, 1, 2, 3, 5].choose(&mut world.rng).unwrap();

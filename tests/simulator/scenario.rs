@@ -234,6 +234,7 @@ fn random_tuning(rng: &mut SmallRng) -> Tuning {
         retention: ms(rng.random_range(500..1200)),
         max_clock_lead: ms(1000),
         leader_lead: ms(200),
+        leader_linger: ms(*[50, 200, 1500].choose(rng).unwrap()),
         ceiling_step: ms(rng.random_range(10..300)),
         slack: ms(60),
         compare_interval: ms(300),

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pando::protocol::connection::blocking::{Attempt, Event, Found, WaitQueue};
-use pando::protocol::connection::order::{self, Action, Order, Path, Request, Sequencer};
-use pando::protocol::transaction::{Coordinator, CoordinatorPort, Outcome, Port};
+use pando::protocol::connection::order::{Action, Order, Path, Request, Sequencer};
+use pando::protocol::transaction::{Coordinator, CoordinatorPort, Failed, Port, Program};
 use pando::protocol::{Failure, Key};
 
 use crate::desk::Desk;
@@ -118,8 +118,7 @@ impl Sidecar {
                     sidecar.change(connection, order, |it| it.settled(result));
                 })),
                 Action::Finish { number, result } => {
-                    let bytes = |(order::Reply::OnKey(it) | order::Reply::InRound(it))| it;
-                    self.finish(number as usize, result.map(|reply| replies(&bytes(reply))));
+                    self.finish(number as usize, result.map(|it| replies(&it.into_bytes())));
                 }
                 Action::Close => self.closed.borrow_mut().push(connection),
             }
@@ -162,7 +161,7 @@ impl Sidecar {
             let programs = attempt.pops.iter().map(|waiter| pops[waiter].1.program(false));
             let (programs, sidecar) = (programs.chain(lengths).collect(), self.clone());
             self.desk().spawn(Box::pin(async move {
-                let outcome = sidecar.coordinator.execute(programs).await;
+                let outcome = sidecar.run_in_order(programs).await;
                 sidecar.conclude(&attempt, outcome);
                 sidecar.serve_blocked();
             }));
@@ -174,7 +173,18 @@ impl Sidecar {
         }
     }
 
-    fn conclude(&self, attempt: &Attempt, outcome: Outcome) {
+    async fn run_in_order(&self, programs: Vec<Program>) -> (Vec<Bytes>, Option<Failed>) {
+        let mut replies = Vec::new();
+        while replies.len() < programs.len() {
+            match self.coordinator.execute(programs[replies.len()..].to_vec()).await {
+                Ok(more) => replies.extend(more.into_iter().map(|it| it.into_bytes())),
+                Err(failed) => return (replies, Some(failed)),
+            }
+        }
+        (replies, None)
+    }
+
+    fn conclude(&self, attempt: &Attempt, outcome: (Vec<Bytes>, Option<Failed>)) {
         let Blocked { queue, pops } = &mut *self.blocked.borrow_mut();
         let read = |reply: &Bytes| match &replies(reply)[..] {
             [Reply::Popped(None)] => Found::Elements(0),

@@ -156,8 +156,8 @@ impl Client for Caller {
         false
     }
 
-    fn max_staleness(&self) -> Option<Duration> {
-        Some(self.staleness)
+    fn max_staleness(&self) -> Duration {
+        self.staleness
     }
 
     fn evidence(&mut self) -> &mut Evidence {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::protocol::transaction::{Failed, Outcome};
+use crate::protocol::transaction::Failed;
 use crate::protocol::{Failure, Key};
 
 /// In case a hint is lost.
@@ -31,6 +31,8 @@ struct Waiter {
 struct Source {
     /// Numbers rise with arrival.
     waiters: BTreeSet<u64>,
+    /// Those of them that have yet to look.
+    newcomers: BTreeSet<u64>,
     /// How many elements it is thought to hold.
     elements: usize,
     is_busy: bool,
@@ -70,8 +72,9 @@ pub struct WaitQueue {
     waiters: BTreeMap<u64, Waiter>,
     last_waiter: u64,
     sources: BTreeMap<Key, Source>,
-    /// The keys that want an attempt.
-    stirred: BTreeSet<Key>,
+    /// The keys that want an attempt, each with its turn.
+    stirred: BTreeMap<Key, u64>,
+    last_turn: u64,
     /// Of the waiters that may time out, and of the keys that are not busy.
     deadlines: BTreeSet<(Duration, u64)>,
     dues: BTreeSet<(Duration, Key)>,
@@ -87,7 +90,8 @@ impl WaitQueue {
                 Source::default()
             });
             source.waiters.insert(self.last_waiter);
-            self.stirred.insert(key.clone());
+            source.newcomers.insert(self.last_waiter);
+            self.stir(key);
         }
         let waiter = Waiter { keys, deadline, has_looked: false, is_in_attempt: false };
         self.waiters.insert(self.last_waiter, waiter);
@@ -107,7 +111,9 @@ impl WaitQueue {
         let Some(waiter) = self.waiters.remove(&number) else { return };
         waiter.deadline.inspect(|deadline| _ = self.deadlines.remove(&(*deadline, number)));
         for key in &waiter.keys {
-            self.sources.get_mut(key).map(|source| source.waiters.remove(&number));
+            let Some(source) = self.sources.get_mut(key) else { continue };
+            source.waiters.remove(&number);
+            source.newcomers.remove(&number);
         }
     }
 
@@ -118,7 +124,7 @@ impl WaitQueue {
         if source.popped_at.is_none_or(|at| now > at + MEMORY) && !source.is_busy {
             source.elements = source.elements.max(1);
         }
-        self.stirred.insert(key.clone());
+        self.stir(key);
     }
 
     /// The waiters on the key, the first first.
@@ -142,31 +148,45 @@ impl WaitQueue {
             && let Some((_, key)) = self.dues.pop_first()
         {
             if self.waiters_on(&key).next().is_some() {
-                self.stirred.insert(key);
+                self.stir(&key);
             } else {
                 self.sources.remove(&key);
+                self.stirred.remove(&key);
                 self.events.push(Event::StopListening(key));
             }
         }
-        let stirred = Vec::from_iter(self.stirred.iter().cloned());
-        stirred.iter().filter_map(|key| self.start_attempt(key, now)).collect()
+        let mut stirred =
+            Vec::from_iter(self.stirred.iter().map(|(key, turn)| (*turn, key.clone())));
+        stirred.sort_unstable();
+        // The keys of an attempt that has to wait are kept for it, or later ones could starve it.
+        let (mut attempts, mut reserved) = (Vec::new(), BTreeSet::new());
+        for (_, key) in stirred {
+            if self.waiters_on(&key).next().is_none() && !self.is_busy(&key) {
+                self.stirred.remove(&key);
+                self.rest(&key, now);
+            }
+            if !self.stirred.contains_key(&key) || reserved.contains(&key) {
+                continue;
+            }
+            let (pops, keys) = self.gather(&key);
+            match keys.iter().any(|key| self.is_busy(key) || reserved.contains(key)) {
+                true => reserved.extend(keys),
+                false => attempts.push(self.start_attempt(pops, keys)),
+            }
+        }
+        attempts
     }
 
-    fn start_attempt(&mut self, first: &Key, now: Duration) -> Option<Attempt> {
-        if self.sources.get(first).is_some_and(|source| source.is_busy) {
-            return None;
-        }
-        if self.waiters_on(first).next().is_none() {
-            self.stirred.remove(first);
-            self.rest(first, now);
-        }
-        if !self.stirred.contains(first) {
-            return None;
-        }
-        let (pops, keys) = self.gather(first);
-        if keys.iter().any(|key| self.sources[key].is_busy) {
-            return None;
-        }
+    fn is_busy(&self, key: &Key) -> bool {
+        self.sources.get(key).is_some_and(|source| source.is_busy)
+    }
+
+    fn stir(&mut self, key: &Key) {
+        self.last_turn += 1;
+        self.stirred.entry(key.clone()).or_insert(self.last_turn);
+    }
+
+    fn start_attempt(&mut self, pops: BTreeSet<u64>, keys: BTreeSet<Key>) -> Attempt {
         for key in &keys {
             self.stirred.remove(key);
             let Some(source) = self.sources.get_mut(key) else { continue };
@@ -178,18 +198,18 @@ impl WaitQueue {
             waiter.is_in_attempt = true;
             waiter.deadline.inspect(|deadline| _ = self.deadlines.remove(&(*deadline, *number)));
         }
-        Some(Attempt {
+        Attempt {
             pops: Vec::from_iter(pops),
             keys: Vec::from_iter(keys),
             last_waiter: self.last_waiter,
-        })
+        }
     }
 
     /// One waiter for each element on the key and on those that its waiters share, and all the keys
     /// of those waiters and of any that have yet to look.
     fn gather(&self, first: &Key) -> (BTreeSet<u64>, BTreeSet<Key>) {
         let (mut pops, mut keys) = (BTreeSet::new(), BTreeSet::from([first.clone()]));
-        let mut unvisited = vec![first];
+        let (mut unvisited, mut visited) = (vec![first], BTreeSet::new());
         while let Some(key) = unvisited.pop() {
             let source = &self.sources[key];
             // A later waiter could take from this key, so its first must have a turn before.
@@ -199,9 +219,7 @@ impl WaitQueue {
             let count = source.elements.max(usize::from(is_overtaken)).min(MAX_POPS - pops.len());
             let free = source.waiters.iter().filter(|it| !pops.contains(*it));
             let chosen: Vec<u64> = free.take(count).copied().collect();
-            let newcomers = source.waiters.iter().rev();
-            let newcomers = newcomers.take_while(|it| !self.waiters[*it].has_looked);
-            for number in chosen.iter().chain(newcomers) {
+            for number in chosen.iter().chain(&source.newcomers).filter(|it| visited.insert(**it)) {
                 let own = self.waiters[number].keys.iter();
                 unvisited.extend(own.filter(|key| keys.insert((*key).clone())));
             }
@@ -210,71 +228,67 @@ impl WaitQueue {
         (pops, keys)
     }
 
+    /// Takes the replies to the attempt's programs, and the failure of those that have none.
     /// Returns the waiters that are done, in their order, each with its reply.
     pub fn attempted(
         &mut self,
         attempt: &Attempt,
-        outcome: Outcome,
+        (replies, failed): (Vec<Bytes>, Option<Failed>),
         read: impl Fn(&Bytes) -> Found,
         now: Duration,
     ) -> Vec<(u64, Result<Bytes, Failed>)> {
-        let (done, lengths): (Vec<_>, _) = match outcome {
-            Ok(replies) => {
-                let length =
-                    |reply| if let Found::Elements(count) = read(reply) { count } else { 1 };
-                let popped = attempt.pops.iter().zip(&replies).filter(|(_, it)| length(it) > 0);
-                let lengths = replies.get(attempt.pops.len()..);
-                (
-                    popped.map(|(waiter, reply)| (*waiter, Ok(reply.clone()))).collect(),
-                    lengths
-                        .filter(|it| it.len() == attempt.keys.len())
-                        .map(|it| it.iter().map(length).collect()),
-                )
-            }
-            Err(failed) => {
-                let failure = |waiter| match failed.failure.may_be_applied() {
-                    true if !attempt.pops.contains(&waiter) => Failure::TooSlow.into(),
-                    _ => failed.clone(),
-                };
-                let done = self.dependent_on(attempt).into_iter().map(|it| (it, Err(failure(it))));
+        let length = |reply| if let Found::Elements(count) = read(reply) { count } else { 1 };
+        let popped = attempt.pops.iter().zip(&replies).filter(|(_, reply)| length(reply) > 0);
+        let mut done: BTreeMap<_, _> = popped.map(|(it, reply)| (*it, Ok(reply.clone()))).collect();
+        let unanswered = attempt.pops.get(replies.len()..).unwrap_or_default();
+        let lengths = match failed {
+            None => replies[attempt.pops.len()..].iter().map(length).collect(),
+            Some(failed) => {
+                let sure =
+                    if failed.failure.may_be_applied() { Failure::TooSlow } else { failed.failure };
+                for waiter in self.dependent_on(attempt) {
+                    let has_popped = unanswered.binary_search(&waiter).is_ok();
+                    done.entry(waiter).or_insert(Err(if has_popped {
+                        failed.clone()
+                    } else {
+                        sure.into()
+                    }));
+                }
                 // Those that have found nothing before wait on, and the keys are polled.
-                (done.collect(), Some(vec![0; attempt.keys.len()]))
+                vec![0; attempt.keys.len()]
             }
         };
-        done.iter().for_each(|(waiter, _)| self.remove(*waiter));
-        self.note_lengths(attempt, lengths, now);
-        done
+        done.keys().for_each(|waiter| self.remove(*waiter));
+        self.note_lengths(attempt, &lengths, now);
+        Vec::from_iter(done)
     }
 
-    /// There are none if the attempt was cut short.
-    fn note_lengths(&mut self, attempt: &Attempt, found: Option<Vec<usize>>, now: Duration) {
-        let mut lengths = found.iter().flatten();
-        for key in &attempt.keys {
+    fn note_lengths(&mut self, attempt: &Attempt, lengths: &[usize], now: Duration) {
+        let mut concerned = BTreeSet::from_iter(attempt.pops.iter().copied());
+        for (key, length) in attempt.keys.iter().zip(lengths) {
             let Some(source) = self.sources.get_mut(key) else { continue };
-            source.is_busy = false;
-            source.elements = lengths.next().copied().unwrap_or(source.elements);
+            (source.is_busy, source.elements) = (false, *length);
             source.popped_at = source.popped_at.max((!attempt.pops.is_empty()).then_some(now));
-            if source.elements > 0 || found.is_none() {
-                self.stirred.insert(key.clone());
+            concerned.extend(&source.newcomers);
+            if *length > 0 {
+                self.stir(key);
             }
             self.rest(key, now);
         }
-        let is_empty = |key: &Key| {
-            found.is_some()
-                && attempt.keys.binary_search(key).is_ok()
-                && self.sources[key].elements == 0
-        };
-        let concerned = attempt.keys.iter().flat_map(|key| &self.sources[key].waiters);
-        let concerned: BTreeSet<u64> = concerned.copied().collect();
+        let is_empty = |key: &Key| attempt.keys.binary_search(key).is_ok_and(|at| lengths[at] == 0);
         for number in concerned {
             let Some(waiter) = self.waiters.get_mut(&number) else { continue };
             waiter.is_in_attempt &= attempt.pops.binary_search(&number).is_err();
             waiter.has_looked |= number <= attempt.last_waiter && waiter.keys.iter().all(is_empty);
             if !waiter.has_looked {
-                self.stirred.extend(waiter.keys.first().cloned());
-            } else if let Some(deadline) = waiter.deadline.filter(|_| !waiter.is_in_attempt) {
-                self.deadlines.insert((deadline, number));
+                waiter.keys.first().cloned().inspect(|key| self.stir(key));
+                continue;
             }
+            for key in &waiter.keys {
+                self.sources.get_mut(key).map(|source| source.newcomers.remove(&number));
+            }
+            self.deadlines
+                .extend(waiter.deadline.filter(|_| !waiter.is_in_attempt).map(|it| (it, number)));
         }
     }
 
@@ -291,7 +305,7 @@ impl WaitQueue {
     fn dependent_on(&self, attempt: &Attempt) -> BTreeSet<u64> {
         let concerned = attempt.keys.iter().flat_map(|key| self.waiters_on(key));
         let is_dependent = |number: &u64| {
-            attempt.pops.contains(number)
+            attempt.pops.binary_search(number).is_ok()
                 || *number <= attempt.last_waiter && !self.waiters[number].has_looked
         };
         concerned.filter(is_dependent).collect()
@@ -315,7 +329,7 @@ mod tests {
         now: Duration,
     ) {
         let replies = counts.map(|count| vec![0; count].into()).collect();
-        queue.attempted(attempt, Ok(replies), |reply| Found::Elements(reply.len()), now);
+        queue.attempted(attempt, (replies, None), |reply| Found::Elements(reply.len()), now);
     }
 
     /// Runs the one attempt that is due. Returns its pops, of which the first `served` succeed.
@@ -338,6 +352,23 @@ mod tests {
         assert!(queue.withdraw(waiters[1]));
         assert_eq!(attempt(&mut queue, 2 * SECOND, 3, 0), waiters[2..5]);
         assert!(queue.advance(2 * SECOND).is_empty());
+    }
+
+    #[test]
+    fn a_waiter_looks_at_all_its_keys_although_a_later_one_has_looked_at_its_own() {
+        for (shared, other) in [("a", "b"), ("b", "a")] {
+            let mut queue = WaitQueue::default();
+            queue.add(keys(shared), None);
+            let first = queue.advance(SECOND).remove(0);
+            queue.add(keys("ab"), None);
+            queue.add(keys(shared), None);
+            assert!(queue.advance(SECOND).is_empty());
+            conclude(&mut queue, &first, [0].into_iter(), SECOND);
+            let [second] = &queue.advance(SECOND)[..] else { panic!("one attempt should be due") };
+            assert!(second.keys.contains(&keys(other)[0]));
+            conclude(&mut queue, second, [0, 0].into_iter(), SECOND);
+            assert!(queue.advance(SECOND).is_empty());
+        }
     }
 
     #[test]

@@ -14,7 +14,7 @@ use bytes::Bytes;
 
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::sighting::Position;
-use crate::protocol::transaction::{Doubt, Failed, Outcome, Program, Routes};
+use crate::protocol::transaction::{Doubt, Failed, Outcome, Program, Reply, Routes};
 use crate::protocol::{Answered, Command, Failure, Key, Sighting};
 
 /// A group takes no further command once it holds this much.
@@ -83,13 +83,6 @@ pub enum Action {
     Close,
 }
 
-pub enum Reply {
-    /// From [`crate::protocol::Machine::apply`].
-    OnKey(Bytes),
-    /// From [`crate::protocol::Machine::run`].
-    InRound(Bytes),
-}
-
 struct Slot {
     request: Request,
     state: State,
@@ -105,6 +98,13 @@ enum State {
     Read(Result<(Bytes, Sighting), Failure>),
     /// In the group or job with that number.
     Started(u64),
+}
+
+/// How many commands have a key.
+#[derive(Default)]
+struct Users {
+    all: usize,
+    writes: usize,
 }
 
 struct Group {
@@ -123,8 +123,8 @@ pub struct Sequencer {
     queue: VecDeque<u64>,
     /// By their first member.
     groups: BTreeMap<u64, Group>,
-    /// The keys of all queued and grouped commands, each with how many have it.
-    queued_keys: BTreeMap<Key, usize>,
+    /// The keys of all queued and grouped commands.
+    queued_keys: BTreeMap<Key, Users>,
     /// How many of those commands may write keys that they do not declare.
     open_ended_writes: usize,
     /// The last command that the next group waits to take, and until when it waits.
@@ -136,7 +136,7 @@ pub struct Sequencer {
     /// The other reads, of which the first `reads_sent` are under way.
     reads: VecDeque<u64>,
     reads_sent: usize,
-    /// Reads that are in the queue only as a precaution. Later reads must still follow them.
+    /// Reads in the queue that may touch a key without a pending write. Later reads must still follow them.
     queued_reads: BTreeSet<u64>,
     position: Position,
 }
@@ -227,19 +227,19 @@ impl Sequencer {
                 self.slots.insert(number, slot);
                 return;
             }
-            if !self.follows_a_write_to(keys) {
+            let is_written = |key| self.queued_keys.get(key).is_some_and(|it| it.writes > 0);
+            if slot.request.may_roam || !keys.iter().all(is_written) {
                 self.queued_reads.insert(number);
             }
         }
-        keys.iter().for_each(|key| *self.queued_keys.entry(key.clone()).or_default() += 1);
+        for key in keys {
+            let users = self.queued_keys.entry(key.clone()).or_default();
+            users.all += 1;
+            users.writes += usize::from(slot.writes());
+        }
         self.open_ended_writes += usize::from(slot.is_open_ended_write());
         self.queue.push_back(number);
         self.slots.insert(number, slot);
-    }
-
-    fn follows_a_write_to(&self, keys: &[Key]) -> bool {
-        let mut writes = self.slots.values().rev().filter(|slot| slot.writes());
-        writes.any(|slot| slot.request.program.keys.iter().any(|key| keys.contains(key)))
     }
 
     /// When [`Self::advance`] should be called at the latest.
@@ -289,7 +289,7 @@ impl Sequencer {
             None => self.reads.iter().copied().take(self.reads_sent).collect(),
         };
         let results: Vec<Result<Reply, Failure>> = match outcome {
-            Ok(replies) => replies.into_iter().map(|reply| Ok(Reply::InRound(reply))).collect(),
+            Ok(replies) => replies.into_iter().map(Ok).collect(),
             Err(Failed { failure, .. }) if failure.is_over_a_limit() => vec![Err(failure)],
             Err(Failed { failure, doubt }) => {
                 self.add_doubts(doubt);
@@ -339,7 +339,10 @@ impl Sequencer {
         self.queued_reads.remove(&number);
         for key in &slot.request.program.keys {
             match self.queued_keys.get_mut(key) {
-                Some(count @ 2..) => *count -= 1,
+                Some(users) if users.all > 1 => {
+                    users.all -= 1;
+                    users.writes -= usize::from(slot.writes());
+                }
                 _ => _ = self.queued_keys.remove(key),
             }
         }

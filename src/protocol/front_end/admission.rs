@@ -10,11 +10,13 @@ use std::time::Duration;
 use crate::protocol::Key;
 
 const LEAST_WINDOW: f64 = 64.0;
-const FIRST_WINDOW: f64 = 512.0;
+const FIRST_WINDOW: f64 = 1024.0;
 const GREATEST_WINDOW: f64 = 16_384.0;
 /// For each batch that ends in time while others wait.
 const GROWTH: f64 = 0.25;
 const SHRINKAGE: f64 = 0.75;
+/// After this long without lateness, an overload no longer limits a burst.
+const MEMORY: Duration = Duration::from_secs(10);
 
 pub struct Admission {
     window: f64,
@@ -73,7 +75,10 @@ impl Admission {
         self.in_flight -= 1;
     }
 
-    pub fn note_timely(&mut self) {
+    pub fn note_timely(&mut self, now: Duration) {
+        if now > self.shrunk_at + MEMORY {
+            self.window = self.window.max(FIRST_WINDOW);
+        }
         if !self.waiting.is_empty() {
             self.window = (self.window + GROWTH).min(GREATEST_WINDOW);
         }

@@ -240,7 +240,7 @@ impl<C: Client> Lane<C> {
             requests.iter_mut().flatten().for_each(|it| it.client.evidence().met_rival = true);
         }
         if !is_late {
-            routing.admission.note_timely();
+            routing.admission.note_timely(now);
         }
         routing.admission.leave();
         routing.admission.progressed_at = now;

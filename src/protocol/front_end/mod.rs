@@ -37,9 +37,9 @@ pub trait Client {
     /// Nobody will take the reply, so a read that waits for room can be dropped.
     fn is_gone(&self) -> bool;
 
-    /// How old a value its read may return. `None` leaves that to the key's keyspace.
-    fn max_staleness(&self) -> Option<Duration> {
-        Some(Duration::ZERO)
+    /// How old a value its read may return.
+    fn max_staleness(&self) -> Duration {
+        Duration::ZERO
     }
 
     /// Hears what the command waits for from now on, perhaps repeatedly.

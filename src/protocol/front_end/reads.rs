@@ -43,7 +43,7 @@ impl<C: Client> Lane<C> {
         env: &Env,
     ) -> Option<Warrant> {
         let memo = memory.get(&self.key).filter(|_| request.command.step.is_none())?;
-        memo.warrant(request.command.needs_data, request.max_staleness(&self.key, env), env)
+        memo.warrant(request.command.needs_data, request.client.max_staleness(), env)
     }
 
     /// `requests` is empty for a renewal on behalf of reads that the memory has answered.
@@ -57,7 +57,7 @@ impl<C: Client> Lane<C> {
         let body_limit =
             body_limit.unwrap_or_else(|| if has_body() { env.tuning.cache_bytes } else { 0 });
         let is_staleness_allowed =
-            is_renewal || requests.iter().any(|it| !it.max_staleness(&self.key, env).is_zero());
+            is_renewal || requests.iter().any(|it| !it.client.max_staleness().is_zero());
         let reader = Reader::start(
             self.key.clone(),
             Wants { body_limit, held: memory.body(&self.key), lease, order: true },

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{Client, Failure};
 use crate::protocol::transaction::steps::SeriesStep;
-use crate::protocol::{Applied, Command, Env, Key, SMALL_BODY_BYTES};
+use crate::protocol::{Applied, Command, SMALL_BODY_BYTES};
 
 pub struct Request<C> {
     pub command: Command,
@@ -41,11 +41,6 @@ impl<C: Client> Request<C> {
 
     pub fn follows_its_key(&self) -> bool {
         self.command.group().is_none()
-    }
-
-    pub fn max_staleness(&self, key: &Key, env: &Env) -> Duration {
-        let of_keyspace = || env.catalog.newest().layout(key.name()).max_staleness;
-        self.client.max_staleness().or_else(of_keyspace).unwrap_or_default()
     }
 
     pub fn body_limit(&self) -> usize {

@@ -200,7 +200,7 @@ impl<P: CoordinatorPort> Series<P> {
             let replaces =
                 if self.handle.holds(key) { Some(self.decision()) } else { copy.replaces };
             let (revision, epoch) = (copy.state.revision, copy.epoch);
-            let read = Basis { revision, epoch, time: began.wall, replaces };
+            let read = Basis { revision, epoch, time: round.time, replaces };
             let new = round.effects.changed.get(key).cloned();
             (key.clone(), SeriesStep::Place { series, round: number, read, new })
         });
@@ -221,7 +221,7 @@ impl<P: CoordinatorPort> Series<P> {
             is_closed: false,
             held_keys: self.keys_besides(&next_keys),
             next_keys: next_keys.clone(),
-            next_time: began.wall,
+            next_time: round.time,
         };
         let advance = vec![(series.record_key(), SeriesStep::Advance { series, epoch, record })];
         let [advance, places, takes] =
@@ -323,7 +323,7 @@ impl<P: CoordinatorPort> Series<P> {
         let (now, tuning) = (self.port().now().monotonic, self.port().tuning());
         let round = (now - round_began).min(self.port().patience());
         self.linger = match self.coordinator.leader {
-            Some(_) => tuning.leader_lead + round,
+            Some(_) => tuning.leader_linger + round,
             None => tuning.slack / 8 + 2 * round,
         };
         self.last_write = now;

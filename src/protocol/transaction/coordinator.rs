@@ -10,7 +10,7 @@ use futures_util::future::{LocalBoxFuture, Shared, join_all, try_join_all};
 
 use super::forward::Forwarding;
 use super::intent::{Decision, Intent, LeaderId, SeriesId};
-use super::job::{Doubt, Ending, Failed, Job, Outcome};
+use super::job::{Doubt, Ending, Failed, Job, Outcome, Reply};
 use super::locking;
 use super::port::{CoordinatorPort, decode, series_step};
 use super::program::{KeyCopy, Origin, Program};
@@ -91,18 +91,19 @@ impl<P: CoordinatorPort> Coordinator<P> {
             return Err(Failure::TooLarge.into());
         }
         if !self.port.has_rounds() {
-            return Ok(vec![locking::execute(&self.port, &programs[0]).await?]);
+            return Ok(locking::execute(&self.port, programs).await?);
         }
         let job = Job::new(Arc::new(programs), self.port.now().monotonic);
         if job.writes() {
             self.wake_leaders();
         }
-        match self.coordinate(job).await {
+        let replies = match self.coordinate(job).await {
             (_, Ending::Done(replies)) => Ok(replies),
             (_, Ending::Failed(failed)) => Err(failed),
             (job, Ending::Rival(leader)) => self.forward(job, leader).await,
             (job, Ending::Lost | Ending::Again) => self.forward(job, None).await,
-        }
+        };
+        Ok(replies?.into_iter().map(Reply::InRound).collect())
     }
 
     /// Makes sure that each of these writes has taken effect by now, or never will.

@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::coordinator::Coordinator;
 use super::intent::{LeaderId, internal_key};
-use super::job::{Doubt, Ending, Failed, Job, Outcome};
+use super::job::{Doubt, Ending, Failed, Job};
 use super::port::{CoordinatorPort, within};
 use super::program::Program;
 pub use super::receipts::Ticket;
@@ -138,12 +138,16 @@ impl<P: CoordinatorPort> Coordinator<P> {
 
     /// Sends the jobs on these keys to a leader for now.
     pub(super) fn divert<'a>(self: &Rc<Self>, keys: impl Iterator<Item = &'a Key>) {
-        let until = self.port.now().monotonic + self.port.tuning().leader_lead;
+        let until = self.port.now().monotonic + self.port.tuning().leader_linger;
         self.routes.set(keys, Route::Leader { stream: self.open_stream(None).number, until });
     }
 
     /// `rival` is the leader whose intent the job has met.
-    pub(super) async fn forward(self: &Rc<Self>, job: Job, rival: Option<LeaderId>) -> Outcome {
+    pub(super) async fn forward(
+        self: &Rc<Self>,
+        job: Job,
+        rival: Option<LeaderId>,
+    ) -> Result<Vec<Bytes>, Failed> {
         self.port.note(Note::JobForwarded);
         let stream = self.open_stream(self.stream_of(&job));
         if stream.leader.get().is_none() {
@@ -169,7 +173,9 @@ impl<P: CoordinatorPort> Coordinator<P> {
         let result = self.deliver(&stream, forwarded).await;
         ticket.inspect(|ticket| _ = stream.unanswered.borrow_mut().remove(&ticket.number));
         match result {
-            Ok((_, true)) => self.routes.set(job.keys(), route_for(self.port.tuning().leader_lead)),
+            Ok((_, true)) => {
+                self.routes.set(job.keys(), route_for(self.port.tuning().leader_linger))
+            }
             _ => self.routes.remove(job.keys(), |route| matches!(route, Route::Leader { .. })),
         }
         result.map(|(replies, _)| replies)
@@ -180,7 +186,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
         let forwarded = Forwarded {
             id: self.port.random(),
             programs: Vec::new(),
-            ticket: Some(ticket),
+            // One that is too old to run would be turned away without the write that this is for.
+            ticket: Some(Ticket { stamp: self.port.now().wall, ..ticket }),
             hot_keys: Vec::new(),
             suspect: None,
         };
@@ -204,7 +211,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
     /// Forgets the routes that have run out, and then the streams that nothing uses.
     async fn tidy_streams(self: Rc<Self>) {
         while !self.forwarding.streams.borrow().is_empty() {
-            self.port.sleep(self.port.tuning().leader_lead / 4).await;
+            self.port.sleep(self.port.tuning().leader_linger / 4).await;
             let (now, mut in_use) = (self.port.now().monotonic, BTreeSet::new());
             self.routes.lock().retain(|_, route| match *route {
                 Route::Leader { until, .. } if until <= now => false,
@@ -230,6 +237,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         let (mut progressed_at, mut attempts) = (port.now().monotonic, 0);
         // An answer to an earlier attempt is as good as one to the latest.
         let mut answers = FuturesUnordered::new();
+        let mut redirects = 0;
         let failure = 'attempts: loop {
             let now = port.now().monotonic;
             let Some(leader) = stream.choose(&port.leaders(), now) else {
@@ -250,7 +258,11 @@ impl<P: CoordinatorPort> Coordinator<P> {
             // Each attempt waits longer, in case it is a large reply that takes the time.
             let patience = port.patience() * attempts.min(4) + transfer_time(bytes);
             let reply = loop {
-                match within(port, 2 * patience, answers.next()).await.flatten() {
+                let answer = answers.next().then(async |answer| match answer {
+                    Some(answer) => answer,
+                    None => std::future::pending().await,
+                });
+                match within(port, 2 * patience, answer).await {
                     Some((_, Some(LeaderReply::Done { replies, holds_keys }))) => {
                         stream.heard_at.set(port.now().monotonic);
                         return Ok((replies, holds_keys));
@@ -278,12 +290,13 @@ impl<P: CoordinatorPort> Coordinator<P> {
                     }
                 }
             };
+            redirects += u32::from(matches!(reply, Some(LeaderReply::Redirect(_))));
             let suspect = match reply {
                 Some(LeaderReply::Failed(Failure::Forgotten)) => {
                     break 'attempts Failure::Forgotten;
                 }
                 Some(LeaderReply::Failed(failure))
-                    if failure.is_over_a_limit() && attempts == 1 =>
+                    if failure.is_over_a_limit() && attempts == 1 + redirects =>
                 {
                     return Err(failure.into());
                 }

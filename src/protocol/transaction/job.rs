@@ -15,7 +15,23 @@ use crate::protocol::{Failure, Key, WallTime};
 const LOSSES_BEFORE_TAKING_ALL: u32 = 2;
 
 /// The replies to a job's first programs, at least one. The others were not run, and never will be.
-pub type Outcome = Result<Vec<Bytes>, Failed>;
+pub type Outcome = Result<Vec<Reply>, Failed>;
+
+#[derive(Clone)]
+pub enum Reply {
+    /// From [`crate::protocol::Machine::apply`].
+    OnKey(Bytes),
+    /// From [`crate::protocol::Machine::run`].
+    InRound(Bytes),
+}
+
+impl Reply {
+    /// For a step, or a machine that replies alike in both places.
+    pub fn into_bytes(self) -> Bytes {
+        let (Self::OnKey(bytes) | Self::InRound(bytes)) = self;
+        bytes
+    }
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Failed {

@@ -15,6 +15,7 @@ use futures_util::future::{join_all, try_join_all};
 
 use super::execution::{Execution, Part};
 use super::intent::{Intent, State};
+use super::job::Reply;
 use super::port::{CoordinatorPort, series_step, step};
 use super::program::{
     Channel, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program,
@@ -51,13 +52,58 @@ struct Transaction<'a, P> {
     committed: Option<bool>,
 }
 
-/// Runs one program, and returns its reply.
-pub async fn execute(port: &impl CoordinatorPort, program: &Program) -> Result<Bytes, Failure> {
+/// Runs the first of the programs, and returns their replies.
+pub async fn execute(
+    port: &impl CoordinatorPort,
+    mut programs: Vec<Program>,
+) -> Result<Vec<Reply>, Failure> {
+    if let [key] = &programs[0].keys[..]
+        && programs.iter().all(|it| it.keys == programs[0].keys && it.command.step.is_none())
+    {
+        if let Some(reply) = run_on_key(port, key, &programs[0]).await? {
+            return Ok(vec![Reply::OnKey(reply)]);
+        }
+        programs.truncate(1);
+    }
+    let mut keys = 0;
+    let fitting = programs.iter().position(|program| {
+        keys += program.keys.len();
+        keys > MAX_KEYS
+    });
+    programs.truncate(fitting.unwrap_or(usize::MAX).max(1));
+    Ok(transact(port, Arc::new(programs)).await?.into_iter().map(Reply::InRound).collect())
+}
+
+/// Waits for locks, and takes none: that would make a transaction of every command that met it in
+/// turn. `None` if the program needs more than its key.
+async fn run_on_key(
+    port: &impl CoordinatorPort,
+    key: &Key,
+    program: &Program,
+) -> Result<Option<Bytes>, Failure> {
+    let gives_up_at = port.now().monotonic + port.tuning().transaction_deadline();
+    let peek = async || step(port, key, Step::Peek { with_data: false }).await;
+    while port.now().monotonic < gives_up_at {
+        clear(port, key).await.map_err(|_| Failure::TooSlow)?;
+        match port.call(key.clone(), program.command.clone()).await {
+            Err(Failure::NeedsCoordinator) if peek().await? == StepReply::Changed => {}
+            Err(Failure::NeedsCoordinator) => return Ok(None),
+            result => return result.map(Some),
+        }
+    }
+    Err(Failure::TooSlow)
+}
+
+async fn transact(
+    port: &impl CoordinatorPort,
+    programs: Arc<Vec<Program>>,
+) -> Result<Vec<Bytes>, Failure> {
+    let keys: Vec<Key> = programs.iter().flat_map(|program| program.keys.clone()).collect();
     let mut receivers = BTreeMap::new();
     while receivers.len() <= MAX_CHANNELS {
         let (mut transaction, time) = (Transaction::new(port), port.now().wall);
-        let body = |snapshot: &Snapshot| judge(port, (program, time), snapshot, &receivers);
-        let result = transaction.run(program.keys.clone(), body).await;
+        let body = |snapshot: &Snapshot| judge(port, (&programs, time), snapshot, &receivers);
+        let result = transaction.run(keys.clone(), body).await;
         transaction.clean_up().await;
         match result? {
             Judged::Done(reply) => return Ok(reply),
@@ -74,14 +120,14 @@ pub async fn execute(port: &impl CoordinatorPort, program: &Program) -> Result<B
 }
 
 enum Judged {
-    Done(Bytes),
+    Done(Vec<Bytes>),
     NeedsReceivers(Vec<Channel>),
     TooManyKeys,
 }
 
 fn judge(
     port: &impl CoordinatorPort,
-    (program, time): (&Program, WallTime),
+    (programs, time): (&Arc<Vec<Program>>, WallTime),
     snapshot: &Snapshot,
     receivers: &BTreeMap<Channel, u64>,
 ) -> Verdict<Judged> {
@@ -97,7 +143,7 @@ fn judge(
         (key.clone(), copy)
     });
     let fetched = Arc::new(copies.collect());
-    let part = Part { programs: Arc::new(vec![program.clone()]), runnable: 1, time, ticket: None };
+    let part = Part { programs: programs.clone(), runnable: programs.len(), time, ticket: None };
     let mut executed = Execution {
         machine: port.machine(),
         inputs: Inputs { fetched, receivers: receivers.clone(), ..Inputs::default() },
@@ -107,18 +153,23 @@ fn judge(
         lifetimes: Lifetimes::new(port.tuning()),
     }
     .run();
-    let mut result = executed.results.pop().unwrap_or_default();
+    let result = executed.results.pop().unwrap_or_default();
+    let lacks = result.lacks.into_iter().map(|(_, lacks)| lacks).reduce(|mut all, more| {
+        all.keys.extend(more.keys);
+        all.channels.extend(more.channels);
+        all
+    });
     let unchanged = |result| Verdict::Done { effects: Vec::new(), result };
-    match result.lacks.pop() {
-        Some((_, lacks)) if snapshot.len() + lacks.keys.len() > MAX_KEYS => {
+    match lacks {
+        Some(lacks) if snapshot.len() + lacks.keys.len() > MAX_KEYS => {
             unchanged(Judged::TooManyKeys)
         }
-        Some((_, lacks)) if !lacks.keys.is_empty() => Verdict::Needs(Vec::from_iter(lacks.keys)),
-        Some((_, lacks)) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
+        Some(lacks) if !lacks.keys.is_empty() => Verdict::Needs(Vec::from_iter(lacks.keys)),
+        Some(lacks) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
         None => {
             let effect = |state: State| state.value.map_or(Effect::Delete, Effect::Put);
             let effects = executed.effects.changed.into_iter().map(|(key, it)| (key, effect(it)));
-            let reply = result.replies.and_then(|mut replies| replies.pop()).unwrap_or_default();
+            let reply = result.replies.unwrap_or_default();
             Verdict::Done { effects: effects.collect(), result: Judged::Done(reply) }
         }
     }

@@ -38,7 +38,7 @@ pub mod steps;
 
 pub use coordinator::Coordinator;
 pub use intent::{LeaderId, RECORD_DATABASE};
-pub use job::{Doubt, Failed, Outcome};
+pub use job::{Doubt, Failed, Outcome, Reply};
 pub use port::{CoordinatorPort, Port, step};
 pub use program::{Channel, Program};
 pub use routes::Routes;

@@ -14,7 +14,7 @@ use super::program::{Channel, Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, 
 use super::receipts::Lifetimes;
 use super::recovery::Data;
 use super::series::{Series, Stop, Waiting};
-use crate::protocol::{Failure, Key};
+use crate::protocol::{Failure, Key, WallTime};
 
 /// A job that still names new keys after this many runs leaves the round, so as not to hold it up.
 const MAX_RUNS: usize = 4;
@@ -23,6 +23,8 @@ const MAX_RUNS: usize = 4;
 pub(super) struct Round {
     pub inputs: Inputs,
     pub effects: Effects,
+    /// Before any of its programs ran.
+    pub time: WallTime,
     /// Each with what it gets if the round commits.
     pub jobs: Vec<(Waiting, Ending)>,
     /// Keys to take for jobs of the next round, each with the outcome of an intent that it has.
@@ -66,9 +68,10 @@ impl<P: CoordinatorPort> Series<P> {
         }
         let mut inputs = Inputs { kept: self.copies.clone(), ..Inputs::default() };
         let members = self.admit(jobs, &mut inputs);
+        let time = self.port().now().wall;
         let (effects, jobs) = self.run_to_completion(members, &mut inputs).await;
         takes.retain(|key, _| !effects.touched.contains(key));
-        self.commit(Round { inputs, effects, jobs, takes, takers }).await
+        self.commit(Round { inputs, effects, time, jobs, takes, takers }).await
     }
 
     /// The jobs that must first take keys, and those that can run now.
