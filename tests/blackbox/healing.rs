@@ -16,7 +16,7 @@ const RECORDS: f64 = 2010.0;
 fn a_site_that_missed_writes_catches_up_without_any_read() {
     let mut cluster = start_with_delay(CODED);
     cluster.nodes[0].kill();
-    SIZES.iter().for_each(|keys| keys.write(&cluster.nodes[5]));
+    SIZES.iter().for_each(|keys| keys.write_in_any_order(&cluster.nodes[5]));
     cluster.start_all().unwrap();
     let returned = Instant::now();
     eventually("it has repaired every key", || cluster.nodes[0].metric("key_repaired") >= RECORDS);
@@ -58,7 +58,7 @@ fn a_damaged_slab_is_found_and_mended() {
     cluster.nodes[0].set("PANDO_SITE_SCRUB_INTERVAL_S", "1");
     let mut cluster = cluster.started();
     let keys = Keys { count: 50, bytes: 2000 };
-    keys.write(&cluster.nodes[4]);
+    keys.write_in_any_order(&cluster.nodes[4]);
     eventually("the site has the keys", || cluster.nodes[0].metric("pando_site_records") == 50.0);
     // A start empties the log into the slabs, which would otherwise undo the damage.
     cluster.nodes[0].kill();
@@ -76,7 +76,7 @@ fn a_damaged_slab_is_found_and_mended() {
 #[test]
 fn every_site_in_turn_is_wiped_and_rebuilt_while_traffic_flows() {
     let mut cluster = start(CODED);
-    SIZES.iter().for_each(|keys| keys.write(&cluster.nodes[4]));
+    SIZES.iter().for_each(|keys| keys.write_in_any_order(&cluster.nodes[4]));
     let (mut client, is_over) = (cluster.nodes[5].client(), &AtomicBool::new(false));
     std::thread::scope(|scope| {
         let traffic = scope.spawn(move || {

@@ -81,7 +81,13 @@ async fn a_certificate_admits_its_own_role_and_no_other() {
         channel.sender().send(&forbidden);
         while let Ok(delivery) = channel.receive().await {
             let is_routine = |it: &Frame| {
-                matches!(it, Frame::Voting(true) | Frame::Pulse(_) | Frame::Catalog(_))
+                matches!(
+                    it,
+                    Frame::Voting(true)
+                        | Frame::Pulse(_)
+                        | Frame::Catalog(_)
+                        | Frame::HasOutdatedGuests(false)
+                )
             };
             assert!(delivery.frames.iter().all(is_routine));
         }

@@ -212,7 +212,11 @@ pub struct Keys {
 impl Keys {
     /// Sends `command` for each key in pipelines, and returns the replies.
     pub fn each<T: FromRedisValue>(&self, node: &Node, command: &str) -> Vec<T> {
-        let (mut client, mut replies) = (node.client(), Vec::new());
+        self.each_on(node.client(), command)
+    }
+
+    fn each_on<T: FromRedisValue>(&self, mut client: redis::Connection, command: &str) -> Vec<T> {
+        let mut replies = Vec::new();
         for chunk in (0..self.count).collect::<Vec<_>>().chunks(250) {
             let mut pipeline = redis::pipe();
             for number in chunk {
@@ -226,6 +230,13 @@ impl Keys {
 
     pub fn write(&self, node: &Node) {
         assert!(self.each::<String>(node, "SET").iter().all(|reply| reply == "OK"));
+    }
+
+    /// Writes each key by itself, so that no round is left to resolve afterwards.
+    pub fn write_in_any_order(&self, node: &Node) {
+        let mut client = node.client();
+        redis::cmd("CLIENT").arg("ORDER").arg("KEY").exec(&mut client).unwrap();
+        assert!(self.each_on::<String>(client, "SET").iter().all(|reply| reply == "OK"));
     }
 
     pub fn verify(&self, node: &Node) {
