@@ -213,6 +213,14 @@ impl World {
         Ok(())
     }
 
+    /// Cuts both ways between the sidecar and all leaders but one.
+    pub fn leave_one_leader_to(&mut self, sidecar: usize, span: u64) {
+        let (spared, until) = (self.rng.random_range(self.leaders()), self.now + span);
+        for leader in self.leaders().filter(|it| *it != spared) {
+            self.weather.cuts.extend([(sidecar, leader, until), (leader, sidecar, until)]);
+        }
+    }
+
     pub fn destroy(&mut self, region: &Region) -> Result<()> {
         for node in
             (0..self.sites).filter(|it| self.members[*it].region == *region).collect::<Vec<_>>()

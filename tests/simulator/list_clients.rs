@@ -12,7 +12,7 @@ use rand::seq::{IndexedRandom, index};
 use crate::list_machine::{LISTS, Transaction, key};
 use crate::lists::{self, Call, Op, is_strictly_serializable_under};
 use crate::sidecar::Entry;
-use crate::world::World;
+use crate::world::{MS, World};
 
 /// A family is retired at either of these, which keeps its check quick.
 const CALLS_PER_FAMILY: usize = 70;
@@ -144,6 +144,9 @@ impl ListClients {
         if self.is_plain {
             return self.send_plain(world, node);
         }
+        if !world.weather.is_calm() && world.rng.random_bool(0.01) {
+            return self.read_from_a_replaced_leader(world, node);
+        }
         if world.rng.random_bool(0.08) {
             return self.block(world, node);
         }
@@ -173,7 +176,26 @@ impl ListClients {
         world.collect(node)
     }
 
-    /// Has every client race on the same keys at once. None may fail, so there must be no faults.
+    /// One sidecar takes its writes to another leader, while the rest only read. A write at the
+    /// old leader would tell it that it has lost its keys, so chance seldom gets there.
+    fn read_from_a_replaced_leader(&mut self, world: &mut World, writer: usize) -> Result<()> {
+        self.race_everywhere(world)?;
+        world.run_for(600 * MS)?;
+        self.drop_dead_connections(world);
+        world.leave_one_leader_to(writer, 1200 * MS);
+        let write = vec![self.append(0), self.append(1)];
+        self.send(world, writer, 0, vec![write])?;
+        for client in 0..8 {
+            world.run_for(150 * MS)?;
+            self.drop_dead_connections(world);
+            for reader in world.sidecars().filter(|it| *it != writer) {
+                self.send(world, reader, client, vec![vec![Op::Read(0), Op::Read(1)]])?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has every client race on the same keys at once.
     pub fn race_everywhere(&mut self, world: &mut World) -> Result<()> {
         self.drop_dead_connections(world);
         self.family += 1;

@@ -180,7 +180,7 @@ impl World {
         self.sites..self.sites + self.first.newest().front_ends().count()
     }
 
-    fn leaders(&self) -> Range<usize> {
+    pub fn leaders(&self) -> Range<usize> {
         self.sidecars().end..self.sidecars().end + self.leader_ids.len()
     }
 
