@@ -332,8 +332,12 @@ impl<P: CoordinatorPort> Series<P> {
     /// Resolves the intents of earlier rounds, whose outcome the record now says, on keys that have
     /// not been written for a while.
     fn release_idle_keys(&mut self) {
-        let is_idle = |_: &Key, held: &mut Held| {
-            held.round < self.committed && self.last_write > held.since + self.linger
+        // When rounds are slow, a job could otherwise lose each key while it takes the next.
+        let awaited = self.handle.hot_keys_in_queue();
+        let is_idle = |key: &Key, held: &mut Held| {
+            held.round < self.committed
+                && self.last_write > held.since + self.linger
+                && !awaited.contains(key)
         };
         let idle: BTreeMap<Key, Held> =
             self.handle.held.borrow_mut().extract_if(.., is_idle).collect();

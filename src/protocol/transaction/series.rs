@@ -123,6 +123,10 @@ impl SeriesHandle {
         self.claims.take().into_keys().collect()
     }
 
+    pub fn hot_keys_in_queue(&self) -> BTreeSet<Key> {
+        self.queue.borrow().iter().flat_map(|it| it.job.hot_keys.iter().cloned()).collect()
+    }
+
     pub fn requeue(&self, jobs: impl DoubleEndedIterator<Item = Waiting>) {
         jobs.rev().for_each(|waiting| self.queue.borrow_mut().push_front(waiting));
     }
