@@ -25,6 +25,9 @@ use std::ops::Range;
 
 use scenario::run;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn run_all(seeds: Range<u64>) {
     let (mut answered, mut transactions, mut epochs, mut failed) = (0, 0, 0, Vec::new());
     for seed in seeds.clone() {

@@ -211,9 +211,14 @@ impl<P: CoordinatorPort> Series<P> {
             (key.clone(), SeriesStep::Take { series, round: number, replaces })
         });
         let takes = takes.collect();
-        let held = Held { round: number, since: began.monotonic };
+        let held = Held { round: number, used_at: began.monotonic };
         let new_keys = || next_keys.iter().chain(round.takes.keys());
         self.handle.held.borrow_mut().extend(new_keys().map(|key| (key.clone(), held)));
+        for key in &round.effects.touched {
+            if let Some(held) = self.handle.held.borrow_mut().get_mut(key) {
+                held.used_at = began.monotonic;
+            }
+        }
         self.handle.claim(new_keys(), &self.coordinator);
         self.has_record = true;
         let record = SeriesRecord {
@@ -330,13 +335,13 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     /// Resolves the intents of earlier rounds, whose outcome the record now says, on keys that have
-    /// not been written for a while.
+    /// not been used for a while.
     fn release_idle_keys(&mut self) {
         // When rounds are slow, a job could otherwise lose each key while it takes the next.
         let awaited = self.handle.hot_keys_in_queue();
         let is_idle = |key: &Key, held: &mut Held| {
             held.round < self.committed
-                && self.last_write > held.since + self.linger
+                && self.last_write > held.used_at + self.linger
                 && !awaited.contains(key)
         };
         let idle: BTreeMap<Key, Held> =

@@ -308,7 +308,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         self.port.spawn(Box::pin(async move {
             let port = &coordinator.port;
             port.note(Note::SeriesRecovered);
-            let closed = recover(port, series).await;
+            let closed = recover(port, series, coordinator.leader.is_some()).await;
             sender.send(closed.as_ref().map(|it| it.decision).map_err(|it| *it)).ok();
             if let Ok(closed) = closed {
                 // The jobs that waited replace most of its intents, which saves resolving those.

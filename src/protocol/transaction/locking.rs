@@ -179,7 +179,7 @@ fn judge(
 async fn clear_series(port: &impl CoordinatorPort, key: &Key) -> Result<(), Failure> {
     let (stored, _) = look(port, key, Data::None, false).await?;
     if let Some(intent) = stored.state.value.as_ref().and_then(Intent::of) {
-        let closed = recover(port, intent.series).await?;
+        let closed = recover(port, intent.series, false).await?;
         series_step(port, key, SeriesStep::Resolve(closed.decision)).await?;
     }
     Ok(())

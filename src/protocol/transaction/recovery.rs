@@ -72,10 +72,12 @@ async fn probe(
     key: &Key,
     series: u64,
     record: &SeriesRecord,
+    prepares_write: bool,
 ) -> Result<bool, Failure> {
     let (round, time) = (record.committed + 1, record.next_time);
-    // A read is cheaper, and disturbs no write that is under way.
-    if intent_on(port, key).await?.is_some_and(|intent| intent.proves(series, round)) {
+    let (stored, _) = look(port, key, Data::None, prepares_write).await?;
+    let intent = stored.state.value.as_ref().and_then(Intent::of);
+    if intent.is_some_and(|intent| intent.proves(series, round)) {
         return Ok(true);
     }
     Ok(series_step(port, key, SeriesStep::Probe { series, round, time }).await?
@@ -83,13 +85,17 @@ async fn probe(
 }
 
 /// Closes the record, counting the round that it lists only if every intent of that is there.
+///
+/// A plain read waits for a write that is under way, which is in vain if its proposer has died. So
+/// a leader reads by Phase 1, except that it leaves a sidecar's intents the chance to be chosen.
 pub(super) async fn recover(
     port: &impl CoordinatorPort,
     series: SeriesId,
+    as_leader: bool,
 ) -> Result<Closed, Failure> {
     let record_key = series.record_key();
     loop {
-        let (stored, _) = look(port, &record_key, Data::All, false).await?;
+        let (stored, _) = look(port, &record_key, Data::All, as_leader).await?;
         let record = stored.state.value.as_ref().and_then(SeriesRecord::of);
         let listed = record.iter().flat_map(|it| it.next_keys.iter().chain(&it.held_keys));
         let closed = |committed, has_record| Closed {
@@ -101,8 +107,11 @@ pub(super) async fn recover(
             None => 0,
             Some(record) if record.is_closed => return Ok(closed(record.committed, true)),
             Some(record) => {
-                let probes =
-                    record.next_keys.iter().map(|it| probe(port, it, series.number, record));
+                let prepares = as_leader && series.leader.is_some();
+                let probes = record
+                    .next_keys
+                    .iter()
+                    .map(|it| probe(port, it, series.number, record, prepares));
                 record.committed + u32::from(!try_join_all(probes).await?.contains(&false))
             }
         };

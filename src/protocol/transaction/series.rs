@@ -42,7 +42,8 @@ impl Waiting {
 #[derive(Clone, Copy)]
 pub(super) struct Held {
     pub round: u32,
-    pub since: Duration,
+    /// When a round that wrote last had use for it.
+    pub used_at: Duration,
 }
 
 /// What the coordinator's jobs see of a series.
@@ -286,7 +287,7 @@ impl<P: CoordinatorPort> Series<P> {
                 })
             }
             Stop::Undecided(jobs) => {
-                let closed = recover(port, id).await;
+                let closed = recover(port, id, self.coordinator.leader.is_some()).await;
                 let decision =
                     closed.as_ref().ok().filter(|it| it.has_record).map(|it| it.decision);
                 for (waiting, if_committed) in jobs {
