@@ -215,7 +215,10 @@ impl<P: CoordinatorPort> Coordinator<P> {
             let (now, mut in_use) = (self.port.now().monotonic, BTreeSet::new());
             self.routes.lock().retain(|_, route| match *route {
                 Route::Leader { until, .. } if until <= now => false,
-                Route::Leader { stream, .. } => in_use.insert(stream) || true,
+                Route::Leader { stream, .. } => {
+                    in_use.insert(stream);
+                    true
+                }
                 Route::Series(_) => true,
             });
             let mut streams = self.forwarding.streams.borrow_mut();
