@@ -26,6 +26,9 @@ const MAX_JOB_BYTES: usize = 3 * MAX_VALUE_BYTES;
 /// Ends once a series is closed, with its outcome.
 pub(super) type Closing = Shared<LocalBoxFuture<'static, Result<Decision, Failure>>>;
 
+type Fetched = Result<(KeyCopy, Option<Obstacle>), Failure>;
+type Fetching = Shared<LocalBoxFuture<'static, Fetched>>;
+
 pub struct Coordinator<P> {
     pub(super) port: P,
     /// `None` in a sidecar.
@@ -35,10 +38,13 @@ pub struct Coordinator<P> {
     pub(super) series: RefCell<BTreeMap<u64, Rc<SeriesHandle>>>,
     /// Others' series that this node has set out to recover, likewise.
     recoveries: RefCell<BTreeMap<u64, Closing>>,
+    /// A leader's reads on behalf of jobs that have yet to join a round.
+    prefetches: RefCell<BTreeMap<(Key, Fetch), Fetching>>,
     pub(super) forwarding: Forwarding,
 }
 
 /// What stands between a series and a key.
+#[derive(Clone)]
 pub(super) enum Obstacle {
     Intent(Box<Intent>),
     /// One of [`locking`].
@@ -58,7 +64,7 @@ impl StepResult {
 }
 
 /// How a series wants a key fetched.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Fetch {
     pub data: Data,
     pub will_write: bool,
@@ -72,6 +78,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
             routes,
             series: RefCell::default(),
             recoveries: RefCell::default(),
+            prefetches: RefCell::default(),
             forwarding: Forwarding::default(),
         })
     }
@@ -212,7 +219,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         suspect: Option<LeaderId>,
     ) -> Result<Option<KeyCopy>, Ending> {
         loop {
-            let (copy, obstacle) = self.fetch(key, fetch).await.map_err(not_applied)?;
+            let (copy, obstacle) = self.fetch_together(key, fetch).await.map_err(not_applied)?;
             let intent = match obstacle {
                 None => return Ok(Some(copy)),
                 Some(Obstacle::Intent(intent)) => *intent,
@@ -267,12 +274,29 @@ impl<P: CoordinatorPort> Coordinator<P> {
         Ok(KeyCopy { origin: Origin::Observed, ..copy.decided(intent, decision) })
     }
 
+    /// A new leader gets the jobs of all clients at once, and a read for each would queue ahead of
+    /// its first round. A read that began before the job came will do, since rounds check their copies.
+    async fn fetch_together(self: &Rc<Self>, key: &Key, fetch: Fetch) -> Fetched {
+        if self.leader.is_none() {
+            return self.fetch(key, fetch).await;
+        }
+        let start = || {
+            let (coordinator, key) = (self.clone(), key.clone());
+            let (sender, fetched) = futures_channel::oneshot::channel();
+            self.port.spawn(Box::pin(async move {
+                let result = coordinator.fetch(&key, fetch).await;
+                coordinator.prefetches.borrow_mut().remove(&(key, fetch));
+                sender.send(result).ok();
+            }));
+            fetched.map(|it| it.unwrap_or(Err(Failure::TooSlow))).boxed_local().shared()
+        };
+        let fetching =
+            self.prefetches.borrow_mut().entry((key.clone(), fetch)).or_insert_with(start).clone();
+        fetching.await
+    }
+
     /// One read. With an obstacle, the copy's state is not the key's.
-    pub(super) async fn fetch(
-        &self,
-        key: &Key,
-        Fetch { data, will_write }: Fetch,
-    ) -> Result<(KeyCopy, Option<Obstacle>), Failure> {
+    pub(super) async fn fetch(&self, key: &Key, Fetch { data, will_write }: Fetch) -> Fetched {
         // A sidecar's Phase 1 is hidden in the trip to its delegate, but a leader has none.
         let prepares_write = will_write && self.leader.is_some();
         let (stored, sighting) = look(&self.port, key, data, prepares_write).await?;

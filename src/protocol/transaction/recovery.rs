@@ -17,7 +17,7 @@ const MAX_OBSERVED_KEYS: usize = 128;
 const CLEAN_UP_TRIES: usize = 3;
 
 /// How much of a key's data a read is to bring.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Data {
     None,
     IfSmall,
