@@ -127,7 +127,7 @@ impl<'a> Pipeline<'a> {
 
     /// Order across keys takes rounds, which an older node in the deployment rules out.
     fn order_for(&self, execution: &Execution) -> Order {
-        if self.server.node.port.has_rounds() { execution.order } else { Order::Key }
+        if self.server.node.port.has_outdated_node() { Order::Key } else { execution.order }
     }
 
     fn next_number(&self) -> u64 {

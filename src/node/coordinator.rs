@@ -106,7 +106,13 @@ impl CoordinatorHandle {
 
 async fn perform<C: Helper>(coordinator: Rc<Coordinator<NodePort<C>>>, work: Work) {
     match work {
-        Work::Execute(programs, answer) => _ = answer.send(coordinator.execute(programs).await),
+        Work::Execute(programs, answer) => {
+            let outcome = match coordinator.port().front_end.learn_versions().await {
+                Ok(()) => coordinator.execute(programs).await,
+                Err(failure) => Err(failure.into()),
+            };
+            answer.send(outcome).ok();
+        }
         Work::Settle(doubts, answer) => _ = answer.send(coordinator.settle(doubts).await),
         Work::Lead(number, request, sidecar) => {
             sidecar.send(&Frame::Led(number, coordinator.lead(request).await));

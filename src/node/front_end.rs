@@ -81,6 +81,18 @@ impl<C: Helper> Handle<C> {
         self.outlook.borrow().has_rounds
     }
 
+    pub fn has_outdated_node(&self) -> bool {
+        self.outlook.borrow().has_outdated_node
+    }
+
+    /// Waits until it is known whether transactions go by rounds or by locks.
+    pub(super) async fn learn_versions(&self) -> Result<(), Failure> {
+        let mut outlook = self.outlook.clone();
+        let known = outlook.wait_for(|it| it.has_rounds || it.has_outdated_node);
+        let is_known = matches!(tokio::time::timeout(self.tuning.deadline, known).await, Ok(Ok(_)));
+        if is_known { Ok(()) } else { Err(Failure::NoQuorum) }
+    }
+
     /// How old a value a read of the key may return, unless its client says otherwise.
     pub fn keyspace_staleness(&self, key: &Key) -> Option<Duration> {
         self.queries.network.catalog().newest().layout(key.name()).max_staleness
@@ -429,12 +441,13 @@ impl<C: Helper> Core<C> {
         let has_quorums = self.router.spare_sites() >= 0;
         // Older nodes that are out of reach cannot harm an intent. To decide one they would need
         // quorums of older sites, and these overlap the ones that are in reach.
-        let has_rounds = !self.outdated.iter().any(|seat| reaches(*seat))
-            && (has_quorums || self.outlook.borrow().has_rounds);
+        let has_outdated_node = self.outdated.iter().any(|seat| reaches(*seat));
+        let has_rounds = !has_outdated_node && (has_quorums || self.outlook.borrow().has_rounds);
         let mut leaders = rank(self.router.catalog(), &self.forecast, reaches);
         leaders.retain(|_| has_quorums);
         self.outlook.send_replace(Outlook {
             has_rounds,
+            has_outdated_node,
             patience: self.router.patience(),
             leaders,
         });

@@ -21,6 +21,8 @@ const TOLERANCE_MS: f64 = 10.0;
 pub(super) struct Outlook {
     /// No connected node is too old for rounds.
     pub has_rounds: bool,
+    /// One is. Neither holds until a starting front-end has reached its quorums.
+    pub has_outdated_node: bool,
     pub patience: Duration,
     /// The best first.
     pub leaders: Vec<Leader>,
