@@ -113,7 +113,7 @@ mod is_caught_without {
         a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum from 143,
         sealing_missing_keys: SealMissingKeys from 32,
         withholding_votes_under_a_lease: WithholdVotesUnderLease from 146,
-        honouring_leases_after_a_restart: HonourLeasesAfterRestart from 4000,
+        honouring_leases_after_a_restart: HonourLeasesAfterRestart from 2119,
         a_bound_on_staleness: BoundStaleness from 47,
         seeding_only_once: SeedOnlyOnce from 58,
         closing_before_the_last_listing: CloseBeforeTheLastListing from 38,
