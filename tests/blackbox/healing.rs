@@ -33,7 +33,7 @@ fn corrupt_and_missing_splits_are_found_and_replaced() {
     cluster.nodes[0].set("PANDO_SITE_SCRUB_INTERVAL_S", "1");
     let cluster = cluster.started();
     let splits = || files_under(&cluster.nodes[0].data_dir().join("splits"));
-    SIZES[2].write(&cluster.nodes[4]);
+    SIZES[2].write_in_any_order(&cluster.nodes[4]);
     eventually("the site has its splits", || {
         splits().iter().filter(|it| it.extension().is_none()).count() == 10
     });
