@@ -12,6 +12,7 @@ use tokio::task::{LocalSet, spawn_blocking, spawn_local};
 use tracing::Span;
 
 use super::front_end::{Handle, Helper};
+use super::leaders::PeerVersions;
 use super::notes::Notes;
 use crate::protocol::transaction::forward::{LeaderReply, LeaderRequest};
 use crate::protocol::transaction::{
@@ -160,7 +161,7 @@ impl<C: Helper> CoordinatorPort for NodePort<C> {
     }
 
     fn has_rounds(&self) -> bool {
-        self.front_end.has_rounds()
+        self.front_end.peer_versions() == PeerVersions::AllHaveRounds
     }
 
     fn patience(&self) -> Duration {

@@ -15,7 +15,7 @@ use tracing::{Instrument, info, warn};
 use super::coordinator::CoordinatorHandle;
 use super::forecast::Forecast;
 use super::gauges::Gauges;
-use super::leaders::{Outlook, rank};
+use super::leaders::{Outlook, PeerVersions, rank};
 use super::notes::Notes;
 use super::{Driver, EVENTS, Observer, Queries, TICK, now};
 use crate::mover::{Answers, Console, relocate};
@@ -76,19 +76,22 @@ impl<C> Clone for Handle<C> {
 }
 
 impl<C: Helper> Handle<C> {
-    /// Whether every node that is connected is recent enough for rounds and for order across keys.
-    pub fn has_rounds(&self) -> bool {
-        self.outlook.borrow().has_rounds
+    pub(super) fn peer_versions(&self) -> PeerVersions {
+        self.outlook.borrow().peers
     }
 
+    /// Whether a connected node is too old for rounds, and so for order across keys.
     pub fn has_outdated_node(&self) -> bool {
-        self.outlook.borrow().has_outdated_node
+        self.peer_versions() == PeerVersions::SomeOutdated
     }
 
     /// Waits until it is known whether transactions go by rounds or by locks.
     pub(super) async fn learn_versions(&self) -> Result<(), Failure> {
+        if self.peer_versions() != PeerVersions::Unknown {
+            return Ok(());
+        }
         let mut outlook = self.outlook.clone();
-        let known = outlook.wait_for(|it| it.has_rounds || it.has_outdated_node);
+        let known = outlook.wait_for(|it| it.peers != PeerVersions::Unknown);
         let is_known = matches!(tokio::time::timeout(self.tuning.deadline, known).await, Ok(Ok(_)));
         if is_known { Ok(()) } else { Err(Failure::NoQuorum) }
     }
@@ -441,19 +444,19 @@ impl<C: Helper> Core<C> {
         let has_quorums = self.router.spare_sites() >= 0;
         // Older nodes that are out of reach cannot harm an intent. To decide one they would need
         // quorums of older sites, and these overlap the ones that are in reach.
-        let has_outdated_node = self.outdated.iter().any(|seat| reaches(*seat));
-        let has_rounds = !has_outdated_node && (has_quorums || self.outlook.borrow().has_rounds);
+        let peers = if self.outdated.iter().any(|seat| reaches(*seat)) {
+            PeerVersions::SomeOutdated
+        } else if has_quorums || self.outlook.borrow().peers == PeerVersions::AllHaveRounds {
+            PeerVersions::AllHaveRounds
+        } else {
+            PeerVersions::Unknown
+        };
         let mut leaders = rank(self.router.catalog(), &self.forecast, reaches);
         leaders.retain(|_| has_quorums);
-        self.outlook.send_replace(Outlook {
-            has_rounds,
-            has_outdated_node,
-            patience: self.router.patience(),
-            leaders,
-        });
+        self.outlook.send_replace(Outlook { peers, patience: self.router.patience(), leaders });
         if self.role == Role::Sidecar {
             gauge!("pando_rounds_enabled", "region" => self.network.region.to_string())
-                .set(u8::from(has_rounds));
+                .set(u8::from(peers == PeerVersions::AllHaveRounds));
         }
     }
 

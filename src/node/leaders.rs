@@ -16,13 +16,20 @@ use crate::transport::{Network, Role, Sender};
 const TOLERANCE: f64 = 1.1;
 const TOLERANCE_MS: f64 = 10.0;
 
+/// Whether the connected nodes are recent enough for rounds, and so for order across keys.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum PeerVersions {
+    /// A front-end that is starting has yet to reach its quorums.
+    #[default]
+    Unknown,
+    AllHaveRounds,
+    SomeOutdated,
+}
+
 /// What a front-end's coordinator needs to know of its links.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Outlook {
-    /// No connected node is too old for rounds.
-    pub has_rounds: bool,
-    /// One is. Neither holds until a starting front-end has reached its quorums.
-    pub has_outdated_node: bool,
+    pub peers: PeerVersions,
     pub patience: Duration,
     /// The best first.
     pub leaders: Vec<Leader>,

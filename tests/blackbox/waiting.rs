@@ -5,6 +5,7 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use crate::cluster::connect;
 use crate::support::*;
 
 /// Returns once the sidecar has taken the command.
@@ -43,43 +44,48 @@ fn blocked_clients_write_nothing_and_are_served_in_their_order() {
     assert_eq!(run::<Vec<u64>>(&mut cluster.nodes[5].client(), ("LRANGE", "jobs", 0, -1)), [8]);
 }
 
+/// Sends the pop on new keys, and leaves once it should be under way. Returns whether it was: on a busy
+/// machine the client may leave before the pop starts, or after it has ended.
+fn leave_during(pop: &str, sidecar: &Node, suffix: &str) -> bool {
+    let (list, set, client) = (format!("l{suffix}"), format!("z{suffix}"), &mut sidecar.client());
+    run::<()>(client, ("RPUSH", &list, ["a", "b", "c"].as_slice()));
+    run::<()>(client, ("ZADD", &set, "-inf", "a", 0.1, "b", 1e23, "c"));
+    let (mut watcher, key) = (sidecar.client(), if pop.contains('z') { &set } else { &list });
+    run::<()>(&mut watcher, ("WATCH", key));
+    let reads = sidecar.metric("fast_read");
+    let socket = send(sidecar, &pop.replace("{}", suffix));
+    let looked = if pop.contains("none") { 2.0 } else { 1.0 };
+    eventually("it has found the elements", || sidecar.metric("fast_read") >= reads + looked);
+    std::thread::sleep(Duration::from_millis(50));
+    socket.shutdown(Shutdown::Write).unwrap();
+    // Every reply to a pop has a string in it, and HELLO's ends with its modules.
+    if rest(socket).rsplit("modules").next().is_some_and(|reply| reply.contains('$')) {
+        return false;
+    }
+    let exec: Option<redis::Value> = redis::pipe().atomic().get("k").query(&mut watcher).unwrap();
+    assert_eq!(run::<Vec<String>>(client, ("LRANGE", &list, 0, -1)), ["a", "b", "c"], "{pop}");
+    let scores: Vec<f64> = run(client, ("ZMSCORE", &set, "a", "b", "c"));
+    assert_eq!(scores, [f64::NEG_INFINITY, 0.1, 1e23], "{pop}");
+    assert!(!run::<bool>(client, ("EXISTS", format!("to{suffix}"))), "{pop}");
+    exec.is_none()
+}
+
 #[test]
 fn what_is_popped_for_a_client_that_has_left_goes_back_where_it_was() {
     // A read takes 200 ms, and a write twice that, which leaves time to leave during one.
     let cluster = start_on_wan(REPLICATED, "from,a,b,c\na,0,200,200\nb,200,0,200\nc,200,200,0\n");
-    let (sidecar, client) = (&cluster.nodes[3], &mut cluster.nodes[3].client());
-    for (number, pop) in [
+    let pops = [
         "BLPOP l{} 0",
         "BRPOP none l{} 0",
         "BLMPOP 0 1 l{} LEFT COUNT 2",
-        "BLMOVE l{} to RIGHT LEFT 0",
+        "BLMOVE l{} to{} RIGHT LEFT 0",
         "HELLO 3\r\nBZPOPMAX z{} 0",
         "BZMPOP 0 1 z{} MIN COUNT 3",
-    ]
-    .iter()
-    .enumerate()
-    {
-        let (list, set) = (format!("l{number}"), format!("z{number}"));
-        run::<()>(client, ("RPUSH", &list, ["a", "b", "c"].as_slice()));
-        run::<()>(client, ("ZADD", &set, "-inf", "a", 0.1, "b", 1e23, "c"));
-        let (mut watcher, key) = (sidecar.client(), if pop.contains('z') { &set } else { &list });
-        run::<()>(&mut watcher, ("WATCH", key));
-        let reads = sidecar.metric("fast_read");
-        let socket = send(sidecar, &pop.replace("{}", &number.to_string()));
-        let looked = if pop.contains("none") { 2.0 } else { 1.0 };
-        eventually("it has found the elements", || sidecar.metric("fast_read") >= reads + looked);
-        socket.shutdown(Shutdown::Write).unwrap();
-        assert!(!rest(socket).contains(&format!("|{key}|")), "{pop}");
-
-        assert_eq!(
-            redis::pipe().atomic().get("k").query::<Option<redis::Value>>(&mut watcher).unwrap(),
-            None,
-            "{pop}"
-        );
-        assert_eq!(run::<Vec<String>>(client, ("LRANGE", &list, 0, -1)), ["a", "b", "c"], "{pop}");
-        let scores: Vec<f64> = run(client, ("ZMSCORE", &set, "a", "b", "c"));
-        assert_eq!(scores, [f64::NEG_INFINITY, 0.1, 1e23], "{pop}");
-        assert!(!run::<bool>(client, ("EXISTS", "to")));
+    ];
+    for (number, pop) in pops.into_iter().enumerate() {
+        let attempt =
+            |attempt| leave_during(pop, &cluster.nodes[3], &format!("{number}.{attempt}"));
+        assert!((0..5).any(attempt), "{pop} was never undone");
     }
 }
 
@@ -152,4 +158,16 @@ fn a_bulk_loader_can_opt_out_of_order_across_keys() {
         "-ERR give CONNECTION or KEY|+OK|+OK|+OK|:2|$1|2|+OK|"
     );
     assert_eq!(sidecar.metric("round_committed"), 1.0);
+}
+
+#[test]
+fn a_sidecar_that_has_yet_to_reach_its_sites_keeps_order_across_keys() {
+    let mut cluster = init(REPLICATED);
+    cluster.nodes[3].set("PANDO_SIDECAR_DEADLINE_MS", "15000");
+    cluster.nodes[3].start().unwrap();
+    eventually("it listens", || connect(&cluster.nodes[3].url()).is_ok());
+    let socket = send(&cluster.nodes[3], "SET data 1\r\nSET flag 1");
+    let cluster = cluster.started();
+    assert_eq!(rest(socket), "+OK|+OK|+OK|");
+    assert_eq!(cluster.nodes[3].metric("round_committed"), 1.0);
 }
