@@ -80,6 +80,10 @@ impl Weather {
         *self == Self::calm()
     }
 
+    pub fn has_crashes(&self) -> bool {
+        self.crash > 0.0
+    }
+
     /// Rounds follow each other, and race their recovery, only where most writes get through.
     pub fn favour_transactions(&mut self, rng: &mut SmallRng) {
         match rng.random_range(0..10) {

@@ -91,6 +91,9 @@ pub fn run(seed: u64) -> Result<Summary> {
         let span = world.rng.random_range(0..longest);
         world.run_for(span)?;
     }
+    if clients.favours_leases && world.weather.has_crashes() {
+        clients.read_under_a_forgotten_lease(&mut world)?;
+    }
     // With no fault at all, not even a change of plan may fail a command.
     let was_calm = world.weather.is_calm();
     let mut healed_from = was_calm.then_some(0);
@@ -102,10 +105,12 @@ pub fn run(seed: u64) -> Result<Summary> {
         let horizon = world.tuning.max_clock_lead + world.tuning.ceiling_step;
         let is_past = world.now
             >= *clients.calm_after.get_or_insert(world.latest_wall + horizon.as_micros() as u64);
-        // Sites hear of a stage that a dead operator has agreed only from the next operator.
+        // Sites hear of a stage that a dead operator has agreed only from the next operator. And only
+        // an operator reopens a closed group, which a rebuild needs to settle a half-created key.
+        let needs_operator = !world.all_follow_the_newest() || world.newest.stage == Stage::Closing;
         is_past
             && is_idle(world)
-            && (!world.all_follow_the_newest() || world.every_disk_votes(false))
+            && (needs_operator || world.every_disk_votes(false))
             && world.nodes.iter().all(|it| it.paused_until < world.now)
     })?;
     if let Some(last) = changes.last() {
@@ -252,8 +257,8 @@ struct Clients {
     pace: u64,
     /// How much more often than usual it deletes.
     deletes: u32,
-    /// The share of commands that are reads, on top of the usual ones.
-    reads: f64,
+    /// It has one key, and mostly reads it.
+    favours_leases: bool,
     last_number: i64,
     calm_after: Option<u64>,
 }
@@ -265,7 +270,7 @@ impl Clients {
         let names =
             if favours_leases { &["b"] } else { &["a", "b", "c"][..rng.random_range(1..=3)] };
         Self {
-            reads: if favours_leases { 0.7 } else { 0.0 },
+            favours_leases,
             keys: names
                 .iter()
                 .map(|name| Key::new(0, format!("{name}{}", rng.random::<u8>()).into()))
@@ -295,7 +300,7 @@ impl Clients {
         // A value that the key holds, held lately, or is about to hold.
         let old = new + 1000 * world.rng.random_range(-4..=2);
         let op = match world.rng.random_range(0..20 + self.deletes) {
-            _ if world.rng.random_bool(self.reads) => Op::Get,
+            _ if world.rng.random_bool(if self.favours_leases { 0.7 } else { 0.0 }) => Op::Get,
             0..7 => Op::Get,
             7..10 => Op::Add(1),
             10..13 => Op::Set(new),
@@ -322,6 +327,29 @@ impl Clients {
         });
         let pipeline = pipeline.collect();
         world.submit(node, session, pipeline)
+    }
+
+    /// Every site restarts, and so forgets the leases that it has granted, just before a write.
+    /// Chance seldom restarts enough of them within one lease.
+    fn read_under_a_forgotten_lease(&mut self, world: &mut World) -> Result<()> {
+        let (holder, writer) = (world.sidecars().start, world.sidecars().end - 1);
+        let key = &self.keys[0];
+        let send = |world: &mut World, node: usize, op| {
+            let request = Request { id: 0, op, value_bytes: 0, reply_bytes: 0 };
+            world.submit(node, 2 * node as u64, vec![(key.clone(), request)])
+        };
+        for step in 0..16 {
+            send(world, holder, Op::Get)?;
+            if step == 6 {
+                (0..world.sites).try_for_each(|site| world.crash(site, MS))?;
+            }
+            if step == 7 {
+                self.last_number += 1000;
+                send(world, writer, Op::Set(self.last_number))?;
+            }
+            world.run_for(40 * MS)?;
+        }
+        Ok(())
     }
 
     fn use_every_key_from_everywhere(&mut self, world: &mut World) -> Result<()> {
