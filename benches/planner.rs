@@ -6,10 +6,15 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use pando::plan::Region;
-use pando::planner::{
-    Axis, Budget, Costs, Model, Network, Prices, Protocol, Scores, SiteRules, Solver, Workload,
-};
+use pando::plan::region::Region;
+use pando::planner::budget::Budget;
+use pando::planner::cost::{Costs, Workload};
+use pando::planner::model::Model;
+use pando::planner::network::{SiteRules, Topology};
+use pando::planner::prices::Prices;
+use pando::planner::protocol::ConsensusProtocol;
+use pando::planner::score::{Axis, Scores};
+use pando::planner::solver::Solver;
 use pando::rtt::RttTable;
 use rand::prelude::*;
 
@@ -71,7 +76,7 @@ fn solve(
 ) -> Result<Duration> {
     let started = Instant::now();
     let only = sites.iter().map(Region::to_string).collect();
-    let network = Network::new(table, front_ends, &SiteRules { only, ..<_>::default() })?;
+    let network = Topology::new(table, front_ends, &SiteRules { only, ..<_>::default() })?;
     let costs =
         Costs::new(&network, Workload::DEFAULT, &Prices::new(Prices::DEFAULT_STORAGE_PER_GB_MONTH));
     let costs = (goal == Axis::Cost).then_some(&costs);
@@ -80,7 +85,7 @@ fn solve(
         .with(Axis::Write, write)
         .with(Axis::Storage, storage)
         .with(Axis::Sites, 7.0);
-    let model = Model { network: &network, protocol: Protocol::Pando, faults: 1, costs };
+    let model = Model { network: &network, protocol: ConsensusProtocol::Pando, faults: 1, costs };
     std::hint::black_box(Solver::new(model).optimize(goal, limits, &Budget::unlimited()));
     Ok(started.elapsed())
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use pando::plan::{Latency, predict};
+use pando::plan::latency::{Latency, predict};
 use redis::Commands;
 use serde::Serialize;
 

@@ -32,7 +32,7 @@ use pando::rtt::RttTable;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
-use cluster::Cluster;
+use crate::cluster::Cluster;
 
 /// Checks and measures a Pando deployment from the outside.
 #[derive(Parser)]

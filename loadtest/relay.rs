@@ -36,7 +36,8 @@ impl Relays {
         for (position, node) in cluster.nodes.iter().enumerate() {
             let config: toml::Table = std::fs::read_to_string(&node.config)?.parse()?;
             if let Some(listen) = config.get("site").and_then(|site| site.get("listen")?.as_str()) {
-                let variable = pando::input::variable_for(&format!("addresses.{}", node.region));
+                let variable =
+                    pando::input::fields::variable_for(&format!("addresses.{}", node.region));
                 sites.push((position, variable, listen.parse::<SocketAddr>()?));
             }
         }

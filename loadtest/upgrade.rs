@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Result;
-use pando::transport::Role;
+use pando::transport::tls::identity::Role;
 use rustix::process::Signal;
 
 use crate::cluster::{Cluster, Node};

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use metrics::gauge;
-use pando::plan::Region;
-use pando::transport::{Credentials, Identity, server_tls};
+use pando::plan::region::Region;
+use pando::transport::tls::credentials::{Credentials, server_tls};
+use pando::transport::tls::identity::Identity;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 

@@ -7,13 +7,19 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use pando::input::{Fields, Problems, read_text, variable_for};
-use pando::plan::{Address, MAX_SHARDS, Plan, Region};
+use pando::input::fields::{Fields, Problems, variable_for};
+use pando::input::text::read_text;
+use pando::plan::Plan;
+use pando::plan::region::{Address, Region};
+use pando::plan::slots::MAX_SHARDS;
 use pando::protocol::connection::order::Order;
-use pando::protocol::{MAX_VALUE_BYTES, Tuning};
+use pando::protocol::limits::MAX_VALUE_BYTES;
+use pando::protocol::tuning::Tuning;
 use pando::rtt::RttTable;
 use pando::storage::StoreOptions;
-use pando::transport::{Identity, Network, Role, Wan, Weather};
+use pando::transport::emulator::impairments::{Impairments, Wan};
+use pando::transport::network::Network;
+use pando::transport::tls::identity::{Identity, Role};
 use pando::usage::Slo;
 
 use crate::certificates::{ClientTls, NodeCertificates};
@@ -135,8 +141,8 @@ impl Loader<'_> {
         let wan_file =
             fields.has("emulate_wan").then(|| self.files(&mut fields, ["emulate_wan"])).flatten();
         let wan = wan_file.as_ref().and_then(|it| self.problems.keep(RttTable::load(&it.paths[0])));
-        let weather = weather(fields.table_or_empty("emulate"));
-        if weather != Weather::default() && wan_file.is_none() {
+        let impairments = impairments(fields.table_or_empty("emulate"));
+        if impairments != Impairments::default() && wan_file.is_none() {
             self.problems.add("[emulate] needs emulate_wan, the table of round trips");
         }
         let metrics_listen = listen(&mut fields, "metrics_listen");
@@ -173,7 +179,7 @@ impl Loader<'_> {
         network.shard = site.as_ref().map_or(0, |site| site.shard);
         network.addresses = addresses;
         network.wan =
-            wan.clone().filter(|_| purpose == Purpose::Serve).map(|it| Wan::new(it, weather));
+            wan.clone().filter(|_| purpose == Purpose::Serve).map(|it| Wan::new(it, impairments));
         Some(Config {
             network,
             certificates: certificates?,
@@ -311,12 +317,12 @@ impl Loader<'_> {
     }
 }
 
-fn weather(mut fields: Fields) -> Weather {
+fn impairments(mut fields: Fields) -> Impairments {
     let [jitter, spike] = ["jitter_ms", "spike_ms"].map(|key| fields.number(key, 0..=60_000));
     let [loss, spikes] =
         ["loss", "spikes"].map(|key| fields.value(key).map_or(0.0, |Chance(it)| it));
     let spike = spike.unwrap_or(if spikes > 0.0 { 200 } else { 0 });
-    Weather {
+    Impairments {
         jitter: Duration::from_millis(jitter.unwrap_or(0)),
         loss,
         spikes,

@@ -34,7 +34,7 @@ enum Command {
     /// Show the plan, each site's health, and predicted against measured latency
     Status(cli::status::Args),
     /// Find the best plan for some regions and latency targets
-    Plan(Box<cli::plan::Args>),
+    Plan(Box<cli::plan::args::Args>),
     /// Move a live deployment to a new plan
     Apply(cli::apply::Args),
     /// Compare the running plan with the best one for today's network and requests

@@ -5,8 +5,10 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, anyhow};
-use pando::node::{FrontEndNode, SiteNode};
-use pando::transport::{Network, Role};
+use pando::node::front_end::FrontEndNode;
+use pando::node::site::SiteNode;
+use pando::transport::network::Network;
+use pando::transport::tls::identity::Role;
 use pando::usage::Slo;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -14,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, info, info_span};
 
-use crate::commands::Redis;
+use crate::commands::program::Redis;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::server::Server;
 use crate::slo::CommandMetrics;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use pando::input::read_text;
+use pando::input::text::read_text;
 use tracing::{info, warn};
 
 /// Polling also sees the swapped symlinks through which Kubernetes updates a Secret.

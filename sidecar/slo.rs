@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
-use pando::plan::Region;
-use pando::protocol::Failure;
+use pando::plan::region::Region;
+use pando::protocol::command::failure::Failure;
 use pando::usage::Slo;
 
 pub struct CommandMetrics {

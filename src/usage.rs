@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::Region;
-use crate::protocol::Key;
+use crate::plan::region::Region;
+use crate::protocol::ids::Key;
 
 pub const HISTORY_SECONDS: usize = 3600;
 pub const MAX_MEASURED_SECONDS: u32 = 600;

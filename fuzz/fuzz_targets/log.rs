@@ -6,7 +6,7 @@ mod checks;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // Behind one sound frame, since no fuzzer guesses a checksum.
-    let first = pando::storage::log::Frame { entries: Vec::new(), checksum: 0 };
+    let first = pando::storage::log::LogFrame { entries: Vec::new(), checksum: 0 };
     let log = [&pando::storage::log::write(1, std::slice::from_ref(&first)), bytes].concat();
     assert!(checks::log_file(&log).is_none_or(|frames| frames[0] == first));
     checks::log_file(bytes);

@@ -4,8 +4,10 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use pando::plan::{Plan, Region};
-use pando::rtt::{PairTable, RttTable};
+use pando::plan::Plan;
+use pando::plan::region::Region;
+use pando::rtt::RttTable;
+use pando::rtt::pairs::PairTable;
 
 use super::Bench;
 use super::deployment::Deployment;
@@ -17,7 +19,8 @@ use super::wan::{LIGHT_LOAD, loaded};
 use crate::chart::Bar;
 use crate::cluster::Node;
 use crate::lists::Order;
-use crate::load::{Load, Timing, fill};
+use crate::load::fill::fill;
+use crate::load::{Load, Timing};
 use crate::verify;
 
 const THREE_REPLICAS: &str = r#"

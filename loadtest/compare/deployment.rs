@@ -6,12 +6,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use pando::plan::Plan;
 use pando::rtt::RttTable;
-use pando::transport::Role;
+use pando::transport::tls::identity::Role;
 
 use super::Bench;
 use super::machine::{self, MIB};
 use crate::cluster::{Cluster, Node};
-use crate::load::{Address, Protocol};
+use crate::load::address::{Address, Protocol};
 
 pub const REPLICATED: &str = r#"
 sites = ["a", "b", "c"]

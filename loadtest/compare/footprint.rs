@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use pando::transport::Role;
+use pando::transport::tls::identity::Role;
 
 use super::deployment::{CODED, Deployment, REPLICATED, site_budget_bytes};
 use super::machine::MIB;
@@ -13,7 +13,9 @@ use super::sheet::Sheet;
 use super::{BASE_LOAD, Bench};
 use crate::chart::Bar;
 use crate::cluster::{Node, connect, wait_until};
-use crate::load::{Load, Workload, fill, key};
+use crate::load::Load;
+use crate::load::fill::fill;
+use crate::load::mix::{Workload, key};
 
 /// Enough that a store's fixed costs do not decide the ratio.
 const DISK_ROW_BYTES: usize = 64 << 20;

@@ -7,15 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use pando::plan::Region;
+use pando::plan::region::Region;
 use tempfile::TempDir;
 use tokio::time::timeout;
 
 use super::delay::DelayRelay;
 use super::placement::{Members, Network};
 use crate::cluster::{connect, free_ports, wait_until};
+use crate::load::address::{Address, Protocol};
+use crate::load::block_on;
 use crate::load::etcd::Etcd;
-use crate::load::{Address, Protocol, block_on};
 
 pub const ETCD: &str = "etcd";
 pub const REDIS: &str = "redis-server";

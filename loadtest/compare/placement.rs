@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pando::plan::Region;
+use pando::plan::region::Region;
 use pando::rtt::RttTable;
 
 /// The built-in table, which has every pair.

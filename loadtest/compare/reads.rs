@@ -4,7 +4,8 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use pando::plan::{KeyspaceEntry, Plan};
+use pando::plan::Plan;
+use pando::plan::file::KeyspaceEntry;
 
 use super::deployment::Deployment;
 use super::sheet::Bound::AtMost;
@@ -12,7 +13,9 @@ use super::sheet::Sheet;
 use super::statistic::{READ_MEDIAN, READ_P99, Statistic, check_worst};
 use super::{BASE_LOAD, Bench};
 use crate::chart::Bar;
-use crate::load::{Load, Timing, Workload, fill};
+use crate::load::fill::fill;
+use crate::load::mix::Workload;
+use crate::load::{Load, Timing};
 
 const A_SPARE_SITE_NEARBY: &str = r#"
     sites = ["northcentralus", "canadaeast", "centralus"]
@@ -39,24 +42,24 @@ fn hedging_at(rate: u32, bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     };
     let measured =
         bench.long_timing().measured.max(Duration::from_secs(bench.seconds) * 200 / rate);
-    for (weather, variable) in
+    for (impairments, variable) in
         [("2% lost", "PANDO_EMULATE_LOSS"), ("2% late", "PANDO_EMULATE_SPIKES")]
     {
-        let weather = &format!("{weather}, {rate} a second");
+        let impairments = &format!("{impairments}, {rate} a second");
         let mut measure = |name: &str, settings: &[(&str, &str)]| {
             let variables = [&[(variable, "0.02")], settings].concat();
             let pando =
                 Deployment::on_wan_with(bench, Plan::parse(A_SPARE_SITE_NEARBY)?, &variables)?;
             fill(&pando.addresses[0], &load)?;
             let outcome = sheet.measure(
-                &format!("{weather}, {name}"),
+                &format!("{impairments}, {name}"),
                 &pando.addresses,
                 &load,
                 Timing { measured, ..bench.timing() },
             )?;
             let read = outcome.total.read.context("nothing was read")?;
-            sheet.plot("Read p50 (ms)", Bar::new(weather, name, read.p50_ms));
-            sheet.plot("Read p99 (ms)", Bar::new(weather, name, read.p99_ms));
+            sheet.plot("Read p50 (ms)", Bar::new(impairments, name, read.p50_ms));
+            sheet.plot("Read p99 (ms)", Bar::new(impairments, name, read.p99_ms));
             let reads =
                 pando.sidecar_count(r#"pando_slo_commands_total{region="eastus",class="read""#)?;
             anyhow::Ok((read.p99_ms - read.p50_ms, pando.sidecar_count("read_request")? / reads))
@@ -64,13 +67,13 @@ fn hedging_at(rate: u32, bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         let plain = measure("without", &[("PANDO_SIDECAR_HEDGE_PERCENT", "0")])?;
         let hedged = measure("hedged", &[])?;
         sheet.check(
-            format!("{weather}: p99 - p50"),
+            format!("{impairments}: p99 - p50"),
             (AtMost(0.5), "without hedging"),
             (hedged.0, plain.0),
             "ms",
         );
         sheet.check(
-            format!("{weather}: requests"),
+            format!("{impairments}: requests"),
             (AtMost(1.25), "without hedging"),
             (hedged.1, plain.1),
             "a read",

@@ -1,7 +1,9 @@
 //! The rows on the emulated WAN, with front-ends in the US, Europe and Japan.
 
 use anyhow::{Context, Result, ensure};
-use pando::plan::{Latency, Plan, Region, predict};
+use pando::plan::Plan;
+use pando::plan::latency::{Latency, predict};
+use pando::plan::region::Region;
 
 use super::deployment::Deployment;
 use super::peers::Peer;
@@ -11,7 +13,10 @@ use super::sheet::Sheet;
 use super::statistic::{READ_MEDIAN, READ_P99, Statistic, WRITE_MEDIAN, WRITE_P99, check_worst};
 use super::{BASE_LOAD, Bench};
 use crate::chart::Bar;
-use crate::load::{Address, Distribution, Load, Timing, Workload, fill};
+use crate::load::address::Address;
+use crate::load::fill::fill;
+use crate::load::mix::{Distribution, Workload};
+use crate::load::{Load, Timing};
 
 /// Too little to queue, and free of conflicts.
 pub const LIGHT_LOAD: Load = Load {

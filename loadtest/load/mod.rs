@@ -1,11 +1,11 @@
 //! The load generator. It runs on one thread, so that it leaves the other cores to the store.
 
-mod address;
+pub(super) mod address;
 mod alarm;
 mod client;
 pub mod etcd;
-mod fill;
-mod mix;
+pub(super) mod fill;
+pub(super) mod mix;
 mod resp;
 mod schedule;
 mod tally;

@@ -4,15 +4,16 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use pando::mover::{Advance, Console, Mover, Setback, read_catalog};
-use pando::node::{Call, FrontEndNode};
+use pando::node::front_end::FrontEndNode;
+use pando::node::front_end::call::Call;
 use pando::plan::Plan;
-use pando::protocol::{Member, Stage};
+use pando::protocol::reconfig::catalog::{Member, Stage};
+use pando::protocol::reconfig::mover::{Advance, MoveError, Mover, OperatorPort, read_catalog};
 use pando::rtt::RttTable;
-use pando::transport::Network;
+use pando::transport::network::Network;
 use serde::Serialize;
 
-use super::census::Census;
+use super::census::KeySample;
 use super::estimate::Estimate;
 use super::preflight::{check_new_groups, check_sites};
 use super::survey::{connect, measured_round_trips, survey};
@@ -85,7 +86,7 @@ pub async fn run(args: Args) -> Result<()> {
             given_rtt.iter().chain(emulated_wan.as_ref()).chain([&measured, &built_in]).collect();
         let is_resumed = addressed.as_ref().is_ok_and(|it| it.file() == catalog.newest().file());
         let proposed = if is_resumed { (*catalog).clone() } else { base.propose(&plan)? };
-        let census = Census::take(&node.queries).await?;
+        let census = KeySample::take(&node.queries).await?;
         let estimate = Estimate::of(&census, catalog.settled(), &proposed, &tables);
         return print(args.json, &estimate, || {
             format!("{}\n{}", describe(&plan), estimate.render())
@@ -139,7 +140,7 @@ async fn move_to(
             Ok(Advance::Done) => return Ok(applied),
             Ok(Advance::Staged) => {}
             Ok(Advance::Prepared) => {
-                check_new_groups(network, &Census::take(&node.queries).await?).await?
+                check_new_groups(network, &KeySample::take(&node.queries).await?).await?
             }
             Ok(Advance::Moved { keys, bytes, share }) => {
                 (applied.moved_keys, applied.moved_bytes) =
@@ -149,7 +150,7 @@ async fn move_to(
                     format!("{message}, {:.0}% of this stage", share * 100.0)
                 });
             }
-            Err(Setback::Refused(reason)) => bail!(reason),
+            Err(MoveError::Refused(reason)) => bail!(reason),
             Err(setback) => {
                 ensure!(
                     stuck_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE,

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use pando::node::Queries;
-use pando::protocol::transaction::RECORD_DATABASE;
-use pando::protocol::{Catalog, GroupId, Journey, Key};
+use pando::node::front_end::queries::Queries;
+use pando::protocol::ids::{GroupId, Key, RECORD_DATABASE};
+use pando::protocol::reconfig::catalog::{Catalog, KeyHomes};
 
 /// Keys are listed in the order of their hashes, so the first are a fair sample of all.
 const SAMPLE_BYTES: usize = 16 << 20;
 const KEY_OVERHEAD_BYTES: usize = 128;
 
-pub struct Census {
+pub struct KeySample {
     /// Each with the length of its value.
     keys: Vec<(Key, u32)>,
     /// The share of all keys that was listed.
@@ -27,7 +27,7 @@ pub struct Size {
 /// A group, and a layout of its plan.
 pub type Place = (GroupId, usize);
 
-impl Census {
+impl KeySample {
     pub async fn take(queries: &Queries) -> Result<Self> {
         let (mut keys, mut bytes, mut first_hash) = (Vec::new(), 0, Some(0));
         while let Some(hash) = first_hash.filter(|_| bytes < SAMPLE_BYTES) {
@@ -61,7 +61,7 @@ impl Census {
     /// What the catalog's change takes from each place to each other.
     pub fn moves(&self, catalog: &Catalog) -> BTreeMap<[Place; 2], Size> {
         self.by(|key| {
-            let Journey { from, to } = catalog.journey(key);
+            let KeyHomes { from, to } = catalog.homes(key);
             let place = |id| Some((id, catalog.group(id)?.plan.layout_index(key.name())));
             Some([place(from).filter(|_| from != to)?, place(to)?])
         })

@@ -7,9 +7,11 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use pando::plan::{Address, Plan, Region};
+use pando::plan::Plan;
+use pando::plan::region::{Address, Region};
 use pando::rtt::RttTable;
-use pando::transport::{Authority, Identity, Role};
+use pando::transport::tls::authority::Authority;
+use pando::transport::tls::identity::{Identity, Role};
 use toml::{Table, Value};
 
 pub const ADMIN_CONFIG: &str = "admin.toml";

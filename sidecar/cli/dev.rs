@@ -7,10 +7,16 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use pando::plan::{Address, Plan, PlanFile, Region, predict};
+use pando::plan::Plan;
+use pando::plan::file::PlanFile;
+use pando::plan::latency::predict;
+use pando::plan::region::{Address, Region};
 use pando::rtt::RttTable;
-use pando::storage::FIRST_START;
-use pando::transport::{Credentials, Identity, Network, Role, Wan, Weather};
+use pando::storage::directory::FIRST_START;
+use pando::transport::emulator::impairments::{Impairments, Wan};
+use pando::transport::network::Network;
+use pando::transport::tls::credentials::Credentials;
+use pando::transport::tls::identity::{Identity, Role};
 use pando::usage::Slo;
 use tracing::warn;
 
@@ -88,7 +94,7 @@ pub async fn run(args: Args) -> Result<()> {
         let mut network =
             Network::new(DEPLOYMENT.into(), region.clone(), plan.clone(), credentials);
         network.addresses = addresses.clone();
-        network.wan = wan.clone().map(|table| Wan::new(table, Weather::default()));
+        network.wan = wan.clone().map(|table| Wan::new(table, Impairments::default()));
         anyhow::Ok(network)
     };
     let sites_dir = prepare_data(&args.data, &plan).with_context(|| {

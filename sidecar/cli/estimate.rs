@@ -1,12 +1,14 @@
 //! What a change of plan would move, what that would cost, and what it does to latency.
 
-use pando::plan::{Latency, Plan, Region, predict};
-use pando::planner::Prices;
-use pando::protocol::Catalog;
+use pando::plan::Plan;
+use pando::plan::latency::{Latency, predict};
+use pando::plan::region::Region;
+use pando::planner::prices::Prices;
+use pando::protocol::reconfig::catalog::Catalog;
 use pando::rtt::RttTable;
 use serde::Serialize;
 
-use super::census::{Census, Place};
+use super::census::{KeySample, Place};
 use super::in_ms;
 use super::terminal::{counted, table};
 
@@ -32,7 +34,7 @@ pub struct Effect {
 
 impl Estimate {
     /// `proposed` is the catalog in which the change from `before` has just begun.
-    pub fn of(census: &Census, before: &Plan, proposed: &Catalog, rtt: &[&RttTable]) -> Self {
+    pub fn of(census: &KeySample, before: &Plan, proposed: &Catalog, rtt: &[&RttTable]) -> Self {
         let mut estimate = Self { sampled: census.sampled, ..Self::default() };
         for (places, size) in census.moves(proposed) {
             estimate.add(proposed, places, size.keys, size.bytes as f64);

@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use pando::plan::{Plan, Region};
-use pando::transport::Role;
+use pando::plan::Plan;
+use pando::plan::region::Region;
+use pando::transport::tls::identity::Role;
 
 use super::deployment::Deployment;
 

@@ -4,10 +4,11 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use pando::plan::{Address, Plan, Region};
-use pando::protocol::Member;
-use pando::storage::FIRST_START;
-use pando::transport::{Identity, Role};
+use pando::plan::Plan;
+use pando::plan::region::{Address, Region};
+use pando::protocol::reconfig::catalog::Member;
+use pando::storage::directory::FIRST_START;
+use pando::transport::tls::identity::{Identity, Role};
 use serde::Serialize;
 use serde_json::json;
 use toml::Table;

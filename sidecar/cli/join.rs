@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use pando::input::read_text;
+use pando::input::text::read_text;
 use pando::plan::Plan;
-use pando::transport::Authority;
+use pando::transport::tls::authority::Authority;
 use toml::{Table, Value};
 
 use super::deployment::{ADMIN_CONFIG, Addresses, CA, CA_KEY, Deployment};

@@ -1,21 +1,21 @@
 //! The subcommands.
 
-pub mod advise;
-pub mod apply;
+pub(super) mod advise;
+pub(super) mod apply;
 mod census;
-pub mod copy;
+pub(super) mod copy;
 mod deployment;
-pub mod dev;
+pub(super) mod dev;
 mod estimate;
 mod helm;
-pub mod init;
+pub(super) mod init;
 mod join;
-pub mod plan;
+pub(super) mod plan;
 mod preflight;
-pub mod rebuild;
-pub mod serve;
-pub mod start;
-pub mod status;
+pub(super) mod rebuild;
+pub(super) mod serve;
+pub(super) mod start;
+pub(super) mod status;
 mod survey;
 mod terminal;
 

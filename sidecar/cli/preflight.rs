@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use futures_util::future::join_all;
 use indicatif::DecimalBytes;
-use pando::plan::Region;
-use pando::protocol::{Catalog, Group};
+use pando::plan::region::Region;
+use pando::protocol::reconfig::catalog::{Catalog, Group};
+use pando::transport::dial::NotServed;
+use pando::transport::network::Network;
 use pando::transport::wire::Vitals;
-use pando::transport::{Network, NotServed};
 
-use super::census::Census;
-use super::survey::{Visit, survey};
+use super::census::KeySample;
+use super::survey::{SiteProbe, survey};
 use super::terminal::list;
 
 /// Longer than a site goes on counting a sidecar that has died.
@@ -25,7 +26,8 @@ pub async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog
     let known = before.members();
     for group in proposed.groups().filter(|group| group.is_arriving) {
         let visits =
-            join_all(group.sites().into_iter().map(|site| Visit::pay(network, group, site))).await;
+            join_all(group.sites().into_iter().map(|site| SiteProbe::pay(network, group, site)))
+                .await;
         let mut down = Vec::new();
         for visit in visits {
             let member = visit.member();
@@ -54,7 +56,7 @@ pub async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog
 }
 
 /// Fails unless the new groups have room for their keys, and every sidecar reaches them.
-pub async fn check_new_groups(network: &Network, census: &Census) -> Result<()> {
+pub async fn check_new_groups(network: &Network, census: &KeySample) -> Result<()> {
     let began = Instant::now();
     loop {
         let (catalog, visits) = survey(network).await;
@@ -69,7 +71,7 @@ pub async fn check_new_groups(network: &Network, census: &Census) -> Result<()> 
     }
 }
 
-fn check_room(catalog: &Catalog, visits: &[Visit], census: &Census) -> Result<()> {
+fn check_room(catalog: &Catalog, visits: &[SiteProbe], census: &KeySample) -> Result<()> {
     let moves = census.moves(catalog);
     for visit in visits.iter().filter(|visit| visit.group.is_unborn) {
         let arriving = moves.iter().filter(|([_, (group, _)], _)| *group == visit.group.id);
@@ -93,7 +95,7 @@ fn check_room(catalog: &Catalog, visits: &[Visit], census: &Census) -> Result<()
 }
 
 /// A region in which fewer sidecars have a quorum of some new group than of the old ones.
-fn cut_off_sidecars<'a>(catalog: &'a Catalog, visits: &[Visit]) -> Option<(Region, &'a Group)> {
+fn cut_off_sidecars<'a>(catalog: &'a Catalog, visits: &[SiteProbe]) -> Option<(Region, &'a Group)> {
     let working = |group: &Group| {
         let has_quorums = |vitals: &Vitals| {
             group.layouts().all(|(_, layout)| {
@@ -103,7 +105,9 @@ fn cut_off_sidecars<'a>(catalog: &'a Catalog, visits: &[Visit]) -> Option<(Regio
             })
         };
         let mut most = BTreeMap::<Region, usize>::new();
-        for status in visits.iter().filter(|it| it.group.id == group.id).filter_map(Visit::status) {
+        for status in
+            visits.iter().filter(|it| it.group.id == group.id).filter_map(SiteProbe::status)
+        {
             let mut counts = BTreeMap::<&Region, usize>::new();
             for (region, _) in status.sidecars.iter().filter(|(_, vitals)| has_quorums(vitals)) {
                 *counts.entry(region).or_default() += 1;

@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use pando::node::{SiteControl, trouble};
-use pando::plan::Region;
-use pando::protocol::{Group, Standing};
+use pando::node::admin::SiteControl;
+use pando::node::site::trouble;
+use pando::plan::region::Region;
+use pando::protocol::reconfig::catalog::Group;
+use pando::protocol::site::standing::Standing;
 
-use super::survey::{Visit, survey};
+use super::survey::{SiteProbe, survey};
 use super::terminal::{Meter, counted, list, say};
 use crate::config::{Config, Purpose};
 
@@ -40,7 +42,7 @@ pub async fn run(args: Args) -> Result<()> {
     })?;
     visits.retain(|visit| visit.member().region == *region && !visit.group.is_unborn);
     let (mut empty, mut unreachable) = (Vec::new(), None);
-    for Visit { group, site, answer } in visits {
+    for SiteProbe { group, site, answer } in visits {
         ensure!(
             group.layouts().all(|(_, layout)| layout.faults > 0 || !layout.sites.contains(&site)),
             "the plan has faults = 0, so the other sites cannot stand in for {region}"

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
-use pando::node::SiteControl;
-use pando::protocol::{Member, Recruit, Standing};
+use pando::node::admin::SiteControl;
+use pando::protocol::message::EnlistStatus;
+use pando::protocol::reconfig::catalog::Member;
+use pando::protocol::site::standing::Standing;
 
-use super::survey::{Visit, survey};
+use super::survey::{SiteProbe, survey};
 use super::terminal::{list, say};
 use crate::config::{Config, Purpose};
 
@@ -24,7 +26,7 @@ pub struct Args {
     wait: u32,
 }
 
-async fn interview(visit: Visit) -> Result<(Member, SiteControl, Recruit)> {
+async fn interview(visit: SiteProbe) -> Result<(Member, SiteControl, EnlistStatus)> {
     let member = visit.member();
     let (mut control, _) = visit.answer.with_context(|| format!("cannot reach {member}"))?;
     let recruit = control.enlist(None).await.with_context(|| format!("cannot ask {member}"))?;
@@ -37,7 +39,8 @@ pub async fn run(args: Args) -> Result<()> {
     let sites = loop {
         let (catalog, visits) = survey(&network).await;
         let sites = join_all(visits.into_iter().map(interview)).await;
-        let has_history = |it: &Recruit| !it.is_pristine || it.standing == Standing::Rebuilding;
+        let has_history =
+            |it: &EnlistStatus| !it.is_pristine || it.standing == Standing::Rebuilding;
         if catalog.revision > 0 || sites.iter().flatten().any(|(.., recruit)| has_history(recruit))
         {
             let blank = sites.iter().flatten().filter(|(.., it)| it.standing == Standing::Blank);

@@ -5,14 +5,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use pando::node::trouble;
-use pando::plan::{Plan, PlanFile, Region, SiteId, predict};
-use pando::protocol::{Member, Stage, Standing};
+use pando::node::site::trouble;
+use pando::plan::file::PlanFile;
+use pando::plan::latency::predict;
+use pando::plan::region::Region;
+use pando::plan::{Plan, SiteId};
+use pando::protocol::reconfig::catalog::{Member, Stage};
+use pando::protocol::site::standing::Standing;
 use pando::rtt::RttTable;
 use pando::transport::wire::{Status, Vitals};
 use serde::Serialize;
 
-use super::survey::{Visit, measured_round_trips, survey};
+use super::survey::{SiteProbe, measured_round_trips, survey};
 use super::terminal::{counted, list, print, table};
 use super::{describe, in_ms};
 use crate::config::{Config, Purpose};
@@ -108,7 +112,7 @@ fn in_plan_order(members: BTreeSet<Member>, plan: &Plan) -> impl Iterator<Item =
     members.into_iter()
 }
 
-fn health(visit: &Visit) -> &'static str {
+fn health(visit: &SiteProbe) -> &'static str {
     match visit.status().map(|it| (it, it.site.standing)) {
         None => "down",
         Some((status, _)) if status.site.failure.is_some() => "failed",
@@ -122,13 +126,14 @@ fn health(visit: &Visit) -> &'static str {
 }
 
 /// Sums over the process's groups, and shows the least healthy.
-fn site_row(member: Member, visits: &[Visit]) -> SiteRow {
+fn site_row(member: Member, visits: &[SiteProbe]) -> SiteRow {
     let own = || visits.iter().filter(|visit| visit.member() == member);
     let worst = own()
         .min_by_key(|it| (it.group.is_unborn, health(it) == "up"))
         .expect("a member has a group");
-    let sum =
-        |count: fn(&Status) -> u64| own().filter_map(Visit::status).map(count).reduce(|a, b| a + b);
+    let sum = |count: fn(&Status) -> u64| {
+        own().filter_map(SiteProbe::status).map(count).reduce(|a, b| a + b)
+    };
     SiteRow {
         health: health(worst),
         round_trip_ms: worst.answer.as_ref().ok().map(|(control, _)| ms(control.round_trip)),
@@ -147,10 +152,10 @@ fn site_row(member: Member, visits: &[Visit]) -> SiteRow {
 fn front_end_row<'a>(
     region: &'a Region,
     plan: &Plan,
-    visits: &[Visit],
+    visits: &[SiteProbe],
     wan: Option<&RttTable>,
 ) -> FrontEndRow<'a> {
-    let seen_by_each_site = visits.iter().filter_map(Visit::status).map(|status| {
+    let seen_by_each_site = visits.iter().filter_map(SiteProbe::status).map(|status| {
         let own = status.sidecars.iter().filter(|(from, _)| from == region);
         own.map(|(_, vitals)| vitals).collect()
     });

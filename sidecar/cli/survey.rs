@@ -6,26 +6,32 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
-use pando::node::{Call, FrontEndNode, SiteControl};
-use pando::plan::{Region, SiteId};
-use pando::protocol::{Catalog, Group, Member, Tuning};
-use pando::rtt::{PairTable, RttTable};
+use pando::node::admin::SiteControl;
+use pando::node::front_end::FrontEndNode;
+use pando::node::front_end::call::Call;
+use pando::plan::SiteId;
+use pando::plan::region::Region;
+use pando::protocol::reconfig::catalog::{Catalog, Group, Member};
+use pando::protocol::tuning::Tuning;
+use pando::rtt::RttTable;
+use pando::rtt::pairs::PairTable;
+use pando::transport::network::Network;
+use pando::transport::tls::identity::Role;
 use pando::transport::wire::Status;
-use pando::transport::{Network, Role};
 use tokio::time::timeout;
 
-use crate::commands::Redis;
+use crate::commands::program::Redis;
 
 const READY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A site, in one of its groups.
-pub struct Visit {
+pub struct SiteProbe {
     pub group: Group,
     pub site: SiteId,
     pub answer: Result<(SiteControl, Status)>,
 }
 
-impl Visit {
+impl SiteProbe {
     pub async fn pay(network: &Network, group: &Group, site: SiteId) -> Self {
         let ask = async {
             let mut control = SiteControl::connect(network, group, site).await?;
@@ -45,12 +51,12 @@ impl Visit {
 }
 
 /// The newest catalog that any site knows of, and a visit to each site of each of its groups.
-pub async fn survey(network: &Network) -> (Arc<Catalog>, Vec<Visit>) {
+pub async fn survey(network: &Network) -> (Arc<Catalog>, Vec<SiteProbe>) {
     loop {
         let (mut changes, catalog) = (network.catalog_changes(), network.catalog());
         let seats =
             catalog.groups().flat_map(|group| group.sites().into_iter().map(move |it| (group, it)));
-        let visits = join_all(seats.map(|(group, site)| Visit::pay(network, group, site)));
+        let visits = join_all(seats.map(|(group, site)| SiteProbe::pay(network, group, site)));
         tokio::select! {
             biased;
             _ = changes.changed() => {}
@@ -64,7 +70,7 @@ pub async fn survey(network: &Network) -> (Arc<Catalog>, Vec<Visit>) {
 /// A front-end for the operator, once it reaches its quorums.
 pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
     let (_, visits) = survey(network).await;
-    if let Some(Visit { group, site, answer: Err(error) }) = visits.first()
+    if let Some(SiteProbe { group, site, answer: Err(error) }) = visits.first()
         && visits.iter().all(|visit| visit.answer.is_err())
     {
         bail!("no site can be reached; {}: {error:#}", group.member(*site));
@@ -88,7 +94,7 @@ pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
 }
 
 /// What the sites and sidecars measure between their regions.
-pub fn measured_round_trips(visits: &[Visit]) -> RttTable {
+pub fn measured_round_trips(visits: &[SiteProbe]) -> RttTable {
     let mut measured = BTreeMap::<(Region, Region), Duration>::new();
     for (visit, status) in visits.iter().filter_map(|visit| Some((visit, visit.status()?))) {
         let sidecars = status.sidecars.iter().map(|(region, vitals)| (region, &vitals.round_trips));

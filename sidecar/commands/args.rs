@@ -6,7 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use pando::glob;
 
-use crate::resp::{Reply, parse_integer};
+use crate::resp::reply::Reply;
+use crate::resp::request::parse_integer;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Error {

@@ -8,7 +8,8 @@ use super::args::{Error, Result, integer, keyword};
 use super::db::{Db, Kind};
 use super::strings::string_span;
 use super::table::{Keys, Spec, read, write};
-use crate::resp::{Reply, parse_integer};
+use crate::resp::reply::Reply;
+use crate::resp::request::parse_integer;
 
 pub const COMMANDS: &[Spec] = &[
     read("getbit", 3, |db, args| {

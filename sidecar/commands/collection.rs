@@ -1,12 +1,12 @@
 //! What lists, sets, sorted sets and hashes share: each is stored as one sequence of strings.
 
 use bytes::Bytes;
-use pando::protocol::Value;
+use pando::protocol::command::value::Value;
 use rand::seq::IndexedRandom;
 
 use super::args::{Error, Result, ScanOptions, at_least, keyword, symmetric};
 use super::db::{Db, Kind};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 /// The first byte. Other values are left for a collection that is spread over several keys.
 const WHOLE: u8 = 0;

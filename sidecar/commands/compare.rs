@@ -7,7 +7,7 @@ use super::args::{Error, Result, keyword};
 use super::db::{Db, Kind};
 use super::expiry::Form;
 use super::table::{Spec, read, write};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     write("cas", -4, cas),

@@ -5,9 +5,10 @@ use std::collections::btree_map::Entry;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::transaction::Channel;
-use pando::protocol::transaction::program::View;
-use pando::protocol::{Key, MAX_KEY_BYTES, Value, WallTime};
+use pando::protocol::command::value::Value;
+use pando::protocol::ids::{Key, WallTime};
+use pando::protocol::limits::MAX_KEY_BYTES;
+use pando::protocol::transaction::program::{PubSubChannel, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
@@ -57,7 +58,7 @@ pub struct Db {
     /// It gives the same numbers in every run of a program.
     pub rng: SmallRng,
     /// To be published once the changes have taken effect.
-    pub messages: Vec<(Channel, Bytes)>,
+    pub messages: Vec<(PubSubChannel, Bytes)>,
     /// The size of all changed values and messages.
     written_bytes: usize,
     keys: BTreeMap<Key, Loaded>,

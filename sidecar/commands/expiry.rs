@@ -1,12 +1,13 @@
 //! Times to live.
 
 use bytes::Bytes;
-use pando::protocol::{Value, WallTime};
+use pando::protocol::command::value::Value;
+use pando::protocol::ids::WallTime;
 
 use super::args::{Error, Result, excerpt, integer, keyword};
 use super::db::Db;
 use super::table::{Spec, read, write};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     read("ttl", 2, |db, args| report(db, &args[1], Form::EX)).blind(),

@@ -8,7 +8,8 @@ use super::collection::{Stored, random, scan};
 use super::db::{Db, Kind};
 use super::long_double::LongDouble;
 use super::table::{Spec, read, write};
-use crate::resp::{Reply, parse_integer};
+use crate::resp::reply::Reply;
+use crate::resp::request::parse_integer;
 
 pub const COMMANDS: &[Spec] = &[
     write("hset", -4, |db, args| set(db, args).map(Reply::from)),

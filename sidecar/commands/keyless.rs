@@ -1,13 +1,13 @@
 //! Commands that touch no key, or all of them.
 
 use bytes::Bytes;
-use pando::protocol::transaction::Channel;
+use pando::protocol::transaction::program::PubSubChannel;
 use pando::transport::wire::Topic;
 
 use super::args::{Error, NeedsCoordinator, Result, keyword};
 use super::db::Db;
 use super::table::{Keys, Spec, read, session};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub const CONNECTION: &[Spec] = &[
     read("ping", -1, |_, args| match &args[1..] {
@@ -68,7 +68,7 @@ pub const PUBSUB: &[Spec] = &[
 
 /// The topic that a Pub/Sub command means by `name`.
 pub fn topic(command: &str, name: &[u8]) -> Result<Topic> {
-    let name = super::db::key(0, name)?.name().clone();
+    let name = crate::commands::db::key(0, name)?.name().clone();
     Ok(match command {
         "psubscribe" | "punsubscribe" => Topic::Pattern(name),
         "spublish" | "ssubscribe" | "sunsubscribe" => Topic::ShardChannel(name),
@@ -78,8 +78,8 @@ pub fn topic(command: &str, name: &[u8]) -> Result<Topic> {
 
 /// As part of a transaction or script.
 fn publish(db: &mut Db, args: &[Bytes]) -> Result {
-    let name = super::db::key(0, &args[1])?.name().clone();
-    let channel = Channel { name, is_sharded: keyword(&args[0]) == "spublish" };
+    let name = crate::commands::db::key(0, &args[1])?.name().clone();
+    let channel = PubSubChannel { name, is_sharded: keyword(&args[0]) == "spublish" };
     let receivers = db.view.as_ref().ok_or(Error::Needs(NeedsCoordinator))?.receivers(&channel);
     db.charge(args[2].len())?;
     db.messages.push((channel, args[2].clone()));

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::args::{Error, Result, keyword};
 use super::db::{Db, database, kind_name};
 use super::table::{Keys, Spec, read, write};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     write("del", -2, |db, args| count(db, args, Db::delete)).keys(Keys::ALL).blind(),

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::args::{Error, Result, integer, keyword};
 use super::db::Db;
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 const MAX_TABLE_CELLS: usize = 16 << 20;
 

@@ -6,7 +6,7 @@ use super::args::{Error, Result, at_least, integer, keyword, span, symmetric};
 use super::collection::parse_multi_pop;
 use super::db::{Db, Kind};
 use super::table::{Keys, Spec, read, timeout, write};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     write("lpush", -3, |db, args| push(db, &args[1], &args[2..], End::Left)),

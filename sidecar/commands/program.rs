@@ -1,11 +1,13 @@
 //! Commands that take effect together, and how they travel to whichever node runs them.
 
 use bytes::Bytes;
-use pando::protocol::transaction::program::{Ran, View};
-use pando::protocol::transaction::{self, Channel};
-use pando::protocol::{
-    Applied, Command, Effect, Found, Key, MAX_VALUE_BYTES, Machine, Revision, WallTime,
-};
+use pando::protocol::command::batch::Command;
+use pando::protocol::command::machine::Machine;
+use pando::protocol::command::reply::{Applied, CommandReply};
+use pando::protocol::command::value::{CurrentValue, Effect};
+use pando::protocol::ids::{Key, Revision, WallTime};
+use pando::protocol::limits::MAX_VALUE_BYTES;
+use pando::protocol::transaction::program::{ProgramResult, PubSubChannel, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
@@ -14,7 +16,7 @@ use super::args::{Error, NeedsCoordinator, Result};
 use super::db::{Db, TIME_IN_A_HURRY};
 use super::stopwatch::Stopwatch;
 use super::table::{Run, lookup};
-use crate::resp::{Protocol, Reply};
+use crate::resp::reply::{Protocol, Reply};
 
 /// The most that a version's body is sure to have room for.
 pub const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
@@ -28,7 +30,7 @@ pub struct Setting {
 
 /// One command, or those of an `EXEC`.
 #[derive(Clone)]
-pub struct Program {
+pub struct Invocation {
     pub setting: Setting,
     pub commands: Vec<Vec<Bytes>>,
     pub is_exec: bool,
@@ -59,7 +61,7 @@ pub struct RoundReply {
     /// For the client.
     pub bytes: Bytes,
     /// To be published now.
-    pub messages: Vec<(Channel, Bytes)>,
+    pub messages: Vec<(PubSubChannel, Bytes)>,
     /// It could not have run on the one-key path.
     pub was_wide: bool,
 }
@@ -71,14 +73,18 @@ pub fn call(db: &mut Db, args: &[Bytes]) -> Result {
     }
 }
 
-impl Program {
+impl Invocation {
     pub fn name(&self) -> &'static str {
         let only = self.commands.first().filter(|_| !self.is_exec);
         only.and_then(|args| lookup(args).ok()).map_or("exec", |spec| spec.name)
     }
 
     /// The command `name` on one key, with no other argument.
-    pub fn on_key(setting: Setting, name: &'static str, key: &Key) -> transaction::Program {
+    pub fn on_key(
+        setting: Setting,
+        name: &'static str,
+        key: &Key,
+    ) -> pando::protocol::transaction::program::Program {
         let commands = vec![vec![name.into(), key.name().clone()]];
         Self { setting, commands, is_exec: false }.pack(
             key.database(),
@@ -93,7 +99,7 @@ impl Program {
         database: u16,
         keys: Vec<Key>,
         mut watched: Vec<(Key, Revision)>,
-    ) -> transaction::Program {
+    ) -> pando::protocol::transaction::program::Program {
         let (mut writes, mut needs_data, mut has_script) = (false, false, false);
         for (spec, args) in self.commands.iter().filter_map(|it| Some((lookup(it).ok()?, it))) {
             writes |= spec.writes;
@@ -111,7 +117,10 @@ impl Program {
         let head = postcard::to_stdvec(&(envelope, extension)).expect("these always serialise");
         let args =
             [head.into()].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
-        transaction::Program { keys, command: Command { writes, needs_data, args, step: None } }
+        pando::protocol::transaction::program::Program {
+            keys,
+            command: Command { writes, needs_data, args, step: None },
+        }
     }
 
     /// Returns the bytes for the client.
@@ -139,7 +148,7 @@ impl Program {
 
 /// A program as it has arrived.
 struct Unpacked {
-    program: Program,
+    program: Invocation,
     extension: Extension,
 }
 
@@ -157,7 +166,7 @@ impl Unpacked {
         extension.watched.extend(watched.and_then(|revision| Some((key?.clone(), revision))));
         let commands =
             lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
-        let program = Program { setting, commands: commands.collect::<Option<_>>()?, is_exec };
+        let program = Invocation { setting, commands: commands.collect::<Option<_>>()?, is_exec };
         Some(Self { program, extension })
     }
 
@@ -194,24 +203,29 @@ fn unreadable() -> Bytes {
 pub struct Redis;
 
 impl Machine for Redis {
-    fn apply(&self, args: &[Bytes], found: Found) -> Applied {
+    fn apply(&self, args: &[Bytes], found: CurrentValue) -> Applied {
         let stopwatch = Stopwatch::start();
-        let (effect, reply) = match Unpacked::new(args, Some(found.key)) {
-            None => (Effect::Keep, unreadable()),
-            Some(unpacked) => {
-                let mut db = unpacked.db(found.now);
-                db.hurry = Some(stopwatch.clone());
-                db.load(found.key.clone(), found.value.cloned());
-                match unpacked.run(&mut db, |_| found.revision) {
-                    Ok(reply) => (effect_on_only_key(db), reply),
-                    Err(NeedsCoordinator) => (Effect::Keep, Applied::NEEDS_COORDINATOR),
-                }
-            }
+        let Some(unpacked) = Unpacked::new(args, Some(found.key)) else {
+            return Applied::answer(Effect::Keep, unreadable());
         };
-        Applied { effect, reply, spent: stopwatch.elapsed() }
+        let mut db = unpacked.db(found.now);
+        db.hurry = Some(stopwatch.clone());
+        db.load(found.key.clone(), found.value.cloned());
+        match unpacked.run(&mut db, |_| found.revision) {
+            Ok(reply) => Applied {
+                effect: effect_on_only_key(db),
+                reply: CommandReply::Answer(reply),
+                spent: stopwatch.elapsed(),
+            },
+            Err(NeedsCoordinator) => Applied::needs_transaction(stopwatch.elapsed()),
+        }
     }
 
-    fn run(&self, program: &transaction::Program, view: &View) -> Ran {
+    fn run(
+        &self,
+        program: &pando::protocol::transaction::program::Program,
+        view: &View,
+    ) -> ProgramResult {
         let stopwatch = Stopwatch::start();
         let mut reply = RoundReply { bytes: Bytes::new(), messages: Vec::new(), was_wide: false };
         let mut changes = Vec::new();
@@ -229,6 +243,6 @@ impl Machine for Redis {
             reply.bytes = unreadable();
         }
         let reply = postcard::to_stdvec(&reply).expect("a reply always serialises").into();
-        Ran { changes, reply, spent: stopwatch.elapsed() }
+        ProgramResult { changes, reply, spent: stopwatch.elapsed() }
     }
 }

@@ -1,14 +1,13 @@
 //! Undoing a blocking pop whose client has left.
 
 use bytes::Bytes;
-use pando::protocol::transaction;
 use redis_protocol::resp3::decode::complete::decode_bytes;
 use redis_protocol::resp3::types::BytesFrame;
 
 use super::args::keyword;
-use super::program::{Program, Setting};
+use super::program::{Invocation, Setting};
 use super::table::lookup;
-use crate::resp::format_double;
+use crate::resp::reply::format_double;
 
 /// It leaves the element alone if someone has taken it from its destination meanwhile.
 const MOVE_BACK: &str = "if redis.call('lrem', KEYS[2], ARGV[1], ARGV[3]) == 1 then \
@@ -25,7 +24,11 @@ fn flatten(frame: BytesFrame, words: &mut Vec<Bytes>) {
 }
 
 /// The program that returns what `pop` has taken to where it came from, if it has taken anything.
-pub fn put_back(pop: &Program, database: u16, reply: &Bytes) -> Option<transaction::Program> {
+pub fn put_back(
+    pop: &Invocation,
+    database: u16,
+    reply: &Bytes,
+) -> Option<pando::protocol::transaction::program::Program> {
     let (args, mut words) = (pop.commands.first()?, Vec::new());
     flatten(decode_bytes(reply).ok()??.0, &mut words);
     let (first, taken) = words.split_first()?;
@@ -53,8 +56,9 @@ pub fn put_back(pop: &Program, database: u16, reply: &Bytes) -> Option<transacti
     let mut keys = lookup(&command).ok()?.keys_of(database, &command).ok()?;
     keys.dedup();
     // Others may have filled the key up to the usual limit since.
-    let setting = Setting { max_value_bytes: pando::protocol::MAX_VALUE_BYTES, ..pop.setting };
-    Some(Program { setting, commands: vec![command], is_exec: false }.pack(
+    let setting =
+        Setting { max_value_bytes: pando::protocol::limits::MAX_VALUE_BYTES, ..pop.setting };
+    Some(Invocation { setting, commands: vec![command], is_exec: false }.pack(
         database,
         keys,
         Vec::new(),

@@ -8,7 +8,8 @@ use super::args::{Error, Result, at_least, keyword};
 use super::collection::{Stored, check_total, random, scan};
 use super::db::{Db, Kind};
 use super::table::{Keys, Spec, read, write};
-use crate::resp::{Reply, parse_integer};
+use crate::resp::reply::Reply;
+use crate::resp::request::parse_integer;
 
 pub const COMMANDS: &[Spec] = &[
     write("sadd", -3, |db, args| add(db, &args[1], &args[2..]).map(Reply::from)),

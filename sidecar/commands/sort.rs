@@ -95,7 +95,7 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
             let weight = look_up(db, options.by.map_or(b"#", |pattern| pattern), element)?;
             let number = match weight.as_ref().filter(|it| !options.alphabetic && !it.is_empty()) {
                 None => 0.0,
-                Some(text) => super::args::float(text)
+                Some(text) => crate::commands::args::float(text)
                     .ok_or(Error::fixed("ERR One or more scores can't be converted into double"))?,
             };
             keyed.push((number + 0.0, weight.filter(|_| options.alphabetic), element));

@@ -1,7 +1,7 @@
 //! Strings and counters.
 
 use bytes::Bytes;
-use pando::protocol::Value;
+use pando::protocol::command::value::Value;
 
 use super::args::{Error, Result, integer, keyword, span};
 use super::compare::Condition;
@@ -10,7 +10,7 @@ use super::expiry::Form;
 use super::lcs::lcs;
 use super::long_double::LongDouble;
 use super::table::{Keys, Spec, read, write};
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     read("get", 2, |db, args| Ok(db.string(&args[1])?.into())),

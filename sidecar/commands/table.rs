@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::Key;
+use pando::protocol::ids::Key;
 
 use super::args::{Error, Result, excerpt, float, keyword};
 use super::db::{self, Db};
@@ -14,7 +14,7 @@ use super::{
     bitmaps, compare, expiry, hashes, keyless, keys, lists, script, sets, sort, sorted_sets,
     strings,
 };
-use crate::resp::parse_integer;
+use crate::resp::request::parse_integer;
 
 pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
     ("string", &[strings::COMMANDS]),

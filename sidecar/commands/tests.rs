@@ -1,10 +1,13 @@
 //! The forms that no one Redis release can vouch for, as transcripts.
 
 use bytes::Bytes;
-use pando::protocol::{Effect, Found, Key, Machine, Value, WallTime};
+use pando::protocol::command::machine::Machine;
+use pando::protocol::command::value::{CurrentValue, Effect, Value};
+use pando::protocol::ids::{Key, WallTime};
 
-use super::*;
-use crate::resp::{Protocol, Reply};
+use super::program::{Invocation, Redis, Setting};
+use super::table::lookup;
+use crate::resp::reply::{Protocol, Reply};
 
 /// Runs lines of `COMMAND -> reply` on the key `k`.
 fn transcript(lines: &str) {
@@ -16,14 +19,14 @@ fn transcript(lines: &str) {
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
             Ok(_) => {
-                let command = Program { setting, commands: vec![args], is_exec: false }
+                let command = Invocation { setting, commands: vec![args], is_exec: false }
                     .pack(0, vec![key.clone()], Vec::new())
                     .command;
                 let mut shown = value.clone();
                 shown.iter_mut().filter(|_| !command.needs_data).for_each(|it| it.data.clear());
                 let applied = Redis.apply(
                     &command.args,
-                    Found {
+                    CurrentValue {
                         key: &key,
                         value: shown.as_ref(),
                         revision: <_>::default(),
@@ -36,7 +39,7 @@ fn transcript(lines: &str) {
                     Effect::Put(new) => value = Some(new),
                     _ => value = None,
                 }
-                applied.reply
+                applied.reply.encode()
             }
         };
         assert_eq!(

@@ -1,10 +1,7 @@
 //! The Redis wire protocol.
 
 mod inline;
-mod reply;
-mod request;
+pub mod reply;
+pub mod request;
 #[cfg(test)]
 mod tests;
-
-pub use reply::{Protocol, Reply, format_double};
-pub use request::{RequestParser, parse_integer};

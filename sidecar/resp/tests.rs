@@ -3,8 +3,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::reply::{Protocol, Reply};
 use super::request::parse_in_pieces as parse;
-use super::*;
 
 #[test]
 fn bad_requests_get_the_errors_of_redis() {

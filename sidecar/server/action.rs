@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use pando::protocol::transaction::Failed;
+use pando::protocol::transaction::job::Failed;
 
 use super::execute::Execution;
-use crate::resp::Reply;
+use crate::resp::reply::Reply;
 
 pub enum Action<'a> {
     Reply(Reply),

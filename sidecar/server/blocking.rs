@@ -7,10 +7,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use pando::node::wall_clock;
-use pando::protocol::connection::blocking::{Attempt, Event, Found, WaitQueue};
-use pando::protocol::transaction::{self, Failed, Port};
-use pando::protocol::{Failure, Key};
+use pando::clock::wall_clock;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::port::Port;
+use pando::protocol::connection::blocking::{AttemptReply, PopAttempt, WaitEvent, WaitQueue};
+use pando::protocol::ids::Key;
+use pando::protocol::transaction::job::Failed;
 use pando::transport::wire::Topic;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::sleep;
@@ -21,8 +23,13 @@ use super::Server;
 use super::action::{Action, Reach, Task};
 use super::execute::distinct;
 use super::session::Session;
-use crate::commands::{Db, Error, Keys, Program, Result, Setting, Spec, put_back, timeout};
-use crate::resp::{Protocol, Reply, parse_integer};
+use crate::commands::args::{Error, Result};
+use crate::commands::db::Db;
+use crate::commands::program::{Invocation, Setting};
+use crate::commands::put_back::put_back;
+use crate::commands::table::{Keys, Spec, timeout};
+use crate::resp::reply::{Protocol, Reply};
+use crate::resp::request::parse_integer;
 
 /// The listener of all hints, among the clients that listen to topics.
 const LISTENER: u64 = 0;
@@ -30,9 +37,9 @@ const PUT_BACK_TRIES: u32 = 20;
 
 /// A client's blocking command.
 pub struct Pop {
-    program: Program,
+    program: Invocation,
     database: u16,
-    packed: transaction::Program,
+    packed: pando::protocol::transaction::program::Program,
     /// The keys that it takes from.
     sources: Vec<Key>,
     limit: Option<Duration>,
@@ -46,10 +53,10 @@ impl Pop {
     }
 
     /// Reads how many elements the key holds, or fails as the pop would.
-    fn length_of(&self, key: &Key) -> transaction::Program {
+    fn length_of(&self, key: &Key) -> pando::protocol::transaction::program::Program {
         let name = if self.program.name().starts_with("bz") { "zcard" } else { "llen" };
         let setting = Setting { protocol: Protocol::Resp2, ..self.program.setting };
-        Program::on_key(setting, name, key)
+        Invocation::on_key(setting, name, key)
     }
 }
 
@@ -57,11 +64,11 @@ fn is_nothing(reply: &[u8]) -> bool {
     matches!(reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n")
 }
 
-fn read_reply(reply: &Bytes) -> Found {
+fn read_reply(reply: &Bytes) -> AttemptReply {
     match reply.strip_prefix(b":").and_then(|number| parse_integer(number.trim_ascii())) {
-        Some(length) => Found::Elements(length as usize),
-        None if is_nothing(reply) => Found::Elements(0),
-        None => Found::Answer,
+        Some(length) => AttemptReply::Elements(length as usize),
+        None if is_nothing(reply) => AttemptReply::Elements(0),
+        None => AttemptReply::Answer,
     }
 }
 
@@ -197,9 +204,9 @@ impl Dispatcher {
         let (mut wanted, mut unwanted) = (Vec::new(), Vec::new());
         for event in std::mem::take(&mut self.queue.events) {
             match event {
-                Event::Listen(key) => wanted.push(Topic::Key(key)),
-                Event::StopListening(key) => unwanted.push(Topic::Key(key)),
-                Event::TimedOut(waiter) => self.answer_nothing(waiter),
+                WaitEvent::Listen(key) => wanted.push(Topic::Key(key)),
+                WaitEvent::StopListening(key) => unwanted.push(Topic::Key(key)),
+                WaitEvent::TimedOut(waiter) => self.answer_nothing(waiter),
             }
         }
         let (queries, hints) = (&self.server.node.queries, self.hints.clone());
@@ -217,7 +224,10 @@ impl Dispatcher {
         }
     }
 
-    fn programs(&self, attempt: &Attempt) -> Vec<transaction::Program> {
+    fn programs(
+        &self,
+        attempt: &PopAttempt,
+    ) -> Vec<pando::protocol::transaction::program::Program> {
         let pops = attempt.pops.iter().map(|waiter| self.pops[waiter].0.packed.clone());
         let lengths = attempt.keys.iter().filter_map(|key| {
             Some(self.pops[&self.queue.waiters_on(key).next()?].0.length_of(key))
@@ -225,7 +235,7 @@ impl Dispatcher {
         pops.chain(lengths).collect()
     }
 
-    fn conclude(&mut self, attempt: &Attempt, outcome: (Vec<Bytes>, Option<Failed>)) {
+    fn conclude(&mut self, attempt: &PopAttempt, outcome: (Vec<Bytes>, Option<Failed>)) {
         let results = self.queue.attempted(attempt, outcome, read_reply, self.now());
         self.deliver(results);
         for waiter in &attempt.pops {
@@ -268,7 +278,7 @@ impl Dispatcher {
 
 async fn return_elements(
     server: &Server,
-    mut programs: Vec<transaction::Program>,
+    mut programs: Vec<pando::protocol::transaction::program::Program>,
 ) -> std::result::Result<(), Failed> {
     for _ in 0..PUT_BACK_TRIES {
         let (replies, failed) = server.run_in_order(&programs).await;

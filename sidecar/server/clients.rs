@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::session::{Session, subcommand};
-use crate::commands::{Error, Result, excerpt, keyword};
-use crate::resp::{Protocol, Reply, parse_integer};
+use crate::commands::args::{Error, Result, excerpt, keyword};
+use crate::resp::reply::{Protocol, Reply};
+use crate::resp::request::parse_integer;
 
 const MAX_NAME_BYTES: usize = 1024;
 

@@ -19,7 +19,8 @@ use super::credit::{Credit, Held};
 use super::pipeline::Pipeline;
 use super::pubsub::Mail;
 use super::session::Session;
-use crate::resp::{Reply, RequestParser};
+use crate::resp::reply::Reply;
+use crate::resp::request::RequestParser;
 
 const MAX_PIPELINE: usize = 1024;
 const IDLE_BUFFER_BYTES: usize = 1024;

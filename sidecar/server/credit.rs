@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::node::Helper;
-use pando::protocol::{Answered, Client, Evidence, Failure, Wait};
+use pando::node::front_end::handle::InternalClient;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::front_end::client::{Answered, Client, Evidence, Wait};
 use tokio::sync::{mpsc, oneshot};
 
 use super::slowlog::Timeline;
@@ -127,8 +128,8 @@ impl Waiter {
     }
 }
 
-impl Helper for Waiter {
-    fn helper(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<>) {
+impl InternalClient for Waiter {
+    fn internal(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<>) {
         let credit = after.map_or_else(|| Credit::new(Arc::default()), |it| it.held.credit.clone());
         let (answer, answered) = oneshot::channel();
         let waiter = Self {

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::node::wall_clock;
-use pando::protocol::connection::order::{Order, Path, Request};
+use pando::clock::wall_clock;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::connection::order::{Order, ProgramPath, Request};
+use pando::protocol::ids::Key;
+use pando::protocol::transaction::job::Failed;
 use pando::protocol::transaction::program::MAX_KEYS;
-use pando::protocol::transaction::{self, Failed};
-use pando::protocol::{Failure, Key};
 use pando::transport::wire::RelayRequest;
 
 use super::Server;
@@ -15,17 +16,20 @@ use super::action::Action;
 use super::multi::Watch;
 use super::session::Session;
 use super::slowlog::Subject;
-use crate::commands::{Db, Error, Program, Result, RoundReply, Run, Spec, lookup};
-use crate::resp::{Protocol, Reply};
+use crate::commands::args::{Error, Result};
+use crate::commands::db::Db;
+use crate::commands::program::{Invocation, RoundReply};
+use crate::commands::table::{Run, Spec, lookup};
+use crate::resp::reply::{Protocol, Reply};
 
 /// A program that waits for its turn on the connection.
 pub struct Execution {
-    program: Program,
+    program: Invocation,
     database: u16,
     /// In order, without repeats.
     keys: Vec<Key>,
     watches: Vec<Watch>,
-    path: Path,
+    path: ProgramPath,
     may_roam: bool,
     pub order: Order,
     pub subject: Subject,
@@ -47,11 +51,11 @@ impl<'a> Session<'a> {
         self.run_program(vec![args], false, Vec::new())
     }
 
-    pub fn program(&self, commands: Vec<Vec<Bytes>>, is_exec: bool) -> Program {
-        Program { setting: self.setting, commands, is_exec }
+    pub fn program(&self, commands: Vec<Vec<Bytes>>, is_exec: bool) -> Invocation {
+        Invocation { setting: self.setting, commands, is_exec }
     }
 
-    fn run_without_keys(&self, program: &Program) -> Result<Action<'a>> {
+    fn run_without_keys(&self, program: &Invocation) -> Result<Action<'a>> {
         let mut db = Db::new(self.database, wall_clock(), self.setting.max_value_bytes);
         program.run(&mut db).map(|reply| Action::Reply(Reply::Encoded(reply))).map_err(Error::Needs)
     }
@@ -79,13 +83,13 @@ impl<'a> Session<'a> {
         }
         let was_wide = scripts.iter().any(|source| self.server.scripts.was_wide(source));
         let path = match is_exec || !scripts.is_empty() {
-            _ if roams || publishes || was_wide => Path::Coordinator,
-            true => Path::OneKeyIfEnough,
-            false => Path::OneKey,
+            _ if roams || publishes || was_wide => ProgramPath::Coordinator,
+            true => ProgramPath::OneKeyIfEnough,
+            false => ProgramPath::OneKey,
         };
         // A transaction or a script always sees the current value, and so do the reads between
         // WATCH and EXEC, on which the transaction will act.
-        let is_strict = path != Path::OneKey || !self.watches.is_empty();
+        let is_strict = path != ProgramPath::OneKey || !self.watches.is_empty();
         let max_staleness = match &keys[..] {
             [key] if !writes && !is_strict => {
                 self.max_staleness.or_else(|| self.server.node.port.keyspace_staleness(key))
@@ -132,10 +136,14 @@ impl Execution {
 
 impl Server {
     /// The bytes for the client. It also sends the messages that the program has published.
-    pub fn unwrap_reply(&self, reply: transaction::Reply, scripts: &[Bytes]) -> Bytes {
+    pub fn unwrap_reply(
+        &self,
+        reply: pando::protocol::transaction::job::ProgramReply,
+        scripts: &[Bytes],
+    ) -> Bytes {
         let encoded = match reply {
-            transaction::Reply::OnKey(bytes) => return bytes,
-            transaction::Reply::InRound(encoded) => encoded,
+            pando::protocol::transaction::job::ProgramReply::OnKey(bytes) => return bytes,
+            pando::protocol::transaction::job::ProgramReply::InRound(encoded) => encoded,
         };
         let Ok(RoundReply { bytes, messages, was_wide }) = postcard::from_bytes(&encoded) else {
             return Reply::error(Failure::Unconfirmed).encode(Protocol::Resp2);
@@ -151,7 +159,7 @@ impl Server {
     /// failure is that of all the programs that have no reply.
     pub async fn run_in_order(
         &self,
-        programs: &[transaction::Program],
+        programs: &[pando::protocol::transaction::program::Program],
     ) -> (Vec<Bytes>, Option<Failed>) {
         let mut replies = Vec::new();
         while replies.len() < programs.len() {

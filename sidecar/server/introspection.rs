@@ -5,8 +5,10 @@ use pando::glob;
 
 use super::session::{MANY, subcommand};
 use super::{Server, slowlog};
-use crate::commands::{DATABASES, Error, FAMILIES, Keys, Result, Run, Spec, find, keyword, lookup};
-use crate::resp::Reply;
+use crate::commands::args::{Error, Result, keyword};
+use crate::commands::db::DATABASES;
+use crate::commands::table::{FAMILIES, Keys, Run, Spec, find, lookup};
+use crate::resp::reply::Reply;
 
 /// The release whose replies the commands are checked against.
 pub const REDIS_VERSION: &str = "8.2.0";

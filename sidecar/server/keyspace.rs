@@ -7,16 +7,20 @@ use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 use pando::glob;
-use pando::node::Page;
-use pando::protocol::{Failure, Key, MAX_VALUE_BYTES};
+use pando::node::front_end::listing::Page;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::ids::Key;
+use pando::protocol::limits::MAX_VALUE_BYTES;
 use rand::seq::IteratorRandom;
 
 use super::Server;
 use super::action::{Action, Reach};
 use super::scripts::is_flush_mode;
 use super::session::Session;
-use crate::commands::{DATABASES, Error, Program, Result, ScanOptions, Setting, kind_name};
-use crate::resp::{Protocol, Reply};
+use crate::commands::args::{Error, Result, ScanOptions};
+use crate::commands::db::{DATABASES, kind_name};
+use crate::commands::program::{Invocation, Setting};
+use crate::resp::reply::{Protocol, Reply};
 
 const MAX_PENDING_DELETIONS: usize = 4096;
 
@@ -25,7 +29,7 @@ type Outcome<T> = std::result::Result<T, Failure>;
 async fn call(server: &Server, command: &'static str, key: &Key) -> Outcome<Bytes> {
     let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 0 };
     let (mut replies, failed) =
-        server.run_in_order(&[Program::on_key(setting, command, key)]).await;
+        server.run_in_order(&[Invocation::on_key(setting, command, key)]).await;
     replies.pop().ok_or(failed.map_or(Failure::Unconfirmed, |failed| failed.failure))
 }
 

@@ -5,12 +5,16 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use pando::protocol::{Failure, Key, Revision, Step, StepReply};
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::step::Step;
+use pando::protocol::command::step_reply::StepReply;
+use pando::protocol::ids::{Key, Revision};
 
 use super::action::{Action, Reach};
 use super::session::Session;
-use crate::commands::{Error, Result, Run, Spec, keyword};
-use crate::resp::Reply;
+use crate::commands::args::{Error, Result, keyword};
+use crate::commands::table::{Run, Spec};
+use crate::resp::reply::Reply;
 
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 const MAX_WATCHES: usize = 10_000;

@@ -10,10 +10,11 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use pando::node::Submission;
-use pando::protocol::Failure;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::port::Port;
 use pando::protocol::connection::order::{self, Order, Sequencer};
-use pando::protocol::transaction::{Failed, Outcome, Port, Reply};
+use pando::protocol::front_end::request::KeyRequest;
+use pando::protocol::transaction::job::{Failed, JobOutcome, ProgramReply};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
@@ -65,7 +66,7 @@ struct Command {
 }
 
 enum Progress {
-    Executed(u64, Outcome),
+    Executed(u64, JobOutcome),
     Settled(Result<(), Failure>),
     Task(u64, Result<Bytes, Failed>),
     /// The task did not start, since an earlier write could not be settled.
@@ -180,37 +181,37 @@ impl<'a> Pipeline<'a> {
         let node = &self.server.node;
         let now = node.port.now().monotonic;
         self.sequencer.advance(now, &node.coordinator.routes);
-        let (mut submissions, mut has_ended) = (Vec::new(), false);
+        let (mut requests, mut has_ended) = (Vec::new(), false);
         for action in std::mem::take(&mut self.sequencer.actions) {
             match action {
-                order::Action::Submit { number, key, command } => {
+                order::SequencerAction::Submit { number, key, command } => {
                     let max_staleness = self.max_staleness(number);
                     let (held, answers) = (self.credit.hold(0), self.answers.0.clone());
                     let client = Waiter::new(number, held, max_staleness, answers);
-                    submissions.push(Submission { key, command, client });
+                    requests.push(KeyRequest::new(key, command, client));
                 }
-                order::Action::Execute { number, programs } => {
+                order::SequencerAction::Execute { number, programs } => {
                     let outcome = node.coordinator.execute(programs);
                     self.running
                         .push(Box::pin(async move { Progress::Executed(number, outcome.await) }));
                 }
-                order::Action::Settle(doubts) => {
+                order::SequencerAction::Settle(doubts) => {
                     let settled = node.coordinator.settle(doubts);
                     self.running.push(Box::pin(async { Progress::Settled(settled.await) }));
                 }
-                order::Action::Finish { number, result } => {
+                order::SequencerAction::Finish { number, result } => {
                     self.finish_command(number, result);
                     has_ended = true;
                 }
-                order::Action::Close => self.is_broken = true,
+                order::SequencerAction::Close => self.is_broken = true,
             }
         }
         let due = self.sequencer.next_alarm(now);
         if due != self.alarm.as_ref().map(|(due, _)| *due) {
             self.alarm = due.map(|due| (due, Box::pin(sleep(due - now))));
         }
-        if !submissions.is_empty() {
-            node.submit(submissions).await;
+        if !requests.is_empty() {
+            node.submit(requests).await;
         }
         has_ended
     }
@@ -230,10 +231,10 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    fn finish_command(&mut self, number: u64, result: Result<Reply, Failure>) {
+    fn finish_command(&mut self, number: u64, result: Result<ProgramReply, Failure>) {
         let (server, session) = (self.server, self.credit.session);
         let Some(command) = self.command(number) else { return };
-        let is_round = matches!(result, Ok(Reply::InRound(_)));
+        let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
         let timeline = command.timeline.filter(|_| !is_round);
         let result = result.map(|reply| server.unwrap_reply(reply, &command.scripts));
         let ending = Ending { result, timeline, since: command.since };

@@ -6,14 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use pando::glob;
-use pando::node::Listener;
+use pando::node::front_end::queries::MessageHandler;
 use pando::transport::wire::{RelayRequest, Topic};
 
 use super::action::{Action, Reach};
 use super::credit::Held;
 use super::session::{MANY, Session, subcommand};
-use crate::commands::{Error, Result, topic};
-use crate::resp::Reply;
+use crate::commands::args::{Error, Result};
+use crate::commands::keyless::topic;
+use crate::resp::reply::Reply;
 
 pub enum Mail {
     Message(Topic, Reply, Held),
@@ -34,7 +35,7 @@ impl<'a> Session<'a> {
         }))
     }
 
-    fn listener(&self) -> Listener {
+    fn listener(&self) -> MessageHandler {
         let (mailbox, credit, has_overflowed) =
             (self.mailbox.clone(), self.credit.clone(), AtomicBool::new(false));
         Arc::new(move |topic, channel, message| {

@@ -6,8 +6,9 @@ use bytes::Bytes;
 use indexmap::IndexMap;
 
 use super::session::{MANY, subcommand};
-use crate::commands::{Error, Result, compile, keyword, sha1};
-use crate::resp::Reply;
+use crate::commands::args::{Error, Result, keyword};
+use crate::commands::script::{compile, sha1};
+use crate::resp::reply::Reply;
 
 const MAX_SCRIPTS: usize = 4096;
 const MAX_BYTES: usize = 32 << 20;

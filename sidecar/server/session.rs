@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::Failure;
+use pando::protocol::command::failure::Failure;
 use pando::protocol::connection::order::Order;
 use pando::transport::wire::Topic;
 use subtle::ConstantTimeEq;
@@ -19,8 +19,12 @@ use super::credit::Credit;
 use super::multi::{Queue, Watch};
 use super::pubsub::Mail;
 use super::{Server, introspection};
-use crate::commands::{Error, Result, Run, Setting, database, excerpt, keyword, lookup};
-use crate::resp::{Protocol, Reply, parse_integer};
+use crate::commands::args::{Error, Result, excerpt, keyword};
+use crate::commands::db::database;
+use crate::commands::program::Setting;
+use crate::commands::table::{Run, lookup};
+use crate::resp::reply::{Protocol, Reply};
+use crate::resp::request::parse_integer;
 
 pub struct Session<'a> {
     pub server: &'a Arc<Server>,

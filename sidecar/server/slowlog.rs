@@ -5,13 +5,17 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use pando::node::{Observation, wall_clock};
-use pando::protocol::{Failure, Key, Wait};
+use pando::clock::wall_clock;
+use pando::node::front_end::observer::Observation;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::front_end::client::Wait;
+use pando::protocol::ids::Key;
 
 use super::Server;
 use super::session::subcommand;
-use crate::commands::{Error, Result};
-use crate::resp::{Protocol, Reply, parse_integer};
+use crate::commands::args::{Error, Result};
+use crate::resp::reply::{Protocol, Reply};
+use crate::resp::request::parse_integer;
 
 pub const MAX_ENTRIES: usize = 128;
 const MAX_KEY_BYTES: usize = 128;

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use anyhow::{Result, anyhow, bail};
 use toml::{Table, Value};
 
-use super::nearest;
+use super::text::nearest;
 
 /// The mistakes found so far in one file.
 #[derive(Default)]

@@ -1,7 +1,4 @@
 //! Reading the files that people write.
 
-mod fields;
-mod text;
-
-pub use fields::{Fields, Problems, variable_for};
-pub use text::{decode, nearest, read_text};
+pub mod fields;
+pub mod text;

@@ -6,9 +6,15 @@ use anyhow::{Context, Result, ensure};
 use tokio::time::{timeout, timeout_at};
 
 use crate::plan::SiteId;
-use crate::protocol::{Group, Incarnation, Message, Recruit, SiteMessage, Uid};
+use crate::protocol::ids::{Incarnation, Uid};
+use crate::protocol::message::{EnlistStatus, Message, SiteMessage};
+use crate::protocol::reconfig::catalog::Group;
+use crate::transport::channel::Channel;
+use crate::transport::dial::{NotServed, dial};
+use crate::transport::local::Local;
+use crate::transport::network::Network;
+use crate::transport::tls::identity::Role;
 use crate::transport::wire::{Frame, Status};
-use crate::transport::{Channel, Local, Network, NotServed, Role, dial};
 use crate::usage::Usage;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -19,7 +25,7 @@ pub struct SiteControl {
     channel: Channel,
     /// How long the latest request took.
     pub round_trip: Duration,
-    /// As of the latest status: the site or one of its guests could not follow a change of plan.
+    /// As of the latest status: the site or one of its inbound peers could not follow a change of plan.
     pub sees_older_release: bool,
     /// As of the latest status: how much more its disk takes.
     pub room_bytes: Option<u64>,
@@ -51,7 +57,7 @@ impl SiteControl {
     }
 
     /// Lets that run of the site vote if it is blank. `None` only asks.
-    pub async fn enlist(&mut self, run: Option<Incarnation>) -> Result<Recruit> {
+    pub async fn enlist(&mut self, run: Option<Incarnation>) -> Result<EnlistStatus> {
         ensure!(self.channel.version() > 1, "the site runs an older release; upgrade it first");
         let request = Frame::Protocol(Message::Site(Uid::default(), SiteMessage::Enlist(run)));
         self.exchange(&request, |frame| match frame {
@@ -92,9 +98,9 @@ impl SiteControl {
         let answer = async {
             loop {
                 for frame in self.channel.receive().await?.frames {
-                    if let Frame::Pulse(pulse) = &frame {
-                        self.sees_older_release = pulse.outdated_guests > 0;
-                        self.room_bytes = Some(pulse.room_bytes);
+                    if let Frame::Heartbeat(heartbeat) = &frame {
+                        self.sees_older_release = heartbeat.outdated_peers > 0;
+                        self.room_bytes = Some(heartbeat.room_bytes);
                     }
                     if let Some(answer) = pick(frame) {
                         return anyhow::Ok(answer);

@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 
 use metrics::gauge;
 
-use super::RoundTrips;
-use crate::protocol::{Catalog, GroupId, Member, Stage};
-use crate::transport::{Network, Role, peer_labels};
+use super::driver::RoundTrips;
+use crate::protocol::ids::GroupId;
+use crate::protocol::reconfig::catalog::{Catalog, Member, Stage};
+use crate::transport::meter::peer_labels;
+use crate::transport::network::Network;
+use crate::transport::tls::identity::Role;
 
 pub struct Gauges {
     network: Network,

@@ -5,8 +5,12 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{Address, MAX_SHARDS, MAX_SITES, Quorums, Region};
-use crate::input::{Fields, Problems};
+use super::quorums::Quorums;
+use super::region::{Address, Region};
+use super::slots::MAX_SHARDS;
+use crate::input::fields::{Fields, Problems};
+
+pub const MAX_SITES: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct PlanFile {

@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use super::{Layout, Plan, Region};
+use super::region::Region;
+use super::{Layout, Plan};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Latency {

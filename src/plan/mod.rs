@@ -1,10 +1,10 @@
 //! Where data lives: sites, splits, quorums and delegates.
 
-mod file;
-mod latency;
-mod quorums;
-mod region;
-mod slots;
+pub mod file;
+pub mod latency;
+pub mod quorums;
+pub mod region;
+pub mod slots;
 #[cfg(test)]
 mod tests;
 
@@ -16,15 +16,12 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use file::{FrontEndEntry, KeyspaceEntry, PlanFile};
-pub use latency::{Latency, predict};
-pub use quorums::Quorums;
-pub use region::{Address, Region};
-pub use slots::{KeySlot, MAX_SHARDS};
+use crate::input::fields::Problems;
+use crate::input::text::{nearest, read_text};
+use file::{FrontEndEntry, KeyspaceEntry, MAX_SITES, PlanFile};
+use quorums::Quorums;
+use region::{Address, Region};
 
-use crate::input::{Problems, nearest, read_text};
-
-pub const MAX_SITES: usize = 64;
 /// A write that waits out a lease must end while its receipt is still kept.
 const MAX_LEASE: Duration = Duration::from_secs(5);
 const MAX_FRONT_ENDS: usize = 256;
@@ -291,8 +288,11 @@ impl Plan {
     /// The position in [`Self::layouts`] of the longest prefix that `key` starts with.
     pub fn layout_index(&self, key: &[u8]) -> usize {
         let layouts = self.layouts.iter().enumerate();
+        // The default layout is left out: `memcmp` is slow on an empty prefix's dangling pointer.
         layouts
-            .filter(|(_, layout)| key.starts_with(layout.prefix.as_bytes()))
+            .filter(|(_, layout)| {
+                !layout.prefix.is_empty() && key.starts_with(layout.prefix.as_bytes())
+            })
             .max_by_key(|(_, layout)| layout.prefix.len())
             .map_or(0, |(index, _)| index)
     }

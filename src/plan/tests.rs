@@ -1,3 +1,4 @@
+use super::latency::{Latency, predict};
 use super::*;
 
 const PLAN: &str = r#"

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use rand::prelude::*;
 
 use super::continent::Continent::{self, Asia, Europe, NorthAmerica};
-use crate::plan::Region;
+use crate::plan::region::Region;
 use crate::rtt::RttTable;
 
 const FRONT_ENDS: RangeInclusive<usize> = 2..=5;

@@ -7,10 +7,10 @@
 //! It errs low in two ways. It has no limit on the number of sites, and messages take the fastest
 //! path through other regions, as otherwise a delegate could beat it.
 
-use super::network::Network;
+use super::network::Topology;
 use super::packing::least_total;
 use super::score::{Axis, Scores, Ticks, ticks_within, to_ms};
-use super::set::Set;
+use super::set::RegionSet;
 
 pub struct LowerBound {
     faults: usize,
@@ -21,7 +21,7 @@ pub struct LowerBound {
 }
 
 impl LowerBound {
-    pub fn new(network: &Network, faults: usize) -> Self {
+    pub fn new(network: &Topology, faults: usize) -> Self {
         let round_trips: Vec<Vec<Ticks>> = (0..network.front_ends)
             .map(|front_end| {
                 let times = fastest_paths(network, front_end);
@@ -47,10 +47,10 @@ impl LowerBound {
         self.least_storage(limits).is_some_and(|storage| storage <= limits[Axis::Storage])
     }
 
-    fn quorums(&self, limit_ms: f64) -> Vec<Set> {
+    fn quorums(&self, limit_ms: f64) -> Vec<RegionSet> {
         let limit = ticks_within(limit_ms);
         let within = |times: &Vec<Ticks>| (0..times.len()).filter(|s| times[*s] <= limit).collect();
-        let mut quorums: Vec<Set> = self.round_trips.iter().map(within).collect();
+        let mut quorums: Vec<RegionSet> = self.round_trips.iter().map(within).collect();
         quorums.sort_unstable();
         quorums.dedup();
         quorums
@@ -59,7 +59,7 @@ impl LowerBound {
     fn least_storage(&self, limits: &Scores) -> Option<f64> {
         let sites = self.round_trips.first()?.len();
         let (reads, writes) = (self.quorums(limits[Axis::Read]), self.quorums(limits[Axis::Write]));
-        let sound = |quorum: &Set| {
+        let sound = |quorum: &RegionSet| {
             quorum.len() > self.faults && writes.iter().all(|write| !(*write & *quorum).is_empty())
         };
         if sites <= 2 * self.faults || !reads.iter().chain(&writes).all(sound) {
@@ -72,7 +72,8 @@ impl LowerBound {
             let survivors = writes.iter().map(|quorum| {
                 fullest.iter().copied().filter(|s| quorum.contains(*s)).skip(self.faults).collect()
             });
-            let held = |group: Set| (group.iter().map(|site| shares[site]).sum::<f64>(), group);
+            let held =
+                |group: RegionSet| (group.iter().map(|site| shares[site]).sum::<f64>(), group);
             let groups = reads.iter().copied().chain(survivors).map(held);
             groups.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, group)| group).unwrap_or_default()
         }))
@@ -80,10 +81,10 @@ impl LowerBound {
 }
 
 /// Dijkstra's algorithm.
-fn fastest_paths(network: &Network, from: usize) -> Vec<Ticks> {
+fn fastest_paths(network: &Topology, from: usize) -> Vec<Ticks> {
     let regions = 0..network.regions.len();
     let mut times: Vec<Ticks> = regions.clone().map(|to| network.one_way(from, to)).collect();
-    let mut unsettled: Set = regions.collect();
+    let mut unsettled: RegionSet = regions.collect();
     while let Some(via) = unsettled.iter().min_by_key(|region| times[*region]) {
         unsettled = unsettled.without(via);
         for to in unsettled.iter() {

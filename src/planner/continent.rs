@@ -1,7 +1,7 @@
 //! Where a region is, judged by the names that the large clouds use.
 
 use super::network::fold;
-use crate::plan::Region;
+use crate::plan::region::Region;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Continent {

@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
-use super::model::Placement;
-use super::network::Network;
+use super::network::Topology;
+use super::placement::Placement;
 use super::prices::Prices;
 use super::protocol::Shape;
-use super::set::Set;
+use super::set::RegionSet;
 
 pub const SECONDS_PER_MONTH: f64 = 730.0 * 3600.0;
 const BYTES_PER_GB: f64 = 1e9;
@@ -52,7 +52,7 @@ pub struct Costs {
 }
 
 impl Costs {
-    pub fn new(network: &Network, workload: Workload, prices: &Prices) -> Self {
+    pub fn new(network: &Topology, workload: Workload, prices: &Prices) -> Self {
         let per_gb = prices.transfer_matrix(&network.regions);
         let [read_gb, written_gb] =
             [workload.reads_per_second, workload.writes_per_second].map(|per_second| {
@@ -78,7 +78,7 @@ impl Costs {
         whole_objects as f64 / shape.data_splits as f64 / self.per_dollar
     }
 
-    pub fn monthly(&self, network: &Network, placement: &Placement) -> Bill {
+    pub fn monthly(&self, network: &Topology, placement: &Placement) -> Bill {
         let Placement { shape, sites, .. } = *placement;
         let traffic = placement.delegates.iter().enumerate().map(|(front_end, delegate)| {
             let reply = |site| (network.one_way(site, front_end), self.read_hop(site, front_end));
@@ -100,7 +100,7 @@ impl Costs {
         self.dollars_per_split(shape, self.one_copy * shape.sites as Micros + transfer)
     }
 
-    pub(super) fn write(&self, shape: Shape, sites: Set, ends: (usize, usize)) -> Micros {
+    pub(super) fn write(&self, shape: Shape, sites: RegionSet, ends: (usize, usize)) -> Micros {
         let splits: Micros = sites.iter().map(|site| self.write_hop(ends.1, site)).sum();
         self.handover(shape, ends) + splits
     }

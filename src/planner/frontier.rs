@@ -2,8 +2,9 @@
 
 use super::bound::LowerBound;
 use super::budget::Budget;
-use super::model::{Model, Placement};
-use super::protocol::Protocol;
+use super::model::Model;
+use super::placement::Placement;
+use super::protocol::ConsensusProtocol;
 use super::score::{Axis, Scores};
 use super::solver::Solver;
 
@@ -16,14 +17,14 @@ const TABLE_STEPS: f64 = 8.0;
 pub struct FrontierRow {
     pub placement: Placement,
     pub bound_write_ms: Option<f64>,
-    /// In the order of [`Protocol::BASELINES`].
+    /// In the order of [`ConsensusProtocol::BASELINES`].
     pub baseline_write_ms: Vec<Option<f64>>,
 }
 
 /// Read latencies, rising, each with the least that another axis needs from there on.
 pub struct Curve {
     /// `None` for the lower bound.
-    pub protocol: Option<Protocol>,
+    pub protocol: Option<ConsensusProtocol>,
     pub points: Vec<(f64, f64)>,
 }
 
@@ -39,7 +40,7 @@ impl<'a> Frontier<'a> {
     pub fn new(pando: Solver<'a>, limits: Scores) -> Self {
         let model = pando.model;
         let baselines =
-            Protocol::BASELINES.map(|protocol| Solver::new(Model { protocol, ..model }));
+            ConsensusProtocol::BASELINES.map(|protocol| Solver::new(Model { protocol, ..model }));
         let bound = LowerBound::new(model.network, model.faults);
         Self { pando, baselines: baselines.into(), bound, limits }
     }

@@ -6,19 +6,20 @@ use anyhow::{Context, Result, ensure};
 use super::bound::LowerBound;
 use super::budget::Budget;
 use super::model::Model;
-use super::network::Network;
-use super::protocol::Protocol;
+use super::network::Topology;
+use super::protocol::ConsensusProtocol;
 use super::score::{Axis, Scores};
 use super::solver::Solver;
 
-pub const GAP_PROTOCOLS: [Protocol; 3] = [Protocol::Pando, Protocol::EPaxos, Protocol::RsPaxos];
+pub const GAP_PROTOCOLS: [ConsensusProtocol; 3] =
+    [ConsensusProtocol::Pando, ConsensusProtocol::EPaxos, ConsensusProtocol::RsPaxos];
 const MAX_STORAGE: f64 = 7.0;
 /// Cells along the read axis, and along the write axis.
 const GRID: u32 = 24;
 
 /// For each of [`GAP_PROTOCOLS`], from 0 (it reaches the bound) to 1.
 pub fn gap_volumes(
-    network: &Network,
+    network: &Topology,
     faults: usize,
     max_sites: usize,
     budget: &Budget,

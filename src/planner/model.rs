@@ -1,50 +1,44 @@
 //! What a given set of sites achieves under one protocol.
 
 use super::cost::Costs;
-use super::network::Network;
-use super::protocol::{Protocol, Shape};
+use super::network::Topology;
+use super::placement::Placement;
+use super::protocol::{ConsensusProtocol, Shape};
 use super::score::{Axis, NEVER, Scores, Ticks, ticks_within, to_ms};
-use super::set::Set;
-use crate::plan::{FrontEndEntry, Latency, PlanFile, Quorums};
+use super::set::RegionSet;
+use crate::plan::file::{FrontEndEntry, PlanFile};
+use crate::plan::latency::Latency;
+use crate::plan::quorums::Quorums;
 
 #[derive(Clone, Copy)]
 pub struct Model<'a> {
-    pub network: &'a Network,
-    pub protocol: Protocol,
+    pub network: &'a Topology,
+    pub protocol: ConsensusProtocol,
     pub faults: usize,
     /// Given only when dollars are the goal. Delegates are then the cheapest, not the fastest.
     pub costs: Option<&'a Costs>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Placement {
-    pub shape: Shape,
-    pub scores: Scores,
-    pub(super) sites: Set,
-    /// For each front-end; its own position means no delegation.
-    pub(super) delegates: Vec<usize>,
 }
 
 fn nth_smallest(times: &[Ticks], nth: usize) -> Ticks {
     times.get(nth - 1).copied().unwrap_or(NEVER)
 }
 
-fn sorted(sites: Set, time: impl Fn(usize) -> Ticks) -> Vec<Ticks> {
+fn sorted(sites: RegionSet, time: impl Fn(usize) -> Ticks) -> Vec<Ticks> {
     let mut times: Vec<Ticks> = sites.iter().map(time).collect();
     times.sort_unstable();
     times
 }
 
 impl Model<'_> {
-    fn read(&self, shape: Shape, sites: Set, front_end: usize) -> Ticks {
+    fn read(&self, shape: Shape, sites: RegionSet, front_end: usize) -> Ticks {
         let times = sorted(sites, |site| 2 * self.network.one_way(front_end, site));
         nth_smallest(&times, shape.read_quorum)
     }
 
-    fn write(&self, shape: Shape, sites: Set, ends: (usize, usize)) -> Ticks {
+    fn write(&self, shape: Shape, sites: RegionSet, ends: (usize, usize)) -> Ticks {
         let legs = sorted(sites, |site| self.protocol.leg(self.network, ends, site));
         let phase1 = match self.protocol {
-            Protocol::Pando => {
+            ConsensusProtocol::Pando => {
                 nth_smallest(&legs, shape.read_quorum).max(self.network.one_way(ends.0, ends.1))
             }
             _ => 0,
@@ -53,16 +47,21 @@ impl Model<'_> {
     }
 
     /// Who may run a front-end's writes, given the sites.
-    pub(super) fn delegates(&self, front_end: usize, sites: Set) -> Set {
+    pub(super) fn delegates(&self, front_end: usize, sites: RegionSet) -> RegionSet {
         match self.protocol {
-            Protocol::Pando | Protocol::RsPaxos => sites.with(front_end),
-            Protocol::EPaxos => Set::of(front_end),
-            Protocol::MultiPaxos => sites,
+            ConsensusProtocol::Pando | ConsensusProtocol::RsPaxos => sites.with(front_end),
+            ConsensusProtocol::EPaxos => RegionSet::of(front_end),
+            ConsensusProtocol::MultiPaxos => sites,
         }
     }
 
     /// The sites with their best delegates, if they keep within the limits.
-    pub(super) fn place(&self, shape: Shape, sites: Set, limits: &Scores) -> Option<Placement> {
+    pub(super) fn place(
+        &self,
+        shape: Shape,
+        sites: RegionSet,
+        limits: &Scores,
+    ) -> Option<Placement> {
         let front_ends = 0..self.network.front_ends;
         let read = front_ends.clone().map(|front_end| self.read(shape, sites, front_end)).max()?;
         if to_ms(read) > limits[Axis::Read] || !self.network.is_measured(sites) {
@@ -73,7 +72,7 @@ impl Model<'_> {
             let time = Some(self.write(shape, sites, ends)).filter(|time| *time <= write_limit)?;
             Some((self.costs.map_or(0, |costs| costs.write(shape, sites, ends)), time))
         };
-        let delegates: Vec<usize> = if self.protocol == Protocol::MultiPaxos {
+        let delegates: Vec<usize> = if self.protocol == ConsensusProtocol::MultiPaxos {
             let total = |leader| {
                 front_ends.clone().try_fold((0, 0), |(sum, worst), front_end| {
                     rank((front_end, leader)).map(|(cost, time)| (sum + cost, time.max(worst)))

@@ -3,8 +3,8 @@
 use anyhow::{Context, Result, bail, ensure};
 
 use super::score::{NEVER, Ticks, nearest_ticks};
-use super::set::Set;
-use crate::plan::Region;
+use super::set::RegionSet;
+use crate::plan::region::Region;
 use crate::rtt::RttTable;
 
 /// Where data must and may live. In `only` and `exclude`, `*` stands for any text.
@@ -15,22 +15,26 @@ pub struct SiteRules {
     pub exclude: Vec<String>,
 }
 
-pub struct Network {
+pub struct Topology {
     /// The front-ends, then the other candidate sites.
     pub regions: Vec<Region>,
     pub front_ends: usize,
     /// Allowed regions that lack a round trip to some front-end or required site.
     pub left_out: Vec<Region>,
-    pub(super) candidates: Set,
-    pub(super) required: Set,
+    pub(super) candidates: RegionSet,
+    pub(super) required: RegionSet,
     /// For each region, those that it has a round trip to. Only they may share a plan with it.
-    pub(super) measured: Vec<Set>,
+    pub(super) measured: Vec<RegionSet>,
     one_way: Vec<Ticks>,
 }
 
-impl Network {
+impl Topology {
     pub fn new(table: &RttTable, front_ends: &[Region], rules: &SiteRules) -> Result<Self> {
-        ensure!(front_ends.len() <= Set::CAPACITY, "give at most {} front-ends", Set::CAPACITY);
+        ensure!(
+            front_ends.len() <= RegionSet::CAPACITY,
+            "give at most {} front-ends",
+            RegionSet::CAPACITY
+        );
         let mut regions: Vec<Region> = Vec::new();
         for region in front_ends {
             let region = table.find(region)?;
@@ -49,13 +53,13 @@ impl Network {
         let left_out = allowed.extract_if(.., unusable).collect();
         regions.extend(allowed.iter().filter(|site| !front_ends.contains(site)).cloned());
         ensure!(
-            regions.len() <= Set::CAPACITY,
+            regions.len() <= RegionSet::CAPACITY,
             "the planner takes at most {} regions, not {}; narrow them with --only or --exclude",
-            Set::CAPACITY,
+            RegionSet::CAPACITY,
             regions.len()
         );
 
-        let members = |keep: &dyn Fn(&Region) -> bool| -> Set {
+        let members = |keep: &dyn Fn(&Region) -> bool| -> RegionSet {
             (0..regions.len()).filter(|at| keep(&regions[*at])).collect()
         };
         let pairs = regions.iter().flat_map(|a| regions.iter().map(move |b| (a, b)));
@@ -88,7 +92,7 @@ impl Network {
         !self.is_measured(self.candidates)
     }
 
-    pub(super) fn is_measured(&self, sites: Set) -> bool {
+    pub(super) fn is_measured(&self, sites: RegionSet) -> bool {
         sites.iter().all(|site| (sites - self.measured[site]).is_empty())
     }
 

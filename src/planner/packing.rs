@@ -4,13 +4,13 @@
 //! groups as fit, using no site more than once) and asks for one group at a time. Every step is a
 //! true lower bound, so stopping early is safe.
 
-use super::set::Set;
+use super::set::RegionSet;
 
 const TOLERANCE: f64 = 1e-9;
 const MAX_PIVOTS: usize = 5000;
 
 /// `poorest` gets each site's share of a copy, and returns the group that holds the least.
-pub fn least_total(sites: usize, poorest: impl Fn(&[f64]) -> Set) -> f64 {
+pub fn least_total(sites: usize, poorest: impl Fn(&[f64]) -> RegionSet) -> f64 {
     let unit = |row| (0..sites).map(|column| f64::from(column == row)).collect();
     let mut inverse: Vec<Vec<f64>> = (0..sites).map(unit).collect();
     // Slightly unequal capacities keep the method from cycling.
@@ -19,7 +19,7 @@ pub fn least_total(sites: usize, poorest: impl Fn(&[f64]) -> Set) -> f64 {
     for _ in 0..MAX_PIVOTS {
         let negative = shares.iter().position(|share: &f64| *share < -TOLERANCE);
         let (group, worth) =
-            negative.map_or_else(|| (poorest(&shares), 1.0), |s| (Set::of(s), 0.0));
+            negative.map_or_else(|| (poorest(&shares), 1.0), |s| (RegionSet::of(s), 0.0));
         let members: Vec<usize> = group.iter().collect();
         let over_group = |row: &[f64]| members.iter().map(|site| row[*site]).sum::<f64>();
         let gain = worth - over_group(&shares);

@@ -8,9 +8,10 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use super::continent::{Continent, without_cloud};
-use crate::input::read_text;
-use crate::plan::Region;
-use crate::rtt::{PairTable, Quantity};
+use crate::input::text::read_text;
+use crate::plan::region::Region;
+use crate::rtt::number::Quantity;
+use crate::rtt::pairs::PairTable;
 
 const DOLLARS_PER_GB: Quantity = Quantity {
     heading: "price",

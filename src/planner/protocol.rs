@@ -2,11 +2,11 @@
 //!
 //! All of them read in one round trip from the nearest read quorum.
 
-use super::network::Network;
+use super::network::Topology;
 use super::score::Ticks;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
+pub enum ConsensusProtocol {
     Pando,
     /// Replicas; a write is one round from the front-end.
     EPaxos,
@@ -38,7 +38,7 @@ impl Shape {
     }
 }
 
-impl Protocol {
+impl ConsensusProtocol {
     pub const BASELINES: [Self; 3] = [Self::EPaxos, Self::MultiPaxos, Self::RsPaxos];
 
     pub fn name(self) -> &'static str {
@@ -76,7 +76,7 @@ impl Protocol {
 
     /// The part of a write's time that depends on waiting for `site`. In Pando each phase takes
     /// this long: front-end to site to delegate, then the same way back.
-    pub(super) fn leg(self, network: &Network, ends: (usize, usize), site: usize) -> Ticks {
+    pub(super) fn leg(self, network: &Topology, ends: (usize, usize), site: usize) -> Ticks {
         let (front_end, delegate) = ends;
         let (relay, onward) =
             (network.one_way(front_end, delegate), network.one_way(delegate, site));

@@ -4,9 +4,9 @@ use std::array;
 use std::ops::{BitAnd, BitOr, Sub};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Set([u64; Self::CAPACITY / 64]);
+pub struct RegionSet([u64; Self::CAPACITY / 64]);
 
-impl Set {
+impl RegionSet {
     pub const CAPACITY: usize = 256;
 
     pub fn of(member: usize) -> Self {
@@ -53,13 +53,13 @@ impl Set {
     }
 }
 
-impl FromIterator<usize> for Set {
+impl FromIterator<usize> for RegionSet {
     fn from_iter<I: IntoIterator<Item = usize>>(members: I) -> Self {
         members.into_iter().fold(Self::default(), Self::with)
     }
 }
 
-impl BitAnd for Set {
+impl BitAnd for RegionSet {
     type Output = Self;
 
     fn bitand(self, other: Self) -> Self {
@@ -67,7 +67,7 @@ impl BitAnd for Set {
     }
 }
 
-impl BitOr for Set {
+impl BitOr for RegionSet {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -75,7 +75,7 @@ impl BitOr for Set {
     }
 }
 
-impl Sub for Set {
+impl Sub for RegionSet {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {

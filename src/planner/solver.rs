@@ -1,11 +1,12 @@
 //! The best placement on an axis, by asking the search for ever better ones.
 
 use super::budget::Budget;
-use super::model::{Model, Placement};
+use super::model::Model;
+use super::placement::Placement;
 use super::protocol::Shape;
 use super::score::{Axis, Scores};
-use super::search::{Agenda, Search, Verdict};
-use crate::plan::MAX_SITES;
+use super::search::{OpenBranches, Search, SearchResult};
+use crate::plan::file::MAX_SITES;
 
 /// The steps that each shape gets in the first round. Rounds grow, so that a hard shape does not
 /// keep an easy one waiting.
@@ -13,7 +14,7 @@ const FIRST_ROUND_STEPS: u64 = 200;
 const ROUND_GROWTH: u64 = 8;
 
 #[derive(Clone, Debug)]
-pub struct Outcome {
+pub struct Solution {
     pub best: Option<Placement>,
     /// Set if time ran out. Otherwise `best` is the optimum, and `None` means that no plan exists.
     pub cut: Option<Cut>,
@@ -33,7 +34,7 @@ pub struct Solver<'a> {
     found: Vec<Placement>,
     /// By number of sites.
     ruled_out: Vec<Vec<(Shape, Scores)>>,
-    unfinished: Vec<((Shape, Scores), Agenda)>,
+    unfinished: Vec<((Shape, Scores), OpenBranches)>,
 }
 
 impl<'a> Solver<'a> {
@@ -49,18 +50,18 @@ impl<'a> Solver<'a> {
     }
 
     /// The best placement on `goal`, with ties broken on the other axes.
-    pub fn optimize(&mut self, goal: Axis, limits: Scores, budget: &Budget) -> Outcome {
+    pub fn optimize(&mut self, goal: Axis, limits: Scores, budget: &Budget) -> Solution {
         let outcome = self.minimize(&goal.with_tie_breaks(), limits, budget);
-        Outcome { best: outcome.best.map(|best| self.polish(best, budget)), ..outcome }
+        Solution { best: outcome.best.map(|best| self.polish(best, budget)), ..outcome }
     }
 
     /// Minimizes each axis in turn, holding those before it at their best.
-    pub fn minimize(&mut self, axes: &[Axis], mut limits: Scores, budget: &Budget) -> Outcome {
-        let mut outcome = Outcome { best: None, cut: None };
+    pub fn minimize(&mut self, axes: &[Axis], mut limits: Scores, budget: &Budget) -> Solution {
+        let mut outcome = Solution { best: None, cut: None };
         for axis in axes {
             outcome = self.descend(*axis, limits, budget);
             match &outcome {
-                Outcome { best: Some(best), cut: None } => {
+                Solution { best: Some(best), cut: None } => {
                     limits = limits.with(*axis, best.scores[*axis]);
                 }
                 _ => break,
@@ -71,7 +72,7 @@ impl<'a> Solver<'a> {
 
     /// Quick guesses halve the distance to the optimum; only a full search just below the best
     /// so far ends it.
-    fn descend(&mut self, axis: Axis, limits: Scores, budget: &Budget) -> Outcome {
+    fn descend(&mut self, axis: Axis, limits: Scores, budget: &Budget) -> Solution {
         let known = self.found.iter().filter(|placement| placement.scores.within(&limits));
         let mut best = known.min_by(|a, b| a.scores[axis].total_cmp(&b.scores[axis])).cloned();
         let (mut floor, mut too_bold, mut guessing) = (0.0, 0.0, false);
@@ -81,28 +82,28 @@ impl<'a> Solver<'a> {
             let protocol = self.model.protocol.name();
             budget.set_status(format!("lowest {} for {protocol}; {so_far} so far", axis.name()));
             let target = match value {
-                Some(value) if value <= 0.0 => return Outcome { best, cut: None },
+                Some(value) if value <= 0.0 => return Solution { best, cut: None },
                 Some(value) if guessing => value.midpoint(too_bold).min(value.next_down()),
                 Some(value) => value.next_down(),
                 None => limits[axis],
             };
             match self.find(&limits.with(axis, target), guessing, budget) {
-                Verdict::Found(placement) => {
+                SearchResult::Found(placement) => {
                     too_bold = if placement.scores[axis] > too_bold { too_bold } else { floor };
                     (best, guessing) = (Some(placement), true);
                 }
-                Verdict::Impossible if guessing => {
+                SearchResult::Impossible if guessing => {
                     (floor, too_bold, guessing) = (target, target, false)
                 }
-                Verdict::GaveUp if guessing => (too_bold, guessing) = (target, false),
-                Verdict::Impossible => return Outcome { best, cut: None },
-                Verdict::GaveUp => return Outcome { best, cut: Some(Cut { axis, floor }) },
+                SearchResult::GaveUp if guessing => (too_bold, guessing) = (target, false),
+                SearchResult::Impossible => return Solution { best, cut: None },
+                SearchResult::GaveUp => return Solution { best, cut: Some(Cut { axis, floor }) },
             }
         }
     }
 
     /// Any placement within the limits. A guess gets one round.
-    fn find(&mut self, limits: &Scores, guessing: bool, budget: &Budget) -> Verdict {
+    fn find(&mut self, limits: &Scores, guessing: bool, budget: &Budget) -> SearchResult {
         let mut shapes = self.shapes(limits);
         // What worked last is the likeliest to work again.
         shapes.sort_by_key(|shape| self.found.last().is_none_or(|last| last.shape != *shape));
@@ -112,39 +113,39 @@ impl<'a> Solver<'a> {
                 if self.ruled_out[shape.sites].iter().any(|old| implies(old, &(shape, *limits))) {
                     continue;
                 }
-                let mut agenda = self.agenda(shape, limits);
-                let verdict = self.search.run(shape, limits, &mut agenda, steps, budget);
+                let mut branches = self.branches(shape, limits);
+                let verdict = self.search.run(shape, limits, &mut branches, steps, budget);
                 if !guessing {
                     self.unfinished.retain(|((other, _), _)| *other != shape);
-                    self.unfinished.push(((shape, *limits), agenda));
+                    self.unfinished.push(((shape, *limits), branches));
                 }
                 match verdict {
-                    Verdict::Found(placement) => {
+                    SearchResult::Found(placement) => {
                         self.found.retain(|old| !placement.scores.within(&old.scores));
                         self.found.push(placement.clone());
-                        return Verdict::Found(placement);
+                        return SearchResult::Found(placement);
                     }
-                    Verdict::Impossible => {
+                    SearchResult::Impossible => {
                         let failure = (shape, *limits);
                         self.ruled_out[shape.sites].retain(|old| !implies(&failure, old));
                         self.ruled_out[shape.sites].push(failure);
                     }
-                    Verdict::GaveUp if budget.is_spent() => return Verdict::GaveUp,
-                    Verdict::GaveUp => shapes.push(shape),
+                    SearchResult::GaveUp if budget.is_spent() => return SearchResult::GaveUp,
+                    SearchResult::GaveUp => shapes.push(shape),
                 }
             }
             if shapes.is_empty() {
-                return Verdict::Impossible;
+                return SearchResult::Impossible;
             }
         }
-        Verdict::GaveUp
+        SearchResult::GaveUp
     }
 
     /// Picks up where a search under looser limits left off.
-    fn agenda(&self, shape: Shape, limits: &Scores) -> Agenda {
+    fn branches(&self, shape: Shape, limits: &Scores) -> OpenBranches {
         let fits = |old: &(Shape, Scores)| old.0 == shape && implies(old, &(shape, *limits));
         let earlier = self.unfinished.iter().find(|(old, _)| fits(old));
-        earlier.map_or_else(|| self.search.start(shape), |(_, agenda)| agenda.clone())
+        earlier.map_or_else(|| self.search.start(shape), |(_, branches)| branches.clone())
     }
 
     /// The shapes within the limits, fewest sites first.

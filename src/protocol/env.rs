@@ -1,17 +1,24 @@
 //! What every part of a node's protocol shares: the plan, the time, the links and the outbox.
+//!
+//! The driver sets the time and the links before each call, and sends the outputs after it. Nothing
+//! else gets in or out, which is why the simulator can replay a run from its seed.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::tempo::Tempo;
-use super::{
-    Ballot, Catalog, Group, GroupId, Incarnation, Key, KeyMessage, Machine, Message, Peer, Tenure,
-    Uid, WallTime,
-};
+use super::command::machine::Machine;
+use super::event::ProtocolEvent;
+use super::ids::{GroupId, Incarnation, Key, Peer, Uid, WallTime};
+use super::message::{KeyMessage, Message};
+use super::paxos::ballot::Ballot;
+use super::paxos::reply_latency::ReplyLatency;
+use super::reconfig::catalog::{Catalog, Group, Ownership};
+use super::tuning::Tuning;
 use crate::coding::Code;
-use crate::plan::{Layout, Plan, Region, SiteId};
+use crate::plan::region::Region;
+use crate::plan::{Layout, Plan, SiteId};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
@@ -20,95 +27,12 @@ pub struct Now {
     pub wall: WallTime,
 }
 
-/// None of these affects safety.
-#[derive(Clone, Debug)]
-pub struct Tuning {
-    /// How long a command may take.
-    pub deadline: Duration,
-    /// How long receipts, tombstones and promises are kept.
-    pub retention: Duration,
-    /// How far ahead of a site's clock a ballot or stamp may be.
-    pub max_clock_lead: Duration,
-    /// How far ahead of its clock a leader bids, and so how long it keeps precedence.
-    pub leader_lead: Duration,
-    /// How long a leader holds a key after its last write, and sidecars go on sending it there.
-    pub leader_linger: Duration,
-    /// How far the stored ceiling runs ahead of the promises.
-    pub ceiling_step: Duration,
-    /// Allowed on top of the round trips before an attempt is given up.
-    pub slack: Duration,
-    /// The pause between comparisons with a peer.
-    pub compare_interval: Duration,
-    /// How often every split's checksum is verified.
-    pub scrub_interval: Duration,
-    pub repair_bytes_per_second: u64,
-    /// The most extra requests that hedging may add to a front-end's reads.
-    pub hedge_percent: u32,
-    /// For what a front-end remembers of the values that it has read.
-    pub cache_bytes: usize,
-    /// For what it remembers of which keys have moved, during a change of plan.
-    pub arrived_bytes: usize,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            deadline: Duration::from_millis(2500),
-            retention: Duration::from_secs(20),
-            max_clock_lead: Duration::from_secs(10),
-            leader_lead: Duration::from_millis(750),
-            leader_linger: Duration::from_millis(750),
-            ceiling_step: Duration::from_secs(2),
-            slack: Duration::from_millis(200),
-            compare_interval: Duration::from_secs(1),
-            scrub_interval: Duration::from_secs(3600),
-            repair_bytes_per_second: 32 << 20,
-            hedge_percent: 20,
-            cache_bytes: 16 << 20,
-            arrived_bytes: 8 << 20,
-        }
-    }
-}
-
-impl Tuning {
-    /// How long a transaction may go on trying, through failed leaders and rivals.
-    pub fn transaction_deadline(&self) -> Duration {
-        4 * self.deadline
-    }
-}
-
-/// Something that an operator may want counted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Note {
-    FastRead,
-    FastWrite,
-    WideRead,
-    ReadRequest,
-    Hedge,
-    CachedBody,
-    LeasedRead,
-    StaleRead,
-    ReadThroughWrite,
-    Phase1b,
-    WriteBack,
-    Conflict,
-    DelegateFallback,
-    RoundCommitted,
-    RoundLost,
-    JobForwarded,
-    SeriesRecovered,
-    ClockAhead,
-    CorruptSplit,
-    Repaired,
-    Erased,
-}
-
 #[derive(Clone, Debug)]
 #[allow(clippy::large_enum_variant, reason = "nearly every output is of the large kind")]
 pub enum Output {
     /// May be lost, delayed, reordered or duplicated.
     Send(Peer, Message),
-    Note(Note),
+    Event(ProtocolEvent),
 }
 
 pub struct Env {
@@ -121,7 +45,7 @@ pub struct Env {
     pub outputs: Vec<Output>,
     pub me: Peer,
     pub(super) machine: Arc<dyn Machine>,
-    pub(super) tempo: Tempo,
+    pub(super) latency: ReplyLatency,
     /// When a read of each key is to be looked at again, sooner than a tick would.
     pub(super) alarms: BinaryHeap<Reverse<(Duration, Key)>>,
     last_id: Uid,
@@ -165,7 +89,7 @@ impl Env {
             outputs: Vec::new(),
             me: site.map_or(Peer::FrontEnd(incarnation), Peer::Site),
             machine,
-            tempo: Tempo::default(),
+            latency: ReplyLatency::default(),
             alarms: BinaryHeap::new(),
             last_id: Uid { origin: incarnation, serial: 0 },
             layouts: layouts.collect(),
@@ -219,8 +143,8 @@ impl Env {
         self.catalog.group(self.group).into_iter().flat_map(Group::layouts)
     }
 
-    pub(super) fn tenure(&self, key: &Key) -> Tenure {
-        self.catalog.tenure(key, self.group)
+    pub(super) fn ownership(&self, key: &Key) -> Ownership {
+        self.catalog.ownership(key, self.group)
     }
 
     /// A later plan may have changed the delegate of a key that it left in place.
@@ -260,7 +184,7 @@ impl Env {
         let mut sites = layout.sites.clone();
         sites.retain(|site| self.reaches(*site));
         sites.sort_by_key(|site| {
-            Some(self.tempo.distance(*site, self.round_trip(*site)?, self.now.monotonic))
+            Some(self.latency.distance(*site, self.round_trip(*site)?, self.now.monotonic))
         });
         sites
     }
@@ -297,8 +221,8 @@ impl Env {
         }
     }
 
-    pub(super) fn note(&mut self, note: Note) {
-        self.outputs.push(Output::Note(note));
+    pub(super) fn count(&mut self, event: ProtocolEvent) {
+        self.outputs.push(Output::Event(event));
     }
 }
 

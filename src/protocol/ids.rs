@@ -1,4 +1,7 @@
-//! The names and numbers that the protocol orders things by.
+//! The names and numbers by which the protocol tells things apart and orders them.
+//!
+//! Invariant: a [`Uid`] is never used twice, since each run of a node draws a new [`Incarnation`]
+//! and counts up from there. Clocks only break ties; no id relies on one to be unique.
 
 use std::time::Duration;
 
@@ -6,49 +9,38 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::plan::SiteId;
+use crate::plan::{Epoch, SiteId};
 
-macro_rules! ordered {
-    ($($item:item)*) => {$(
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        #[derive(Serialize, Deserialize)]
-        $item
-    )*};
+/// Where records and receipts live, out of every client's reach.
+pub const RECORD_DATABASE: u16 = u16::MAX;
+
+/// Microseconds since 1970 on some node's clock, which may be wrong.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct WallTime(pub u64);
+
+/// One run of one node, drawn at random when it starts.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Incarnation(pub u64);
+
+/// Unique across the deployment, and increasing within one incarnation.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Uid {
+    pub origin: Incarnation,
+    pub serial: u64,
 }
 
-ordered! {
-    /// Microseconds since 1970 on some node's clock, which may be wrong.
-    pub struct WallTime(pub u64);
-
-    /// One run of one node, drawn at random when it starts.
-    pub struct Incarnation(pub u64);
-
-    /// Unique across the deployment, and increasing within one incarnation.
-    pub struct Uid {
-        pub origin: Incarnation,
-        pub serial: u64,
-    }
-
-    /// The clock reading only helps a later proposer to win. The id makes the ballot unique.
-    pub struct Ballot {
-        pub time: WallTime,
-        pub id: Uid,
-    }
-
-    /// Names one proposed version, under whichever ballots it is proposed.
-    pub struct ValueId(pub Uid);
-
-    /// Changes whenever a key's value does, unlike its version, which also records other things.
-    /// A key that holds nothing, not even a tombstone, has the default.
-    pub struct Revision(pub Uid);
-
-    /// A position in a key's chain. A key that is created after its tombstone was erased is born
-    /// later, and so outranks any copy of that tombstone that lingers.
-    pub struct Version {
-        pub born: WallTime,
-        pub number: u64,
-    }
-}
+/// Changes whenever a key's value does, unlike its version, which also records other things.
+/// A key that holds nothing, not even a tombstone, has the default.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Revision(pub Uid);
 
 impl WallTime {
     pub fn plus(self, span: Duration) -> Self {
@@ -64,13 +56,6 @@ impl Uid {
     /// Looks random, and is the same on every node.
     pub fn scrambled(self) -> u64 {
         xxh3_64([self.origin.0, self.serial].map(u64::to_le_bytes).as_flattened())
-    }
-}
-
-impl Ballot {
-    /// Above every ballot of an earlier time, and below every real one of this time.
-    pub fn at(time: WallTime) -> Self {
-        Self { time, id: Uid::default() }
     }
 }
 
@@ -151,5 +136,39 @@ impl SiteSet {
 impl FromIterator<SiteId> for SiteSet {
     fn from_iter<I: IntoIterator<Item = SiteId>>(sites: I) -> Self {
         Self(sites.into_iter().fold(0, |bits, site| bits | 1 << site.0))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct GroupId {
+    pub epoch: Epoch,
+    pub shard: u8,
+    /// Tells apart the groups that nodes with different configs take for the first.
+    pub fingerprint: u64,
+}
+
+/// A position among the keys.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Cursor {
+    /// Before the first key with this hash or a higher one.
+    Hash(u64),
+    After(Key),
+}
+
+impl Cursor {
+    pub const START: Self = Self::Hash(0);
+
+    pub fn hash(&self) -> u64 {
+        match self {
+            Self::Hash(hash) => *hash,
+            Self::After(key) => key.hash(),
+        }
+    }
+
+    pub fn precedes(&self, key: &Key) -> bool {
+        match self {
+            Self::Hash(hash) => *hash <= key.hash(),
+            Self::After(last) => last < key,
+        }
     }
 }

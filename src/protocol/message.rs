@@ -1,15 +1,18 @@
-//! What nodes say to each other. These shapes are part of the wire format.
-
-use std::collections::BTreeMap;
+//! What nodes say to each other. These shapes are part of the wire format: a new variant goes last.
+//!
+//! Invariant: any message may be lost, late or repeated without harm. Paper: the Prepare, Promise,
+//! Propose and Accept of appendix A.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::sighting::Unchanged;
-use super::{
-    Ballot, Batch, Cursor, Header, Incarnation, Key, Record, Slot, Split, Standing, Step, Uid,
-    ValueId, ValueInfo, Version, WallTime,
-};
+use super::command::batch::Batch;
+use super::command::step::Step;
+use super::ids::{Cursor, Incarnation, Key, Uid, WallTime};
+use super::paxos::ballot::{Ballot, ValueId, Version};
+use super::paxos::read_span::Unchanged;
+use super::paxos::record::{Header, Record, Slot, Split, ValueInfo};
+use super::site::standing::{RebuildFences, Standing};
 use crate::plan::SiteId;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -146,7 +149,7 @@ pub enum KeyMessage {
     Answer {
         batch: Uid,
         attempt: u32,
-        outcome: Outcome,
+        outcome: BatchOutcome,
     },
 
     /// Every site holds this tombstone, or nothing.
@@ -203,9 +206,6 @@ impl KeyMessage {
     }
 }
 
-/// For each site that was ever rebuilt, the fence under which that last happened.
-pub type Lives = BTreeMap<SiteId, WallTime>;
-
 /// A site's state for one key.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Report {
@@ -215,7 +215,7 @@ pub struct Report {
     pub synced: bool,
     /// The latest stamp in any tombstone that the site has erased.
     pub erased_through: WallTime,
-    pub lives: Lives,
+    pub rebuild_fences: RebuildFences,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -227,7 +227,7 @@ pub enum Refusal {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Outcome {
+pub enum BatchOutcome {
     /// Replies to the first commands of the batch; the rest were not run. Unless they are
     /// `recorded` in a chosen version, the commands changed nothing.
     Done { replies: Vec<Bytes>, recorded: bool },
@@ -261,12 +261,12 @@ pub enum SiteMessage {
     },
     Fenced {
         ceiling: WallTime,
-        lives: Lives,
+        rebuild_fences: RebuildFences,
         records: u64,
     },
     /// From the operator: lets that run of a blank site vote. `None` only asks.
     Enlist(Option<Incarnation>),
-    Enlisted(Recruit),
+    Enlisted(EnlistStatus),
     /// From the operator: asks a site at that revision of the catalog for a page of leaving keys.
     ListLeaving {
         revision: u64,
@@ -276,7 +276,7 @@ pub enum SiteMessage {
 
 /// What an operator must know of a site before it lets blank ones vote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Recruit {
+pub struct EnlistStatus {
     pub incarnation: Incarnation,
     pub standing: Standing,
     /// It has never promised or stored anything.

@@ -1,57 +1,34 @@
-//! Pando's protocol, without sockets, clocks, disks or randomness: events in, outputs out.
+//! Pando's protocol, without sockets, clocks, disks or randomness: events in, outputs out. The
+//! server and the simulator drive the same code.
 //!
-//! A [`FrontEnd`] reads and proposes, and a [`Site`] votes and stores. The server and the
-//! simulator drive both in the same way. `docs/architecture.md` gives the reasons behind the rules.
+//! | module | job |
+//! |---|---|
+//! | [`paxos`] | choosing and reading one key's versions |
+//! | [`command`] | what is run on a key |
+//! | [`front_end`] | queues commands, reads, and gets writes proposed |
+//! | [`site`] | votes, stores, and proposes as a delegate or a leader |
+//! | [`transaction`] | programs on several keys, built from one-key commands |
+//! | [`connection`] | a client's order across keys, and blocked clients |
+//! | [`reconfig`] | changing the plan while serving |
+//!
+//! "The paper" is *Near-Optimal Latency Versus Cost Tradeoffs in Geo-Distributed Storage* (Uluyol,
+//! Huang, Goel, Chowdhury and Madhyastha, NSDI 2020). `docs/architecture.md` has a glossary, and
+//! `tests/scenarios` shows the messages of each case.
+//!
+//! Invariants are asserted where a node keeps them, and a broken one stops the process. Each
+//! concerns the node's own state, so no message or command can trip it.
 
-mod build;
-mod catalog;
+pub mod command;
 pub mod connection;
-mod env;
-mod front_end;
-mod header;
-mod ids;
-mod machine;
-mod message;
-mod reader;
-mod round;
-mod router;
+pub mod env;
+pub mod event;
+pub mod front_end;
+pub mod ids;
+pub mod limits;
+pub mod message;
+pub mod paxos;
+pub mod reconfig;
 pub mod sabotage;
-mod seal;
-mod sighting;
-mod site;
-mod step;
-mod survey;
-mod tempo;
+pub mod site;
 pub mod transaction;
-
-pub use build::Job;
-pub use catalog::{Catalog, Group, GroupId, Journey, Member, Stage, Tenure};
-pub use env::{Env, Note, Now, Output, Tuning};
-pub use front_end::{Answered, Client, Evidence, Failure, FrontEnd, Wait};
-pub use header::{Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo};
-pub use ids::{Ballot, Incarnation, Key, Peer, Revision, SiteSet, Uid, ValueId, Version, WallTime};
-pub use machine::{Applied, Batch, Command, Effect, Found, Machine, Value};
-pub use message::{
-    KeyMessage, Listed, Lives, Message, Outcome, Recruit, Refusal, Report, SiteMessage,
-};
-pub use reader::{Reader, Reading, Wants};
-pub use round::{Progress, Round};
-pub use router::{Relocation, Router};
-pub use seal::{CATALOG_KIND, Move, SEAL_KIND};
-pub use sighting::Sighting;
-pub use site::{
-    Acceptor, Change, Cursor, Inventory, Meta, RebuildProgress, Site, SiteStatus, Standing, Store,
-    StoreError,
-};
-pub use step::{Attempt, INTENT_KIND, Step, StepReply};
-
-pub const MAX_KEY_BYTES: usize = 16 << 10;
-
-/// The largest value that a sidecar can be configured to take.
-pub const MAX_VALUE_BYTES: usize = 32 << 20;
-
-/// A node runs commands on one key for about this long at a stretch, since all else waits meanwhile.
-const WORK_AT_A_STRETCH: std::time::Duration = std::time::Duration::from_millis(30);
-
-/// Bodies up to this size are sent unasked; larger ones are fetched from just `k` sites.
-const SMALL_BODY_BYTES: usize = 64 << 10;
+pub mod tuning;

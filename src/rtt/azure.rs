@@ -3,7 +3,7 @@
 //! Figures derived from Microsoft's "Azure network round-trip latency statistics" (medians of the
 //! 30 days to 2026-07-02, CC BY 4.0) by taking the mean of the two directions.
 
-use super::PairTable;
+use super::pairs::PairTable;
 
 /// Each region, with its round trips in ms to the regions above it.
 #[rustfmt::skip]

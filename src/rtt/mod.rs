@@ -1,8 +1,8 @@
 //! Measured round trips between regions.
 
 mod azure;
-mod number;
-mod pairs;
+pub(crate) mod number;
+pub mod pairs;
 mod shape;
 mod sheet;
 #[cfg(test)]
@@ -13,11 +13,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-pub use number::Quantity;
-pub use pairs::PairTable;
-
-use crate::input::{Problems, nearest, read_text};
-use crate::plan::Region;
+use crate::input::fields::Problems;
+use crate::input::text::{nearest, read_text};
+use crate::plan::region::Region;
+use number::Quantity;
+use pairs::PairTable;
 
 pub const MILLISECONDS: Quantity = Quantity {
     heading: "rtt_ms",

@@ -5,11 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::{Context, Result, ensure};
 
 use super::number::{Quantity, has_decimal_comma};
-use super::shape::{self, Entries};
+use super::shape::{self, MAX_REGIONS, PairCells};
 use super::sheet;
-use crate::plan::Region;
-
-pub const MAX_REGIONS: usize = 1000;
+use crate::plan::region::Region;
 
 pub struct PairTable {
     pub regions: Vec<Region>,
@@ -29,7 +27,7 @@ impl PairTable {
 
     pub fn parse(text: &str, quantity: &Quantity) -> Result<Self> {
         let rows = sheet::rows(text)?;
-        let Entries { entries, scale } = shape::entries(&rows, quantity)?;
+        let PairCells { entries, scale } = shape::entries(&rows, quantity)?;
         let decimal_comma = entries.iter().any(|entry| has_decimal_comma(entry.figure));
         let mut table = Self { regions: Vec::new(), figures: Vec::new() };
         let mut positions = HashMap::new();

@@ -5,9 +5,10 @@ use std::collections::HashSet;
 use anyhow::{Result, bail, ensure};
 
 use super::number::{Quantity, is_blank};
-use super::pairs::MAX_REGIONS;
 use super::sheet::Row;
-use crate::plan::Region;
+use crate::plan::region::Region;
+
+pub const MAX_REGIONS: usize = 1000;
 
 const MAX_TITLE_ROWS: usize = 30;
 /// A matrix names its rows in one of its first columns, or in its last.
@@ -19,20 +20,20 @@ const SPREAD: [&str; 12] =
     ["p90", "p95", "p99", "p999", "min", "max", "mdev", "stddev", "std", "jitter", "loss", "count"];
 
 /// One figure and its two regions, still as text.
-pub struct Entry<'a> {
+pub struct PairCell<'a> {
     pub line: usize,
     pub from: &'a str,
     pub to: &'a str,
     pub figure: &'a str,
 }
 
-pub struct Entries<'a> {
-    pub entries: Vec<Entry<'a>>,
+pub struct PairCells<'a> {
+    pub entries: Vec<PairCell<'a>>,
     /// The size of the unit that the heading names.
     pub scale: f64,
 }
 
-pub fn entries<'a>(rows: &'a [Row], quantity: &Quantity) -> Result<Entries<'a>> {
+pub fn entries<'a>(rows: &'a [Row], quantity: &Quantity) -> Result<PairCells<'a>> {
     for (at, row) in rows.iter().enumerate().take(MAX_TITLE_ROWS) {
         let below = &rows[at + 1..];
         if let Some(columns) = pair_columns(row, quantity) {
@@ -156,14 +157,14 @@ fn pairs<'a>(
     rows: &'a [Row],
     [from, to, figure]: [usize; 3],
     quantity: &Quantity,
-) -> Result<Entries<'a>> {
+) -> Result<PairCells<'a>> {
     let width = header.map_or(3, |header| header.cells.len().max(3));
     let entries = body(header, rows, from, quantity).map(|row| {
         check_width(row, width)?;
         let (from, to, figure) = (row.cell(from), row.cell(to), row.cell(figure));
-        Ok(Entry { line: row.line, from, to, figure })
+        Ok(PairCell { line: row.line, from, to, figure })
     });
-    Ok(Entries {
+    Ok(PairCells {
         entries: entries.collect::<Result<_>>()?,
         scale: header.map_or(1.0, |header| scale(header.cell(figure), quantity)),
     })
@@ -174,7 +175,7 @@ fn matrix<'a>(
     rows: &'a [Row],
     labels: usize,
     quantity: &Quantity,
-) -> Result<Entries<'a>> {
+) -> Result<PairCells<'a>> {
     // R and some scripts write no corner cell, so that the header starts with a region.
     let is_shifted =
         |row: &Row| row.cells.len() > header.cells.len() && row.cell(0) == header.cell(0);
@@ -208,11 +209,11 @@ fn matrix<'a>(
         for (to, column) in &columns {
             let figure = row.cell(*column);
             if !(to.is_empty() && figure.is_empty()) {
-                entries.push(Entry { line: row.line, from: row.cell(labels), to, figure });
+                entries.push(PairCell { line: row.line, from: row.cell(labels), to, figure });
             }
         }
     }
     // Only a unit in brackets counts: a corner such as "US regions" does not mean microseconds.
     let unit = header.cell(labels).split_once(['(', '[']).filter(|_| shift == 0);
-    Ok(Entries { entries, scale: unit.map_or(1.0, |(_, unit)| scale(unit, quantity)) })
+    Ok(PairCells { entries, scale: unit.map_or(1.0, |(_, unit)| scale(unit, quantity)) })
 }

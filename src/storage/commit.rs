@@ -13,10 +13,10 @@ use bytes::Bytes;
 use metrics::{Gauge, Histogram, gauge, histogram};
 
 use super::directory::{Directory, sync, write_atomically};
-use super::log::{Frame, Log};
+use super::log::{Log, LogFrame};
 use super::tables::{Backlog, Tables};
-use crate::plan::Region;
-use crate::protocol::StoreError;
+use crate::plan::region::Region;
+use crate::protocol::site::store::StoreError;
 
 /// Bounds the overlay, and the replay at the next start.
 const CHECKPOINT_BYTES: usize = 8 << 20;
@@ -28,7 +28,7 @@ const MEASURE_EVERY_BYTES: usize = 1 << 20;
 pub type OnSync = Arc<dyn Fn(Result<u64, StoreError>) + Send + Sync>;
 
 #[derive(Default)]
-pub struct Group {
+pub struct WriteBatch {
     /// The number of the last change in the group.
     pub through: u64,
     pub entries: Vec<(Bytes, Option<Bytes>)>,
@@ -37,7 +37,7 @@ pub struct Group {
     pub bytes: usize,
 }
 
-impl Group {
+impl WriteBatch {
     fn absorb(&mut self, Self { through, entries, files, checksum, bytes }: Self) {
         self.entries.extend(entries);
         self.files.extend(files);
@@ -45,7 +45,7 @@ impl Group {
     }
 }
 
-pub struct Shared {
+pub struct CommitState {
     /// The number of the last change that reads find without the overlay.
     pub applied: AtomicU64,
     pub free_bytes: AtomicU64,
@@ -53,7 +53,7 @@ pub struct Shared {
     space: [Gauge; 2],
 }
 
-impl Shared {
+impl CommitState {
     pub fn new(region: &Region) -> Self {
         let labels = [("region", region.to_string())];
         Self {
@@ -74,26 +74,25 @@ impl Shared {
 }
 
 /// Dropping it waits for all submitted groups and a checkpoint. The overlay's bound is the queue's.
-pub struct Committer(Option<(Sender<Group>, JoinHandle<()>)>);
+pub struct Committer(Option<(Sender<WriteBatch>, JoinHandle<()>)>);
 
 impl Committer {
     pub fn start(
         tables: Arc<Tables>,
         (log, checksum): (Log, u64),
-        shared: Arc<Shared>,
+        shared: Arc<CommitState>,
         on_sync: OnSync,
     ) -> Result<Self> {
         let (sender, groups) = channel();
-        let (backlog, backlog_bytes, oldest_change, checkpoint) = Default::default();
         let mut worker = Worker {
             tables,
             log,
             checksum,
             shared,
-            backlog,
-            backlog_bytes,
-            oldest_change,
-            checkpoint,
+            backlog: Default::default(),
+            backlog_bytes: 0,
+            oldest_change: None,
+            checkpoint: None,
         };
         let thread = Builder::new().name("commit".into()).spawn(move || {
             // After a failed sync nobody knows what the disk holds, so there is no second try.
@@ -105,7 +104,7 @@ impl Committer {
         Ok(Self(Some((sender, thread))))
     }
 
-    pub fn submit(&self, group: Group) {
+    pub fn submit(&self, group: WriteBatch) {
         // A thread that has ended has reported why.
         self.0.as_ref().and_then(|(sender, _)| sender.send(group).ok());
     }
@@ -124,7 +123,7 @@ struct Worker {
     tables: Arc<Tables>,
     log: Log,
     checksum: u64,
-    shared: Arc<Shared>,
+    shared: Arc<CommitState>,
     backlog: Backlog,
     backlog_bytes: usize,
     oldest_change: Option<Instant>,
@@ -132,7 +131,7 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(&mut self, groups: &Receiver<Group>, on_sync: &OnSync) -> Result<()> {
+    fn run(&mut self, groups: &Receiver<WriteBatch>, on_sync: &OnSync) -> Result<()> {
         let (mut measured_at, mut unmeasured_bytes) = (Instant::now(), 0);
         loop {
             match groups.recv_timeout(CHECK_INTERVAL) {
@@ -168,7 +167,7 @@ impl Worker {
     }
 
     /// Returns how many bytes it wrote.
-    fn commit(&mut self, group: Group, on_sync: &OnSync) -> Result<usize> {
+    fn commit(&mut self, group: WriteBatch, on_sync: &OnSync) -> Result<usize> {
         let (began, splits) = (Instant::now(), self.tables.directory.splits());
         let (mut bytes, mut needless) = (0, Vec::new());
         // A file is durable before the record that names it, and outlives that record.
@@ -184,13 +183,17 @@ impl Worker {
         if bytes > 0 {
             sync(&splits)?;
         }
-        let frame = Frame { entries: group.entries, checksum: group.checksum };
+        let frame = LogFrame { entries: group.entries, checksum: group.checksum };
         self.log.append(&frame)?;
         on_sync(Ok(group.through));
         self.shared.sync_duration.record(began.elapsed());
 
         self.tables.remove_files(&needless)?;
-        bytes += frame.entries.iter().map(|(key, value)| super::size(key, value)).sum::<usize>();
+        bytes += frame
+            .entries
+            .iter()
+            .map(|(key, value)| crate::storage::overlay::size(key, value))
+            .sum::<usize>();
         self.backlog.entries.extend(frame.entries);
         (self.backlog.through, self.checksum) = (group.through, group.checksum);
         self.backlog_bytes += bytes;

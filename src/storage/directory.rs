@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::plan::Region;
+use crate::plan::region::Region;
 
 /// A file of this name lets an empty site vote. It is removed when that happens.
 pub const FIRST_START: &str = "first-start";

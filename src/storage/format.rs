@@ -9,7 +9,9 @@ use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::slabs::Shelf;
-use crate::protocol::{Cursor, Header, Key, Record, Split, ValueId};
+use crate::protocol::ids::{Cursor, Key};
+use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::record::{Header, Record, Split};
 
 pub const FORMAT: u8 = 1;
 /// That of a record with splits in slabs.

@@ -17,7 +17,7 @@ const SALT_BYTES: usize = 8;
 const FRAME_HEADER_BYTES: usize = 24;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Frame {
+pub struct LogFrame {
     /// sled keys with their new values.
     pub entries: Vec<(Bytes, Option<Bytes>)>,
     /// The checksum of the whole store once they are applied.
@@ -34,13 +34,13 @@ impl Log {
     /// Puts a log without changes at `path`, in place of any that is there.
     pub fn create(path: &Path, checksum: u64) -> io::Result<Self> {
         let salt = rand::random();
-        let content = write(salt, &[Frame { entries: Vec::new(), checksum }]);
+        let content = write(salt, &[LogFrame { entries: Vec::new(), checksum }]);
         let file = write_atomically(path, &content)?;
         path.parent().map(sync).transpose()?;
         Ok(Self { file, salt, len: content.len() as u64 })
     }
 
-    pub fn append(&mut self, frame: &Frame) -> io::Result<()> {
+    pub fn append(&mut self, frame: &LogFrame) -> io::Result<()> {
         let bytes = encode_frame(frame, self.salt, self.len);
         self.file.write_all(&bytes)?;
         self.file.sync_data()?;
@@ -50,7 +50,7 @@ impl Log {
 }
 
 /// Salt and offset seed the checksums, so that a stored value cannot pass for a frame.
-fn encode_frame(frame: &Frame, salt: u64, offset: u64) -> Vec<u8> {
+fn encode_frame(frame: &LogFrame, salt: u64, offset: u64) -> Vec<u8> {
     let sizes = frame
         .entries
         .iter()
@@ -76,7 +76,7 @@ fn payload_at(log: &[u8], salt: u64, offset: usize) -> Option<&[u8]> {
 }
 
 /// A whole log file.
-pub fn write(salt: u64, frames: &[Frame]) -> Vec<u8> {
+pub fn write(salt: u64, frames: &[LogFrame]) -> Vec<u8> {
     frames.iter().fold(salt.to_le_bytes().to_vec(), |mut log, frame| {
         log.extend(encode_frame(frame, salt, log.len() as u64));
         log
@@ -85,7 +85,7 @@ pub fn write(salt: u64, frames: &[Frame]) -> Vec<u8> {
 
 /// The frames of a log file, at least one. A torn last frame was never acknowledged and is left
 /// out, but a bad frame before a sound one is damage.
-pub fn read(log: &[u8]) -> Result<Vec<Frame>> {
+pub fn read(log: &[u8]) -> Result<Vec<LogFrame>> {
     let salt = u64::from_le_bytes(*log.first_chunk().context("the log is empty")?);
     let (mut frames, mut offset) = (Vec::new(), SALT_BYTES);
     while let Some(payload) = payload_at(log, salt, offset) {

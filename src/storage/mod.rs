@@ -5,13 +5,13 @@
 //! been through `fdatasync`. Until a checkpoint has applied it, reads find it in an overlay.
 
 mod commit;
-mod directory;
-mod estate;
-mod format;
+pub(crate) mod data_dir;
+pub mod directory;
+pub mod format;
 pub mod log;
 mod overlay;
 mod recover;
-mod slabs;
+pub mod slabs;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -26,17 +26,13 @@ use std::sync::atomic::Ordering;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
-pub use directory::{FIRST_START, Owner};
-pub use estate::Estate;
-pub use format::{decode, decode_record, decode_shelves, encode, encode_record};
-pub use slabs::Shelf;
-
-use crate::protocol::{
-    Change, Cursor, Header, Key, Meta, Record, Split, Store, StoreError, ValueId,
-};
-use commit::{Committer, Group, OnSync, Shared};
-use directory::Directory;
-use format::{Shelves, shelf_id};
+use crate::protocol::ids::{Cursor, Key};
+use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::record::{Header, Record, Split};
+use crate::protocol::site::store::{Meta, Store, StoreChange, StoreError};
+use commit::{CommitState, Committer, OnSync, WriteBatch};
+use directory::{Directory, Owner};
+use format::{Shelves, decode_record, decode_shelves, encode, encode_record, shelf_id};
 use overlay::{Overlay, size};
 use slabs::Vacancies;
 use tables::Tables;
@@ -65,8 +61,8 @@ pub struct DiskStore {
     max_overlay_bytes: u64,
     pruned_through: u64,
     has_space_to_give_back: bool,
-    pending: Group,
-    shared: Arc<Shared>,
+    pending: WriteBatch,
+    shared: Arc<CommitState>,
     /// `None` once a change could not be made, since none after it may be.
     committer: Option<Committer>,
     on_sync: OnSync,
@@ -84,7 +80,7 @@ impl DiskStore {
         let directory = Directory(options.data_dir.clone());
         let recovered = recover::open(&directory, owner, options.cache_bytes, on_record)
             .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
-        let shared = Arc::new(Shared::new(&owner.region));
+        let shared = Arc::new(CommitState::new(&owner.region));
         shared.measure_space(&directory)?;
         let (tables, log) = (Arc::new(recovered.tables), (recovered.log, recovered.checksum));
         let on_sync: OnSync = Arc::new(on_sync);
@@ -105,7 +101,7 @@ impl DiskStore {
             overlay: Overlay::default(),
             max_overlay_bytes: options.max_overlay_bytes,
             pruned_through: 0,
-            pending: Group { checksum: recovered.checksum, ..Group::default() },
+            pending: WriteBatch { checksum: recovered.checksum, ..WriteBatch::default() },
             shared,
         })
     }
@@ -113,8 +109,8 @@ impl DiskStore {
     /// Starts making the changes so far durable.
     pub fn commit(&mut self) {
         if !self.pending.entries.is_empty() {
-            let Group { through, checksum, .. } = self.pending;
-            let next = Group { through, checksum, ..Group::default() };
+            let WriteBatch { through, checksum, .. } = self.pending;
+            let next = WriteBatch { through, checksum, ..WriteBatch::default() };
             let group = std::mem::replace(&mut self.pending, next);
             if let Some(committer) = &self.committer {
                 committer.submit(group);
@@ -304,14 +300,14 @@ impl Store for DiskStore {
             && self.shared.free_bytes.load(Ordering::Relaxed) >= needed
     }
 
-    fn write(&mut self, change: Change) {
+    fn write(&mut self, change: StoreChange) {
         self.pending.through += 1;
         match change {
-            Change::Meta(meta) => {
+            StoreChange::Meta(meta) => {
                 self.replace(format::META_KEY, Some(encode(&self.meta)), Some(encode(&meta)));
                 self.meta = meta;
             }
-            Change::Record { key, old, new, split } => {
+            StoreChange::Record { key, old, new, split } => {
                 if let Err(error) = self.write_record(key, [old, new], split) {
                     self.committer = None;
                     (self.on_sync)(Err(StoreError(format!("cannot change a record: {error:#}"))));

@@ -8,14 +8,16 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::directory::{Directory, FIRST_START, Owner, sync, unless_gone};
 use super::format::{
-    META_KEY, RECORD_PREFIX, decode_record, decode_record_key, decode_shelves, entry_hash,
-    file_name,
+    META_KEY, RECORD_PREFIX, decode, decode_record, decode_record_key, decode_shelves, encode,
+    entry_hash, file_name,
 };
-use super::log::{self, Frame, Log};
+use super::log::{self, Log, LogFrame};
 use super::slabs::{Slabs, Vacancies};
 use super::tables::Tables;
-use super::{decode, encode};
-use crate::protocol::{Key, Meta, Record, Standing};
+use crate::protocol::ids::Key;
+use crate::protocol::paxos::record::Record;
+use crate::protocol::site::standing::Standing;
+use crate::protocol::site::store::Meta;
 
 const DAMAGED: &str = "the data is damaged, so this site must not vote with it; move the directory \
                        away, start the site again and run `pando rebuild`";
@@ -86,7 +88,7 @@ pub fn open(
         if meta.standing == Standing::Blank {
             let (old, new) = (encode(&meta), encode(&Meta::new(Standing::Voting)));
             checksum ^= entry_hash(&META_KEY, &old) ^ entry_hash(&META_KEY, &new);
-            log.append(&Frame { entries: vec![(META_KEY, Some(new.clone()))], checksum })?;
+            log.append(&LogFrame { entries: vec![(META_KEY, Some(new.clone()))], checksum })?;
             tables.apply(&META_KEY, Some(&new))?;
             meta = Meta::new(Standing::Voting);
         }

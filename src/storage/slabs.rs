@@ -82,7 +82,7 @@ impl Slabs {
         let files: Vec<_> =
             self.files.lock().expect("no holder panics").values().cloned().collect();
         files.iter().try_for_each(|file| file.sync_data())?;
-        super::directory::sync(&self.directory)
+        crate::storage::directory::sync(&self.directory)
     }
 
     /// Where the file system cannot do this, the slots only wait to be used again.

@@ -7,8 +7,12 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
+use super::directory::FIRST_START;
 use super::*;
-use crate::protocol::{Ballot, Body, Slot, Standing, Uid, Version, WallTime};
+use crate::protocol::ids::{Uid, WallTime};
+use crate::protocol::paxos::ballot::{Ballot, Version};
+use crate::protocol::paxos::record::{Body, Slot};
+use crate::protocol::site::standing::Standing;
 
 struct Opened {
     store: DiskStore,
@@ -68,7 +72,7 @@ impl Opened {
 
     fn replace(&mut self, key: &Key, new: Record, split: Option<(ValueId, Split)>) {
         let old = self.store.record(key).unwrap();
-        self.store.write(Change::Record { key: key.clone(), old, new, split });
+        self.store.write(StoreChange::Record { key: key.clone(), old, new, split });
     }
 
     fn sync(&mut self) {

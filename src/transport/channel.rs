@@ -12,7 +12,8 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
-use super::Network;
+use super::network::Network;
+use super::tls::credentials::{LARGE_IN_FLIGHT_BYTES, STREAM_WINDOW_BYTES};
 use super::wire::{self, Frame, LENGTH_BYTES, MAX_FRAME_BYTES};
 use crate::plan::Epoch;
 
@@ -21,8 +22,6 @@ const SMALL_FRAME_BYTES: usize = 66 << 10;
 const USUAL_FRAME_BYTES: usize = 256;
 /// Past this many waiting bytes of one kind, the peer is too slow and frames are dropped.
 const QUEUED_BYTES: usize = 64 << 20;
-pub const STREAM_WINDOW_BYTES: u32 = 8 << 20;
-pub const LARGE_IN_FLIGHT_BYTES: u32 = 32 << 20;
 
 /// Dropping it closes the connection.
 pub struct Channel {

@@ -11,12 +11,18 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::{debug, info, warn};
 
+use super::channel::{Channel, Delivery};
+use super::emulator::impairments::EmulatedPath;
+use super::emulator::socket;
 use super::listen::NOT_SERVED;
-use super::weather::Path;
+use super::local::Local;
+use super::meter::Meter;
+use super::tls::identity::{Identity, Role};
 use super::wire::{self, Frame, Hello};
-use super::{Channel, Delivery, Identity, Local, Meter, Role, wall_clock, wan};
+use crate::clock::wall_clock;
 use crate::plan::SiteId;
-use crate::protocol::{GroupId, Member, Peer};
+use crate::protocol::ids::{GroupId, Peer};
+use crate::protocol::reconfig::catalog::Member;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A handshake that has had no answer for this long gets a second one beside it.
@@ -44,7 +50,7 @@ async fn dial_from(
     let Member { region, shard } = local.member(site);
     let address = network.address(&region)?.of_shard(shard)?;
     let path = network.wan.as_ref().and_then(|wan| wan.path(&network.region, &region));
-    let delay = path.as_ref().map_or(Duration::ZERO, Path::usual_delay);
+    let delay = path.as_ref().map_or(Duration::ZERO, EmulatedPath::usual_delay);
     let connect = async {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found: Vec<SocketAddr> = found.context("cannot resolve the name")?.collect();
@@ -54,10 +60,10 @@ async fn dial_from(
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let socket = wan::socket(UdpSocket::bind(SocketAddr::new(from, 0))?, path)?;
+        let socket = socket::socket(UdpSocket::bind(SocketAddr::new(from, 0))?, path)?;
         let endpoint = match spare.take() {
             Some(endpoint) => endpoint.rebind_abstract(socket).map(|()| endpoint)?,
-            None => wan::endpoint(socket, None)?,
+            None => socket::endpoint(socket, None)?,
         };
         let name = Identity { role: Role::Site, region }.dns_name();
         let handshake =
@@ -235,7 +241,7 @@ impl<E: From<LinkEvent>> Link<E> {
                     for frame in &delivery.frames {
                         match frame {
                             Frame::Voting(now) => voting = *now,
-                            Frame::Pulse(pulse) => meter.compare_clocks(pulse.clock, wall_clock(), connection.rtt()),
+                            Frame::Heartbeat(heartbeat) => meter.compare_clocks(heartbeat.clock, wall_clock(), connection.rtt()),
                             Frame::Catalog(catalog) => self.local.network.hear(catalog.clone().into()),
                             _ => {}
                         }

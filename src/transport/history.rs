@@ -4,22 +4,22 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use crate::plan::Region;
+use crate::plan::region::Region;
 use crate::usage::{HISTORY_SECONDS, RoundTripSeries};
 
-pub struct History {
+pub struct RoundTripHistory {
     began: Instant,
     /// By site: the second of the latest sample, and the samples from then backwards.
     series: Mutex<BTreeMap<Region, (u64, VecDeque<u32>)>>,
 }
 
-impl Default for History {
+impl Default for RoundTripHistory {
     fn default() -> Self {
         Self { began: Instant::now(), series: Mutex::default() }
     }
 }
 
-impl History {
+impl RoundTripHistory {
     pub(super) fn note(&self, site: &Region, round_trip: Duration) {
         let (now, mut all) =
             (self.began.elapsed().as_secs(), self.series.lock().expect("no holder panics"));

@@ -9,10 +9,14 @@ use quinn::{ConnectionError, Endpoint, Incoming, TransportErrorCode};
 use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
+use super::channel::Channel;
+use super::emulator::socket;
+use super::local::Local;
+use super::network::Network;
+use super::tls::identity::{Identity, Role};
 use super::wire::{Frame, Hello};
-use super::{Channel, Identity, Local, Network, Role, wan};
 use crate::plan::Epoch;
-use crate::protocol::Peer;
+use crate::protocol::ids::Peer;
 
 const MAX_CONNECTIONS: usize = 8192;
 /// The code with which a site closes a connection for a group that it is not in.
@@ -22,7 +26,7 @@ const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Listener(Endpoint);
 
 /// A node whose certificate bears out who it says it is.
-pub struct Guest {
+pub struct InboundPeer {
     pub identity: Identity,
     pub peer: Peer,
     pub channel: Channel,
@@ -32,7 +36,7 @@ pub struct Guest {
 impl Listener {
     pub fn new(socket: UdpSocket, network: &Network) -> Result<Self> {
         let server = (*network.credentials.current().server).clone();
-        Ok(Self(wan::endpoint(wan::socket(socket, None)?, Some(server))?))
+        Ok(Self(socket::endpoint(socket::socket(socket, None)?, Some(server))?))
     }
 
     pub async fn accept(&self) -> Option<Incoming> {
@@ -52,7 +56,7 @@ impl Listener {
     }
 }
 
-impl Guest {
+impl InboundPeer {
     /// Whether a failure to admit a peer is no fault: it hung up, as a spare dial does, or was
     /// behind or ahead in a change of plan.
     pub fn is_harmless(error: &anyhow::Error) -> bool {
@@ -62,14 +66,14 @@ impl Guest {
             }
             Some(ConnectionError::ApplicationClosed(_) | ConnectionError::TimedOut) => true,
             _ => {
-                cause.downcast_ref().is_some_and(|it: &Stranger| it.is_transient)
+                cause.downcast_ref().is_some_and(|it: &WrongIdentity| it.is_transient)
                     || cause.is::<std::io::Error>()
                     || cause.is::<tokio::time::error::Elapsed>()
             }
         })
     }
 
-    /// Ends once the site's own credentials no longer trust the guest's certificate.
+    /// Ends once the site's own credentials no longer trust the peer's certificate.
     pub fn distrusted(&self, local: &Local) -> impl Future<Output = ()> + use<> {
         let (credentials, chain) = (local.network.credentials.clone(), self.chain.clone());
         async move { credentials.distrust(&chain).await }
@@ -95,12 +99,12 @@ impl Guest {
             let hello = channel.greeting().await.and_then(|frame| check(frame, &chain, network));
             let Hello { newest_version, plan_fingerprint, identity, incarnation, .. } =
                 hello.map_err(|error| refuse(1, error))?;
-            let (version, host) = (channel.negotiate(newest_version), find(plan_fingerprint));
-            if version > 1 || host.is_some() {
+            let (version, endpoint) = (channel.negotiate(newest_version), find(plan_fingerprint));
+            if version > 1 || endpoint.is_some() {
                 channel.sender().send(&Frame::Welcome { version });
             }
             channel.sender().send_catalog(network);
-            let Some(host) = host else {
+            let Some(endpoint) = endpoint else {
                 // An operator tries a plan's sites before the plan is agreed.
                 let is_ahead = channel.sender().epoch() > Epoch::FIRST;
                 // Whichever of the two is behind learns of the newer plan before they part.
@@ -112,18 +116,19 @@ impl Guest {
                 }
                 return Err(refuse(
                     NOT_SERVED,
-                    Stranger { is_transient: network.catalog().revision > 0 || is_ahead }.into(),
+                    WrongIdentity { is_transient: network.catalog().revision > 0 || is_ahead }
+                        .into(),
                 ));
             };
             let peer = match identity.role {
                 Role::Site => {
-                    let site = (*host).as_ref().plan.site_id(&identity.region);
+                    let site = (*endpoint).as_ref().plan.site_id(&identity.region);
                     Peer::Site(site.ok_or_else(|| refuse(1, anyhow!("no such site")))?)
                 }
                 Role::Sidecar | Role::Admin | Role::Leader => Peer::FrontEnd(incarnation),
             };
             channel.sender().send(&Frame::Admitted);
-            Ok((Self { identity, peer, channel, chain }, host))
+            Ok((Self { identity, peer, channel, chain }, endpoint))
         };
         timeout(GREETING_TIMEOUT, greet).await.context("no greeting")?
     }
@@ -135,7 +140,7 @@ impl Guest {
     false => "the two plans differ in sites, splits, shards or quorums; give every node the same \
               plan, and change it with `pando apply`",
 })]
-struct Stranger {
+struct WrongIdentity {
     /// The nodes differ only in how far a change of plan has come.
     is_transient: bool,
 }

@@ -5,9 +5,12 @@ use std::time::Duration;
 use metrics::{Counter, Gauge, counter, gauge};
 use quinn::Connection;
 
-use super::{Local, Role};
-use crate::plan::{Region, SiteId};
-use crate::protocol::{Member, WallTime};
+use super::local::Local;
+use super::tls::identity::Role;
+use crate::plan::SiteId;
+use crate::plan::region::Region;
+use crate::protocol::ids::WallTime;
+use crate::protocol::reconfig::catalog::Member;
 
 /// The labels of a metric that a node in `region` keeps about a site.
 pub fn peer_labels(region: &Region, role: Role, site: &Member) -> [(&'static str, String); 4] {

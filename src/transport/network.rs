@@ -6,9 +6,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use tokio::sync::{Semaphore, watch};
 
-use super::{Credentials, History, Wan, wire};
-use crate::plan::{Address, Plan, Region};
-use crate::protocol::{Catalog, Member};
+use super::emulator::impairments::Wan;
+use super::history::RoundTripHistory;
+use super::tls::credentials::Credentials;
+use super::wire;
+use crate::plan::Plan;
+use crate::plan::region::{Address, Region};
+use crate::protocol::reconfig::catalog::{Catalog, Member};
 
 /// Clones share what they hear of the catalog.
 #[derive(Clone)]
@@ -21,7 +25,7 @@ pub struct Network {
     pub addresses: BTreeMap<Region, Address>,
     /// What to emulate.
     pub wan: Option<Wan>,
-    pub history: Arc<History>,
+    pub history: Arc<RoundTripHistory>,
     catalog: watch::Sender<Arc<Catalog>>,
     /// Bounds the bytes of large frames that are arriving or waiting to be handled.
     pub(super) inbound_budget: Arc<Semaphore>,

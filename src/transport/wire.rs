@@ -6,12 +6,20 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Identity;
-use crate::plan::{Epoch, Region};
-use crate::protocol::transaction::Channel;
-use crate::protocol::transaction::forward::{LeaderReply, LeaderRequest};
-use crate::protocol::{Catalog, Incarnation, Key, MAX_VALUE_BYTES, Message, SiteStatus, WallTime};
+use super::tls::identity::Identity;
+use crate::plan::Epoch;
+use crate::plan::region::Region;
+use crate::protocol::ids::{Incarnation, Key, WallTime};
+use crate::protocol::limits::MAX_VALUE_BYTES;
+use crate::protocol::message::Message;
+use crate::protocol::reconfig::catalog::Catalog;
+use crate::protocol::site::SiteStatus;
+use crate::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
+use crate::protocol::transaction::program::PubSubChannel;
 use crate::usage::Usage;
+
+/// For one sidecar.
+pub const MAX_TOPICS: usize = 1 << 16;
 
 /// The newest version that this release speaks. A version only ever appends variants to enums, and
 /// a frame carries the oldest version that has it.
@@ -53,7 +61,7 @@ pub enum Frame {
     },
 
     /// From a site, every second.
-    Pulse(Pulse),
+    Heartbeat(Heartbeat),
     /// The newest that the sender has heard of: after the welcome, and on every change. A site
     /// takes none from a sidecar.
     Catalog(Box<Catalog>),
@@ -67,22 +75,22 @@ pub enum Frame {
     /// The answer, which a site passes on from its sidecars.
     Usage(Box<Usage>),
 
-    /// From a site, at once and on every change: whether any of its guests is too old for rounds.
-    HasOutdatedGuests(bool),
+    /// From a site, at once and on every change: whether any of its peers is too old for rounds.
+    HasOutdatedPeers(bool),
     /// From a front-end to a site as its leader, which answers `Led` with the same number.
     Lead(u64, LeaderRequest),
-    Led(u64, LeaderReply),
+    LeaderReply(u64, LeaderReply),
 }
 
 impl Frame {
     pub fn version(&self) -> u8 {
         match self {
-            Self::Pulse(_)
+            Self::Heartbeat(_)
             | Self::Catalog(_)
             | Self::Admitted
             | Self::Measure { .. }
             | Self::Usage(_) => 2,
-            Self::HasOutdatedGuests(_) | Self::Lead(..) | Self::Led(..) => 3,
+            Self::HasOutdatedPeers(_) | Self::Lead(..) | Self::LeaderReply(..) => 3,
             Self::Protocol(message) => message.version(),
             _ => 1,
         }
@@ -90,10 +98,10 @@ impl Frame {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Pulse {
+pub struct Heartbeat {
     pub clock: WallTime,
-    /// How many of the site's guests could not follow a change of plan.
-    pub outdated_guests: u32,
+    /// How many of the site's peers could not follow a change of plan.
+    pub outdated_peers: u32,
     pub room_bytes: u64,
     /// By site.
     pub round_trips: Vec<Option<Duration>>,
@@ -108,8 +116,8 @@ pub enum Topic {
     Key(Key),
 }
 
-impl From<Channel> for Topic {
-    fn from(Channel { name, is_sharded }: Channel) -> Self {
+impl From<PubSubChannel> for Topic {
+    fn from(PubSubChannel { name, is_sharded }: PubSubChannel) -> Self {
         if is_sharded { Self::ShardChannel(name) } else { Self::Channel(name) }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use pando::storage::FIRST_START;
+use pando::storage::directory::FIRST_START;
 use redis::Value;
 
 use crate::support::*;

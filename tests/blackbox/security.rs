@@ -3,11 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pando::mover::catalog_key;
 use pando::plan::{Plan, SiteId};
-use pando::protocol::{Incarnation, Key, KeyMessage, Message, SiteMessage};
+use pando::protocol::ids::{Incarnation, Key};
+use pando::protocol::message::{KeyMessage, Message, SiteMessage};
+use pando::protocol::reconfig::mover::catalog_key;
+use pando::transport::channel::Channel;
+use pando::transport::dial::dial;
+use pando::transport::local::Local;
+use pando::transport::network::Network;
+use pando::transport::tls::authority::Authority;
+use pando::transport::tls::credentials::Credentials;
+use pando::transport::tls::identity::{Identity, Role};
 use pando::transport::wire::Frame;
-use pando::transport::{Authority, Channel, Credentials, Identity, Local, Network, Role, dial};
 use quinn::crypto::rustls::QuicClientConfig;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -84,9 +91,9 @@ async fn a_certificate_admits_its_own_role_and_no_other() {
                 matches!(
                     it,
                     Frame::Voting(true)
-                        | Frame::Pulse(_)
+                        | Frame::Heartbeat(_)
                         | Frame::Catalog(_)
-                        | Frame::HasOutdatedGuests(false)
+                        | Frame::HasOutdatedPeers(false)
                 )
             };
             assert!(delivery.frames.iter().all(is_routine));

@@ -11,8 +11,9 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use redis::{Connection, FromRedisValue, ToRedisArgs};
 
-pub use crate::cluster::{Cluster, Node};
 use crate::cluster::{connect, free_ports, wait_until};
+
+pub use crate::cluster::{Cluster, Node};
 
 pub const PANDO: &str = env!("CARGO_BIN_EXE_pando");
 

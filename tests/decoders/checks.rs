@@ -1,21 +1,28 @@
 //! What must hold of each decoder for any bytes at all. The fuzz targets call these too.
 
+#[allow(dead_code, reason = "only the simulator crashes and corrupts it")]
+#[path = "../simulator/disk.rs"]
+mod disk;
+
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use pando::plan::{Epoch, Plan, SiteId};
-use pando::protocol::transaction::program::{Program, Ran, View};
-use pando::protocol::{
-    Applied, Effect, Env, Found, Incarnation, Machine, Message, Meta, Peer, Record, Standing,
-    Tuning, Value,
-};
-use pando::storage::{decode, decode_record, decode_shelves, encode, encode_record, log};
+use pando::protocol::command::machine::Machine;
+use pando::protocol::command::reply::Applied;
+use pando::protocol::command::value::{CurrentValue, Effect, Value};
+use pando::protocol::env::Env;
+use pando::protocol::ids::{Incarnation, Peer};
+use pando::protocol::message::Message;
+use pando::protocol::paxos::record::Record;
+use pando::protocol::site::standing::Standing;
+use pando::protocol::site::store::Meta;
+use pando::protocol::transaction::program::{Program, ProgramResult, View};
+use pando::protocol::tuning::Tuning;
+use pando::storage::format::{decode, decode_record, decode_shelves, encode, encode_record};
+use pando::storage::log;
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
-
-#[allow(dead_code, reason = "only the simulator crashes and corrupts it")]
-#[path = "../simulator/disk.rs"]
-mod disk;
 
 pub fn peer_frame(bytes: &[u8]) -> Option<Frame> {
     let frame = wire::decode(Epoch::FIRST, bytes).ok()?;
@@ -37,7 +44,7 @@ pub fn stored_record(bytes: &[u8]) -> Option<Record> {
     Some(record)
 }
 
-pub fn log_file(bytes: &[u8]) -> Option<Vec<log::Frame>> {
+pub fn log_file(bytes: &[u8]) -> Option<Vec<log::LogFrame>> {
     let frames = log::read(bytes).ok()?;
     assert_eq!(log::read(&log::write(7, &frames)).unwrap(), frames);
     Some(frames)
@@ -46,17 +53,13 @@ pub fn log_file(bytes: &[u8]) -> Option<Vec<log::Frame>> {
 struct Overwrite;
 
 impl Machine for Overwrite {
-    fn run(&self, _: &Program, _: &View) -> Ran {
+    fn run(&self, _: &Program, _: &View) -> ProgramResult {
         unreachable!("a site's state machine coordinates nothing")
     }
 
-    fn apply(&self, args: &[Bytes], _: Found) -> Applied {
+    fn apply(&self, args: &[Bytes], _: CurrentValue) -> Applied {
         let data = args.first().cloned().unwrap_or_default();
-        Applied {
-            spent: Duration::ZERO,
-            reply: data.clone(),
-            effect: Effect::Put(Value { kind: 0, expires_at: None, data }),
-        }
+        Applied::answer(Effect::Put(Value { kind: 0, expires_at: None, data: data.clone() }), data)
     }
 }
 

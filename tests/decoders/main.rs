@@ -5,11 +5,16 @@ mod checks;
 
 use bytes::Bytes;
 use pando::plan::{Epoch, SiteId};
-use pando::protocol::{
-    Ballot, Batch, Body, Command, Cursor, Header, Incarnation, Key, KeyMessage, Message, Receipt,
-    Record, Replies, Report, SiteMessage, Slot, Split, Uid, ValueId, ValueInfo, Version, WallTime,
+use pando::protocol::command::batch::{Batch, Command};
+use pando::protocol::ids::{Cursor, Incarnation, Key, Uid, WallTime};
+use pando::protocol::message::{KeyMessage, Message, Report, SiteMessage};
+use pando::protocol::paxos::ballot::{Ballot, ValueId, Version};
+use pando::protocol::paxos::record::{
+    Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo,
 };
-use pando::storage::{Shelf, encode_record, log};
+use pando::storage::format::encode_record;
+use pando::storage::log;
+use pando::storage::slabs::Shelf;
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
 use proptest::collection::{btree_map, vec};
 use proptest::option;
@@ -80,14 +85,11 @@ fn record() -> impl Strategy<Value = Record> {
 }
 
 fn message() -> impl Strategy<Value = Message> {
-    let lives = btree_map(any::<u8>().prop_map(SiteId), number().prop_map(WallTime), 0..2);
-    let report = (record(), ballot(), lives).prop_map(|(record, promised, lives)| Report {
-        record,
-        promised,
-        synced: true,
-        erased_through: promised.time,
-        lives,
-    });
+    let rebuild_fences = btree_map(any::<u8>().prop_map(SiteId), number().prop_map(WallTime), 0..2);
+    let report =
+        (record(), ballot(), rebuild_fences).prop_map(|(record, promised, rebuild_fences)| {
+            Report { record, promised, synced: true, erased_through: promised.time, rebuild_fences }
+        });
     let batch = || {
         (uid(), number(), vec(vec(bytes(), 0..2), 0..3)).prop_map(|(id, stamp, commands)| {
             let commands = commands.into_iter().map(|args| Command {
@@ -135,9 +137,9 @@ fn shelves() -> impl Strategy<Value = Vec<(u64, Shelf)>> {
     )
 }
 
-fn log_frames() -> impl Strategy<Value = Vec<log::Frame>> {
+fn log_frames() -> impl Strategy<Value = Vec<log::LogFrame>> {
     let frame = (vec((bytes(), option::of(bytes())), 0..4), any::<u64>());
-    vec(frame.prop_map(|(entries, checksum)| log::Frame { entries, checksum }), 2..6)
+    vec(frame.prop_map(|(entries, checksum)| log::LogFrame { entries, checksum }), 2..6)
 }
 
 fn damage(bytes: &[u8], changes: &[(Index, u8)]) -> Vec<u8> {

@@ -3,10 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use pando::plan::SiteId;
-use pando::protocol::{
-    Change, Cursor, Env, Header, Inventory, Key, Meta, Record, Site, Split, Standing, Store,
-    StoreError, ValueId,
-};
+use pando::protocol::env::Env;
+use pando::protocol::ids::{Cursor, Key};
+use pando::protocol::paxos::ballot::ValueId;
+use pando::protocol::paxos::record::{Header, Record, Split};
+use pando::protocol::site::Site;
+use pando::protocol::site::inventory::Inventory;
+use pando::protocol::site::standing::Standing;
+use pando::protocol::site::store::{Meta, Store, StoreChange, StoreError};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Contents {
@@ -16,10 +20,10 @@ pub struct Contents {
 }
 
 impl Contents {
-    fn apply(&mut self, change: &Change) {
+    fn apply(&mut self, change: &StoreChange) {
         match change {
-            Change::Meta(meta) => self.meta = meta.clone(),
-            Change::Record { key, old, new, split } => {
+            StoreChange::Meta(meta) => self.meta = meta.clone(),
+            StoreChange::Record { key, old, new, split } => {
                 let replaced = match new.is_empty() {
                     true => self.records.remove(key),
                     false => self.records.insert(key.clone(), new.clone()),
@@ -44,7 +48,7 @@ impl Contents {
 pub struct Disk {
     pub visible: Contents,
     pub durable: Contents,
-    unsynced: VecDeque<Change>,
+    unsynced: VecDeque<StoreChange>,
     /// The number of the last durable change.
     pub synced: u64,
     pub is_full: bool,
@@ -77,7 +81,7 @@ impl Disk {
     }
 
     /// Makes the oldest `count` changes durable, and returns them.
-    pub fn sync(&mut self, count: usize) -> Vec<Change> {
+    pub fn sync(&mut self, count: usize) -> Vec<StoreChange> {
         self.synced += count as u64;
         self.unsynced.drain(..count).inspect(|change| self.durable.apply(change)).collect()
     }
@@ -127,7 +131,7 @@ impl Store for Disk {
         !self.is_full
     }
 
-    fn write(&mut self, change: Change) {
+    fn write(&mut self, change: StoreChange) {
         self.visible.apply(&change);
         self.unsynced.push_back(change);
     }

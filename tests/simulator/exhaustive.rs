@@ -7,10 +7,17 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::{Arc, Mutex};
 
 use pando::plan::{Plan, SiteId};
-use pando::protocol::{
-    Acceptor, Ballot, Batch, Env, Incarnation, Job, Key, KeyMessage, Message, Outcome, Output,
-    Peer, Progress, Reader, Reading, Round, Standing, Tuning, Uid, WallTime, Wants,
-};
+use pando::protocol::command::batch::Batch;
+use pando::protocol::env::{Env, Output};
+use pando::protocol::ids::{Incarnation, Key, Peer, Uid, WallTime};
+use pando::protocol::message::{BatchOutcome, KeyMessage, Message};
+use pando::protocol::paxos::ballot::Ballot;
+use pando::protocol::paxos::next_version::PendingBatch;
+use pando::protocol::paxos::proposer::{Proposer, ProposerProgress};
+use pando::protocol::paxos::reader::{ReadOptions, ReadProgress, Reader};
+use pando::protocol::site::acceptor::Acceptor;
+use pando::protocol::site::standing::Standing;
+use pando::protocol::tuning::Tuning;
 use stateright::{Checker, Model, Property};
 
 use crate::disk::Disk;
@@ -32,7 +39,7 @@ type Disks = Vec<Arc<Acceptor<Disk>>>;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct State {
     sites: Disks,
-    proposers: Vec<Proposer>,
+    proposers: Vec<Writer>,
     /// By proposer, site, and order of sending.
     in_flight: BTreeMap<(usize, SiteId, u64), Arc<KeyMessage>>,
     chains: Arc<Chains>,
@@ -40,8 +47,8 @@ struct State {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-enum Proposer {
-    Running(Arc<Round>, Vec<Job>),
+enum Writer {
+    Running(Arc<Proposer>, Vec<PendingBatch>),
     Answered(Option<i64>),
     Lost,
 }
@@ -127,7 +134,7 @@ impl Race {
         let latest = state.chains.chosen.get(&self.key).and_then(|chain| chain.last());
         let mut reader = Reader::start(
             self.key.clone(),
-            Wants { body_limit: usize::MAX, ..Wants::default() },
+            ReadOptions { body_limit: usize::MAX, ..ReadOptions::default() },
             &mut env,
         );
         loop {
@@ -137,10 +144,10 @@ impl Race {
                 replies.into_iter().for_each(|reply| reader.receive(site, reply, &mut env));
             }
             match reader.advance(&mut env) {
-                Reading::Waiting => {}
-                Reading::Undecided => return true,
-                Reading::Nothing => return latest.is_none(),
-                Reading::Found(slot, body) => {
+                ReadProgress::Waiting => {}
+                ReadProgress::Undecided => return true,
+                ReadProgress::Nothing => return latest.is_none(),
+                ReadProgress::Found(slot, body) => {
                     return latest == Some(&slot.header) && body.is_some();
                 }
             }
@@ -167,8 +174,10 @@ impl Model for Race {
             let id = Uid { origin: Incarnation(proposer as u64), serial: 100 };
             let request = Request { id: proposer, op: Op::Add(1), value_bytes: 0, reply_bytes: 0 };
             let batch = Batch { id, stamp: time, attempt: 0, commands: vec![request.command()] };
-            let round = Round::start(self.key.clone(), Ballot { time, id }, true, &mut env);
-            state.proposers.push(Proposer::Running(Arc::new(round), vec![Job::with_ballot(batch)]));
+            let round = Proposer::start(self.key.clone(), Ballot { time, id }, true, &mut env);
+            state
+                .proposers
+                .push(Writer::Running(Arc::new(round), vec![PendingBatch::with_ballot(batch)]));
             self.post(&mut state, proposer, &mut env);
         }
         vec![state]
@@ -202,20 +211,22 @@ impl Model for Race {
             return None;
         }
         if delivery.reply_arrives {
-            let Proposer::Running(round, jobs) = &mut state.proposers[proposer] else {
+            let Writer::Running(round, batches) = &mut state.proposers[proposer] else {
                 return None;
             };
             let (mut env, round) = (self.env(proposer), Arc::make_mut(round));
             replies.into_iter().for_each(|reply| round.receive(site, reply, &env));
-            match round.advance(jobs, &mut env) {
-                Progress::Waiting => {}
-                Progress::Answered(answers) => {
-                    let Outcome::Done { replies, .. } = &answers[0].1 else { panic!("no reply") };
+            match round.advance(batches, &mut env) {
+                ProposerProgress::Waiting => {}
+                ProposerProgress::Answered(answers) => {
+                    let BatchOutcome::Done { replies, .. } = &answers[0].1 else {
+                        panic!("no reply")
+                    };
                     let receipt = Receipt::of(&replies[0]).unwrap();
-                    state.proposers[proposer] = Proposer::Answered(receipt.reply);
+                    state.proposers[proposer] = Writer::Answered(receipt.reply);
                 }
-                Progress::Lost | Progress::NeedsFreshQuorum => {
-                    state.proposers[proposer] = Proposer::Lost
+                ProposerProgress::Lost | ProposerProgress::NeedsFreshQuorum => {
+                    state.proposers[proposer] = Writer::Lost
                 }
             }
             self.post(&mut state, proposer, &mut env);
@@ -235,7 +246,7 @@ impl Model for Race {
             }),
             Property::always(
                 "no increment is lost",
-                |_, state: &State| !matches!(state.proposers[..], [Proposer::Answered(a), Proposer::Answered(b)] if a == b),
+                |_, state: &State| !matches!(state.proposers[..], [Writer::Answered(a), Writer::Answered(b)] if a == b),
             ),
             Property::always(
                 "every read quorum sees the latest version",
@@ -248,7 +259,7 @@ impl Model for Race {
                 },
             ),
             Property::sometimes("both increments succeed", |_, state: &State| {
-                state.proposers.iter().all(|proposer| matches!(proposer, Proposer::Answered(_)))
+                state.proposers.iter().all(|proposer| matches!(proposer, Writer::Answered(_)))
             }),
         ]
     }

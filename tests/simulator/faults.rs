@@ -2,8 +2,9 @@
 //! all of them together would wash out.
 
 use anyhow::Result;
-use pando::plan::Region;
-use pando::protocol::{KeyMessage, Message, Standing};
+use pando::plan::region::Region;
+use pando::protocol::message::{KeyMessage, Message};
+use pando::protocol::site::standing::Standing;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
@@ -13,7 +14,7 @@ use crate::world::{MS, World};
 
 /// The fractions are chances for each message or, from `crash` on, for each step of a run.
 #[derive(Debug, Default, PartialEq)]
-pub struct Weather {
+pub struct Faults {
     loss: f64,
     /// On top of `loss`. It leaves values half accepted, for others to write back.
     lost_proposals: f64,
@@ -43,7 +44,7 @@ pub struct Weather {
     cuts: Vec<(usize, usize, u64)>,
 }
 
-impl Weather {
+impl Faults {
     pub fn calm() -> Self {
         Self { slowest_sync: 2 * MS, ..Self::default() }
     }
@@ -153,7 +154,7 @@ impl World {
         if matches!(
             message,
             Message::Key(_, KeyMessage::Delegate { .. } | KeyMessage::Forward { .. })
-        ) && self.rng.random_bool(self.weather.stalled_proposers / 4.0)
+        ) && self.rng.random_bool(self.faults.stalled_proposers / 4.0)
         {
             self.nodes[node].paused_until = self.now + self.rng.random_range(0..600 * MS);
         }
@@ -165,33 +166,33 @@ impl World {
             Message::Key(_, KeyMessage::Granted { .. }) => 12.0,
             _ => return false,
         };
-        self.rng.random_bool(times * self.weather.crash_after_voting)
+        self.rng.random_bool(times * self.faults.crash_after_voting)
     }
 
     pub fn inflict_faults(&mut self) -> Result<()> {
         let (count, now) = (self.nodes.len(), self.now);
         let (node, site) = (self.rng.random_range(0..count), self.rng.random_range(0..self.sites));
-        if self.rng.random_bool(self.weather.crash) {
+        if self.rng.random_bool(self.faults.crash) {
             let victims = if self.rng.random_bool(0.15) { 0..count } else { node..node + 1 };
             victims.into_iter().try_for_each(|victim| self.crash(victim, 400 * MS))?;
         }
-        if self.rng.random_bool(self.weather.pause) {
+        if self.rng.random_bool(self.faults.pause) {
             self.nodes[node].paused_until = now + self.rng.random_range(0..1500 * MS);
         }
-        if self.rng.random_bool(self.weather.partition) {
+        if self.rng.random_bool(self.faults.partition) {
             let (until, outward) = (now + self.rng.random_range(0..1500 * MS), self.rng.random());
             let others = (0..count).filter(|_| self.rng.random_bool(0.6));
             let cut = |other| if outward { (node, other, until) } else { (other, node, until) };
-            self.weather.cuts.extend(others.map(cut));
+            self.faults.cuts.extend(others.map(cut));
         }
-        if self.rng.random_bool(self.weather.clock_jump) {
+        if self.rng.random_bool(self.faults.clock_jump) {
             let most = if self.rng.random_bool(0.25) { 1_500_000 } else { 200_000 };
             self.nodes[node].skew = self.rng.random_range(-most..most);
             self.trace(|| format!("node {node} is off by {}", self.nodes[node].skew));
         }
         let [is_full, is_hiccuping] =
-            [(); 2].map(|()| self.rng.random_bool(self.weather.ailing_disk));
-        for disk in self.nodes[site].process.seats().map(|site| site.store()) {
+            [(); 2].map(|()| self.rng.random_bool(self.faults.ailing_disk));
+        for disk in self.nodes[site].process.replicas().map(|site| site.store()) {
             (disk.is_full, disk.is_hiccuping) = (is_full, is_hiccuping);
         }
         self.harm_a_disk(site)
@@ -199,17 +200,17 @@ impl World {
 
     /// At most `f` sites of a run ever lose data at once, which is all that a plan promises.
     fn harm_a_disk(&mut self, site: usize) -> Result<()> {
-        let rotting_sites = self.least_faults - usize::from(self.weather.disk_loss > 0.0);
-        if site < rotting_sites && self.rng.random_bool(self.weather.corruption) {
-            for disk in self.nodes[site].process.seats().map(|site| site.store()) {
+        let rotting_sites = self.least_faults - usize::from(self.faults.disk_loss > 0.0);
+        if site < rotting_sites && self.rng.random_bool(self.faults.corruption) {
+            for disk in self.nodes[site].process.replicas().map(|site| site.store()) {
                 let values: Vec<_> = disk.visible.splits.keys().copied().collect();
                 values.into_iter().filter(|_| self.rng.random()).for_each(|it| disk.corrupt(it));
             }
         }
         if self.rng.random_bool(0.2) {
-            self.nodes[site].process.seats().for_each(|site| site.begin_rebuild());
+            self.nodes[site].process.replicas().for_each(|site| site.begin_rebuild());
         }
-        if self.rng.random_bool(self.weather.disk_loss) && self.every_disk_votes(true) {
+        if self.rng.random_bool(self.faults.disk_loss) && self.every_disk_votes(true) {
             self.crash(site, 100 * MS)?;
             self.trace(|| format!("node {site} loses its disk"));
             self.nodes[site].process = Process::Down(Some((self.first.clone(), <_>::default())));
@@ -221,7 +222,7 @@ impl World {
     pub fn leave_one_leader_to(&mut self, sidecar: usize, span: u64) {
         let (spared, until) = (self.rng.random_range(self.leaders()), self.now + span);
         for leader in self.leaders().filter(|it| *it != spared) {
-            self.weather.cuts.extend([(sidecar, leader, until), (leader, sidecar, until)]);
+            self.faults.cuts.extend([(sidecar, leader, until), (leader, sidecar, until)]);
         }
     }
 
@@ -239,8 +240,8 @@ impl World {
     pub fn every_disk_votes(&mut self, even_unborn: bool) -> bool {
         let catalog = self.newest.clone();
         let groups = catalog.groups().filter(|group| even_unborn || !group.is_unborn);
-        let mut seats = groups.flat_map(|it| it.sites().into_iter().map(move |site| (it, site)));
-        seats.all(|(group, site)| {
+        let mut replicas = groups.flat_map(|it| it.sites().into_iter().map(move |site| (it, site)));
+        replicas.all(|(group, site)| {
             let node = self.node_of(&group.member(site));
             let node = &mut self.nodes[node];
             let votes = |disk: &mut Disk| disk.durable.meta.standing == Standing::Voting;
@@ -250,11 +251,11 @@ impl World {
 
     /// Ends the faults, and does what an operator would.
     pub fn heal(&mut self) {
-        self.weather = Weather::calm();
+        self.faults = Faults::calm();
         self.is_upgrading = false;
         for node in &mut self.nodes {
             node.skew = 0;
-            for site in node.process.seats() {
+            for site in node.process.replicas() {
                 (site.store().is_full, site.store().is_hiccuping) = (false, false);
                 site.begin_rebuild();
             }

@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use pando::protocol::{Failure, Key};
+use pando::protocol::command::failure::Failure;
+use pando::protocol::ids::Key;
 
 use crate::register::{Content, Op};
 use crate::workload::Receipt;

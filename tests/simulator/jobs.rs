@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use pando::mover::{Advance, Mover, Setback};
 use pando::plan::Plan;
-use pando::protocol::transaction::Port;
-use pando::protocol::{Answered, Key};
+use pando::protocol::command::port::Port;
+use pando::protocol::front_end::client::Answered;
+use pando::protocol::front_end::request::KeyRequest;
+use pando::protocol::ids::Key;
+use pando::protocol::reconfig::mover::{Advance, MoveError, Mover};
 use rand::RngExt;
 
-use crate::desk::Clerk;
 use crate::history::Seen;
 use crate::process::Process;
 use crate::register::Op;
+use crate::runner::Clerk;
 use crate::sidecar::Sidecar;
 use crate::workload::{Caller, Request};
 use crate::world::World;
@@ -44,13 +46,13 @@ impl World {
     pub fn apply(&mut self, node: usize, plan: &Plan) -> Result<()> {
         let (plan, bytes_per_second) = (plan.clone(), 1 << self.rng.random_range(15..24));
         let Some(clerk) = self.clerk(node).filter(|clerk| clerk.is_idle()) else { return Ok(()) };
-        clerk.spawn(async move |desk| {
-            let mut mover = Mover::new(desk, plan, bytes_per_second);
+        clerk.spawn(async move |runner| {
+            let mut mover = Mover::new(runner, plan, bytes_per_second);
             loop {
                 match mover.advance().await {
-                    Ok(Advance::Done) | Err(Setback::Refused(_)) => return,
+                    Ok(Advance::Done) | Err(MoveError::Refused(_)) => return,
                     Ok(_) => {}
-                    Err(_) => desk.sleep(desk.tuning().slack).await,
+                    Err(_) => runner.sleep(runner.tuning().slack).await,
                 }
             }
         });
@@ -80,7 +82,7 @@ impl World {
                 Duration::from_millis(if may_be_stale { self.rng.random_range(1..400) } else { 0 });
             let mut caller = Caller::new(session, finish);
             (caller.refusals, caller.staleness) = (self.rng.random_range(0..3), staleness);
-            router.submit(key.clone(), request.command(), caller);
+            router.submit(KeyRequest::new(key.clone(), request.command(), caller));
             let began = self.now as i64;
             self.seen.push(Seen {
                 key,

@@ -144,7 +144,7 @@ impl ListClients {
         if self.is_plain {
             return self.send_plain(world, node);
         }
-        if !world.weather.is_calm() && world.rng.random_bool(0.01) {
+        if !world.faults.is_calm() && world.rng.random_bool(0.01) {
             return self.read_from_a_replaced_leader(world, node);
         }
         if world.rng.random_bool(0.08) {

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::transaction::Program;
-use pando::protocol::transaction::program::{Ran, View};
-use pando::protocol::{Applied, Command, Effect, Found, Key, Value, WallTime};
+use pando::protocol::command::batch::Command;
+use pando::protocol::command::reply::{Applied, CommandReply};
+use pando::protocol::command::value::{CurrentValue, Effect, Value};
+use pando::protocol::ids::{Key, WallTime};
+use pando::protocol::transaction::program::{Program, ProgramResult, View};
 use serde::{Deserialize, Serialize};
 
 use crate::lists::{self, Family, List, Op, Reply};
@@ -49,7 +51,7 @@ impl Transaction {
         Program { keys, command }
     }
 
-    fn run(&self, now: WallTime, get: impl Fn(&Key) -> Option<Value>) -> Ran {
+    fn run(&self, now: WallTime, get: impl Fn(&Key) -> Option<Value>) -> ProgramResult {
         let load = |list| {
             let value = get(&key(self.family, list))?;
             // Data that was not fetched is shown as empty, and must not matter.
@@ -67,7 +69,7 @@ impl Transaction {
             let expires_at = list.expiry.map(|time| WallTime(time as u64));
             Value { kind: 1, expires_at, data: data.into() }
         };
-        Ran {
+        ProgramResult {
             changes: changed.map(|it| (key(self.family, it), after.get(&it).map(store))).collect(),
             reply: postcard::to_stdvec(&replies).unwrap().into(),
             spent: Duration::ZERO,
@@ -75,18 +77,18 @@ impl Transaction {
     }
 }
 
-pub fn apply(args: &[Bytes], found: Found) -> Applied {
+pub fn apply(args: &[Bytes], found: CurrentValue) -> Applied {
     let transaction: Transaction = postcard::from_bytes(&args[0]).unwrap();
     if transaction.lists().len() > 1 {
-        let reply = Applied::NEEDS_COORDINATOR;
-        return Applied { effect: Effect::Keep, reply, spent: Duration::ZERO };
+        return Applied::needs_transaction(Duration::ZERO);
     }
-    let Ran { mut changes, reply, spent } = transaction.run(found.now, |_| found.value.cloned());
+    let ProgramResult { mut changes, reply, spent } =
+        transaction.run(found.now, |_| found.value.cloned());
     let effect = changes.pop().map(|(_, value)| value.map_or(Effect::Delete, Effect::Put));
-    Applied { effect: effect.unwrap_or(Effect::Keep), reply, spent }
+    Applied { effect: effect.unwrap_or(Effect::Keep), reply: CommandReply::Answer(reply), spent }
 }
 
-pub fn run(program: &Program, view: &View) -> Ran {
+pub fn run(program: &Program, view: &View) -> ProgramResult {
     let transaction: Transaction = postcard::from_bytes(&program.command.args[0]).unwrap();
     transaction.run(view.now(), |key| view.get(key).value)
 }

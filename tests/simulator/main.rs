@@ -1,6 +1,5 @@
 //! Drives the production protocol through faults, in virtual time, from one seed.
 
-mod desk;
 mod disk;
 mod exhaustive;
 mod faults;
@@ -16,6 +15,7 @@ mod plans;
 mod process;
 #[path = "../../loadtest/register.rs"]
 mod register;
+mod runner;
 mod scenario;
 mod sidecar;
 mod workload;
@@ -23,7 +23,7 @@ mod world;
 
 use std::ops::Range;
 
-use scenario::run;
+use crate::scenario::run;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -74,7 +74,8 @@ fn a_seed_replays_exactly() {
 /// Each test removes one safety rule, and passes once a seed shows harm.
 #[cfg(debug_assertions)]
 mod is_caught_without {
-    use pando::protocol::sabotage::{REMOVED, Rule};
+    use pando::protocol::sabotage::REMOVED;
+    use pando::protocol::sabotage::Rule;
 
     /// `first` is a seed that has noticed before. Any change may shift it, so the search goes on from there.
     fn catch(rule: Rule, first: u64) {
@@ -113,7 +114,7 @@ mod is_caught_without {
         a_fresh_quorum_for_a_decline: DeclineOnAFreshQuorum from 143,
         sealing_missing_keys: SealMissingKeys from 32,
         withholding_votes_under_a_lease: WithholdVotesUnderLease from 146,
-        honouring_leases_after_a_restart: HonourLeasesAfterRestart from 2119,
+        honouring_leases_after_a_restart: HonourLeasesAfterRestart from 2543,
         a_bound_on_staleness: BoundStaleness from 47,
         seeding_only_once: SeedOnlyOnce from 58,
         closing_before_the_last_listing: CloseBeforeTheLastListing from 38,

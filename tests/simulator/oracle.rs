@@ -6,7 +6,10 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use pando::coding::Code;
 use pando::plan::{Plan, SiteId};
-use pando::protocol::{Ballot, Change, Header, Key, Replies, SiteSet, ValueId};
+use pando::protocol::ids::{Key, SiteSet};
+use pando::protocol::paxos::ballot::{Ballot, ValueId};
+use pando::protocol::paxos::record::{Header, Replies};
+use pando::protocol::site::store::StoreChange;
 
 use crate::workload::Receipt;
 
@@ -20,8 +23,8 @@ pub struct Chains {
 }
 
 impl Chains {
-    pub fn observe(&mut self, site: SiteId, change: &Change, plan: &Plan) -> Result<()> {
-        let Change::Record { key, new, split, .. } = change else { return Ok(()) };
+    pub fn observe(&mut self, site: SiteId, change: &StoreChange, plan: &Plan) -> Result<()> {
+        let StoreChange::Record { key, new, split, .. } = change else { return Ok(()) };
         let layout = plan.layout(key.name());
         let index = layout.split_index(site).context("a site stores a key that is not its own")?;
         if let Some((value, split)) = split {

@@ -1,6 +1,9 @@
 //! Random legal plans, and changes to them.
 
-use pando::plan::{FrontEndEntry, KeyspaceEntry, Plan, PlanFile, Quorums, Region};
+use pando::plan::Plan;
+use pando::plan::file::{FrontEndEntry, KeyspaceEntry, PlanFile};
+use pando::plan::quorums::Quorums;
+use pando::plan::region::Region;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};

@@ -3,11 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pando::mover::Console;
-use pando::protocol::{Catalog, Env, GroupId, Now, Output, Peer, Router, Site};
+use pando::protocol::env::{Env, Now, Output};
+use pando::protocol::front_end::router::Router;
+use pando::protocol::ids::{GroupId, Peer};
+use pando::protocol::reconfig::catalog::Catalog;
+use pando::protocol::reconfig::mover::OperatorPort;
+use pando::protocol::site::Site;
 
-use crate::desk::Clerk;
 use crate::disk::Disk;
+use crate::runner::Clerk;
 use crate::workload::Caller;
 
 #[allow(clippy::large_enum_variant, reason = "there are only a few nodes")]
@@ -27,24 +31,24 @@ impl Process {
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
         match self {
             Self::Site(catalog, _) => Some(catalog.clone()),
-            Self::FrontEnd(_, clerk) => Some(clerk.desk.catalog()),
+            Self::FrontEnd(_, clerk) => Some(clerk.runner.catalog()),
             Self::Down(_) => None,
         }
     }
 
-    pub fn seats(&mut self) -> impl Iterator<Item = &mut Site<Disk>> {
-        let seats = if let Self::Site(_, seats) = self { Some(seats) } else { None };
-        seats.into_iter().flat_map(BTreeMap::values_mut)
+    pub fn replicas(&mut self) -> impl Iterator<Item = &mut Site<Disk>> {
+        let replicas = if let Self::Site(_, replicas) = self { Some(replicas) } else { None };
+        replicas.into_iter().flat_map(BTreeMap::values_mut)
     }
 
-    pub fn seat(&mut self, group: GroupId) -> Option<&mut Site<Disk>> {
-        self.seats().find(|site| site.env.group == group)
+    pub fn replica(&mut self, group: GroupId) -> Option<&mut Site<Disk>> {
+        self.replicas().find(|site| site.env.group == group)
     }
 
     pub fn disk(&mut self, group: GroupId) -> Option<&mut Disk> {
         match self {
             Self::Down(stores) => stores.as_mut()?.1.get_mut(&group),
-            running => running.seat(group).map(Site::store),
+            running => running.replica(group).map(Site::store),
         }
     }
 
@@ -52,13 +56,13 @@ impl Process {
     pub fn envs(&mut self) -> Vec<&mut Env> {
         match self {
             Self::FrontEnd(router, _) => router.groups.values_mut().map(|it| &mut it.env).collect(),
-            other => other.seats().map(|site| &mut site.env).collect(),
+            other => other.replicas().map(|site| &mut site.env).collect(),
         }
     }
 
     pub fn answers_to(&self, group: GroupId, peer: Peer) -> bool {
         match (self, peer) {
-            (Self::Site(_, seats), Peer::Site(_)) => seats.contains_key(&group),
+            (Self::Site(_, replicas), Peer::Site(_)) => replicas.contains_key(&group),
             (Self::FrontEnd(router, _), Peer::FrontEnd(incarnation)) => {
                 router.groups.get(&group).is_some_and(|it| it.env.incarnation() == incarnation)
             }
@@ -71,7 +75,7 @@ impl Process {
             router.set_time(now);
             clerk.set_time(now);
         }
-        self.seats().for_each(|site| site.env.now = now);
+        self.replicas().for_each(|site| site.env.now = now);
     }
 
     /// Each with its group and its sender.

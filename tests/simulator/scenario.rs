@@ -3,22 +3,27 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use pando::plan::{Plan, Region};
-use pando::protocol::{INTENT_KIND, Key, Record, Stage, Store, Tuning};
+use pando::plan::Plan;
+use pando::plan::region::Region;
+use pando::protocol::command::value::INTENT_KIND;
+use pando::protocol::connection::order::Order;
+use pando::protocol::ids::{Key, RECORD_DATABASE};
+use pando::protocol::paxos::record::Record;
+use pando::protocol::reconfig::catalog::Stage;
+use pando::protocol::reconfig::mover::catalog_key;
+use pando::protocol::site::store::Store;
+use pando::protocol::tuning::Tuning;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::faults::Weather;
+use crate::faults::Faults;
 use crate::history::check_history;
 use crate::list_clients::ListClients;
 use crate::plans;
 use crate::register::Op;
 use crate::workload::Request;
 use crate::world::{MS, World};
-use pando::mover::catalog_key;
-use pando::protocol::connection::order::Order;
-use pando::protocol::transaction::RECORD_DATABASE;
 
 /// Two runs that went differently in any way all but surely differ here.
 #[derive(Debug, PartialEq)]
@@ -32,13 +37,13 @@ pub struct Summary {
 }
 
 /// The plans that a run goes through, and a site of the first that is lost for good.
-fn random_plans(weather: &mut Weather, rng: &mut SmallRng) -> (Vec<Plan>, Option<Region>) {
+fn random_plans(faults: &mut Faults, rng: &mut SmallRng) -> (Vec<Plan>, Option<Region>) {
     let mut plans = vec![plans::first(rng)];
     match rng.random_range(0..30) {
         0 => {
             let doomed = plans[0].sites().choose(rng).cloned();
             plans.push(plans::unlike(&plans[0], doomed.as_ref(), rng));
-            weather.spare_the_disks();
+            faults.spare_the_disks();
             return (plans, doomed);
         }
         kind @ 1..7 => {
@@ -46,7 +51,7 @@ fn random_plans(weather: &mut Weather, rng: &mut SmallRng) -> (Vec<Plan>, Option
                 plans.push(plans::after(&plans[plans.len() - 1], rng));
             }
             if kind == 1 {
-                *weather = Weather::calm();
+                *faults = Faults::calm();
             }
         }
         _ => {}
@@ -56,17 +61,17 @@ fn random_plans(weather: &mut Weather, rng: &mut SmallRng) -> (Vec<Plan>, Option
 
 pub fn run(seed: u64) -> Result<Summary> {
     let mut rng = SmallRng::seed_from_u64(seed);
-    let (tuning, mut weather) = (random_tuning(&mut rng), Weather::random(&mut rng));
-    let (plans, mut doomed) = random_plans(&mut weather, &mut rng);
+    let (tuning, mut faults) = (random_tuning(&mut rng), Faults::random(&mut rng));
+    let (plans, mut doomed) = random_plans(&mut faults, &mut rng);
     let mut clients = Clients::random(plans[0].layout(b"b").lease.is_some(), &mut rng);
     let mut lists = rng.random_bool(0.4).then(|| ListClients::random(&mut rng));
     if lists.is_some() && doomed.is_none() {
-        weather.favour_transactions(&mut rng);
+        faults.favour_transactions(&mut rng);
     }
     let leaders = if lists.is_some() { rng.random_range(2..=3) } else { 0 };
-    let mut world = World::new(rng, &plans, leaders, tuning, weather);
+    let mut world = World::new(rng, &plans, leaders, tuning, faults);
     world.is_upgrading = lists.as_ref().is_some_and(|lists| lists.order == Order::Key);
-    world.trace(|| format!("{plans:?}\n{:?}\n{:?}", world.tuning, world.weather));
+    world.trace(|| format!("{plans:?}\n{:?}\n{:?}", world.tuning, world.faults));
 
     world.run_for(30 * MS)?;
     let changes = &plans[1..];
@@ -91,11 +96,11 @@ pub fn run(seed: u64) -> Result<Summary> {
         let span = world.rng.random_range(0..longest);
         world.run_for(span)?;
     }
-    if clients.favours_leases && world.weather.has_crashes() {
+    if clients.favours_leases && world.faults.has_crashes() {
         clients.read_under_a_forgotten_lease(&mut world)?;
     }
     // With no fault at all, not even a change of plan may fail a command.
-    let was_calm = world.weather.is_calm();
+    let was_calm = world.faults.is_calm();
     let mut healed_from = was_calm.then_some(0);
     // Contention alone fails a transaction by locks.
     let must_all_succeed = was_calm && !world.is_upgrading;
@@ -188,7 +193,7 @@ fn is_idle(world: &World) -> bool {
 fn has_traces_of_transactions(world: &World) -> bool {
     let chains =
         world.groups.iter().flat_map(|(id, it)| it.chains.chosen.iter().map(move |it| (id, it)));
-    let mut at_home = chains.filter(|(id, (key, _))| world.newest.journey(key).to == **id);
+    let mut at_home = chains.filter(|(id, (key, _))| world.newest.homes(key).to == **id);
     at_home.any(|(_, (key, chain))| {
         chain.last().and_then(|header| header.value.as_ref()).is_some_and(|value| {
             let is_internal = key.database() == RECORD_DATABASE && *key != catalog_key();
@@ -201,17 +206,18 @@ fn has_traces_of_transactions(world: &World) -> bool {
 fn is_whole(world: &mut World, keys: &[Key]) -> bool {
     let catalog = world.newest.clone();
     keys.iter().all(|key| {
-        let home = catalog.group(catalog.journey(key).to).unwrap();
+        let home = catalog.group(catalog.homes(key).to).unwrap();
         let chain = world.groups.get(&home.id).and_then(|it| it.chains.chosen.get(key));
         let latest = chain.and_then(|chain| chain.last()).filter(|it| it.value.is_some()).cloned();
-        let mut seats = world.nodes.iter_mut().flat_map(|node| node.process.seats());
-        let is_only_home =
-            seats.all(|it| it.env.group == home.id || it.store().record(key).unwrap().is_empty());
-        drop(seats);
+        let mut replicas = world.nodes.iter_mut().flat_map(|node| node.process.replicas());
+        let is_only_home = replicas
+            .all(|it| it.env.group == home.id || it.store().record(key).unwrap().is_empty());
+        drop(replicas);
         is_only_home
             && home.plan.layout(key.name()).sites.iter().enumerate().all(|(index, site)| {
                 let node = world.node_of(&home.member(*site));
-                let Some(disk) = world.nodes[node].process.seat(home.id).map(|site| site.store())
+                let Some(disk) =
+                    world.nodes[node].process.replica(home.id).map(|site| site.store())
                 else {
                     return false;
                 };

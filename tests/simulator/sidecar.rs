@@ -6,14 +6,19 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::connection::blocking::{Attempt, Event, Found, WaitQueue};
-use pando::protocol::connection::order::{Action, Order, Path, Request, Sequencer};
-use pando::protocol::transaction::{Coordinator, CoordinatorPort, Failed, Port, Program};
-use pando::protocol::{Failure, Key};
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::port::Port;
+use pando::protocol::connection::blocking::{AttemptReply, PopAttempt, WaitEvent, WaitQueue};
+use pando::protocol::connection::order::{Order, ProgramPath, Request, Sequencer, SequencerAction};
+use pando::protocol::ids::Key;
+use pando::protocol::transaction::coordinator::Coordinator;
+use pando::protocol::transaction::job::Failed;
+use pando::protocol::transaction::port::CoordinatorPort;
+use pando::protocol::transaction::program::Program;
 
-use crate::desk::Desk;
 use crate::list_machine::{LISTS, Transaction, key};
 use crate::lists::{Call, Op, Reply};
+use crate::runner::TaskRunner;
 
 /// A call, and what the checks need to know of it.
 #[derive(Debug)]
@@ -29,7 +34,7 @@ pub type Journal = Rc<RefCell<Vec<Entry>>>;
 
 #[derive(Clone)]
 pub struct Sidecar {
-    coordinator: Rc<Coordinator<Desk>>,
+    coordinator: Rc<Coordinator<TaskRunner>>,
     journal: Journal,
     /// By number. A request's number is its place in the journal.
     connections: Rc<RefCell<BTreeMap<u64, Sequencer>>>,
@@ -50,7 +55,7 @@ fn replies(reply: &Bytes) -> Vec<Reply> {
 }
 
 impl Sidecar {
-    pub fn new(coordinator: Rc<Coordinator<Desk>>, journal: Journal) -> Self {
+    pub fn new(coordinator: Rc<Coordinator<TaskRunner>>, journal: Journal) -> Self {
         Self {
             coordinator,
             journal,
@@ -60,12 +65,12 @@ impl Sidecar {
         }
     }
 
-    fn desk(&self) -> &Desk {
+    fn runner(&self) -> &TaskRunner {
         self.coordinator.port()
     }
 
     fn now(&self) -> Duration {
-        self.desk().now().monotonic
+        self.runner().now().monotonic
     }
 
     fn finish(&self, place: usize, result: Result<Vec<Reply>, Failure>) {
@@ -80,7 +85,7 @@ impl Sidecar {
     pub fn send(&self, connection: u64, order: Order, requests: Vec<(usize, Transaction, bool)>) {
         self.change(connection, order, |sequencer| {
             for (place, transaction, may_roam) in requests {
-                let path = if may_roam { Path::OneKeyIfEnough } else { Path::OneKey };
+                let path = if may_roam { ProgramPath::OneKeyIfEnough } else { ProgramPath::OneKey };
                 let program = transaction.program(may_roam);
                 sequencer
                     .push(place as u64, Request { program, path, may_roam, may_be_stale: false });
@@ -97,30 +102,32 @@ impl Sidecar {
 
     fn advance(&self, connection: u64, sequencer: &mut Sequencer) {
         let order = sequencer.order();
-        sequencer.advance(self.now(), &self.desk().routes);
+        sequencer.advance(self.now(), &self.runner().routes);
         for action in sequencer.actions.drain(..) {
             let sidecar = self.clone();
             match action {
-                Action::Submit { number, key, command } => {
-                    let answer = self.desk().enqueue(connection, key, command);
-                    self.desk().spawn(Box::pin(async move {
+                SequencerAction::Submit { number, key, command } => {
+                    let answer = self.runner().enqueue(connection, key, command);
+                    self.runner().spawn(Box::pin(async move {
                         let (answered, now) = (answer.await, sidecar.now());
                         sidecar
                             .change(connection, order, |it| it.key_answered(number, answered, now));
                     }));
                 }
-                Action::Execute { number, programs } => self.desk().spawn(Box::pin(async move {
-                    let outcome = sidecar.coordinator.execute(programs).await;
-                    sidecar.change(connection, order, |it| it.executed(number, outcome));
-                })),
-                Action::Settle(doubts) => self.desk().spawn(Box::pin(async move {
+                SequencerAction::Execute { number, programs } => {
+                    self.runner().spawn(Box::pin(async move {
+                        let outcome = sidecar.coordinator.execute(programs).await;
+                        sidecar.change(connection, order, |it| it.executed(number, outcome));
+                    }))
+                }
+                SequencerAction::Settle(doubts) => self.runner().spawn(Box::pin(async move {
                     let result = sidecar.coordinator.settle(doubts).await;
                     sidecar.change(connection, order, |it| it.settled(result));
                 })),
-                Action::Finish { number, result } => {
+                SequencerAction::Finish { number, result } => {
                     self.finish(number as usize, result.map(|it| replies(&it.into_bytes())));
                 }
-                Action::Close => self.closed.borrow_mut().push(connection),
+                SequencerAction::Close => self.closed.borrow_mut().push(connection),
             }
         }
     }
@@ -160,14 +167,14 @@ impl Sidecar {
             });
             let programs = attempt.pops.iter().map(|waiter| pops[waiter].1.program(false));
             let (programs, sidecar) = (programs.chain(lengths).collect(), self.clone());
-            self.desk().spawn(Box::pin(async move {
+            self.runner().spawn(Box::pin(async move {
                 let outcome = sidecar.run_in_order(programs).await;
                 sidecar.conclude(&attempt, outcome);
                 sidecar.serve_blocked();
             }));
         }
         for event in queue.events.drain(..) {
-            if let Event::TimedOut(waiter) = event {
+            if let WaitEvent::TimedOut(waiter) = event {
                 self.finish(pops.remove(&waiter).unwrap().0, Ok(vec![Reply::Popped(None)]));
             }
         }
@@ -184,12 +191,12 @@ impl Sidecar {
         (replies, None)
     }
 
-    fn conclude(&self, attempt: &Attempt, outcome: (Vec<Bytes>, Option<Failed>)) {
+    fn conclude(&self, attempt: &PopAttempt, outcome: (Vec<Bytes>, Option<Failed>)) {
         let Blocked { queue, pops } = &mut *self.blocked.borrow_mut();
         let read = |reply: &Bytes| match &replies(reply)[..] {
-            [Reply::Popped(None)] => Found::Elements(0),
-            [Reply::Elements(elements)] => Found::Elements(elements.len()),
-            _ => Found::Answer,
+            [Reply::Popped(None)] => AttemptReply::Elements(0),
+            [Reply::Elements(elements)] => AttemptReply::Elements(elements.len()),
+            _ => AttemptReply::Answer,
         };
         for (waiter, outcome) in queue.attempted(attempt, outcome, read, self.now()) {
             let result = outcome.map(|reply| replies(&reply)).map_err(|failed| failed.failure);

@@ -6,11 +6,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::protocol::transaction::Program;
-use pando::protocol::transaction::program::{Ran, View};
-use pando::protocol::{
-    Answered, Applied, Client, Command, Effect, Evidence, Failure, Found, Machine, Value,
-};
+use pando::protocol::command::batch::Command;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::machine::Machine;
+use pando::protocol::command::reply::Applied;
+use pando::protocol::command::value::{CurrentValue, Effect, Value};
+use pando::protocol::front_end::client::{Answered, Client, Evidence};
+use pando::protocol::transaction::program::{Program, ProgramResult, View};
 use serde::{Deserialize, Serialize};
 
 use crate::list_machine;
@@ -70,15 +72,15 @@ pub struct Register {
 }
 
 impl Machine for Register {
-    fn run(&self, program: &Program, view: &View) -> Ran {
+    fn run(&self, program: &Program, view: &View) -> ProgramResult {
         list_machine::run(program, view)
     }
 
-    fn apply(&self, args: &[Bytes], found: Found) -> Applied {
+    fn apply(&self, args: &[Bytes], found: CurrentValue) -> Applied {
         if found.key.database() == list_machine::DATABASE {
             return list_machine::apply(args, found);
         }
-        let Found { value: current, now, .. } = found;
+        let CurrentValue { value: current, now, .. } = found;
         let request: Request = postcard::from_bytes(&args[0]).unwrap();
         let before = current.map(|value| Content {
             // A value that was not fetched is shown as empty, and must not matter.
@@ -106,11 +108,7 @@ impl Machine for Register {
             changed: after != before,
             reply,
         };
-        Applied {
-            spent: Duration::ZERO,
-            effect,
-            reply: padded(&(RECEIPT_TAG, receipt), request.reply_bytes),
-        }
+        Applied::answer(effect, padded(&(RECEIPT_TAG, receipt), request.reply_bytes))
     }
 }
 

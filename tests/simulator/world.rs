@@ -6,24 +6,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use pando::mover::Console;
 use pando::plan::{Plan, SiteId};
-use pando::protocol::{
-    Catalog, Env, Failure, GroupId, Incarnation, Key, Machine, Member, Message, Now, Output, Peer,
-    Router, Site, Standing, Tuning, WallTime,
-};
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::machine::Machine;
+use pando::protocol::env::{Env, Now, Output};
+use pando::protocol::front_end::router::Router;
+use pando::protocol::ids::{GroupId, Incarnation, Key, Peer, WallTime};
+use pando::protocol::message::Message;
+use pando::protocol::reconfig::catalog::{Catalog, Member};
+use pando::protocol::reconfig::mover::OperatorPort;
+use pando::protocol::site::Site;
+use pando::protocol::site::standing::Standing;
+use pando::protocol::transaction::intent::LeaderId;
+use pando::protocol::tuning::Tuning;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use crate::desk::{Addressee, Clerk, Letter};
 use crate::disk::Disk;
-use crate::faults::Weather;
+use crate::faults::Faults;
 use crate::history::Seen;
 use crate::oracle::Chains;
 use crate::process::Process;
+use crate::runner::{Addressee, Clerk, Letter};
 use crate::sidecar::{Journal, Sidecar};
 use crate::workload::{Receipt, Register, Results};
-use pando::protocol::transaction::LeaderId;
 
 /// Times are in microseconds.
 pub const MS: u64 = 1000;
@@ -78,7 +84,7 @@ pub struct World {
     /// The newest that any node has heard of.
     pub newest: Arc<Catalog>,
     pub tuning: Tuning,
-    pub weather: Weather,
+    pub faults: Faults,
     pub nodes: Vec<Node>,
     /// How many of the nodes are sites' processes, and which.
     pub sites: usize,
@@ -114,7 +120,7 @@ impl World {
         plans: &[Plan],
         leaders: usize,
         tuning: Tuning,
-        weather: Weather,
+        faults: Faults,
     ) -> Self {
         let first = Arc::new(Catalog::first(Arc::new(plans[0].clone())));
         let members =
@@ -126,7 +132,7 @@ impl World {
             + if plans.len() > 1 { 2 } else { 0 };
         let nodes = (0..count).map(|node| {
             let stores = members.get(node).map(|member| {
-                let own = first.groups().filter(|group| group.seat(member).is_some());
+                let own = first.groups().filter(|group| group.site_of(member).is_some());
                 (first.clone(), own.map(|group| (group.id, Disk::new(Standing::Voting))).collect())
             });
             Node {
@@ -151,7 +157,7 @@ impl World {
             newest: first.clone(),
             first: first.clone(),
             tuning,
-            weather,
+            faults,
             sites: members.len(),
             leader_ids: (0..leaders)
                 .map(|number| LeaderId::of(&format!("leader{number}").parse().unwrap()))
@@ -260,12 +266,12 @@ impl World {
                 self.provoke_on_receipt(node, &message);
                 match (&mut self.nodes[node].process, from, message) {
                     (Process::FrontEnd(_, clerk), Peer::Site(site), Message::Site(tag, answer)) => {
-                        clerk.desk.receive(site, tag, answer);
+                        clerk.runner.receive(site, tag, answer);
                     }
                     (Process::FrontEnd(router, _), _, message) => {
                         router.groups.get_mut(&group).unwrap().receive(from, message)
                     }
-                    (site, _, message) => site.seat(group).unwrap().receive(from, message),
+                    (site, _, message) => site.replica(group).unwrap().receive(from, message),
                 }
             }
             Event::Deliver(..) => {}
@@ -281,7 +287,7 @@ impl World {
                 self.sync(node, group, |rng, count| {
                     rng.random_range(count.min(1)..=2 * count).min(count)
                 })?;
-                if let Some(site) = self.nodes[node].process.seat(group) {
+                if let Some(site) = self.nodes[node].process.replica(group) {
                     let through = site.store().synced;
                     site.synced(through);
                 }
@@ -300,23 +306,25 @@ impl World {
 
     fn hear(&mut self, node: usize, catalog: Arc<Catalog>) {
         match &mut self.nodes[node].process {
-            Process::Site(known, seats) if catalog.revision > known.revision => {
+            Process::Site(known, replicas) if catalog.revision > known.revision => {
                 *known = catalog.clone();
-                seats.values_mut().for_each(|site| site.adopt(catalog.clone()));
-                self.arrange_seats(node, BTreeMap::new());
+                replicas.values_mut().for_each(|site| site.adopt(catalog.clone()));
+                self.arrange_replicas(node, BTreeMap::new());
             }
-            Process::FrontEnd(_, clerk) => clerk.desk.announce(catalog),
+            Process::FrontEnd(_, clerk) => clerk.runner.announce(catalog),
             _ => {}
         }
     }
 
     /// Opens a store for each of the site's groups, an empty one unless it is among `disks`.
-    fn arrange_seats(&mut self, node: usize, mut disks: BTreeMap<GroupId, Disk>) {
-        let Process::Site(catalog, seats) = &mut self.nodes[node].process else { return };
+    fn arrange_replicas(&mut self, node: usize, mut disks: BTreeMap<GroupId, Disk>) {
+        let Process::Site(catalog, replicas) = &mut self.nodes[node].process else { return };
         let member = &self.members[node];
-        seats.retain(|id, _| catalog.group(*id).is_some_and(|it| it.seat(member).is_some()));
-        for (group, id) in catalog.groups().filter_map(|group| Some((group, group.seat(member)?))) {
-            seats.entry(group.id).or_insert_with(|| {
+        replicas.retain(|id, _| catalog.group(*id).is_some_and(|it| it.site_of(member).is_some()));
+        for (group, id) in
+            catalog.groups().filter_map(|group| Some((group, group.site_of(member)?)))
+        {
+            replicas.entry(group.id).or_insert_with(|| {
                 let (tuning, machine) = (self.tuning.clone(), self.machine.clone());
                 let env = Env::in_group(
                     catalog,
@@ -332,11 +340,11 @@ impl World {
     }
 
     fn tick(&mut self, node: usize) {
-        if self.newest.revision > 0 && !self.rng.random_bool(self.weather.lost_gossip) {
+        if self.newest.revision > 0 && !self.rng.random_bool(self.faults.lost_gossip) {
             let other = self.rng.random_range(0..self.nodes.len());
             // Nobody learns from a sidecar or a leader.
             if !(self.sites..self.operators().start).contains(&other)
-                && !self.weather.is_cut(other, node, self.now)
+                && !self.faults.is_cut(other, node, self.now)
             {
                 self.tell_catalog(other, node, self.one_way[other][node]);
             }
@@ -349,7 +357,7 @@ impl World {
         }
         match &mut self.nodes[node].process {
             Process::FrontEnd(router, _) => router.tick(),
-            other => other.seats().for_each(Site::tick),
+            other => other.replicas().for_each(Site::tick),
         }
         if !self.leader_ids.is_empty() {
             self.update_coordinator(node);
@@ -359,33 +367,33 @@ impl World {
     /// Tells it which leaders it reaches, as late and as wrongly as it learns of sites.
     fn update_coordinator(&mut self, node: usize) {
         let Process::FrontEnd(router, clerk) = &self.nodes[node].process else { return };
-        let (desk, has_quorums) = (clerk.desk.clone(), router.spare_sites() >= 0);
-        desk.stalls.set(self.weather.stalled_steps);
+        let (runner, has_quorums) = (clerk.runner.clone(), router.spare_sites() >= 0);
+        runner.stalls.set(self.faults.stalled_steps);
         if !self.is_upgrading || self.rng.random_bool(0.03) {
-            desk.has_rounds.set(!self.is_upgrading || self.rng.random());
+            runner.has_rounds.set(!self.is_upgrading || self.rng.random());
         }
-        if self.weather.fickleness == 0.0 {
+        if self.faults.fickleness == 0.0 {
             self.nodes[node].favourite = 0;
-        } else if self.rng.random_bool(self.weather.fickleness) {
+        } else if self.rng.random_bool(self.faults.fickleness) {
             self.nodes[node].favourite = self.rng.random_range(0..self.leader_ids.len());
         }
         if self.rng.random_bool(0.4) {
             let leaders = self.leaders().zip(self.leader_ids.clone()).filter(|(other, _)| {
                 let is_up = self.nodes[*other].process.is_up() && self.is_heard(node, *other);
-                has_quorums && is_up != self.rng.random_bool(self.weather.wrong_suspicion)
+                has_quorums && is_up != self.rng.random_bool(self.faults.wrong_suspicion)
             });
             let mut leaders: Vec<_> = leaders.map(|(_, id)| id).collect();
             let first = self.nodes[node].favourite.min(leaders.len());
             leaders.rotate_left(first);
-            desk.set_leaders(leaders);
+            runner.set_leaders(leaders);
         }
         self.nodes[node].sidecar.iter().for_each(Sidecar::tick);
     }
 
     fn is_heard(&self, node: usize, other: usize) -> bool {
         self.nodes[other].paused_until <= self.now
-            && !self.weather.is_cut(node, other, self.now)
-            && !self.weather.is_cut(other, node, self.now)
+            && !self.faults.is_cut(node, other, self.now)
+            && !self.faults.is_cut(other, node, self.now)
     }
 
     fn tell_catalog(&mut self, from: usize, to: usize, after: u64) {
@@ -401,16 +409,16 @@ impl World {
             return;
         }
         let other = self.groups[&group].nodes[site.index()];
-        let is_up = self.nodes[other].process.seat(group).is_some_and(|site| site.is_voting())
+        let is_up = self.nodes[other].process.replica(group).is_some_and(|site| site.is_voting())
             && self.is_heard(node, other);
-        let is_up = is_up != self.rng.random_bool(self.weather.wrong_suspicion);
+        let is_up = is_up != self.rng.random_bool(self.faults.wrong_suspicion);
         let link = is_up
             .then(|| Duration::from_micros(self.one_way[node][other] + self.one_way[other][node]));
         match &mut self.nodes[node].process {
             Process::FrontEnd(router, _) => {
                 router.groups.get_mut(&group).unwrap().set_link(site, link)
             }
-            own => own.seat(group).unwrap().set_link(site, link),
+            own => own.replica(group).unwrap().set_link(site, link),
         }
     }
 
@@ -421,7 +429,7 @@ impl World {
         group: GroupId,
         pick: impl FnOnce(&mut SmallRng, usize) -> usize,
     ) -> Result<()> {
-        let Some(site) = self.nodes[node].process.seat(group) else { return Ok(()) };
+        let Some(site) = self.nodes[node].process.replica(group) else { return Ok(()) };
         let (Peer::Site(id), disk) = (site.env.me, site.store()) else { unreachable!() };
         let KnownGroup { chains, plan, .. } = self.groups.get_mut(&group).unwrap();
         let count = pick(&mut self.rng, disk.unsynced());
@@ -436,9 +444,9 @@ impl World {
         }
         let Node { process, syncing, .. } = &mut self.nodes[node];
         let unsynced =
-            process.seats().filter_map(|it| (it.store().unsynced() > 0).then_some(it.env.group));
+            process.replicas().filter_map(|it| (it.store().unsynced() > 0).then_some(it.env.group));
         for group in unsynced.filter(|group| syncing.insert(*group)).collect::<Vec<_>>() {
-            let after = self.rng.random_range(100..self.weather.slowest_sync);
+            let after = self.rng.random_range(100..self.faults.slowest_sync);
             self.schedule(after, node, Event::Sync(group));
         }
         for (id, result) in self.results.take() {
@@ -451,7 +459,7 @@ impl World {
         }
         if let Process::FrontEnd(_, clerk) = &self.nodes[node].process {
             clerk
-                .desk
+                .runner
                 .letters
                 .take()
                 .into_iter()
@@ -473,15 +481,15 @@ impl World {
             Peer::FrontEnd(_) => self.nodes.iter().position(|it| it.process.answers_to(group, to)),
         };
         let Some(target) = target else { return };
-        if self.weather.is_cut(from, target, self.now)
-            || self.weather.loses(Some(&message), &mut self.rng)
+        if self.faults.is_cut(from, target, self.now)
+            || self.faults.loses(Some(&message), &mut self.rng)
         {
             return;
         }
-        let copy = self.rng.random_bool(self.weather.duplication).then(|| message.clone());
+        let copy = self.rng.random_bool(self.faults.duplication).then(|| message.clone());
         for message in copy.into_iter().chain([message]) {
-            let after = self.one_way[from][target]
-                + self.weather.extra_delay(Some(&message), &mut self.rng);
+            let after =
+                self.one_way[from][target] + self.faults.extra_delay(Some(&message), &mut self.rng);
             // On a real connection the catalog goes ahead of every message. Only these rely on it.
             if matches!(message, Message::Site(..)) {
                 self.tell_catalog(from, target, after);
@@ -497,12 +505,12 @@ impl World {
                 self.leaders().start + self.leader_ids.iter().position(|it| *it == id).unwrap()
             }
         };
-        if self.weather.is_cut(from, target, self.now) || self.weather.loses(None, &mut self.rng) {
+        if self.faults.is_cut(from, target, self.now) || self.faults.loses(None, &mut self.rng) {
             return;
         }
-        let copy = self.rng.random_bool(self.weather.duplication).then(|| letter.clone());
+        let copy = self.rng.random_bool(self.faults.duplication).then(|| letter.clone());
         for letter in copy.into_iter().chain([letter]) {
-            let after = self.one_way[from][target] + self.weather.extra_delay(None, &mut self.rng);
+            let after = self.one_way[from][target] + self.faults.extra_delay(None, &mut self.rng);
             self.schedule(after, target, Event::Letter(from, letter));
         }
     }
@@ -514,7 +522,7 @@ impl World {
         }
         self.trace(|| format!("node {node} crashes"));
         let groups: Vec<GroupId> =
-            self.nodes[node].process.seats().map(|it| it.env.group).collect();
+            self.nodes[node].process.replicas().map(|it| it.env.group).collect();
         for group in groups {
             self.sync(node, group, |rng, count| {
                 rng.random_range(0..=2 * count).saturating_sub(count)
@@ -522,7 +530,7 @@ impl World {
         }
         let process = &mut self.nodes[node].process;
         let disks =
-            process.seats().map(|site| (site.env.group, site.store().after_crash())).collect();
+            process.replicas().map(|site| (site.env.group, site.store().after_crash())).collect();
         *process =
             Process::Down(process.catalog().filter(|_| node < self.sites).map(|it| (it, disks)));
         self.nodes[node].restarts_at = self.now + self.rng.random_range(0..longest_downtime);
@@ -546,7 +554,7 @@ impl World {
         }
         if let Some((catalog, disks)) = stores.take() {
             self.nodes[node].process = Process::Site(catalog, BTreeMap::new());
-            return self.arrange_seats(node, disks);
+            return self.arrange_replicas(node, disks);
         }
         let region = self.first.newest().front_ends().nth(node - self.sites).cloned();
         let leader = self.leaders().position(|it| it == node).map(|it| self.leader_ids[it]);

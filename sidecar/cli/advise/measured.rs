@@ -5,10 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 use futures_util::future::join_all;
-use pando::plan::{Plan, Region};
-use pando::protocol::Key;
-use pando::rtt::{PairTable, RttTable};
-use pando::transport::Network;
+use pando::plan::Plan;
+use pando::plan::region::Region;
+use pando::protocol::ids::Key;
+use pando::rtt::RttTable;
+use pando::rtt::pairs::PairTable;
+use pando::transport::network::Network;
 use pando::usage::{RoundTripSeries, Slo, Usage};
 
 use crate::cli::survey::survey;

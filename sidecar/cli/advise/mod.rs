@@ -8,12 +8,12 @@ mod search;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use pando::mover::read_catalog;
-use pando::protocol::Stage;
+use pando::protocol::reconfig::catalog::Stage;
+use pando::protocol::reconfig::mover::read_catalog;
 use pando::rtt::RttTable;
 use pando::usage::{HISTORY_SECONDS, MAX_MEASURED_SECONDS};
 
-use super::census::Census;
+use super::census::KeySample;
 use super::estimate::Estimate;
 use super::load_rtt;
 use super::survey::connect;
@@ -66,7 +66,7 @@ pub async fn run(args: Args) -> Result<()> {
         catalog.stage == Stage::Settled,
         "a change of plan is under way; finish it with `pando apply`"
     );
-    let (plan, census) = (catalog.newest(), Census::take(&node.queries).await?);
+    let (plan, census) = (catalog.newest(), KeySample::take(&node.queries).await?);
     note(format_args!("measuring for {} s", args.seconds));
     let measured = Measured::gather(&network, args.seconds, given).await?;
     let table = measured.table(plan);

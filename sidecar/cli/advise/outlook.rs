@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use pando::plan::{Latency, Layout, Plan, Region, predict};
-use pando::planner::{Prices, SECONDS_PER_MONTH};
+use pando::plan::latency::{Latency, predict};
+use pando::plan::region::Region;
+use pando::plan::{Layout, Plan};
+use pando::planner::cost::SECONDS_PER_MONTH;
+use pando::planner::prices::Prices;
 use serde::Serialize;
 
 use super::measured::{Measured, Rate};
-use crate::cli::census::{Census, Size};
+use crate::cli::census::{KeySample, Size};
 
 /// A gain is small unless it saves this share and this much of the mean latency,
 const LEAST_GAIN: f64 = 0.1;
@@ -54,7 +57,7 @@ impl Score {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(measured: &'a Measured, plan: &Plan, census: &Census) -> Self {
+    pub fn new(measured: &'a Measured, plan: &Plan, census: &KeySample) -> Self {
         Self { measured, sizes: census.by(|key| Some(plan.layout_index(key.name()))) }
     }
 

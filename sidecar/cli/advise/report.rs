@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use pando::plan::{Plan, PlanFile, Region};
-use pando::protocol::Key;
+use pando::plan::Plan;
+use pando::plan::file::PlanFile;
+use pando::plan::region::Region;
+use pando::protocol::ids::Key;
 use pando::usage::LISTED_KEYS;
 use serde::Serialize;
 

@@ -3,8 +3,15 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use pando::plan::{FrontEndEntry, KeyspaceEntry, Layout, Plan, PlanFile, Region};
-use pando::planner::{Axis, Budget, Model, Network, Protocol, Scores, SiteRules, Solver};
+use pando::plan::file::{FrontEndEntry, KeyspaceEntry, PlanFile};
+use pando::plan::region::Region;
+use pando::plan::{Layout, Plan};
+use pando::planner::budget::Budget;
+use pando::planner::model::Model;
+use pando::planner::network::{SiteRules, Topology};
+use pando::planner::protocol::ConsensusProtocol;
+use pando::planner::score::{Axis, Scores};
+use pando::planner::solver::Solver;
 use pando::rtt::RttTable;
 
 use super::outlook::{Judge, Score};
@@ -131,9 +138,13 @@ fn placements(plan: &Plan, index: usize, table: &RttTable, judge: &Judge) -> Res
         !only.is_empty(),
         "no site has a round trip to every front-end; are their sidecars running?"
     );
-    let network = Network::new(table, &front_ends, &SiteRules { only, ..SiteRules::default() })?;
-    let model =
-        Model { network: &network, protocol: Protocol::Pando, faults: layout.faults, costs: None };
+    let network = Topology::new(table, &front_ends, &SiteRules { only, ..SiteRules::default() })?;
+    let model = Model {
+        network: &network,
+        protocol: ConsensusProtocol::Pando,
+        faults: layout.faults,
+        costs: None,
+    };
     let limits = Scores::UNLIMITED
         .with(Axis::Storage, layout.sites.len() as f64 / layout.data_splits as f64)
         .with(Axis::Sites, layout.sites.len().max(2 * layout.faults + 5) as f64);

@@ -3,12 +3,12 @@
 use std::io::{ErrorKind, Read, Write};
 
 use anyhow::{Context, Result, bail, ensure};
-use pando::protocol::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Entry, Totals};
-use crate::commands::{DATABASES, Kind};
+use crate::commands::db::{DATABASES, Kind};
 
 const MAGIC: &[u8; 7] = b"PANDOBK";
 const FORMAT: u8 = 1;
@@ -131,7 +131,8 @@ pub fn read(
 
 #[cfg(test)]
 mod tests {
-    use pando::protocol::{Value, WallTime};
+    use pando::protocol::command::value::Value;
+    use pando::protocol::ids::WallTime;
 
     use super::*;
 

@@ -4,14 +4,17 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use pando::node::Sighting;
-use pando::protocol::{Failure, Step, StepReply};
+use pando::node::front_end::listing::ScannedKey;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::step::Step;
+use pando::protocol::command::step_reply::StepReply;
 
 use super::archive::Writer;
 use super::{Entry, Window, persist};
 use crate::cli::survey::connect;
 use crate::cli::terminal::{Meter, print};
-use crate::commands::{DATABASES, excerpt};
+use crate::commands::args::excerpt;
+use crate::commands::db::DATABASES;
 use crate::config::{Config, Purpose};
 
 #[derive(clap::Args)]
@@ -39,7 +42,7 @@ pub async fn run(args: Args) -> Result<()> {
     let mut writer = Writer::new(staged.as_file()).with_context(unwritable)?;
     let node = connect(&network).await?;
 
-    let read = async |Sighting { key, .. }, size: usize| {
+    let read = async |ScannedKey { key, .. }, size: usize| {
         let peek = async || match node.step(&key, Step::Peek { with_data: true }).await? {
             StepReply::Holds(value, _) => Ok(value),
             _ => Err(Failure::TooSlow),
@@ -65,10 +68,10 @@ pub async fn run(args: Args) -> Result<()> {
         let mut window = Window::new();
         loop {
             while window.has_room()
-                && let Some(sighting) = keys.next()
+                && let Some(span) = keys.next()
             {
-                let size = sighting.value.as_ref().map_or(0, |value| value.length as usize);
-                window.start(size, read(sighting, size));
+                let size = span.value.as_ref().map_or(0, |value| value.length as usize);
+                window.start(size, read(span, size));
             }
             let Some((_, entry)) = window.next().await else { break };
             entry?.map(|entry| writer.add(entry)).transpose().with_context(unwritable)?;

@@ -13,13 +13,17 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use indicatif::DecimalBytes;
-use pando::node::{Call, FrontEndNode};
-use pando::protocol::{Failure, Key, Step, Value};
+use pando::node::front_end::FrontEndNode;
+use pando::node::front_end::call::Call;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::command::step::Step;
+use pando::protocol::command::value::Value;
+use pando::protocol::ids::Key;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::terminal::{Meter, counted};
-use crate::commands::excerpt;
+use crate::commands::args::excerpt;
 
 const MAX_RUNNING: usize = 1024;
 const MAX_RUNNING_BYTES: usize = 16 << 20;

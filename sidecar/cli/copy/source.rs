@@ -4,13 +4,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
-use pando::node::wall_clock;
-use pando::protocol::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Value, WallTime};
+use pando::clock::wall_clock;
+use pando::protocol::command::value::Value;
+use pando::protocol::ids::{Key, WallTime};
+use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use redis::{Connection, ConnectionLike, Pipeline, Value as Answer, cmd, from_redis_value};
 
 use super::Entry;
-use crate::commands::{DATABASES, Db, Program, Setting, excerpt};
-use crate::resp::Protocol;
+use crate::commands::args::excerpt;
+use crate::commands::db::{DATABASES, Db};
+use crate::commands::program::{Invocation, Setting};
+use crate::resp::reply::Protocol;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const BATCH_BYTES: usize = 4 << 20;
@@ -228,7 +232,8 @@ fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Valu
     let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
     let mut db = Db::new(key.database(), wall_clock(), MAX_VALUE_BYTES);
     db.load(key, None);
-    let reply = Program { setting, commands: vec![command.collect()], is_exec: false }.run(&mut db);
+    let reply =
+        Invocation { setting, commands: vec![command.collect()], is_exec: false }.run(&mut db);
     match db.into_changes().next() {
         Some((_, Some(value))) => Ok(Some(value)),
         _ => bail!(

@@ -4,8 +4,12 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use clap::{ValueEnum, value_parser};
-use pando::plan::{MAX_SITES, Region};
-use pando::planner::{Axis, Prices, Scores, SiteRules, Workload};
+use pando::plan::file::MAX_SITES;
+use pando::plan::region::Region;
+use pando::planner::cost::Workload;
+use pando::planner::network::SiteRules;
+use pando::planner::prices::Prices;
+use pando::planner::score::{Axis, Scores};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,21 +1,29 @@
 //! Finds one plan, and compares it with the bound and the baselines.
 
 use anyhow::Result;
-use pando::planner::{Axis, Costs, LowerBound, Model, Network, Prices, Protocol, Solver};
+use pando::planner::bound::LowerBound;
+use pando::planner::cost::Costs;
+use pando::planner::model::Model;
+use pando::planner::network::Topology;
+use pando::planner::prices::Prices;
+use pando::planner::protocol::ConsensusProtocol;
+use pando::planner::score::Axis;
+use pando::planner::solver::Solver;
 use pando::rtt::RttTable;
 
+use super::args::Args;
 use super::destination::{self, Host};
 use super::report::{Baseline, Bound, CutShort, FrontEnd, Report, Summary};
-use super::{Args, budget, impossible};
+use super::{budget, impossible};
 use crate::cli::terminal::{list, note, print, warn};
 
-pub fn run(args: &Args, table: &RttTable, network: &Network) -> Result<()> {
+pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {
     args.out.iter().try_for_each(|path| destination::check(args, path))?;
     let host = Host::load(args)?;
     let costs = Costs::new(network, args.workload(), &prices(args, network)?);
     let (goal, limits, faults) = (args.goal(), args.limits(), args.faults());
     let goal_costs = (goal == Axis::Cost).then_some(&costs);
-    let model = Model { network, protocol: Protocol::Pando, faults, costs: goal_costs };
+    let model = Model { network, protocol: ConsensusProtocol::Pando, faults, costs: goal_costs };
 
     let outcome = Solver::new(model).optimize(goal, limits, &budget(args.time_limit));
     let Some(best) = &outcome.best else {
@@ -24,7 +32,7 @@ pub fn run(args: &Args, table: &RttTable, network: &Network) -> Result<()> {
     let cut_short = outcome.cut.map(|cut| CutShort::new(cut, goal, best));
     cut_short.iter().for_each(warn);
 
-    let baselines = Protocol::BASELINES.map(|protocol| {
+    let baselines = ConsensusProtocol::BASELINES.map(|protocol| {
         let share = budget(args.time_limit / 10.0);
         let outcome = Solver::new(Model { protocol, ..model }).optimize(goal, limits, &share);
         Baseline {
@@ -58,7 +66,7 @@ pub fn run(args: &Args, table: &RttTable, network: &Network) -> Result<()> {
     print(args.json, &report, || report.text(args, &placed))
 }
 
-fn prices(args: &Args, network: &Network) -> Result<Prices> {
+fn prices(args: &Args, network: &Topology) -> Result<Prices> {
     let prices = Prices::new(args.storage_price);
     let Some(path) = &args.transfer_prices else { return Ok(prices) };
     let prices = prices.load_transfer(path)?;

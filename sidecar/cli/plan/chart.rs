@@ -1,6 +1,8 @@
 //! Draws the frontier as SVG.
 
-use pando::planner::{Axis, Curve, Protocol};
+use pando::planner::frontier::Curve;
+use pando::planner::protocol::ConsensusProtocol;
+use pando::planner::score::Axis;
 
 const WIDTH: f64 = 920.0;
 const HEIGHT: f64 = 440.0;
@@ -55,7 +57,12 @@ pub fn draw(title: &str, panels: &[Panel; 2], footnote: &str) -> String {
     for (curve, at) in panels[0].curves.iter().zip(0_u8..) {
         let x = MARGIN + 150.0 * f64::from(at);
         parts.push(format!(r#"<path d="M{x} 56h36" {}/>"#, stroke(curve.protocol)));
-        parts.push(text(x + 42.0, 60.0, "", curve.protocol.map_or("Lower bound", Protocol::name)));
+        parts.push(text(
+            x + 42.0,
+            60.0,
+            "",
+            curve.protocol.map_or("Lower bound", ConsensusProtocol::name),
+        ));
     }
     parts.extend(plot(&panels[0], MARGIN));
     parts.extend(plot(&panels[1], WIDTH - PLOT_WIDTH - 24.0));
@@ -103,17 +110,17 @@ fn plot(panel: &Panel, left: f64) -> Vec<String> {
 }
 
 /// Colour, width and dashes. Lines differ in all three, since they often overlap.
-fn pen(protocol: Option<Protocol>) -> (&'static str, f64, &'static str) {
+fn pen(protocol: Option<ConsensusProtocol>) -> (&'static str, f64, &'static str) {
     match protocol {
         None => ("#c4c4c4", 6.0, "none"),
-        Some(Protocol::Pando) => ("#0072b2", 2.5, "none"),
-        Some(Protocol::EPaxos) => ("#d55e00", 2.0, "7 4"),
-        Some(Protocol::MultiPaxos) => ("#7b3294", 2.0, "2 3"),
-        Some(Protocol::RsPaxos) => ("#009e73", 2.0, "10 3 2 3"),
+        Some(ConsensusProtocol::Pando) => ("#0072b2", 2.5, "none"),
+        Some(ConsensusProtocol::EPaxos) => ("#d55e00", 2.0, "7 4"),
+        Some(ConsensusProtocol::MultiPaxos) => ("#7b3294", 2.0, "2 3"),
+        Some(ConsensusProtocol::RsPaxos) => ("#009e73", 2.0, "10 3 2 3"),
     }
 }
 
-fn stroke(protocol: Option<Protocol>) -> String {
+fn stroke(protocol: Option<ConsensusProtocol>) -> String {
     let (colour, width, dashes) = pen(protocol);
     format!(r#"fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}""#)
 }

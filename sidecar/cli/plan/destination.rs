@@ -4,9 +4,10 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use pando::plan::{KeyspaceEntry, Plan, PlanFile};
+use pando::plan::Plan;
+use pando::plan::file::{KeyspaceEntry, PlanFile};
 
-use super::Args;
+use super::args::Args;
 
 /// Fails before any search if `path` cannot be written, or is one of the inputs.
 pub fn check(args: &Args, path: &Path) -> Result<()> {
@@ -73,7 +74,7 @@ impl Host {
             format!(
                 "the keyspace, on {}, does not fit the plan; keep to its sites with --only, or \
                  take out its [addresses] and add them afterwards",
-                super::list(&plan.sites)
+                crate::cli::terminal::list(&plan.sites)
             )
         })?;
         Ok(file)

@@ -3,13 +3,19 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use pando::plan::PlanFile;
-use pando::planner::{Axis, Frontier, FrontierRow, Model, Network, Protocol, Solver};
+use pando::plan::file::PlanFile;
+use pando::planner::frontier::{Frontier, FrontierRow};
+use pando::planner::model::Model;
+use pando::planner::network::Topology;
+use pando::planner::protocol::ConsensusProtocol;
+use pando::planner::score::Axis;
+use pando::planner::solver::Solver;
 use pando::rtt::RttTable;
 use serde::Serialize;
 
+use super::args::Args;
 use super::chart::{self, Panel};
-use super::{Args, budget, destination, impossible};
+use super::{budget, destination, impossible};
 use crate::cli::terminal::{counted, list, milliseconds, note, print, table, warn};
 
 const BOUND: &str = "lower bound";
@@ -30,9 +36,10 @@ struct Point {
     plan: PlanFile,
 }
 
-pub fn run(args: &Args, rtt: &RttTable, network: &Network) -> Result<()> {
+pub fn run(args: &Args, rtt: &RttTable, network: &Topology) -> Result<()> {
     args.svg.iter().try_for_each(|path| destination::check(args, path))?;
-    let model = Model { network, protocol: Protocol::Pando, faults: args.faults(), costs: None };
+    let model =
+        Model { network, protocol: ConsensusProtocol::Pando, faults: args.faults(), costs: None };
     let (limits, table_budget) = (args.limits(), budget(args.time_limit));
     let mut solver = Solver::new(model);
     let outcome = solver.minimize(&[Axis::Sites], limits, &table_budget);
@@ -78,7 +85,7 @@ pub fn run(args: &Args, rtt: &RttTable, network: &Network) -> Result<()> {
 
 impl Point {
     fn new(model: &Model, row: &FrontierRow) -> Self {
-        let names = Protocol::BASELINES.map(Protocol::name).into_iter();
+        let names = ConsensusProtocol::BASELINES.map(ConsensusProtocol::name).into_iter();
         Self {
             read_ms: row.placement.scores[Axis::Read],
             write_ms: row.placement.scores[Axis::Write],
@@ -92,7 +99,7 @@ impl Point {
 
 impl Report {
     fn text(&self) -> String {
-        let names = Protocol::BASELINES.map(Protocol::name);
+        let names = ConsensusProtocol::BASELINES.map(ConsensusProtocol::name);
         let rows = self.frontier.iter().map(|point| {
             let splits = format!("{} of {}", point.plan.data_splits, point.plan.sites.len());
             let own = [Some(point.read_ms), Some(point.write_ms), point.lower_bound_write_ms];

@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use pando::planner::{AccessKind, GAP_PROTOCOLS, Network, Protocol, gap_volumes};
+use pando::planner::access_sets::AccessKind;
+use pando::planner::gap::{GAP_PROTOCOLS, gap_volumes};
+use pando::planner::network::Topology;
+use pando::planner::protocol::ConsensusProtocol;
 use pando::rtt::RttTable;
 use serde::Serialize;
 
-use super::{Args, budget};
+use super::args::Args;
+use super::budget;
 use crate::cli::terminal::{list, note, print, table, warn};
 
 /// The paper's Table 1, by kind of access set and then by protocol.
@@ -45,7 +49,7 @@ pub fn run(args: &Args, rtt: &RttTable, count: usize) -> Result<()> {
                 note(format_args!("{}: {} of {} access sets", kind.name, gaps.len(), sets.len()));
                 reported = Instant::now();
             }
-            let network = Network::new(rtt, set, &rules)?;
+            let network = Topology::new(rtt, set, &rules)?;
             let gap =
                 gap_volumes(&network, args.faults(), args.max_sites(), &budget(args.time_limit));
             gaps.push(gap.with_context(|| format!("no GapVolume for {}", list(set)))?);
@@ -76,7 +80,7 @@ fn median(mut values: Vec<f64>) -> f64 {
 
 impl Report {
     fn text(&self) -> String {
-        let names = GAP_PROTOCOLS.map(Protocol::name);
+        let names = GAP_PROTOCOLS.map(ConsensusProtocol::name);
         let rows = self.gap_volume.iter().map(|row| {
             let pairs = names.iter().zip(row.paper);
             let cells = pairs.map(|(name, paper)| format!("{:.2} ({paper:.2})", row.median[name]));

@@ -1,17 +1,22 @@
 //! Says why no plan meets the limits, and what would.
 
 use anyhow::{Error, anyhow};
-use pando::planner::{Axis, LowerBound, Model, Network, Outcome, SiteRules, Solver, remedies};
+use pando::planner::bound::LowerBound;
+use pando::planner::model::Model;
+use pando::planner::network::{SiteRules, Topology};
+use pando::planner::remedy::remedies;
+use pando::planner::score::Axis;
+use pando::planner::solver::{Solution, Solver};
 use pando::rtt::RttTable;
 
-use super::args::flag;
-use super::{Args, budget};
+use super::args::{Args, flag};
+use super::budget;
 
 /// Proving that a remedy is the nearest is not worth a long wait.
 const MAX_SECONDS: f64 = 10.0;
 
 /// The error for an outcome that has no plan.
-pub fn explain(args: &Args, table: &RttTable, model: Model, outcome: &Outcome) -> Error {
+pub fn explain(args: &Args, table: &RttTable, model: Model, outcome: &Solution) -> Error {
     if outcome.cut.is_some() {
         return anyhow!(
             "the search was cut short after {} s, before it found a plan or proved that there is \
@@ -26,7 +31,7 @@ pub fn explain(args: &Args, table: &RttTable, model: Model, outcome: &Outcome) -
         |model: Model| Solver::new(model).minimize(&[Axis::Sites], limits, &budget).best.is_some();
     let mut others = Vec::new();
     if args.site_rules() != SiteRules::default()
-        && let Ok(network) = Network::new(table, &args.from, &SiteRules::default())
+        && let Ok(network) = Topology::new(table, &args.from, &SiteRules::default())
         && is_possible(Model { network: &network, ..model })
     {
         others.push("drop --require, --only and --exclude".to_owned());

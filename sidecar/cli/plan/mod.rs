@@ -1,6 +1,6 @@
 //! `pando plan`.
 
-mod args;
+pub mod args;
 mod best;
 mod chart;
 mod destination;
@@ -12,17 +12,18 @@ mod report;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use pando::planner::{Budget, Network};
+use pando::planner::budget::Budget;
+use pando::planner::network::Topology;
 
-pub use self::args::Args;
 use super::terminal::{self, list, warn};
+use args::Args;
 
 pub fn run(args: Args) -> Result<()> {
-    let table = super::load_rtt(args.rtt.as_deref())?;
+    let table = crate::cli::load_rtt(args.rtt.as_deref())?;
     if let Some(sets) = args.gap_volume {
         return gap_volume::run(&args, &table, sets.into());
     }
-    let network = Network::new(&table, &args.from, &args.site_rules())?;
+    let network = Topology::new(&table, &args.from, &args.site_rules())?;
     if !network.left_out.is_empty() {
         warn(format_args!(
             "left out, for lack of a round trip to every front-end and required site: {}",
@@ -40,7 +41,7 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
-fn check_site_count(args: &Args, network: &Network) -> Result<()> {
+fn check_site_count(args: &Args, network: &Topology) -> Result<()> {
     let (faults, most) = (args.faults(), args.max_sites());
     let (least, usable) = (2 * faults + 1, network.candidate_count());
     ensure!(

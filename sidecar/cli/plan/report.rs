@@ -2,11 +2,18 @@
 
 use std::fmt;
 
-use pando::plan::{Latency, PlanFile, Quorums, Region};
-use pando::planner::{Axis, Bill, Costs, Cut, Network, Placement, Workload};
+use pando::plan::file::PlanFile;
+use pando::plan::latency::Latency;
+use pando::plan::quorums::Quorums;
+use pando::plan::region::Region;
+use pando::planner::cost::{Bill, Costs, Workload};
+use pando::planner::network::Topology;
+use pando::planner::placement::Placement;
+use pando::planner::score::Axis;
+use pando::planner::solver::Cut;
 use serde::{Serialize, Serializer};
 
-use super::Args;
+use super::args::Args;
 use crate::cli::terminal::{counted, list, milliseconds, table};
 
 #[derive(Serialize)]
@@ -69,7 +76,7 @@ fn axis_name<S: Serializer>(axis: &Axis, serializer: S) -> Result<S::Ok, S::Erro
 }
 
 impl Summary {
-    pub fn new(placement: &Placement, costs: &Costs, network: &Network) -> Self {
+    pub fn new(placement: &Placement, costs: &Costs, network: &Topology) -> Self {
         Self {
             read_ms: placement.scores[Axis::Read],
             write_ms: placement.scores[Axis::Write],

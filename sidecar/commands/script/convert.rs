@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use mlua::{Lua, Result, Table, Value};
-use pando::protocol::MAX_VALUE_BYTES;
+use pando::protocol::limits::MAX_VALUE_BYTES;
 
 use super::single;
-use crate::resp::{Protocol, Reply, format_double};
+use crate::resp::reply::{Protocol, Reply, format_double};
 
 const MAX_DEPTH: usize = 100;
 

@@ -1,7 +1,7 @@
 //! `cjson`. Each function returns its result, or else nothing and what went wrong.
 
 use mlua::{Lua, LuaString, Result, Table, Value};
-use pando::protocol::MAX_VALUE_BYTES;
+use pando::protocol::limits::MAX_VALUE_BYTES;
 
 const MAX_DEPTH: usize = 100;
 

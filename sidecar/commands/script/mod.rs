@@ -11,16 +11,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Table, Value, VmState};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 
-use self::pattern::Probe;
 use super::args::{Error, NeedsCoordinator, Result, integer};
 use super::db::{Db, TIME_IN_A_HURRY};
 use super::program::{MAX_REPLY_BYTES, call};
 use super::stopwatch::Stopwatch;
 use super::table::{Run, Spec, find, lookup, script, session};
-use crate::resp::{Protocol, Reply};
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
+use crate::resp::reply::{Protocol, Reply};
+use pattern::Probe;
 
 pub const COMMANDS: &[Spec] = &[
     script("eval", true, |db, args| eval(db, args, true)),

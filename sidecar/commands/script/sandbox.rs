@@ -127,7 +127,7 @@ return {err = rawget(result, 'err') or 'ERR unknown error'}, line or 1
 
 pub fn interpreter() -> mlua::Result<Lua> {
     let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
-    lua.set_memory_limit(super::MEMORY_BYTES)?;
+    lua.set_memory_limit(crate::commands::script::MEMORY_BYTES)?;
     Ok(lua)
 }
 
@@ -137,7 +137,7 @@ pub fn load(lua: &Lua, source: &[u8]) -> Result<Function> {
         mlua::Error::SyntaxError { message, .. } => {
             Error::new(format!("ERR Error compiling script (new function): {message}"))
         }
-        other => super::broken(other),
+        other => crate::commands::script::broken(other),
     })
 }
 

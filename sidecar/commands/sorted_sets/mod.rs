@@ -12,7 +12,7 @@ use super::args::{Error, Result, at_least, float, keyword};
 use super::collection::{Stored, parse_multi_pop, random, scan};
 use super::db::{Db, Kind};
 use super::table::{Keys, Spec, read, timeout, write};
-use crate::resp::{Reply, format_double};
+use crate::resp::reply::{Reply, format_double};
 use combine::{Operation, combine, combine_into, count_common};
 use range::{By, count, range, range_into, remove_range};
 

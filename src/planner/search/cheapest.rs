@@ -1,22 +1,22 @@
 //! The least that a plan in the making can cost.
 
-use super::{Node, Query};
-use crate::plan::MAX_SITES;
+use super::partial_plan::{PartialPlan, SearchQuery};
+use crate::plan::file::MAX_SITES;
 use crate::planner::cost::{Costs, Micros};
 use crate::planner::score::Axis;
-use crate::planner::set::Set;
+use crate::planner::set::RegionSet;
 
 /// Drops the delegates and open sites that are too dear, and returns the open sites, cheapest
 /// first. `None` if every way to finish the node is over the limit.
-pub fn narrow(costs: &Costs, query: &Query, node: &mut Node) -> Option<Vec<usize>> {
+pub fn narrow(costs: &Costs, query: &SearchQuery, node: &mut PartialPlan) -> Option<Vec<usize>> {
     let shape = query.shape;
     let slots = shape.sites - node.chosen.len();
     let too_dear = |transfer| costs.dollars(shape, transfer) > query.limits[Axis::Cost];
     let front_ends = 0..node.delegates.len();
 
     // First as if each front-end could choose the remaining sites for itself.
-    let delegates = node.delegates.iter().fold(Set::default(), |all, some| all | *some);
-    let mut spreading = [0; Set::CAPACITY];
+    let delegates = node.delegates.iter().fold(RegionSet::default(), |all, some| all | *some);
+    let mut spreading = [0; RegionSet::CAPACITY];
     for delegate in delegates.iter() {
         spreading[delegate] = least_sum(node, slots, |site| costs.write_hop(delegate, site));
     }
@@ -25,7 +25,7 @@ pub fn narrow(costs: &Costs, query: &Query, node: &mut Node) -> Option<Vec<usize
     for from in front_ends.clone() {
         let favourite =
             node.delegates[from].iter().min_by_key(|delegate| write(from, *delegate))?;
-        let prices = |sites: Set, count| {
+        let prices = |sites: RegionSet, count| {
             smallest((sites & query.readable[from]).iter().map(|s| costs.read_hop(s, from)), count)
         };
         let both = [prices(node.chosen, shape.sites), prices(node.open, slots)].concat();
@@ -103,7 +103,7 @@ fn smallest(prices: impl Iterator<Item = Micros>, count: usize) -> Vec<Micros> {
 }
 
 /// The lowest total of `price` over the sites of a finished plan.
-fn least_sum(node: &Node, slots: usize, price: impl Fn(usize) -> Micros) -> Micros {
+fn least_sum(node: &PartialPlan, slots: usize, price: impl Fn(usize) -> Micros) -> Micros {
     // The hottest loop of a search for dollars, so it keeps its few best in place, in order.
     let best = &mut [Micros::MAX; MAX_SITES][..slots];
     for price in node.open.iter().map(&price) {

@@ -5,8 +5,8 @@
 
 use std::cmp::Reverse;
 
-use super::Node;
-use crate::planner::set::Set;
+use super::partial_plan::PartialPlan;
+use crate::planner::set::RegionSet;
 
 /// Only the tightest demands are checked. Leaving one out never loses a plan.
 const MAX_DEMANDS: usize = 32;
@@ -15,13 +15,13 @@ const MAX_STEPS: usize = 2000;
 /// At least `count` of `sites` must be added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Demand {
-    pub sites: Set,
+    pub sites: RegionSet,
     pub count: usize,
 }
 
 impl Demand {
     /// What is left to do if the finished plan must have `count` of `sites`.
-    pub fn remaining(sites: Set, count: usize, node: &Node) -> Self {
+    pub fn remaining(sites: RegionSet, count: usize, node: &PartialPlan) -> Self {
         Self { sites: sites & node.open, count: count.saturating_sub((sites & node.chosen).len()) }
     }
 
@@ -43,21 +43,21 @@ impl Demand {
 
 /// Sites that serve the same demands, which `serves` has a bit for.
 #[derive(Clone, Copy)]
-struct Class {
+struct DemandClass {
     serves: u32,
-    sites: Set,
+    sites: RegionSet,
 }
 
 /// At most `slots` sites that look likely to meet the demands; `None` only if no sites can.
-pub fn cover(demands: &[Demand], open: Set, slots: usize) -> Option<Set> {
+pub fn cover(demands: &[Demand], open: RegionSet, slots: usize) -> Option<RegionSet> {
     let demands = &demands[..demands.len().min(MAX_DEMANDS)];
-    let mut classes = vec![Class { serves: 0, sites: open }];
+    let mut classes = vec![DemandClass { serves: 0, sites: open }];
     let mut counts = [0; MAX_DEMANDS];
     for (bit, demand) in demands.iter().enumerate() {
         counts[bit] = demand.count as u8;
         for at in 0..classes.len() {
-            let Class { serves, sites } = classes[at];
-            let inside = Class { serves: serves | 1 << bit, sites: sites & demand.sites };
+            let DemandClass { serves, sites } = classes[at];
+            let inside = DemandClass { serves: serves | 1 << bit, sites: sites & demand.sites };
             if inside.sites == sites {
                 classes[at] = inside;
             } else if !inside.sites.is_empty() {
@@ -70,16 +70,16 @@ pub fn cover(demands: &[Demand], open: Set, slots: usize) -> Option<Set> {
 }
 
 fn extend(
-    mut classes: Vec<Class>,
+    mut classes: Vec<DemandClass>,
     counts: [u8; MAX_DEMANDS],
     slots: usize,
     steps: &mut usize,
-) -> Option<Set> {
+) -> Option<RegionSet> {
     let unmet = || (0..MAX_DEMANDS).filter(|bit| counts[*bit] > 0);
     let mask: u32 = unmet().map(|bit| 1 << bit).sum();
     *steps += 1;
     if mask == 0 || *steps > MAX_STEPS {
-        return Some(Set::default());
+        return Some(RegionSet::default());
     }
     let urgent: u32 =
         unmet().filter(|bit| usize::from(counts[*bit]) >= slots).map(|b| 1 << b).sum();
@@ -99,7 +99,7 @@ fn extend(
     let servers = |bit: &usize| classes.iter().filter(|class| class.serves >> bit & 1 == 1).count();
     let scarcest = unmet().min_by_key(servers)?;
     while let Some(at) = classes.iter().position(|class| class.serves >> scarcest & 1 == 1) {
-        let Class { serves, sites } = classes[at];
+        let DemandClass { serves, sites } = classes[at];
         let site = sites.first()?;
         let mut rest = classes.clone();
         rest[at].sites = sites.without(site);

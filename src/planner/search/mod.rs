@@ -5,60 +5,43 @@
 
 mod cheapest;
 mod cover;
+mod partial_plan;
 mod route;
 
-use self::cover::{Demand, cover};
-use self::route::Route;
 use super::budget::Budget;
-use super::model::{Model, Placement};
-use super::protocol::{Protocol, Shape};
+use super::model::Model;
+use super::placement::Placement;
+use super::protocol::{ConsensusProtocol, Shape};
 use super::score::{Axis, Scores, ticks_within};
-use super::set::Set;
+use super::set::RegionSet;
+use cover::{Demand, cover};
+use partial_plan::{PartialPlan, SearchQuery};
+use route::DelegateRoute;
 
 /// How many of the tightest demands are compared in pairs.
 const PAIRED_DEMANDS: usize = 16;
 
-pub enum Verdict {
+pub enum SearchResult {
     Found(Placement),
     Impossible,
     GaveUp,
 }
 
-/// A plan in the making.
-#[derive(Clone)]
-struct Node {
-    chosen: Set,
-    /// Neither chosen nor rejected.
-    open: Set,
-    /// For each front-end, the delegates that could still serve it.
-    delegates: Vec<Set>,
-    /// The front-ends that the chosen sites do not yet give a fast enough write.
-    waiting: Set,
-}
-
 /// The part of a search that is still to do. It stays valid when limits tighten.
 #[derive(Clone)]
-pub struct Agenda(Vec<Node>);
+pub struct OpenBranches(Vec<PartialPlan>);
 
 pub struct Search<'a> {
     model: Model<'a>,
     /// By front-end, then by delegate.
-    routes: Vec<Vec<Route>>,
-}
-
-/// One question to a [`Search`].
-struct Query<'a> {
-    shape: Shape,
-    limits: &'a Scores,
-    /// For each front-end, the sites near enough to read from.
-    readable: Vec<Set>,
+    routes: Vec<Vec<DelegateRoute>>,
 }
 
 impl<'a> Search<'a> {
     pub fn new(model: Model<'a>) -> Self {
         let routes_from = |front_end| {
             let delegates = 0..model.network.regions.len();
-            delegates.map(|delegate| Route::new(&model, (front_end, delegate))).collect()
+            delegates.map(|delegate| DelegateRoute::new(&model, (front_end, delegate))).collect()
         };
         Self { model, routes: (0..model.network.front_ends).map(routes_from).collect() }
     }
@@ -68,65 +51,69 @@ impl<'a> Search<'a> {
         &self,
         shape: Shape,
         limits: &Scores,
-        Agenda(stack): &mut Agenda,
+        OpenBranches(stack): &mut OpenBranches,
         steps: u64,
         budget: &Budget,
-    ) -> Verdict {
+    ) -> SearchResult {
         let network = self.model.network;
         let read_limit = ticks_within(limits[Axis::Read]);
         let readable = (0..network.front_ends).map(|front_end| {
             let sites = network.candidates.iter();
             sites.filter(|site| 2 * network.one_way(front_end, *site) <= read_limit).collect()
         });
-        let query = Query { shape, limits, readable: readable.collect() };
+        let query = SearchQuery { shape, limits, readable: readable.collect() };
         for node in stack.iter_mut() {
             node.waiting = (0..network.front_ends).collect();
         }
         for _ in (0..steps).take_while(|_| !budget.is_spent()) {
-            let Some(mut node) = stack.pop() else { return Verdict::Impossible };
+            let Some(mut node) = stack.pop() else { return SearchResult::Impossible };
             let Some((guess, branch)) = self.examine(&query, &mut node) else { continue };
             if guess.len() == shape.sites
                 && let Some(placement) = self.model.place(shape, guess, limits)
             {
                 stack.push(node);
-                return Verdict::Found(placement);
+                return SearchResult::Found(placement);
             }
             if let Some(site) = branch {
                 let taken = self.take(node.clone(), site);
-                stack.extend([Node { open: node.open.without(site), ..node }, taken]);
+                stack.extend([PartialPlan { open: node.open.without(site), ..node }, taken]);
             }
         }
-        Verdict::GaveUp
+        SearchResult::GaveUp
     }
 
-    pub fn start(&self, shape: Shape) -> Agenda {
+    pub fn start(&self, shape: Shape) -> OpenBranches {
         let network = self.model.network;
         let front_ends = 0..network.front_ends;
         let delegates = front_ends.clone().map(|at| self.model.delegates(at, network.candidates));
-        let root = Node {
+        let root = PartialPlan {
             chosen: network.required,
             open: network.candidates - network.required,
             delegates: delegates.collect(),
             waiting: front_ends.collect(),
         };
-        if self.model.protocol != Protocol::MultiPaxos {
-            return Agenda(vec![root]);
+        if self.model.protocol != ConsensusProtocol::MultiPaxos {
+            return OpenBranches(vec![root]);
         }
         let led_by = |leader| {
-            let delegates = vec![Set::of(leader); network.front_ends];
-            self.take(Node { delegates, ..root.clone() }, leader)
+            let delegates = vec![RegionSet::of(leader); network.front_ends];
+            self.take(PartialPlan { delegates, ..root.clone() }, leader)
         };
         let roots = network.candidates.iter().map(led_by);
-        Agenda(roots.filter(|root| root.chosen.len() <= shape.sites).collect())
+        OpenBranches(roots.filter(|root| root.chosen.len() <= shape.sites).collect())
     }
 
-    fn take(&self, node: Node, site: usize) -> Node {
+    fn take(&self, node: PartialPlan, site: usize) -> PartialPlan {
         let open = node.open.without(site) & self.model.network.measured[site];
-        Node { chosen: node.chosen.with(site), open, ..node }
+        PartialPlan { chosen: node.chosen.with(site), open, ..node }
     }
 
     /// A promising way to finish the node and the site to decide next, unless it is hopeless.
-    fn examine(&self, query: &Query, node: &mut Node) -> Option<(Set, Option<usize>)> {
+    fn examine(
+        &self,
+        query: &SearchQuery,
+        node: &mut PartialPlan,
+    ) -> Option<(RegionSet, Option<usize>)> {
         let slots = query.shape.sites - node.chosen.len();
         let mut demands = self.narrow(query, node, slots)?;
         let thrifty = match self.model.costs {
@@ -151,9 +138,14 @@ impl<'a> Search<'a> {
 
     /// Drops the open sites and delegates that no plan can use, and returns the unmet demands,
     /// tightest first.
-    fn narrow(&self, query: &Query, node: &mut Node, slots: usize) -> Option<Vec<Demand>> {
+    fn narrow(
+        &self,
+        query: &SearchQuery,
+        node: &mut PartialPlan,
+        slots: usize,
+    ) -> Option<Vec<Demand>> {
         if slots == 0 {
-            node.open = Set::default();
+            node.open = RegionSet::default();
         }
         loop {
             let quorum = query.shape.read_quorum;
@@ -176,7 +168,12 @@ impl<'a> Search<'a> {
     }
 
     /// What the front-end needs whichever delegate it ends up with.
-    fn write_demands(&self, query: &Query, node: &mut Node, from: usize) -> Option<Vec<Demand>> {
+    fn write_demands(
+        &self,
+        query: &SearchQuery,
+        node: &mut PartialPlan,
+        from: usize,
+    ) -> Option<Vec<Demand>> {
         let limit = ticks_within(query.limits[Axis::Write]);
         let at_hand = node.delegates[from] & node.chosen.with(from);
         let others = (node.delegates[from] & node.open).without(from);
@@ -190,7 +187,7 @@ impl<'a> Search<'a> {
                 continue;
             };
             let itself =
-                Demand { sites: Set::of(delegate), count: others.contains(delegate).into() };
+                Demand { sites: RegionSet::of(delegate), count: others.contains(delegate).into() };
             if larger.count == 0 {
                 larger = itself;
             }
@@ -207,7 +204,7 @@ impl<'a> Search<'a> {
 }
 
 /// The open sites that remain once every demand that claims all the slots has had its way.
-fn usable(demands: &[Demand], open: Set, slots: usize) -> Option<Set> {
+fn usable(demands: &[Demand], open: RegionSet, slots: usize) -> Option<RegionSet> {
     let claims = demands.iter().filter(|demand| demand.count == slots && slots > 0);
     let open = claims.fold(open, |open, demand| open & demand.sites);
     let can_meet = |demand: &Demand| demand.count <= slots.min((demand.sites & open).len());

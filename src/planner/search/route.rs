@@ -1,14 +1,14 @@
 //! What a front-end still needs in order to write in time through one delegate.
 
-use super::Node;
 use super::cover::Demand;
-use crate::plan::MAX_SITES;
+use super::partial_plan::PartialPlan;
+use crate::plan::file::MAX_SITES;
 use crate::planner::model::Model;
-use crate::planner::protocol::{Protocol, Shape};
+use crate::planner::protocol::{ConsensusProtocol, Shape};
 use crate::planner::score::{NEVER, Ticks};
-use crate::planner::set::Set;
+use crate::planner::set::RegionSet;
 
-pub struct Route {
+pub struct DelegateRoute {
     /// Whether Phase 1 has a quorum of its own, and then how soon the value reaches the delegate.
     handover: Option<Ticks>,
     /// The candidates, quickest first.
@@ -18,19 +18,20 @@ pub struct Route {
 /// One demand for the larger of a write's two quorums, and one for the smaller.
 pub type Needs = [Demand; 2];
 
-impl Route {
+impl DelegateRoute {
     pub fn new(model: &Model, ends: (usize, usize)) -> Self {
         let Model { network, protocol, .. } = model;
         let sites = (network.candidates & network.measured[ends.1]).iter();
         let mut legs: Vec<_> =
             sites.map(|site| (protocol.leg(network, ends, site), site as u8)).collect();
         legs.sort_unstable();
-        let handover = (*protocol == Protocol::Pando).then(|| network.one_way(ends.0, ends.1));
+        let handover =
+            (*protocol == ConsensusProtocol::Pando).then(|| network.one_way(ends.0, ends.1));
         Self { handover, legs }
     }
 
     /// `None` if not even the quickest open sites would keep a write within `limit`.
-    pub fn needs(&self, shape: Shape, node: &Node, limit: Ticks) -> Option<Needs> {
+    pub fn needs(&self, shape: Shape, node: &PartialPlan, limit: Ticks) -> Option<Needs> {
         let slots = shape.sites - node.chosen.len();
         let phase1 = self.handover.map_or(0, |_| shape.read_quorum);
         let (few, many) = (phase1.min(shape.write_quorum), phase1.max(shape.write_quorum));
@@ -40,7 +41,7 @@ impl Route {
         // Position i holds the time by which i chosen sites, or i open ones, have answered.
         let (mut chosen, mut open) = ([0; MAX_SITES + 1], [0; MAX_SITES + 1]);
         let (mut chosen_count, mut open_count) = (0, 0);
-        let mut useful = Set::default();
+        let mut useful = RegionSet::default();
         let mut cutoff = limit.checked_sub(few_floor)?;
         for &(time, site) in &self.legs {
             if time > cutoff {
@@ -77,7 +78,7 @@ impl Route {
 
         let cutoff = (limit - many_time).min(limit / 2);
         let near = self.legs.iter().take_while(|(time, _)| *time <= cutoff);
-        let near: Set = near.map(|(_, site)| usize::from(*site)).collect();
+        let near: RegionSet = near.map(|(_, site)| usize::from(*site)).collect();
         Some([larger, Demand::remaining(near, few, node)])
     }
 }

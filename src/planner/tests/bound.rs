@@ -1,7 +1,7 @@
 use super::*;
 
 /// Two clusters of three regions: 10 ms within each, 100 ms between them.
-fn two_clusters() -> Network {
+fn two_clusters() -> Topology {
     let pairs = (0..6).flat_map(|a| (0..a).map(move |b| (a, b)));
     let figures = pairs.map(|(a, b)| (a, b, if a / 3 == b / 3 { 10.0 } else { 100.0 })).collect();
     network(&RttTable::new(PairTable { regions: regions("a,b,c,x,y,z"), figures }), "a,x")

@@ -1,7 +1,9 @@
 //! The solver against a search of every plan, which shares none of its code.
 
 use super::*;
-use crate::plan::{Plan, Quorums, predict};
+use crate::plan::Plan;
+use crate::plan::latency::predict;
+use crate::plan::quorums::Quorums;
 
 const MAX_REGIONS: usize = 9;
 
@@ -12,7 +14,7 @@ struct Case {
     rules: SiteRules,
     /// Dollars per GB, by position in the table.
     prices: Vec<Vec<f64>>,
-    protocol: Protocol,
+    protocol: ConsensusProtocol,
     faults: usize,
     goal: Axis,
     limits: Scores,
@@ -24,23 +26,23 @@ fn nth(times: impl Iterator<Item = f64>, nth: usize) -> f64 {
     times[nth - 1]
 }
 
-fn is_safe(protocol: Protocol, f: usize, n: usize, [k, read, write]: [usize; 3]) -> bool {
+fn is_safe(protocol: ConsensusProtocol, f: usize, n: usize, [k, read, write]: [usize; 3]) -> bool {
     let classic = read + write >= n + k
         && 2 * write >= n + k
         && read > f
         && write >= f + k
         && read.max(write) + f <= n;
     match protocol {
-        Protocol::Pando => (1..=n).any(|phase1b| {
+        ConsensusProtocol::Pando => (1..=n).any(|phase1b| {
             Quorums { phase1a: read, phase1b, phase2: write }.violations(n, k, f).is_empty()
         }),
-        Protocol::RsPaxos => classic,
-        Protocol::EPaxos | Protocol::MultiPaxos => classic && k == 1,
+        ConsensusProtocol::RsPaxos => classic,
+        ConsensusProtocol::EPaxos | ConsensusProtocol::MultiPaxos => classic && k == 1,
     }
 }
 
 impl Case {
-    fn random(seed: u64, protocol: Protocol, faults: usize) -> Self {
+    fn random(seed: u64, protocol: ConsensusProtocol, faults: usize) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
         let size = rng.random_range(6..=MAX_REGIONS);
         let table = random_table(rng, size, if seed.is_multiple_of(3) { 0.2 } else { 0.0 });
@@ -84,8 +86,10 @@ impl Case {
     ) -> f64 {
         let via = |a, b, size| nth(sites.iter().map(|s| self.hop(a, *s) + self.hop(*s, b)), size);
         match self.protocol {
-            Protocol::Pando => self.hop(from, by).max(via(from, by, read)) + via(by, from, write),
-            Protocol::RsPaxos => 2.0 * self.hop(from, by) + 2.0 * via(by, by, write),
+            ConsensusProtocol::Pando => {
+                self.hop(from, by).max(via(from, by, read)) + via(by, from, write)
+            }
+            ConsensusProtocol::RsPaxos => 2.0 * self.hop(from, by) + 2.0 * via(by, by, write),
             _ => 2.0 * self.hop(from, by) + via(by, by, write),
         }
     }
@@ -99,7 +103,7 @@ impl Case {
                 sites.iter().map(|s| (2.0 * self.hop(from, *s), self.prices[*s][from])).collect();
             replies.sort_by(|a, b| a.partial_cmp(b).unwrap());
             let delegates = match self.protocol {
-                Protocol::EPaxos => vec![from],
+                ConsensusProtocol::EPaxos => vec![from],
                 _ => leader.map_or([sites, &[from]].concat(), |leader| vec![leader]),
             };
             let writes = delegates.into_iter().map(|by| {
@@ -133,7 +137,7 @@ impl Case {
                 continue;
             }
             let leaders = match self.protocol {
-                Protocol::MultiPaxos => sites.iter().copied().map(Some).collect(),
+                ConsensusProtocol::MultiPaxos => sites.iter().copied().map(Some).collect(),
                 _ => vec![None],
             };
             for sizes in &safe[sites.len()] {
@@ -145,7 +149,7 @@ impl Case {
 
     /// Also checks that the plan is valid, performs as claimed and respects the lower bound.
     fn solve(&self) -> Option<Vec<i64>> {
-        let network = Network::new(&self.table, &self.front_ends, &self.rules).unwrap();
+        let network = Topology::new(&self.table, &self.front_ends, &self.rules).unwrap();
         let rows = self.prices.iter().enumerate().flat_map(|(from, row)| {
             row.iter().enumerate().map(move |(to, price)| format!("r{from},r{to},{price}\n"))
         });
@@ -155,7 +159,7 @@ impl Case {
         let model = Model { protocol: self.protocol, costs, ..pando(&network, self.faults) };
         let placement = best(model, self.goal, self.limits)?;
         assert!(LowerBound::new(&network, self.faults).allows(&placement.scores));
-        if self.protocol == Protocol::Pando {
+        if self.protocol == ConsensusProtocol::Pando {
             let plan = Plan::new(model.plan_file(&placement)).unwrap();
             for (at, region) in self.front_ends.iter().enumerate() {
                 let predicted =
@@ -167,7 +171,7 @@ impl Case {
     }
 }
 
-fn agree(protocol: Protocol, faults: usize, cases: u64) {
+fn agree(protocol: ConsensusProtocol, faults: usize, cases: u64) {
     let safe_sizes = |n: usize| {
         let all = (0..n.pow(3)).map(|i| [i % n + 1, i / n % n + 1, i / n / n + 1]);
         all.filter(|sizes| is_safe(protocol, faults, n, *sizes)).collect()
@@ -185,22 +189,22 @@ fn agree(protocol: Protocol, faults: usize, cases: u64) {
 
 #[test]
 fn pando_agrees_with_one_fault() {
-    agree(Protocol::Pando, 1, 200);
+    agree(ConsensusProtocol::Pando, 1, 200);
 }
 
 #[test]
 fn pando_agrees_with_two_faults() {
-    agree(Protocol::Pando, 2, 200);
+    agree(ConsensusProtocol::Pando, 2, 200);
 }
 
 #[test]
 fn pando_agrees_with_no_fault() {
-    agree(Protocol::Pando, 0, 40);
+    agree(ConsensusProtocol::Pando, 0, 40);
 }
 
 #[test]
 fn the_baselines_agree() {
-    for protocol in Protocol::BASELINES {
+    for protocol in ConsensusProtocol::BASELINES {
         agree(protocol, 1, 60);
         agree(protocol, 2, 60);
     }

@@ -5,9 +5,24 @@ mod optima;
 
 use rand::prelude::*;
 
-use super::*;
-use crate::plan::Region;
-use crate::rtt::{PairTable, RttTable};
+use super::access_sets::AccessKind;
+use super::bound::LowerBound;
+use super::budget::Budget;
+use super::continent::Continent;
+use super::cost::{Costs, Workload};
+use super::frontier::Frontier;
+use super::gap::gap_volumes;
+use super::model::Model;
+use super::network::{SiteRules, Topology};
+use super::placement::Placement;
+use super::prices::Prices;
+use super::protocol::{ConsensusProtocol, Shape};
+use super::remedy::remedies;
+use super::score::{Axis, Scores};
+use super::solver::Solver;
+use crate::plan::region::Region;
+use crate::rtt::RttTable;
+use crate::rtt::pairs::PairTable;
 
 const WORKLOAD: Workload = Workload {
     data_gb: 50.0,
@@ -20,12 +35,12 @@ fn regions(names: &str) -> Vec<Region> {
     names.split(',').map(|name| name.parse().unwrap()).collect()
 }
 
-fn network(table: &RttTable, front_ends: &str) -> Network {
-    Network::new(table, &regions(front_ends), &SiteRules::default()).unwrap()
+fn network(table: &RttTable, front_ends: &str) -> Topology {
+    Topology::new(table, &regions(front_ends), &SiteRules::default()).unwrap()
 }
 
-fn pando(network: &Network, faults: usize) -> Model<'_> {
-    Model { network, protocol: Protocol::Pando, faults, costs: None }
+fn pando(network: &Topology, faults: usize) -> Model<'_> {
+    Model { network, protocol: ConsensusProtocol::Pando, faults, costs: None }
 }
 
 fn best(model: Model, goal: Axis, limits: Scores) -> Option<Placement> {

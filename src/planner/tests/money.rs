@@ -1,8 +1,9 @@
 use super::*;
+use crate::planner::cost::Bill;
 
 #[test]
 fn continents_follow_from_cloud_names() {
-    use Continent::*;
+    use crate::planner::continent::Continent::*;
     for (continent, names) in [
         (NorthAmerica, "East US 2,aws:us-gov-west-1,gcp:northamerica-northeast1-a,ca-central-1"),
         (Europe, "UK South,aws:eu-west-1,gcp:europe-west4-a"),
@@ -31,7 +32,7 @@ fn a_pair_is_priced_by_its_row_then_the_internet_then_the_default() {
 #[test]
 fn the_bill_counts_each_split_that_leaves_a_region() {
     let rules = SiteRules { only: vec!["*us".into()], ..<_>::default() };
-    let network = Network::new(&RttTable::built_in(), &regions("centralus"), &rules).unwrap();
+    let network = Topology::new(&RttTable::built_in(), &regions("centralus"), &rules).unwrap();
     let costs = Costs::new(&network, WORKLOAD, &Prices::new(0.08));
     let model = Model { costs: Some(&costs), ..pando(&network, 1) };
     let placement = best(model, Axis::Cost, Scores::UNLIMITED).unwrap();

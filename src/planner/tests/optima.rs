@@ -20,7 +20,7 @@ fn the_optima_of_an_exhaustive_search_are_found() {
         let network = network(&RttTable::built_in(), front_ends);
         let scores = best(pando(&network, 1), Axis::Read, limits(write_slo)).unwrap().scores;
         assert_eq!([Axis::Read, Axis::Write, Axis::Storage].map(|axis| scores[axis]), expected);
-        let epaxos = Model { protocol: Protocol::EPaxos, ..pando(&network, 1) };
+        let epaxos = Model { protocol: ConsensusProtocol::EPaxos, ..pando(&network, 1) };
         let replicated = best(epaxos, Axis::Read, limits(f64::INFINITY)).unwrap();
         assert_eq!(replicated.scores[Axis::Read], three_replicas);
     }

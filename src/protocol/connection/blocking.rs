@@ -3,14 +3,18 @@
 //! Waiters do not each try for themselves. One *attempt* at a time on a key runs the pops of its
 //! first waiters, in order, and then reads how many elements are left, which says how many go next.
 //! While the keys are empty an attempt only reads.
+//!
+//! Invariant: a waiter times out only after a read that began after its arrival has found nothing,
+//! and never while its pop is under way.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::protocol::transaction::Failed;
-use crate::protocol::{Failure, Key};
+use crate::protocol::command::failure::Failure;
+use crate::protocol::ids::Key;
+use crate::protocol::transaction::job::Failed;
 
 /// In case a hint is lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
@@ -19,7 +23,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(2);
 const MEMORY: Duration = Duration::from_millis(750);
 const MAX_POPS: usize = 1024;
 
-struct Waiter {
+struct BlockedClient {
     keys: Vec<Key>,
     deadline: Option<Duration>,
     /// An attempt that began after it came has found nothing for it, so it may time out.
@@ -28,7 +32,7 @@ struct Waiter {
 }
 
 #[derive(Default)]
-struct Source {
+struct WatchedKey {
     /// Numbers rise with arrival.
     waiters: BTreeSet<u64>,
     /// Those of them that have yet to look.
@@ -42,7 +46,7 @@ struct Source {
 }
 
 /// The driver runs the waiters' pops in this order, and then reads the length of each key.
-pub struct Attempt {
+pub struct PopAttempt {
     pub pops: Vec<u64>,
     pub keys: Vec<Key>,
     /// Every waiter with a higher number came after it began.
@@ -50,7 +54,7 @@ pub struct Attempt {
 }
 
 /// What one reply of an attempt says.
-pub enum Found {
+pub enum AttemptReply {
     /// A key's length, or zero from a pop that got nothing.
     Elements(usize),
     /// An element or an error, with which a waiter is done. From a key's length it counts as one
@@ -59,7 +63,7 @@ pub enum Found {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Event {
+pub enum WaitEvent {
     /// Hints of changes to the key are wanted from now on.
     Listen(Key),
     StopListening(Key),
@@ -68,12 +72,12 @@ pub enum Event {
 
 #[derive(Default)]
 pub struct WaitQueue {
-    pub events: Vec<Event>,
-    waiters: BTreeMap<u64, Waiter>,
+    pub events: Vec<WaitEvent>,
+    waiters: BTreeMap<u64, BlockedClient>,
     last_waiter: u64,
-    sources: BTreeMap<Key, Source>,
+    sources: BTreeMap<Key, WatchedKey>,
     /// The keys that want an attempt, each with its turn.
-    stirred: BTreeMap<Key, u64>,
+    runnable: BTreeMap<Key, u64>,
     last_turn: u64,
     /// Of the waiters that may time out, and of the keys that are not busy.
     deadlines: BTreeSet<(Duration, u64)>,
@@ -86,14 +90,14 @@ impl WaitQueue {
         self.last_waiter += 1;
         for key in &keys {
             let source = self.sources.entry(key.clone()).or_insert_with(|| {
-                self.events.push(Event::Listen(key.clone()));
-                Source::default()
+                self.events.push(WaitEvent::Listen(key.clone()));
+                WatchedKey::default()
             });
             source.waiters.insert(self.last_waiter);
             source.newcomers.insert(self.last_waiter);
-            self.stir(key);
+            self.mark_runnable(key);
         }
-        let waiter = Waiter { keys, deadline, has_looked: false, is_in_attempt: false };
+        let waiter = BlockedClient { keys, deadline, has_looked: false, is_in_attempt: false };
         self.waiters.insert(self.last_waiter, waiter);
         self.last_waiter
     }
@@ -124,7 +128,7 @@ impl WaitQueue {
         if source.popped_at.is_none_or(|at| now > at + MEMORY) && !source.is_busy {
             source.elements = source.elements.max(1);
         }
-        self.stir(key);
+        self.mark_runnable(key);
     }
 
     /// The waiters on the key, the first first.
@@ -139,33 +143,33 @@ impl WaitQueue {
     }
 
     /// Acts on timeouts, and returns the attempts that are to start.
-    pub fn advance(&mut self, now: Duration) -> Vec<Attempt> {
+    pub fn advance(&mut self, now: Duration) -> Vec<PopAttempt> {
         while let Some(&(_, number)) = self.deadlines.first().filter(|(time, _)| *time <= now) {
             self.remove(number);
-            self.events.push(Event::TimedOut(number));
+            self.events.push(WaitEvent::TimedOut(number));
         }
         while self.dues.first().is_some_and(|(time, _)| *time <= now)
             && let Some((_, key)) = self.dues.pop_first()
         {
             if self.waiters_on(&key).next().is_some() {
-                self.stir(&key);
+                self.mark_runnable(&key);
             } else {
                 self.sources.remove(&key);
-                self.stirred.remove(&key);
-                self.events.push(Event::StopListening(key));
+                self.runnable.remove(&key);
+                self.events.push(WaitEvent::StopListening(key));
             }
         }
-        let mut stirred =
-            Vec::from_iter(self.stirred.iter().map(|(key, turn)| (*turn, key.clone())));
-        stirred.sort_unstable();
+        let mut runnable =
+            Vec::from_iter(self.runnable.iter().map(|(key, turn)| (*turn, key.clone())));
+        runnable.sort_unstable();
         // The keys of an attempt that has to wait are kept for it, or later ones could starve it.
         let (mut attempts, mut reserved) = (Vec::new(), BTreeSet::new());
-        for (_, key) in stirred {
+        for (_, key) in runnable {
             if self.waiters_on(&key).next().is_none() && !self.is_busy(&key) {
-                self.stirred.remove(&key);
+                self.runnable.remove(&key);
                 self.rest(&key, now);
             }
-            if !self.stirred.contains_key(&key) || reserved.contains(&key) {
+            if !self.runnable.contains_key(&key) || reserved.contains(&key) {
                 continue;
             }
             let (pops, keys) = self.gather(&key);
@@ -181,14 +185,14 @@ impl WaitQueue {
         self.sources.get(key).is_some_and(|source| source.is_busy)
     }
 
-    fn stir(&mut self, key: &Key) {
+    fn mark_runnable(&mut self, key: &Key) {
         self.last_turn += 1;
-        self.stirred.entry(key.clone()).or_insert(self.last_turn);
+        self.runnable.entry(key.clone()).or_insert(self.last_turn);
     }
 
-    fn start_attempt(&mut self, pops: BTreeSet<u64>, keys: BTreeSet<Key>) -> Attempt {
+    fn start_attempt(&mut self, pops: BTreeSet<u64>, keys: BTreeSet<Key>) -> PopAttempt {
         for key in &keys {
-            self.stirred.remove(key);
+            self.runnable.remove(key);
             let Some(source) = self.sources.get_mut(key) else { continue };
             source.is_busy = true;
             self.dues.remove(&(source.due, key.clone()));
@@ -198,7 +202,7 @@ impl WaitQueue {
             waiter.is_in_attempt = true;
             waiter.deadline.inspect(|deadline| _ = self.deadlines.remove(&(*deadline, *number)));
         }
-        Attempt {
+        PopAttempt {
             pops: Vec::from_iter(pops),
             keys: Vec::from_iter(keys),
             last_waiter: self.last_waiter,
@@ -232,12 +236,13 @@ impl WaitQueue {
     /// Returns the waiters that are done, in their order, each with its reply.
     pub fn attempted(
         &mut self,
-        attempt: &Attempt,
+        attempt: &PopAttempt,
         (replies, failed): (Vec<Bytes>, Option<Failed>),
-        read: impl Fn(&Bytes) -> Found,
+        read: impl Fn(&Bytes) -> AttemptReply,
         now: Duration,
     ) -> Vec<(u64, Result<Bytes, Failed>)> {
-        let length = |reply| if let Found::Elements(count) = read(reply) { count } else { 1 };
+        let length =
+            |reply| if let AttemptReply::Elements(count) = read(reply) { count } else { 1 };
         let popped = attempt.pops.iter().zip(&replies).filter(|(_, reply)| length(reply) > 0);
         let mut done: BTreeMap<_, _> = popped.map(|(it, reply)| (*it, Ok(reply.clone()))).collect();
         let unanswered = attempt.pops.get(replies.len()..).unwrap_or_default();
@@ -263,7 +268,7 @@ impl WaitQueue {
         Vec::from_iter(done)
     }
 
-    fn note_lengths(&mut self, attempt: &Attempt, lengths: &[usize], now: Duration) {
+    fn note_lengths(&mut self, attempt: &PopAttempt, lengths: &[usize], now: Duration) {
         let mut concerned = BTreeSet::from_iter(attempt.pops.iter().copied());
         for (key, length) in attempt.keys.iter().zip(lengths) {
             let Some(source) = self.sources.get_mut(key) else { continue };
@@ -271,7 +276,7 @@ impl WaitQueue {
             source.popped_at = source.popped_at.max((!attempt.pops.is_empty()).then_some(now));
             concerned.extend(&source.newcomers);
             if *length > 0 {
-                self.stir(key);
+                self.mark_runnable(key);
             }
             self.rest(key, now);
         }
@@ -281,7 +286,7 @@ impl WaitQueue {
             waiter.is_in_attempt &= attempt.pops.binary_search(&number).is_err();
             waiter.has_looked |= number <= attempt.last_waiter && waiter.keys.iter().all(is_empty);
             if !waiter.has_looked {
-                waiter.keys.first().cloned().inspect(|key| self.stir(key));
+                waiter.keys.first().cloned().inspect(|key| self.mark_runnable(key));
                 continue;
             }
             for key in &waiter.keys {
@@ -302,7 +307,7 @@ impl WaitQueue {
 
     /// The waiters whose command an attempt's failure ends: those that popped in it, and those that
     /// were waiting for it to look on their behalf.
-    fn dependent_on(&self, attempt: &Attempt) -> BTreeSet<u64> {
+    fn dependent_on(&self, attempt: &PopAttempt) -> BTreeSet<u64> {
         let concerned = attempt.keys.iter().flat_map(|key| self.waiters_on(key));
         let is_dependent = |number: &u64| {
             attempt.pops.binary_search(number).is_ok()
@@ -324,12 +329,12 @@ mod tests {
 
     fn conclude(
         queue: &mut WaitQueue,
-        attempt: &Attempt,
+        attempt: &PopAttempt,
         counts: impl Iterator<Item = usize>,
         now: Duration,
     ) {
         let replies = counts.map(|count| vec![0; count].into()).collect();
-        queue.attempted(attempt, (replies, None), |reply| Found::Elements(reply.len()), now);
+        queue.attempted(attempt, (replies, None), |reply| AttemptReply::Elements(reply.len()), now);
     }
 
     /// Runs the one attempt that is due. Returns its pops, of which the first `served` succeed.
@@ -378,10 +383,10 @@ mod tests {
         attempt(&mut queue, 2 * SECOND, 0, 1);
         let [pop] = &queue.advance(3 * SECOND)[..] else { panic!("it should pop") };
         assert!(!queue.withdraw(waiter) && queue.advance(4 * SECOND).is_empty());
-        assert!(!queue.events.contains(&Event::TimedOut(waiter)));
+        assert!(!queue.events.contains(&WaitEvent::TimedOut(waiter)));
         conclude(&mut queue, pop, [0, 0].into_iter(), 4 * SECOND);
         queue.advance(4 * SECOND);
-        assert!(queue.events.contains(&Event::TimedOut(waiter)));
+        assert!(queue.events.contains(&WaitEvent::TimedOut(waiter)));
         queue.advance(10 * SECOND);
         assert!(queue.sources.is_empty() && queue.next_alarm().is_none());
     }

@@ -2,7 +2,7 @@
 //!
 //! Under [`Order::Connection`], writes go in *groups*, one at a time: all that are ready share one
 //! batch if they have one key, and else one round. A group waits for the reads before it. Reads go
-//! out at once, and each is answered only if its [`Sighting`] shows that it can follow those before
+//! out at once, and each is answered only if its [`ReadSpan`] shows that it can follow those before
 //! it; otherwise the rest are read again as one snapshot. A read thus overtakes unanswered writes,
 //! unless it may share a key with one, in which case it joins their group.
 
@@ -12,10 +12,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::protocol::command::batch::Command;
+use crate::protocol::command::failure::Failure;
+use crate::protocol::front_end::client::Answered;
+use crate::protocol::ids::Key;
+use crate::protocol::paxos::read_span::{ReadPosition, ReadSpan};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::sighting::Position;
-use crate::protocol::transaction::{Doubt, Failed, Outcome, Program, Reply, Routes};
-use crate::protocol::{Answered, Command, Failure, Key, Sighting};
+use crate::protocol::transaction::job::{Doubt, Failed, JobOutcome, ProgramReply};
+use crate::protocol::transaction::program::Program;
+use crate::protocol::transaction::routes::Routes;
 
 /// A group takes no further command once it holds this much.
 const GROUP_BYTES: usize = 8 << 20;
@@ -44,7 +49,7 @@ impl FromStr for Order {
 
 pub struct Request {
     pub program: Program,
-    pub path: Path,
+    pub path: ProgramPath,
     /// It may touch keys that it does not declare.
     pub may_roam: bool,
     /// It may return an old value, and so has no place in the order of reads.
@@ -53,7 +58,7 @@ pub struct Request {
 
 /// Where a program that declares one key can run.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Path {
+pub enum ProgramPath {
     OneKey,
     /// If it turns out to need more keys or time, it does nothing there.
     OneKeyIfEnough,
@@ -61,7 +66,7 @@ pub enum Path {
 }
 
 /// What the driver is to do. It reports back with the number.
-pub enum Action {
+pub enum SequencerAction {
     /// To be given to the front-end, in this order. See [`Sequencer::key_answered`].
     Submit {
         number: u64,
@@ -77,37 +82,37 @@ pub enum Action {
     Settle(Vec<Doubt>),
     Finish {
         number: u64,
-        result: Result<Reply, Failure>,
+        result: Result<ProgramReply, Failure>,
     },
     /// An earlier write may still take effect, so no later one can be sent on this connection.
     Close,
 }
 
-struct Slot {
+struct SequencedRequest {
     request: Request,
-    state: State,
+    state: RequestState,
     /// The one-key path has turned it away, or cannot place it in the order.
     needs_coordinator: bool,
 }
 
-enum State {
+enum RequestState {
     Unsent,
     /// A read on the one-key path, submitted at that time.
     Reading(Duration),
     /// Its answer, which waits for the reads before it.
-    Read(Result<(Bytes, Sighting), Failure>),
+    Read(Result<(Bytes, ReadSpan), Failure>),
     /// In the group or job with that number.
     Started(u64),
 }
 
 /// How many commands have a key.
 #[derive(Default)]
-struct Users {
+struct KeyUsers {
     all: usize,
     writes: usize,
 }
 
-struct Group {
+struct WriteGroup {
     members: Vec<u64>,
     /// How many of them have yet to be heard of.
     awaited: usize,
@@ -115,16 +120,16 @@ struct Group {
 
 pub struct Sequencer {
     order: Order,
-    pub actions: Vec<Action>,
+    pub actions: Vec<SequencerAction>,
     /// The commands that have not finished, by their number.
-    slots: BTreeMap<u64, Slot>,
+    slots: BTreeMap<u64, SequencedRequest>,
 
     /// The commands that wait for a group.
     queue: VecDeque<u64>,
     /// By their first member.
-    groups: BTreeMap<u64, Group>,
+    groups: BTreeMap<u64, WriteGroup>,
     /// The keys of all queued and grouped commands.
-    queued_keys: BTreeMap<Key, Users>,
+    queued_keys: BTreeMap<Key, KeyUsers>,
     /// How many of those commands may write keys that they do not declare.
     open_ended_writes: usize,
     /// The last command that the next group waits to take, and until when it waits.
@@ -138,13 +143,15 @@ pub struct Sequencer {
     reads_sent: usize,
     /// Reads in the queue that may touch a key without a pending write. Later reads must still follow them.
     queued_reads: BTreeSet<u64>,
-    position: Position,
+    position: ReadPosition,
 }
 
-impl Slot {
+impl SequencedRequest {
     fn only_key(&self) -> Option<&Key> {
         match &self.request.program.keys[..] {
-            [key] if self.request.path != Path::Coordinator && !self.needs_coordinator => Some(key),
+            [key] if self.request.path != ProgramPath::Coordinator && !self.needs_coordinator => {
+                Some(key)
+            }
             _ => None,
         }
     }
@@ -175,7 +182,7 @@ impl Sequencer {
             reads: VecDeque::new(),
             reads_sent: 0,
             queued_reads: BTreeSet::new(),
-            position: Position::default(),
+            position: ReadPosition::default(),
         }
     }
 
@@ -216,7 +223,8 @@ impl Sequencer {
 
     /// Numbers must rise. Nothing starts before [`Self::advance`].
     pub fn push(&mut self, number: u64, request: Request) {
-        let slot = Slot { request, state: State::Unsent, needs_coordinator: false };
+        let slot =
+            SequencedRequest { request, state: RequestState::Unsent, needs_coordinator: false };
         let keys = &slot.request.program.keys;
         let shares_a_key = keys.iter().any(|key| self.queued_keys.contains_key(key));
         let may_share_a_key = self.open_ended_writes > 0
@@ -261,11 +269,11 @@ impl Sequencer {
         let Answered { result, evidence } = answered;
         let Some(slot) = self.slots.get_mut(&number) else { return };
         match slot.state {
-            State::Reading(began) => {
-                let sighting = evidence.sighting.unwrap_or(Sighting::between(began, now));
-                slot.state = State::Read(result.map(|reply| (reply, sighting)));
+            RequestState::Reading(began) => {
+                let span = evidence.read_span.unwrap_or(ReadSpan::between(began, now));
+                slot.state = RequestState::Read(result.map(|reply| (reply, span)));
             }
-            State::Started(group) if self.groups.contains_key(&group) => {
+            RequestState::Started(group) if self.groups.contains_key(&group) => {
                 match result {
                     Err(Failure::NeedsCoordinator) => slot.needs_coordinator = true,
                     result => {
@@ -273,7 +281,7 @@ impl Sequencer {
                         let key =
                             slot.request.program.keys.first().filter(|_| is_in_doubt).cloned();
                         self.add_doubts(key.map(Doubt::OnKey));
-                        self.finish_queued(number, result.map(Reply::OnKey));
+                        self.finish_queued(number, result.map(ProgramReply::OnKey));
                     }
                 }
                 self.heard_of(group, 1);
@@ -283,12 +291,12 @@ impl Sequencer {
         }
     }
 
-    pub fn executed(&mut self, number: u64, outcome: Outcome) {
+    pub fn executed(&mut self, number: u64, outcome: JobOutcome) {
         let members = match self.groups.get(&number) {
             Some(group) => group.members.clone(),
             None => self.reads.iter().copied().take(self.reads_sent).collect(),
         };
-        let results: Vec<Result<Reply, Failure>> = match outcome {
+        let results: Vec<Result<ProgramReply, Failure>> = match outcome {
             Ok(replies) => replies.into_iter().map(Ok).collect(),
             Err(Failed { failure, .. }) if failure.is_over_a_limit() => vec![Err(failure)],
             Err(Failed { failure, doubt }) => {
@@ -321,7 +329,7 @@ impl Sequencer {
         // Without a quorum no later write gets through either, so this can be tried again then.
         if failure != Failure::NoQuorum {
             self.is_closed = true;
-            self.actions.push(Action::Close);
+            self.actions.push(SequencerAction::Close);
         }
         self.refuse_queue(if self.is_closed { Failure::TooSlow } else { failure });
     }
@@ -333,7 +341,7 @@ impl Sequencer {
             .for_each(|it| self.finish_queued(it, Err(failure)));
     }
 
-    fn finish_queued(&mut self, number: u64, result: Result<Reply, Failure>) {
+    fn finish_queued(&mut self, number: u64, result: Result<ProgramReply, Failure>) {
         let Some(slot) = self.slots.remove(&number) else { return };
         self.open_ended_writes -= usize::from(slot.is_open_ended_write());
         self.queued_reads.remove(&number);
@@ -346,7 +354,7 @@ impl Sequencer {
                 _ => _ = self.queued_keys.remove(key),
             }
         }
-        self.actions.push(Action::Finish { number, result });
+        self.actions.push(SequencerAction::Finish { number, result });
     }
 
     /// When a group ends, those of its members that did not run go back to the queue.
@@ -359,7 +367,7 @@ impl Sequencer {
         let members = self.groups.remove(&number).map(|group| group.members).unwrap_or_default();
         for member in members.into_iter().rev() {
             if let Some(slot) = self.slots.get_mut(&member) {
-                slot.state = State::Unsent;
+                slot.state = RequestState::Unsent;
                 self.queue.insert(self.queue.partition_point(|it| *it < member), member);
             }
         }
@@ -375,7 +383,7 @@ impl Sequencer {
         }
         if !self.doubts.is_empty() {
             self.is_settling = true;
-            return self.actions.push(Action::Settle(self.doubts.clone()));
+            return self.actions.push(SequencerAction::Settle(self.doubts.clone()));
         }
         let (cut, until) = *self.cut.get_or_insert((last, now + READS_PATIENCE));
         let first_read = self.reads.front().copied().unwrap_or(u64::MAX);
@@ -428,27 +436,29 @@ impl Sequencer {
             members.iter().all(|member| {
                 let slot = &self.slots[member];
                 slot.only_key() == Some(key)
-                    && (slot.request.path == Path::OneKey || *member == last)
+                    && (slot.request.path == ProgramPath::OneKey || *member == last)
             })
         });
         let mut programs = Vec::new();
         for member in &members {
-            let Some(Slot { request, state, .. }) = self.slots.get_mut(member) else { continue };
-            *state = State::Started(number);
+            let Some(SequencedRequest { request, state, .. }) = self.slots.get_mut(member) else {
+                continue;
+            };
+            *state = RequestState::Started(number);
             match &key {
                 Some(key) => {
                     let (key, command) = (key.clone(), request.program.command.clone());
-                    self.actions.push(Action::Submit { number: *member, key, command });
+                    self.actions.push(SequencerAction::Submit { number: *member, key, command });
                 }
                 None => programs.push(request.program.clone()),
             }
         }
-        self.actions.extend(key.is_none().then_some(Action::Execute { number, programs }));
-        self.groups.insert(number, Group { awaited: members.len(), members });
+        self.actions.extend(key.is_none().then_some(SequencerAction::Execute { number, programs }));
+        self.groups.insert(number, WriteGroup { awaited: members.len(), members });
     }
 
     fn start_reads(&mut self, now: Duration, routes: &Routes) {
-        let is_in_job = |number| matches!(self.slots[number].state, State::Started(_));
+        let is_in_job = |number| matches!(self.slots[number].state, RequestState::Started(_));
         if self.reads.front().is_some_and(is_in_job) {
             return;
         }
@@ -458,9 +468,9 @@ impl Sequencer {
             let may_be_stale = slot.request.may_be_stale;
             match slot.only_key().filter(|key| may_be_stale || !routes.has(key)).cloned() {
                 Some(key) => {
-                    slot.state = State::Reading(now);
+                    slot.state = RequestState::Reading(now);
                     let command = slot.request.program.command.clone();
-                    self.actions.push(Action::Submit { number, key, command });
+                    self.actions.push(SequencerAction::Submit { number, key, command });
                     self.reads_sent += 1;
                 }
                 None if self.reads_sent == 0 => return self.start_read_job(number, end),
@@ -475,31 +485,33 @@ impl Sequencer {
             let Some(slot) = self.slots.get_mut(member).filter(|_| bytes < GROUP_BYTES) else {
                 break;
             };
-            slot.state = State::Started(number);
+            slot.state = RequestState::Started(number);
             bytes += slot.request.program.size();
             programs.push(slot.request.program.clone());
         }
         self.reads_sent = programs.len();
-        self.actions.push(Action::Execute { number, programs });
+        self.actions.push(SequencerAction::Execute { number, programs });
     }
 
     /// Answers the reads at the front for as long as each can follow those before it.
     fn accept_reads(&mut self) {
         while let Some(slot) = self.reads.front().and_then(|number| self.slots.get_mut(number))
-            && matches!(slot.state, State::Read(_))
+            && matches!(slot.state, RequestState::Read(_))
         {
-            let State::Read(result) = std::mem::replace(&mut slot.state, State::Unsent) else {
+            let RequestState::Read(result) =
+                std::mem::replace(&mut slot.state, RequestState::Unsent)
+            else {
                 return;
             };
             let key = &slot.request.program.keys[0];
             let result = match result {
                 Ok((reply, _)) if slot.request.may_be_stale => Ok(reply),
-                Ok((reply, sighting))
-                    if self.position.allows(key, &sighting)
+                Ok((reply, span))
+                    if self.position.allows(key, &span)
                         || removed(Rule::ReadsTakeEffectInOrder) =>
                 {
                     if self.reads_sent > 1 {
-                        self.position.advance(key, sighting);
+                        self.position.advance(key, span);
                     }
                     Ok(reply)
                 }
@@ -509,11 +521,11 @@ impl Sequencer {
                 }
                 Err(failure) => Err(failure),
             };
-            self.finish_read(result.map(Reply::OnKey));
+            self.finish_read(result.map(ProgramReply::OnKey));
         }
     }
 
-    fn finish_read(&mut self, result: Result<Reply, Failure>) {
+    fn finish_read(&mut self, result: Result<ProgramReply, Failure>) {
         let Some(number) = self.reads.pop_front() else { return };
         self.slots.remove(&number);
         self.reads_sent -= 1;
@@ -521,15 +533,15 @@ impl Sequencer {
             // Any later read begins after all of these have ended.
             self.position.clear();
         }
-        self.actions.push(Action::Finish { number, result });
+        self.actions.push(SequencerAction::Finish { number, result });
     }
 
     fn unsend_reads(&mut self) {
         for number in self.reads.iter().take(std::mem::take(&mut self.reads_sent)) {
             if let Some(slot) = self.slots.get_mut(number) {
                 // A late answer from the one-key path must not pass for that of a new read.
-                slot.needs_coordinator |= matches!(slot.state, State::Reading(_));
-                slot.state = State::Unsent;
+                slot.needs_coordinator |= matches!(slot.state, RequestState::Reading(_));
+                slot.state = RequestState::Unsent;
             }
         }
         self.position.clear();

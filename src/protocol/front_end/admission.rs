@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::protocol::Key;
+use crate::protocol::ids::Key;
 
 const LEAST_WINDOW: f64 = 64.0;
 const FIRST_WINDOW: f64 = 1024.0;
@@ -72,7 +72,7 @@ impl Admission {
     }
 
     pub fn leave(&mut self) {
-        self.in_flight -= 1;
+        self.in_flight = self.in_flight.checked_sub(1).expect("each batch leaves once");
     }
 
     pub fn note_timely(&mut self, now: Duration) {

@@ -1,134 +1,46 @@
-//! A group's front-end: turns commands into reads and writes, in order for each client and key.
+//! A front-end: turns commands into reads and writes. The paper's front-end (section 2.1) is here a
+//! sidecar, an operator's command, or a site that leads transactions.
+//!
+//! The [`router`] has one [`FrontEnd`] for each group, and that has a queue for each key with
+//! commands. The queue starts a [`crate::protocol::paxos::reader::Reader`] for reads, and a `write`
+//! for a batch.
+//!
+//! Invariant: one client's commands on one key take effect in the order in which it sent them.
 
 mod admission;
-mod lane;
-mod memory;
+mod cache;
+pub mod client;
+mod key_queue;
 mod reads;
-mod request;
-mod routing;
+pub mod request;
+pub mod router;
+mod shared;
 mod write;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-
-use super::{Env, Key, KeyMessage, Message, Peer, Sighting};
-use crate::plan::{Region, SiteId};
+use super::env::Env;
+use super::ids::{Key, Peer};
+use super::message::{KeyMessage, Message};
+use crate::plan::SiteId;
+use crate::plan::region::Region;
 use admission::Turn;
-pub(super) use lane::Eviction;
-use lane::Lane;
-pub(super) use request::Request;
-use routing::Routing;
-
-/// Whoever waits for one command.
-pub trait Client {
-    /// One session's commands on a key take effect in the order of submission.
-    fn session(&self) -> u64;
-
-    /// Whether a reply of any size could be delivered at once.
-    fn is_next(&self) -> bool;
-
-    /// Asks for room for a large reply. A command that gets none waits, and asks again.
-    fn reserve(&mut self, bytes: usize) -> bool;
-
-    /// Nobody will take the reply, so a read that waits for room can be dropped.
-    fn is_gone(&self) -> bool;
-
-    /// How old a value its read may return.
-    fn max_staleness(&self) -> Duration {
-        Duration::ZERO
-    }
-
-    /// Hears what the command waits for from now on, perhaps repeatedly.
-    fn waits_for(&mut self, _: Wait) {}
-
-    /// Where the front-end notes what it learns on the way to the result.
-    fn evidence(&mut self) -> &mut Evidence;
-
-    fn finish(self, result: Result<Bytes, Failure>);
-}
-
-/// All that a [`Client`] has heard of one command.
-pub struct Answered {
-    pub result: Result<Bytes, Failure>,
-    pub evidence: Evidence,
-}
-
-#[derive(Default)]
-pub struct Evidence {
-    /// When the value was current, if the command went by the read path.
-    pub sighting: Option<Sighting>,
-    /// Another proposer outbid its write.
-    pub met_rival: bool,
-}
-
-impl From<Failure> for Answered {
-    fn from(failure: Failure) -> Self {
-        Self { result: Err(failure), evidence: Evidence::default() }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wait {
-    /// Earlier commands on its key, or a place among the writes in flight.
-    Turn,
-    Quorum,
-    NearRead,
-    WideRead,
-    Write,
-    /// The write, through a leader or in a later attempt.
-    Retry,
-    /// Its key, which is moving to a new plan.
-    Move,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
-pub enum Failure {
-    #[error("TRYAGAIN too few sites are reachable; the command was not applied")]
-    NoQuorum,
-    #[error("TRYAGAIN the deadline passed; the command was not applied")]
-    TooSlow,
-    #[error("UNKNOWN no quorum confirmed the command in time; it may or may not be applied")]
-    Unconfirmed,
-    #[error(
-        "UNKNOWN the key no longer remembers the command, which may or may not be applied; \
-         if this repeats, check this node's clock"
-    )]
-    Forgotten,
-    #[error("ERR a transaction may read at most 128 MiB; it was not applied")]
-    TooLarge,
-    #[error("ERR a command or transaction may touch at most 10000 keys")]
-    TooManyKeys,
-    #[error("ERR a transaction may publish on at most 64 channels")]
-    TooManyChannels,
-    /// An intent is on the key, or the command needs more than that key. No client sees this.
-    #[error("TRYAGAIN the command needs a transaction; it was not applied")]
-    NeedsCoordinator,
-}
-
-impl Failure {
-    pub fn may_be_applied(self) -> bool {
-        matches!(self, Self::Unconfirmed | Self::Forgotten)
-    }
-
-    /// Whether one program is at fault, and says nothing of those after it.
-    pub fn is_over_a_limit(self) -> bool {
-        matches!(self, Self::TooLarge | Self::TooManyKeys | Self::TooManyChannels)
-    }
-}
+use client::Client;
+use key_queue::{Eviction, KeyQueue};
+use request::KeyRequest;
+use shared::SharedState;
 
 pub struct FrontEnd<C> {
     pub env: Env,
     /// Commands that were not applied here and never will be, in their order.
-    pub(super) evicted: Vec<(Key, Eviction, Vec<Request<C>>)>,
-    routing: Routing,
+    pub(super) evicted: Vec<(Key, Eviction, Vec<KeyRequest<C>>)>,
+    shared: SharedState,
     /// Boxed, as are other large values in maps, since a B-tree moves its values around.
-    lanes: BTreeMap<Key, Box<Lane<C>>>,
-    /// Lanes that may be able to start something.
-    stirred: BTreeSet<Key>,
+    queues: BTreeMap<Key, Box<KeyQueue<C>>>,
+    /// Queues that may be able to start something.
+    runnable: BTreeSet<Key>,
 }
 
 impl<C: Client> FrontEnd<C> {
@@ -137,32 +49,33 @@ impl<C: Client> FrontEnd<C> {
         Self {
             env,
             evicted: Vec::new(),
-            routing: Routing::new(region),
-            lanes: BTreeMap::new(),
-            stirred: BTreeSet::new(),
+            shared: SharedState::new(region),
+            queues: BTreeMap::new(),
+            runnable: BTreeSet::new(),
         }
     }
 
     /// Queues a command until the next [`Self::flush`].
-    pub(super) fn submit(&mut self, key: Key, request: Request<C>) {
-        self.lanes
+    pub(super) fn submit(&mut self, request: KeyRequest<C>) {
+        let key = request.key.clone();
+        self.queues
             .entry(key.clone())
-            .or_insert_with(|| Box::new(Lane::new(key.clone())))
+            .or_insert_with(|| Box::new(KeyQueue::new(key.clone())))
             .push(request);
-        self.stirred.insert(key);
+        self.runnable.insert(key);
     }
 
     pub fn receive(&mut self, from: Peer, message: Message) {
         let (Peer::Site(site), Message::Key(key, message)) = (from, message) else { return };
         if let KeyMessage::Revoke { tag } = message {
-            self.routing.memory.outdate(&key);
-            self.lanes.get_mut(&key).into_iter().for_each(|lane| lane.outdate_reads());
+            self.shared.cache.outdate(&key);
+            self.queues.get_mut(&key).into_iter().for_each(|queue| queue.outdate_reads());
             self.env.send(from, &key, KeyMessage::Release { tag });
         } else if self.env.layout(&key).sites.contains(&site)
-            && let Some(lane) = self.lanes.get_mut(&key)
-            && lane.receive(site, message, &mut self.routing, &mut self.env)
+            && let Some(queue) = self.queues.get_mut(&key)
+            && queue.receive(site, message, &mut self.shared, &mut self.env)
         {
-            self.stirred.insert(key);
+            self.runnable.insert(key);
         }
     }
 
@@ -173,24 +86,24 @@ impl<C: Client> FrontEnd<C> {
 
     fn ring_alarms(&mut self) {
         while let Some(Reverse((due, key))) = self.env.alarms.peek() {
-            let lane = self.lanes.get_mut(key).filter(|lane| lane.is_reading());
-            if lane.is_some() && *due > self.env.now.monotonic {
+            let queue = self.queues.get_mut(key).filter(|queue| queue.is_reading());
+            if queue.is_some() && *due > self.env.now.monotonic {
                 return;
             }
             let Some(Reverse((_, key))) = self.env.alarms.pop() else { return };
-            if lane.is_some_and(|lane| lane.advance_reads(&mut self.routing, &mut self.env)) {
-                self.stirred.insert(key);
+            if queue.is_some_and(|queue| queue.advance_reads(&mut self.shared, &mut self.env)) {
+                self.runnable.insert(key);
             }
         }
     }
 
     /// Starts to evict the commands on each key that `belongs` denies, and returns those keys.
     pub(super) fn evict(&mut self, belongs: impl Fn(&Key) -> bool) -> Vec<Key> {
-        let lanes =
-            self.lanes.iter_mut().filter(|(key, lane)| lane.has_followers() && !belongs(key));
-        let keys = lanes.map(|(key, lane)| {
-            lane.eviction.get_or_insert(Eviction::Ordered);
-            self.stirred.insert(key.clone());
+        let queues =
+            self.queues.iter_mut().filter(|(key, queue)| queue.has_followers() && !belongs(key));
+        let keys = queues.map(|(key, queue)| {
+            queue.eviction.get_or_insert(Eviction::Ordered);
+            self.runnable.insert(key.clone());
             key.clone()
         });
         keys.collect()
@@ -204,43 +117,43 @@ impl<C: Client> FrontEnd<C> {
 
     /// Acts on timeouts. To be called every few milliseconds unless [`Self::is_idle`].
     pub fn tick(&mut self) {
-        self.routing.tick(&self.env);
-        for (key, lane) in &mut self.lanes {
-            if lane.tick(&mut self.routing, &mut self.env) {
-                self.stirred.insert(key.clone());
+        self.shared.tick(&self.env);
+        for (key, queue) in &mut self.queues {
+            if queue.tick(&mut self.shared, &mut self.env) {
+                self.runnable.insert(key.clone());
             }
         }
     }
 
-    /// Starts all that can start. Commands submitted since the last call share their rounds.
+    /// Starts all that can start. Commands submitted since the last call share their batches and reads.
     pub fn flush(&mut self) {
         self.ring_alarms();
-        while let Some(key) = self.stirred.pop_first().or_else(|| self.admit_next()) {
-            let Some(lane) = self.lanes.get_mut(&key) else { continue };
-            let evicted = lane.hand_over(&mut self.routing);
+        while let Some(key) = self.runnable.pop_first().or_else(|| self.admit_next()) {
+            let Some(queue) = self.queues.get_mut(&key) else { continue };
+            let evicted = queue.hand_over(&mut self.shared);
             self.evicted.extend(evicted.map(|(why, requests)| (key.clone(), why, requests)));
-            lane.start_work(&mut self.routing, &mut self.env);
-            if lane.is_idle() {
-                self.lanes.remove(&key);
+            queue.start_work(&mut self.shared, &mut self.env);
+            if queue.is_idle() {
+                self.queues.remove(&key);
             }
         }
     }
 
     fn admit_next(&mut self) -> Option<Key> {
-        let key = self.routing.admission.call_next()?;
-        self.lanes.get_mut(&key).into_iter().for_each(|lane| lane.turn = Turn::Called);
+        let key = self.shared.admission.call_next()?;
+        self.queues.get_mut(&key).into_iter().for_each(|queue| queue.turn = Turn::Called);
         Some(key)
     }
 
     pub(super) fn has_commands(&self) -> bool {
-        !self.lanes.is_empty()
+        !self.queues.is_empty()
     }
 
     pub(super) fn has_commands_on(&self, key: &Key) -> bool {
-        self.lanes.contains_key(key)
+        self.queues.contains_key(key)
     }
 
     pub fn is_idle(&self) -> bool {
-        !self.has_commands() && self.routing.is_idle()
+        !self.has_commands() && self.shared.is_idle()
     }
 }

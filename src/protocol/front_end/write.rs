@@ -1,22 +1,35 @@
 //! One batch on its way to being chosen: through the delegate, alone, or through a leader.
+//!
+//! In the usual case the front-end sends Prepare to all sites and the batch to its delegate. The
+//! promises go to the delegate, which runs Phase 2, and the votes come straight back to the
+//! front-end. After a conflict the batch goes to the key's leader.
+//!
+//! Invariant: a batch succeeds only on a Phase 2 quorum of votes under one ballot, or on its
+//! proposer's answer. Paper: sections 3.3.2 and 3.5, and figure 4.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::routing::Routing;
+use super::shared::SharedState;
 use crate::plan::SiteId;
+use crate::protocol::command::batch::{Batch, Command};
+use crate::protocol::command::reply::CommandReply;
+use crate::protocol::env::Env;
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::ids::{Key, Peer, SiteSet};
+use crate::protocol::message::{BatchOutcome, KeyMessage};
+use crate::protocol::paxos::ballot::{Ballot, ValueId};
+use crate::protocol::paxos::next_version::PendingBatch;
+use crate::protocol::paxos::proposer::{Proposer, ProposerProgress};
+use crate::protocol::paxos::record::{Header, Replies, Slot};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{
-    Ballot, Batch, Command, Env, Header, Job, Key, KeyMessage, Note, Outcome, Peer, Progress,
-    Replies, Round, SiteSet, Slot, ValueId,
-};
 
 pub struct Write {
     key: Key,
     batch: Batch,
-    route: Route,
+    route: WritePath,
     attempt_began: Duration,
     /// How many leaders have failed this batch.
     leaders_skipped: usize,
@@ -27,19 +40,21 @@ pub struct Write {
     moving_bytes: usize,
 }
 
-enum Route {
-    Own(Box<Round>, Vec<Job>),
+enum WritePath {
+    Own(Box<Proposer>, Vec<PendingBatch>),
     /// Without Phase 1, under the ballot of the key's previous write.
-    Resumed(Box<Round>, Vec<Job>),
+    Resumed(Box<Proposer>, Vec<PendingBatch>),
     Delegate(SiteId, Ballot),
     Leader(SiteId),
     /// Between attempts.
     Resting,
 }
 
-pub enum Written {
+pub enum WriteResult {
     /// For the first commands of the batch. The rest were not run, and never will be.
-    Replies(Vec<Bytes>),
+    Replies(Vec<CommandReply>),
+    /// Not even the first command ran, since a transaction's intent is on the key.
+    StoppedByIntent,
     Forgotten,
 }
 
@@ -49,7 +64,7 @@ impl Write {
         key: Key,
         commands: Vec<Command>,
         must_record: bool,
-        routing: &mut Routing,
+        shared: &mut SharedState,
         env: &mut Env,
     ) -> Self {
         let attempt = must_record.into();
@@ -58,28 +73,31 @@ impl Write {
             key,
             moving_bytes: batch.size(),
             batch,
-            route: Route::Resting,
+            route: WritePath::Resting,
             attempt_began: env.now.monotonic,
             leaders_skipped: 0,
             exposed: false,
             has_met_rival: false,
             votes: BTreeMap::new(),
         };
-        match routing.take_promised(&write.key, env).filter(|_| write.batch.writes()) {
-            Some(round) if !routing.is_contended(&write.key) => {
+        match shared.take_promised(&write.key, env).filter(|_| write.batch.writes()) {
+            Some(proposer) if !shared.is_contended(&write.key) => {
                 let precedes_phase1 = removed(Rule::DeclineOnAFreshQuorum);
-                let job = Job { precedes_phase1, ..Job::with_ballot(write.batch.clone()) };
-                write.route = Route::Resumed(round, vec![job]);
+                let pending = PendingBatch {
+                    precedes_phase1,
+                    ..PendingBatch::with_ballot(write.batch.clone())
+                };
+                write.route = WritePath::Resumed(proposer, vec![pending]);
             }
-            _ => write.begin_phase1(routing, env),
+            _ => write.begin_phase1(shared, env),
         }
         write
     }
 
-    fn begin_phase1(&mut self, routing: &Routing, env: &mut Env) {
-        let delegate = routing.region.as_ref().and_then(|region| env.delegate(&self.key, region));
+    fn begin_phase1(&mut self, shared: &SharedState, env: &mut Env) {
+        let delegate = shared.region.as_ref().and_then(|region| env.delegate(&self.key, region));
         match delegate.filter(|site| env.reaches(*site)) {
-            _ if routing.is_contended(&self.key) => self.forward(env),
+            _ if shared.is_contended(&self.key) => self.forward(env),
             Some(delegate) => self.delegate(delegate, env),
             None => self.propose(env),
         }
@@ -91,7 +109,7 @@ impl Write {
 
     /// Whether it is on its first attempt, and needs no leader.
     pub fn is_on_fast_path(&self) -> bool {
-        self.batch.attempt == 0 && !matches!(self.route, Route::Leader(_))
+        self.batch.attempt == 0 && !matches!(self.route, WritePath::Leader(_))
     }
 
     pub fn has_met_rival(&self) -> bool {
@@ -104,8 +122,9 @@ impl Write {
 
     fn propose(&mut self, env: &mut Env) {
         let ballot = env.new_ballot(env.now.wall);
-        let round = Round::start(self.key.clone(), ballot, self.batch.needs_data(), env);
-        self.route = Route::Own(Box::new(round), vec![Job::with_ballot(self.batch.clone())]);
+        let proposer = Proposer::start(self.key.clone(), ballot, self.batch.needs_data(), env);
+        self.route =
+            WritePath::Own(Box::new(proposer), vec![PendingBatch::with_ballot(self.batch.clone())]);
     }
 
     fn delegate(&mut self, delegate: SiteId, env: &mut Env) {
@@ -118,7 +137,7 @@ impl Write {
             };
             env.send(Peer::Site(*site), &self.key, message);
         }
-        (self.route, self.exposed) = (Route::Delegate(delegate, ballot), true);
+        (self.route, self.exposed) = (WritePath::Delegate(delegate, ballot), true);
     }
 
     fn forward(&mut self, env: &mut Env) {
@@ -126,7 +145,7 @@ impl Write {
         let Some(leader) = leaders.cycle().nth(self.leaders_skipped) else {
             return self.propose(env);
         };
-        (self.route, self.exposed) = (Route::Leader(leader), true);
+        (self.route, self.exposed) = (WritePath::Leader(leader), true);
         let patience_ms = self.patience(env).as_millis().try_into().unwrap_or(u32::MAX);
         let forward = KeyMessage::Forward { batch: self.batch.clone(), patience_ms };
         env.send(Peer::Site(leader), &self.key, forward);
@@ -138,40 +157,40 @@ impl Write {
     }
 
     fn patience(&self, env: &Env) -> Duration {
-        let one_round = self.usual_patience(env);
+        let one_exchange = self.usual_patience(env);
         match self.route {
-            Route::Resting => env.tuning.slack / 4,
+            WritePath::Resting => env.tuning.slack / 4,
             // It may have to finish one version, run Phase 1 and write another back first.
-            Route::Leader(_) => one_round + env.patience(0),
-            _ => one_round,
+            WritePath::Leader(_) => one_exchange + env.patience(0),
+            _ => one_exchange,
         }
     }
 
     /// Begins the next attempt. `outbid` tells a conflict from silence.
-    fn retry(&mut self, outbid: bool, routing: &mut Routing, env: &mut Env) {
+    fn retry(&mut self, outbid: bool, shared: &mut SharedState, env: &mut Env) {
         self.batch.attempt += 1;
         self.has_met_rival |= outbid;
         self.attempt_began = env.now.monotonic;
         let layout = env.layout(&self.key);
-        match std::mem::replace(&mut self.route, Route::Resting) {
+        match std::mem::replace(&mut self.route, WritePath::Resting) {
             _ if env.reachable(&layout) < layout.quorums.phase2 => {}
             // The promise may have been lost long ago, which says nothing of a conflict now.
-            Route::Resumed(..) => self.begin_phase1(routing, env),
-            Route::Own(..) | Route::Delegate(..) if outbid => {
-                env.note(Note::Conflict);
-                routing.mark_contended(&self.key, env);
+            WritePath::Resumed(..) => self.begin_phase1(shared, env),
+            WritePath::Own(..) | WritePath::Delegate(..) if outbid => {
+                env.count(ProtocolEvent::Conflict);
+                shared.mark_contended(&self.key, env);
                 self.forward(env);
             }
-            Route::Delegate(..) => {
-                env.note(Note::DelegateFallback);
+            WritePath::Delegate(..) => {
+                env.count(ProtocolEvent::DelegateFallback);
                 self.propose(env);
             }
-            Route::Own(..) => self.forward(env),
-            Route::Leader(leader) if !env.reaches(leader) => self.forward(env),
-            Route::Leader(_) => self.leaders_skipped += 1,
+            WritePath::Own(..) => self.forward(env),
+            WritePath::Leader(leader) if !env.reaches(leader) => self.forward(env),
+            WritePath::Leader(_) => self.leaders_skipped += 1,
             // The front-end may reach sites that the leaders cannot, so it tries alone in between.
-            Route::Resting if self.leaders_skipped % 2 == 1 => self.forward(env),
-            Route::Resting => self.propose(env),
+            WritePath::Resting if self.leaders_skipped % 2 == 1 => self.forward(env),
+            WritePath::Resting => self.propose(env),
         }
     }
 
@@ -179,23 +198,23 @@ impl Write {
         &mut self,
         from: SiteId,
         message: KeyMessage,
-        routing: &mut Routing,
+        shared: &mut SharedState,
         env: &mut Env,
-    ) -> Option<Written> {
+    ) -> Option<WriteResult> {
         match (message, &mut self.route) {
             (KeyMessage::Vote { ballot, header }, _) => {
-                self.count_vote(from, ballot, header, routing, env)
+                self.count_vote(from, ballot, header, shared, env)
             }
             (KeyMessage::Answer { batch, attempt, outcome }, _) if batch == self.batch.id => {
-                self.conclude(outcome, attempt == self.batch.attempt, routing, env)
+                self.conclude(outcome, attempt == self.batch.attempt, shared, env)
             }
             (KeyMessage::Moving { batch, bytes }, _) if batch == self.batch.id => {
                 self.moving_bytes = self.moving_bytes.max(bytes as usize);
                 None
             }
-            (message, Route::Own(round, _) | Route::Resumed(round, _)) => {
-                round.receive(from, message, env);
-                self.advance(routing, env)
+            (message, WritePath::Own(proposer, _) | WritePath::Resumed(proposer, _)) => {
+                proposer.receive(from, message, env);
+                self.advance(shared, env)
             }
             _ => None,
         }
@@ -206,16 +225,17 @@ impl Write {
         from: SiteId,
         ballot: Ballot,
         header: Header,
-        routing: &mut Routing,
+        shared: &mut SharedState,
         env: &mut Env,
-    ) -> Option<Written> {
+    ) -> Option<WriteResult> {
         let receipt = header.recent.iter().find(|receipt| receipt.batch == self.batch.id)?;
         // A ballot of our own would lose to a rival, or to the leader while it still has precedence.
         let lately = self.batch.stamp.minus(env.tuning.leader_lead);
         let has_rivals =
             header.recent.iter().any(|it| it.batch != receipt.batch && it.stamp > lately);
-        if (has_rivals || ballot.time > env.now.wall) && matches!(self.route, Route::Leader(_)) {
-            routing.mark_contended(&self.key, env);
+        if (has_rivals || ballot.time > env.now.wall) && matches!(self.route, WritePath::Leader(_))
+        {
+            shared.mark_contended(&self.key, env);
         }
         let counted_under =
             if removed(Rule::CountVotesPerBallot) { <_>::default() } else { ballot };
@@ -232,79 +252,87 @@ impl Write {
         // A delegate proposes nothing after the version that it builds, so the ballot is ours again.
         // On a retry this may be a write-back of an earlier attempt, on which the delegate builds.
         if self.batch.attempt == 0
-            && matches!(self.route, Route::Delegate(_, lent) if lent == ballot)
+            && matches!(self.route, WritePath::Delegate(_, lent) if lent == ballot)
         {
-            routing.keep(&self.key, Slot::bare(ballot, header), None, env);
+            shared.keep(&self.key, Slot::bare(ballot, header), None, env);
         }
         written
     }
 
-    fn succeed(&self, replies: Vec<Bytes>, env: &mut Env) -> Written {
+    fn succeed(&self, replies: Vec<Bytes>, env: &mut Env) -> WriteResult {
         if self.is_on_fast_path() {
-            env.note(Note::FastWrite);
+            env.count(ProtocolEvent::FastWrite);
         }
-        Written::Replies(replies)
+        // Only an intent stops a batch before its first command.
+        if replies.is_empty() {
+            return WriteResult::StoppedByIntent;
+        }
+        WriteResult::Replies(replies.into_iter().map(CommandReply::decode).collect())
     }
 
     fn conclude(
         &mut self,
-        outcome: Outcome,
+        outcome: BatchOutcome,
         is_latest_attempt: bool,
-        routing: &mut Routing,
+        shared: &mut SharedState,
         env: &mut Env,
-    ) -> Option<Written> {
+    ) -> Option<WriteResult> {
         match outcome {
-            Outcome::Done { replies, recorded } => {
+            BatchOutcome::Done { replies, recorded } => {
                 // A later attempt may still apply what an unrecorded answer calls declined.
                 let holds = recorded || is_latest_attempt || !self.batch.writes();
                 (holds || removed(Rule::DistrustOldAttempts)).then(|| self.succeed(replies, env))
             }
-            Outcome::Forgotten => Some(Written::Forgotten),
-            Outcome::Lost => {
+            BatchOutcome::Forgotten => Some(WriteResult::Forgotten),
+            BatchOutcome::Lost => {
                 if is_latest_attempt {
-                    self.retry(true, routing, env);
+                    self.retry(true, shared, env);
                 }
                 None
             }
         }
     }
 
-    pub fn advance(&mut self, routing: &mut Routing, env: &mut Env) -> Option<Written> {
+    pub fn advance(&mut self, shared: &mut SharedState, env: &mut Env) -> Option<WriteResult> {
         let is_late = env.now.monotonic >= self.attempt_began + self.patience(env);
-        let is_resumed = matches!(self.route, Route::Resumed(..));
+        let is_resumed = matches!(self.route, WritePath::Resumed(..));
         let give_up = match &mut self.route {
-            Route::Own(round, jobs) | Route::Resumed(round, jobs) => {
-                let progress = round.advance(jobs, env);
-                self.exposed |= round.has_proposed();
-                self.moving_bytes = self.moving_bytes.max(round.moving_bytes());
+            WritePath::Own(proposer, batches) | WritePath::Resumed(proposer, batches) => {
+                let progress = proposer.advance(batches, env);
+                self.exposed |= proposer.has_proposed();
+                self.moving_bytes = self.moving_bytes.max(proposer.moving_bytes());
                 let outcome = match progress {
-                    Progress::Waiting => None,
-                    Progress::Answered(mut answers) => {
-                        if let Some((chosen, body)) = round.chosen() {
+                    ProposerProgress::Waiting => None,
+                    ProposerProgress::Answered(mut answers) => {
+                        if let Some((chosen, body)) = proposer.chosen() {
                             let body = body.filter(|_| self.batch.needs_data());
-                            routing.keep(&self.key, chosen.clone(), body, env);
+                            shared.keep(&self.key, chosen.clone(), body, env);
                         } else if self.batch.commands.iter().any(Command::prepares_write) {
-                            routing.keep_prepared(&self.key, round.clone(), env);
+                            shared.keep_prepared(&self.key, proposer.clone(), env);
                         }
                         answers.pop().map(|(_, outcome)| outcome)
                     }
                     // Nobody has seen the batch, so its first attempt is still to come.
                     _ if is_resumed && !self.exposed => {
-                        self.begin_phase1(routing, env);
+                        self.begin_phase1(shared, env);
                         return None;
                     }
-                    Progress::Lost | Progress::NeedsFreshQuorum => Some(Outcome::Lost),
+                    ProposerProgress::Lost | ProposerProgress::NeedsFreshQuorum => {
+                        Some(BatchOutcome::Lost)
+                    }
                 };
                 match outcome {
-                    Some(outcome) => return self.conclude(outcome, true, routing, env),
-                    None => round.is_overdue(env),
+                    Some(outcome) => return self.conclude(outcome, true, shared, env),
+                    None => proposer.is_overdue(env),
                 }
             }
-            Route::Delegate(site, _) | Route::Leader(site) => is_late || !env.reaches(*site),
-            Route::Resting => is_late,
+            WritePath::Delegate(site, _) | WritePath::Leader(site) => {
+                is_late || !env.reaches(*site)
+            }
+            WritePath::Resting => is_late,
         };
         if give_up {
-            self.retry(false, routing, env);
+            self.retry(false, shared, env);
         }
         None
     }

@@ -1,59 +1,65 @@
 //! The Paxos acceptor: every rule about what a site promises, accepts, reports and drops.
+//!
+//! Invariant: it accepts nothing below a ballot that it has promised, even after a restart, and
+//! sends a vote only once the proposal is on disk. Paper: the acceptor of appendix A.
 
+use super::durable::DurableState;
+use super::inventory::Inventory;
 use super::leases::{Leases, Votes};
-use super::ledger::Ledger;
 use super::promises::Promises;
+use super::standing::Standing;
+use super::store::{Store, StoreResult};
 use super::superseded::Superseded;
-use super::{Inventory, Standing, Store, StoreError};
 use crate::plan::SiteId;
-use crate::protocol::round::sent_with_promise;
+use crate::protocol::env::Env;
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::ids::{Incarnation, Key, Peer, Uid, WallTime};
+use crate::protocol::message::{KeyMessage, Message, Refusal, Report};
+use crate::protocol::paxos::ballot::{Ballot, ValueId};
+use crate::protocol::paxos::proposer::sent_with_promise;
+use crate::protocol::paxos::record::{Header, Record, Slot, Split};
+use crate::protocol::reconfig::catalog::Ownership;
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{
-    Ballot, Env, Header, Incarnation, Key, KeyMessage, Message, Note, Peer, Record, Refusal,
-    Report, Slot, Split, Tenure, Uid, ValueId, WallTime,
-};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Acceptor<S> {
     site: SiteId,
-    pub(super) ledger: Ledger<S>,
+    pub(super) durable: DurableState<S>,
     pub(super) promises: Promises,
     superseded: Superseded,
     leases: Leases,
 }
 
-type Stored<T = ()> = Result<T, StoreError>;
-
 /// What a reader asks for.
-struct Wish {
+struct ReadRequest {
     tag: Uid,
     body_limit: u32,
     held: Option<ValueId>,
-    extra: Extra,
+    extra: ReadExtra,
 }
 
 /// What a reader wants to come with the report.
 #[derive(PartialEq)]
-enum Extra {
+enum ReadExtra {
     Nothing,
     Lease,
     Order,
 }
 
 fn is_closed(key: &Key, env: &Env) -> bool {
-    env.tenure(key) == Tenure::Closed && !removed(Rule::CloseBeforeTheLastListing)
+    env.ownership(key) == Ownership::Closed && !removed(Rule::CloseBeforeTheLastListing)
 }
 
 impl<S: Store> Acceptor<S> {
     pub fn new(site: SiteId, store: S, inventory: Inventory) -> Self {
-        let ledger = Ledger::new(store, inventory);
+        let durable = DurableState::new(store, inventory);
         let mut promises = Promises::default();
         if !removed(Rule::PromisesSurviveRestart) {
-            promises.raise_floor(Ballot::at(ledger.meta().ceiling));
+            promises.raise_floor(Ballot::at(durable.meta().ceiling));
         }
         Self {
             site,
-            ledger,
+            durable,
             promises,
             superseded: Superseded::default(),
             leases: Leases::default(),
@@ -61,23 +67,23 @@ impl<S: Store> Acceptor<S> {
     }
 
     pub fn store(&mut self) -> &mut S {
-        &mut self.ledger.store
+        &mut self.durable.store
     }
 
     pub fn synced(&mut self, through: u64, env: &mut Env) {
-        self.ledger.synced(through, env);
+        self.durable.synced(through, env);
     }
 
     pub(super) fn is_voting(&self) -> bool {
-        self.ledger.meta().standing == Standing::Voting || removed(Rule::RebuildBeforeVoting)
+        self.durable.meta().standing == Standing::Voting || removed(Rule::RebuildBeforeVoting)
     }
 
     pub(super) fn has_room_for_values(&self) -> bool {
-        self.ledger.store.has_room(1)
+        self.durable.store.has_room(1)
     }
 
-    pub(super) fn record(&self, key: &Key) -> Stored<Record> {
-        self.ledger.store.record(key)
+    pub(super) fn record(&self, key: &Key) -> StoreResult<Record> {
+        self.durable.store.record(key)
     }
 
     pub(super) fn tick(&mut self, env: &mut Env) {
@@ -89,21 +95,30 @@ impl<S: Store> Acceptor<S> {
     }
 
     /// Handles a message that is meant for an acceptor, and ignores any other.
-    pub fn receive(&mut self, from: Peer, key: &Key, message: KeyMessage, env: &mut Env) -> Stored {
+    pub fn receive(
+        &mut self,
+        from: Peer,
+        key: &Key,
+        message: KeyMessage,
+        env: &mut Env,
+    ) -> StoreResult {
         match message {
             KeyMessage::Read { tag, body_limit } => self.read(
                 from,
                 key,
-                Wish { tag, body_limit, held: None, extra: Extra::Nothing },
+                ReadRequest { tag, body_limit, held: None, extra: ReadExtra::Nothing },
                 env,
             ),
             KeyMessage::Reread { tag, body_limit, held, wants_lease } => {
-                let extra = if wants_lease { Extra::Lease } else { Extra::Nothing };
-                self.read(from, key, Wish { tag, body_limit, held, extra }, env)
+                let extra = if wants_lease { ReadExtra::Lease } else { ReadExtra::Nothing };
+                self.read(from, key, ReadRequest { tag, body_limit, held, extra }, env)
             }
-            KeyMessage::OrderedRead { tag, body_limit, held } => {
-                self.read(from, key, Wish { tag, body_limit, held, extra: Extra::Order }, env)
-            }
+            KeyMessage::OrderedRead { tag, body_limit, held } => self.read(
+                from,
+                key,
+                ReadRequest { tag, body_limit, held, extra: ReadExtra::Order },
+                env,
+            ),
             KeyMessage::Release { tag } if let Peer::FrontEnd(holder) = from => {
                 let votes = self.leases.release(key, holder, tag, env);
                 self.vote(key, votes, env);
@@ -132,18 +147,18 @@ impl<S: Store> Acceptor<S> {
         }
     }
 
-    fn report(&self, key: &Key) -> Stored<Report> {
+    fn report(&self, key: &Key) -> StoreResult<Report> {
         Ok(Report {
             record: self.record(key)?,
             promised: self.promises.of(key),
-            synced: self.ledger.is_synced(key),
-            erased_through: self.ledger.meta().erased_through,
-            lives: self.ledger.meta().lives.clone(),
+            synced: self.durable.is_synced(key),
+            erased_through: self.durable.meta().erased_through,
+            rebuild_fences: self.durable.meta().rebuild_fences.clone(),
         })
     }
 
-    fn read(&mut self, from: Peer, key: &Key, wish: Wish, env: &mut Env) -> Stored {
-        let Wish { tag, body_limit, held, extra } = wish;
+    fn read(&mut self, from: Peer, key: &Key, request: ReadRequest, env: &mut Env) -> StoreResult {
+        let ReadRequest { tag, body_limit, held, extra } = request;
         let report = self.report(key)?;
         if report.record.is_empty() && is_closed(key, env) {
             // It may have been created in its new group, without a seal in this one.
@@ -159,7 +174,7 @@ impl<S: Store> Acceptor<S> {
             .filter(|it| it.coded_len() <= body_limit as usize && Some(it.id) != held);
         let splits = self.split_messages(key, tag, wanted, env)?;
         let lease = match from {
-            Peer::FrontEnd(holder) if extra == Extra::Lease && report.record.open.is_none() => {
+            Peer::FrontEnd(holder) if extra == ReadExtra::Lease && report.record.open.is_none() => {
                 self.leases.grant(key, holder, tag, env)
             }
             _ => None,
@@ -171,8 +186,8 @@ impl<S: Store> Acceptor<S> {
                 Some(lease) => {
                     KeyMessage::Granted { tag, report, lease_ms: lease.as_millis() as u32 }
                 }
-                None if extra == Extra::Order => {
-                    let unchanged = self.ledger.unchanged(key, env);
+                None if extra == ReadExtra::Order => {
+                    let unchanged = self.durable.unchanged(key, env);
                     KeyMessage::OrderedReport { tag, report, unchanged }
                 }
                 None => KeyMessage::Report { tag, report },
@@ -188,14 +203,19 @@ impl<S: Store> Acceptor<S> {
         tag: Uid,
         headers: impl Iterator<Item = &'a Header>,
         env: &mut Env,
-    ) -> Stored<Vec<KeyMessage>> {
+    ) -> StoreResult<Vec<KeyMessage>> {
         let message = |header: &Header| {
             Ok(KeyMessage::Split { tag, value: header.id, split: self.verify(key, header, env)? })
         };
         headers.map(message).collect()
     }
 
-    fn sound_split(&mut self, key: &Key, value: ValueId, env: &mut Env) -> Stored<Option<Split>> {
+    fn sound_split(
+        &mut self,
+        key: &Key,
+        value: ValueId,
+        env: &mut Env,
+    ) -> StoreResult<Option<Split>> {
         match self.record(key)?.stored_splits().find(|header| header.id == value) {
             Some(header) => self.verify(key, header, env),
             None => Ok(self.superseded.get(value)),
@@ -213,17 +233,17 @@ impl<S: Store> Acceptor<S> {
         key: &Key,
         header: &Header,
         env: &mut Env,
-    ) -> Stored<Option<Split>> {
-        let Ok(split) = self.ledger.store.split(key, header) else { return Ok(None) };
+    ) -> StoreResult<Option<Split>> {
+        let Ok(split) = self.durable.store.split(key, header) else { return Ok(None) };
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         if split.is_none() {
-            env.note(Note::CorruptSplit);
+            env.count(ProtocolEvent::CorruptSplit);
             let old = self.record(key)?;
             let mut new = old.clone();
             for slot in new.done.iter_mut().chain(&mut new.open) {
                 slot.has_split &= slot.header.id != header.id;
             }
-            self.ledger.replace(key, (old, new), None, env);
+            self.durable.replace(key, (old, new), None, env);
         }
         Ok(split)
     }
@@ -234,7 +254,7 @@ impl<S: Store> Acceptor<S> {
             return Some(Refusal::Outbid(promised));
         }
         (ballot > promised && env.is_too_far_ahead(ballot.time)).then(|| {
-            env.note(Note::ClockAhead);
+            env.count(ProtocolEvent::ClockAhead);
             Refusal::ClockAhead
         })
     }
@@ -243,8 +263,8 @@ impl<S: Store> Acceptor<S> {
     fn promise(&mut self, key: &Key, ballot: Ballot, env: &Env) {
         self.promises.raise(key, ballot);
         let step = env.tuning.ceiling_step;
-        if ballot.time.plus(step / 2) >= self.ledger.meta().ceiling {
-            self.ledger.update_meta(|meta| meta.ceiling = ballot.time.plus(step));
+        if ballot.time.plus(step / 2) >= self.durable.meta().ceiling {
+            self.durable.update_meta(|meta| meta.ceiling = ballot.time.plus(step));
         }
     }
 
@@ -256,7 +276,7 @@ impl<S: Store> Acceptor<S> {
         ballot: Ballot,
         with_body: bool,
         env: &mut Env,
-    ) -> Stored<bool> {
+    ) -> StoreResult<bool> {
         if let Some(reason) = self.objection(key, ballot, env) {
             env.send(proposer, key, KeyMessage::Refused { tag: ballot.id, reason });
             return Ok(false);
@@ -273,15 +293,16 @@ impl<S: Store> Acceptor<S> {
             false => KeyMessage::Promise { ballot, report },
         };
         for message in [promise].into_iter().chain(splits) {
-            if ballot.time < self.ledger.durable_ceiling() {
+            if ballot.time < self.durable.durable_ceiling() {
                 env.send(proposer, key, message);
             } else {
-                self.ledger.send_when_durable(proposer, Message::Key(key.clone(), message), env);
+                self.durable.send_when_durable(proposer, Message::Key(key.clone(), message), env);
             }
         }
         Ok(true)
     }
 
+    /// Phase 2 at the acceptor: stores the proposal and its split, and votes for it.
     fn accept(
         &mut self,
         (proposer, front_ends): (Peer, &[Incarnation]),
@@ -289,11 +310,12 @@ impl<S: Store> Acceptor<S> {
         previous: Option<Slot>,
         (proposal, split): (Slot, Option<Split>),
         env: &mut Env,
-    ) -> Stored {
+    ) -> StoreResult {
         let (ballot, header) = (proposal.ballot, proposal.header.clone());
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         let split_bytes = split.as_ref().map_or(0, |split| split.bytes.len());
-        let fits = self.ledger.store.has_room(if header.adds_data() { split_bytes + 1 } else { 0 });
+        let fits =
+            self.durable.store.has_room(if header.adds_data() { split_bytes + 1 } else { 0 });
         let old = self.record(key)?;
         let is_newcomer = !header.is_seal()
             && old.slots().all(|slot| slot.header.is_seal())
@@ -320,9 +342,10 @@ impl<S: Store> Acceptor<S> {
             if let Some(done) = new.done.as_mut().filter(|done| done.header.coded_len() > 0) {
                 done.has_split &= !removed(Rule::KeepSplitUntilNextIsChosen);
             }
+            assert!(ballot >= self.promises.of(key), "a site accepts nothing below its promise");
             new.open = Some(proposal);
             self.promise(key, ballot, env);
-            self.ledger.replace(key, (old, new), split.map(|split| (header.id, split)), env);
+            self.durable.replace(key, (old, new), split.map(|split| (header.id, split)), env);
         }
 
         if let Some(reason) = refusal {
@@ -338,12 +361,13 @@ impl<S: Store> Acceptor<S> {
         Ok(())
     }
 
+    /// Sends the votes once the proposal that they are for is on disk.
     fn vote(&mut self, key: &Key, votes: Votes, env: &mut Env) {
         for (to, vote) in votes {
             if removed(Rule::SyncBeforeAcknowledging) {
                 env.send(to, key, vote);
             } else {
-                self.ledger.send_when_durable(to, Message::Key(key.clone(), vote), env);
+                self.durable.send_when_durable(to, Message::Key(key.clone(), vote), env);
             }
         }
     }
@@ -360,13 +384,13 @@ impl<S: Store> Acceptor<S> {
             && old.has_split
             && old.header.coded_len() > 0
             && self.superseded.may_be_wanted(key)
-            && let Ok(Some(split)) = self.ledger.store.split(key, &old.header)
+            && let Ok(Some(split)) = self.durable.store.split(key, &old.header)
         {
             self.superseded.keep(old.header.id, split, env.now.monotonic);
         }
     }
 
-    fn hear(&mut self, key: &Key, chosen: Slot, env: &mut Env) -> Stored {
+    fn hear(&mut self, key: &Key, chosen: Slot, env: &mut Env) -> StoreResult {
         let record = self.record(key)?;
         // Where nothing is known to be chosen, old news may concern a key that was erased since.
         let may_be_outdated = match (&record.done, &record.open) {
@@ -376,7 +400,7 @@ impl<S: Store> Acceptor<S> {
         };
         // A site that cannot keep up catches up by comparison instead.
         let is_held = record.open.as_ref().is_some_and(|open| open.header.id == chosen.header.id);
-        let fits = self.ledger.store.has_room(usize::from(chosen.header.adds_data() && !is_held));
+        let fits = self.durable.store.has_room(usize::from(chosen.header.adds_data() && !is_held));
         if fits && !may_be_outdated && !env.is_too_far_ahead(chosen.ballot.time) {
             self.learn(key, record, chosen, None, env);
         }
@@ -401,28 +425,28 @@ impl<S: Store> Acceptor<S> {
             done.has_split = true;
             (value, split)
         });
-        self.ledger.replace(key, (old, new), split, env);
+        self.durable.replace(key, (old, new), split, env);
     }
 
-    fn erase(&mut self, key: &Key, tombstone: ValueId, env: &mut Env) -> Stored {
+    fn erase(&mut self, key: &Key, tombstone: ValueId, env: &mut Env) -> StoreResult {
         let record = self.record(key)?;
         if let Record { done: Some(done), open: None } = &record
             && done.header.id == tombstone
         {
             self.raise_erased_through(done.header.latest_stamp());
-            self.ledger.replace(key, (record, Record::default()), None, env);
-            env.note(Note::Erased);
+            self.durable.replace(key, (record, Record::default()), None, env);
+            env.count(ProtocolEvent::Erased);
         }
         Ok(())
     }
 
     pub(super) fn raise_erased_through(&mut self, stamp: WallTime) {
-        self.ledger.update_meta(|meta| meta.erased_through = meta.erased_through.max(stamp));
+        self.durable.update_meta(|meta| meta.erased_through = meta.erased_through.max(stamp));
     }
 
     /// Refuses every ballot before `time`, for every key and for good.
     pub(super) fn raise_floor(&mut self, time: WallTime) {
         self.promises.raise_floor(Ballot::at(time));
-        self.ledger.update_meta(|meta| meta.ceiling = meta.ceiling.max(time));
+        self.durable.update_meta(|meta| meta.ceiling = meta.ceiling.max(time));
     }
 }

@@ -1,12 +1,16 @@
-//! Compares this site's digests with each peer's in turn, and walks the buckets that differ.
+//! Compares this site's digests with each peer's in turn, and lists the buckets that differ. This
+//! is anti-entropy, as in Dynamo. It only finds keys for `repair`, and changes nothing.
 
 use std::time::Duration;
 
-use super::listing::Walk;
+use super::acceptor::Acceptor;
+use super::listing::PeerListing;
 use super::repair::Repairs;
-use super::{Acceptor, Store, StoreError};
+use super::store::{Store, StoreResult};
 use crate::plan::SiteId;
-use crate::protocol::{Env, Message, Output, Peer, SiteMessage, Uid};
+use crate::protocol::env::{Env, Output};
+use crate::protocol::ids::{Peer, Uid};
+use crate::protocol::message::{Message, SiteMessage};
 
 pub struct Comparison {
     /// Every layout that this site shares with a peer, and that peer. The next is in front.
@@ -14,7 +18,7 @@ pub struct Comparison {
     asked: Option<(Uid, u8, SiteId)>,
     /// The buckets that differed a moment ago, and the layout and peer to ask about them again.
     suspects: Option<(Vec<u16>, u8, SiteId)>,
-    walk: Option<Walk>,
+    walk: Option<PeerListing>,
     next_at: Duration,
 }
 
@@ -52,7 +56,7 @@ impl Comparison {
         self.asked = Some((tag, layout, peer));
         self.next_at = env.now.monotonic + env.tuning.compare_interval.max(env.patience(0));
         let compare =
-            SiteMessage::Compare { layout, root: acceptor.ledger.inventory.digests.root(layout) };
+            SiteMessage::Compare { layout, root: acceptor.durable.inventory.digests.root(layout) };
         env.outputs.push(Output::Send(Peer::Site(peer), Message::Site(tag, compare)));
     }
 
@@ -62,18 +66,19 @@ impl Comparison {
         acceptor: &mut Acceptor<S>,
         repairs: &mut Repairs,
         env: &Env,
-    ) -> Result<(), StoreError> {
+    ) -> StoreResult {
         if let SiteMessage::Digests(theirs) = message
             && let Some((_, layout, peer)) = self.asked.take_if(|(asked, ..)| *asked == tag)
         {
             let mut buckets = acceptor
-                .ledger
+                .durable
                 .inventory
                 .digests
                 .differing(layout, theirs.as_deref().unwrap_or(&[]));
             if let Some((earlier, ..)) = self.suspects.take() {
                 buckets.retain(|bucket| earlier.binary_search(bucket).is_ok());
-                self.walk = (!buckets.is_empty()).then(|| Walk::new(peer, Some((layout, buckets))));
+                self.walk =
+                    (!buckets.is_empty()).then(|| PeerListing::new(peer, Some((layout, buckets))));
             } else if !buckets.is_empty() {
                 // Under load most differ only by a write in flight, and are not worth listing.
                 self.suspects = Some((buckets, layout, peer));

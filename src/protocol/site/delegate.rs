@@ -1,56 +1,71 @@
 //! A site running Phase 2 for a front-end: one ballot, one batch, no retry.
+//!
+//! Invariant: it runs a ballot only after its own promise of that ballot is durable, and promises
+//! each only once, so a repeated message cannot start it twice. Paper: section 3.3.2 and figure 4.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::plan::SiteId;
-use crate::protocol::{
-    Ballot, Batch, Env, Job, Key, KeyMessage, Outcome, Peer, Progress, Round, SMALL_BODY_BYTES, Uid,
-};
+use crate::protocol::command::batch::Batch;
+use crate::protocol::env::Env;
+use crate::protocol::ids::{Key, Peer, Uid};
+use crate::protocol::limits::SMALL_BODY_BYTES;
+use crate::protocol::message::{BatchOutcome, KeyMessage};
+use crate::protocol::paxos::ballot::Ballot;
+use crate::protocol::paxos::next_version::PendingBatch;
+use crate::protocol::paxos::proposer::{Proposer, ProposerProgress};
 
 const MAX_BALLOTS: usize = 1 << 15;
 const MAX_BYTES: usize = 512 << 20;
 
 #[derive(Default)]
 pub struct Delegate {
-    by_ballot: BTreeMap<Uid, Errand>,
+    by_ballot: BTreeMap<Uid, Delegation>,
     /// Exact after each tick, and an overestimate in between.
     bytes: usize,
 }
 
-enum Errand {
+enum Delegation {
     /// Promises that overtook the batch.
     Expected { since: Duration, messages: Vec<(SiteId, KeyMessage)> },
     /// It is `vouched` once this site's own promise is durable. Before that, a restart would forget
     /// the ballot, and a repeated message could have it run again.
-    Running { key: Key, round: Box<Round>, jobs: Vec<Job>, vouched: bool },
+    Running { key: Key, proposer: Box<Proposer>, batches: Vec<PendingBatch>, vouched: bool },
 }
 
-pub fn answer(key: &Key, batch: &Batch, outcome: Outcome, env: &mut Env) {
+pub fn answer(key: &Key, batch: &Batch, outcome: BatchOutcome, env: &mut Env) {
     let answer = KeyMessage::Answer { batch: batch.id, attempt: batch.attempt, outcome };
     env.send(Peer::FrontEnd(batch.id.origin), key, answer);
 }
 
-/// Advances a round and delivers its answers. Returns `Waiting` unless the round is over.
-pub fn drive(key: &Key, round: &mut Round, jobs: &mut Vec<Job>, env: &mut Env) -> Progress {
+/// Advances a proposer and delivers its answers. Returns `Waiting` unless its ballot is spent.
+pub fn drive(
+    key: &Key,
+    proposer: &mut Proposer,
+    batches: &mut Vec<PendingBatch>,
+    env: &mut Env,
+) -> ProposerProgress {
     loop {
-        let bytes_before = round.moving_bytes().max(SMALL_BODY_BYTES);
-        let progress = round.advance(jobs, env);
-        if round.moving_bytes() > bytes_before {
-            jobs.iter().for_each(|job| announce_transfer(key, &job.batch, round, env));
+        let bytes_before = proposer.moving_bytes().max(SMALL_BODY_BYTES);
+        let progress = proposer.advance(batches, env);
+        if proposer.moving_bytes() > bytes_before {
+            batches
+                .iter()
+                .for_each(|pending| announce_transfer(key, &pending.batch, proposer, env));
         }
-        let Progress::Answered(answers) = progress else { return progress };
-        for (job, outcome) in answers {
-            if !job.batch.commands.is_empty() {
-                answer(key, &job.batch, outcome, env);
+        let ProposerProgress::Answered(answers) = progress else { return progress };
+        for (pending, outcome) in answers {
+            if !pending.batch.commands.is_empty() {
+                answer(key, &pending.batch, outcome, env);
             }
         }
     }
 }
 
-pub fn announce_transfer(key: &Key, batch: &Batch, round: &Round, env: &mut Env) {
-    if round.moving_bytes() > SMALL_BODY_BYTES && !batch.commands.is_empty() {
-        let moving = KeyMessage::Moving { batch: batch.id, bytes: round.moving_bytes() as u32 };
+pub fn announce_transfer(key: &Key, batch: &Batch, proposer: &Proposer, env: &mut Env) {
+    if proposer.moving_bytes() > SMALL_BODY_BYTES && !batch.commands.is_empty() {
+        let moving = KeyMessage::Moving { batch: batch.id, bytes: proposer.moving_bytes() as u32 };
         env.send(Peer::FrontEnd(batch.id.origin), key, moving);
     }
 }
@@ -69,19 +84,21 @@ impl Delegate {
 
     /// The caller makes sure that no ballot is started twice.
     pub fn start(&mut self, key: Key, ballot: Ballot, batch: Batch, env: &mut Env) {
-        let mut round = Box::new(Round::delegated(key.clone(), ballot, batch.needs_data(), env));
-        if let Some(Errand::Expected { messages, .. }) = self.by_ballot.remove(&ballot.id) {
-            messages.into_iter().for_each(|(from, message)| round.receive(from, message, env));
+        let mut proposer =
+            Box::new(Proposer::delegated(key.clone(), ballot, batch.needs_data(), env));
+        if let Some(Delegation::Expected { messages, .. }) = self.by_ballot.remove(&ballot.id) {
+            messages.into_iter().for_each(|(from, message)| proposer.receive(from, message, env));
         }
         self.bytes += batch.size();
-        let jobs = vec![Job::with_ballot(batch)];
-        self.by_ballot.insert(ballot.id, Errand::Running { key, round, jobs, vouched: false });
+        let batches = vec![PendingBatch::with_ballot(batch)];
+        self.by_ballot
+            .insert(ballot.id, Delegation::Running { key, proposer, batches, vouched: false });
     }
 
     /// Makes a place for the replies to a ballot whose batch has yet to arrive.
     pub fn expect(&mut self, tag: Uid, env: &Env) {
         if self.has_room() {
-            let expected = Errand::Expected { since: env.now.monotonic, messages: Vec::new() };
+            let expected = Delegation::Expected { since: env.now.monotonic, messages: Vec::new() };
             self.by_ballot.entry(tag).or_insert(expected);
         }
     }
@@ -91,9 +108,9 @@ impl Delegate {
     }
 
     pub fn receive(&mut self, tag: Uid, from: SiteId, message: KeyMessage, env: &mut Env) {
-        let Some(errand) = self.by_ballot.get_mut(&tag) else { return };
-        match errand {
-            Errand::Expected { messages, .. } => {
+        let Some(delegation) = self.by_ballot.get_mut(&tag) else { return };
+        match delegation {
+            Delegation::Expected { messages, .. } => {
                 // A site sends a promise and at most two splits.
                 if self.bytes < MAX_BYTES && messages.len() < 3 * env.plan.sites().len() {
                     self.bytes += split_bytes(&message);
@@ -101,33 +118,35 @@ impl Delegate {
                 }
                 return;
             }
-            Errand::Running { round, vouched, .. } => {
+            Delegation::Running { proposer, vouched, .. } => {
                 *vouched |= Peer::Site(from) == env.me && message.promised_ballot().is_some();
-                round.receive(from, message, env);
+                proposer.receive(from, message, env);
             }
         }
-        if !errand.advance(env) {
+        if !delegation.advance(env) {
             self.by_ballot.remove(&tag);
         }
     }
 
     pub fn tick(&mut self, env: &mut Env) {
-        self.by_ballot.retain(|_, errand| errand.advance(env));
-        self.bytes = self.by_ballot.values().map(Errand::bytes).sum();
+        self.by_ballot.retain(|_, delegation| delegation.advance(env));
+        self.bytes = self.by_ballot.values().map(Delegation::bytes).sum();
     }
 }
 
-impl Errand {
+impl Delegation {
     /// Returns whether there is more to do.
     fn advance(&mut self, env: &mut Env) -> bool {
         match self {
             Self::Expected { since, .. } => env.now.monotonic < *since + env.tuning.retention,
-            Self::Running { round, vouched: false, .. } => !round.is_overdue(env),
-            Self::Running { key, round, jobs, .. } => {
-                if matches!(drive(key, round, jobs, env), Progress::Waiting) {
-                    return !jobs.is_empty() && !round.is_overdue(env);
+            Self::Running { proposer, vouched: false, .. } => !proposer.is_overdue(env),
+            Self::Running { key, proposer, batches, .. } => {
+                if matches!(drive(key, proposer, batches, env), ProposerProgress::Waiting) {
+                    return !batches.is_empty() && !proposer.is_overdue(env);
                 }
-                jobs.iter().for_each(|job| answer(key, &job.batch, Outcome::Lost, env));
+                batches
+                    .iter()
+                    .for_each(|pending| answer(key, &pending.batch, BatchOutcome::Lost, env));
                 false
             }
         }
@@ -136,8 +155,9 @@ impl Errand {
     fn bytes(&self) -> usize {
         match self {
             Self::Expected { messages, .. } => messages.iter().map(|(_, it)| split_bytes(it)).sum(),
-            Self::Running { round, jobs, .. } => {
-                round.moving_bytes() + jobs.iter().map(|job| job.batch.size()).sum::<usize>()
+            Self::Running { proposer, batches, .. } => {
+                proposer.moving_bytes()
+                    + batches.iter().map(|pending| pending.batch.size()).sum::<usize>()
             }
         }
     }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use crate::plan::Plan;
-use crate::protocol::{Key, Record};
+use crate::protocol::ids::Key;
+use crate::protocol::paxos::record::Record;
 
 const BUCKET_SHIFT: u32 = 64 - 12;
 

@@ -1,14 +1,18 @@
 //! Erases a tombstone once every site has promised that it holds that tombstone or nothing.
 //!
-//! The promises make each site deaf to older messages about the key, so none can revive it.
+//! Invariant: an erased key stays deleted, since the promises make each site deaf to older messages
+//! about it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::plan::SiteId;
+use crate::protocol::env::Env;
+use crate::protocol::ids::{Key, Peer, Uid};
+use crate::protocol::message::{KeyMessage, Report};
+use crate::protocol::paxos::quorum_replies::QuorumReplies;
+use crate::protocol::paxos::record::Slot;
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::survey::Survey;
-use crate::protocol::{Env, Key, KeyMessage, Peer, Report, Slot, Uid};
 
 const MAX_RUNNING: usize = 1024;
 
@@ -17,7 +21,7 @@ pub struct Erasures(BTreeMap<Key, Erasure>);
 
 struct Erasure {
     tombstone: Slot,
-    survey: Survey,
+    replies: QuorumReplies,
     gives_up_at: Duration,
 }
 
@@ -27,7 +31,7 @@ impl Erasures {
     }
 
     pub fn handles(&self, key: &Key, tag: Uid) -> bool {
-        self.0.get(key).is_some_and(|erasure| erasure.survey.tag == tag)
+        self.0.get(key).is_some_and(|erasure| erasure.replies.tag == tag)
     }
 
     pub fn start(&mut self, key: &Key, tombstone: &Slot, env: &mut Env) {
@@ -45,7 +49,7 @@ impl Erasures {
         env.broadcast(key, &KeyMessage::Prepare { ballot, delegate: None, with_body: false });
         let erasure = Erasure {
             tombstone: tombstone.clone(),
-            survey: Survey::new(key.clone(), ballot.id),
+            replies: QuorumReplies::new(key.clone(), ballot.id),
             gives_up_at: env.now.monotonic + 2 * env.patience(0),
         };
         self.0.insert(key.clone(), erasure);
@@ -61,20 +65,20 @@ impl Erasures {
             let chosen = KeyMessage::Chosen { ballot: *ballot, header: header.clone() };
             env.send(Peer::Site(from), key, chosen);
         }
-        erasure.survey.add_promise(from, report);
+        erasure.replies.add_promise(from, report);
         let layout = env.layout(key);
         let needed = if removed(Rule::EraseOnlyWhenAllAgree) {
             layout.quorums.phase2
         } else {
             layout.sites.len()
         };
-        if erasure.survey.reports.len() < needed {
+        if erasure.replies.reports.len() < needed {
             return;
         }
         let agrees = |Report { record, synced, .. }: &Report| {
             *synced && record.open.is_none() && record.slots().all(|it| it.header.id == header.id)
         };
-        if erasure.survey.reports.values().all(|report| agrees(report)) {
+        if erasure.replies.reports.values().all(|report| agrees(report)) {
             env.broadcast(key, &KeyMessage::Erase { tombstone: header.id });
         }
         self.0.remove(key);

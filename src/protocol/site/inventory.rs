@@ -1,15 +1,16 @@
 //! What a site knows of its records without reading them.
 
-use super::agenda::Agenda;
 use super::digests::Digests;
+use super::sweep_index::SweepIndex;
 use crate::plan::Plan;
-use crate::protocol::{Key, Record};
+use crate::protocol::ids::Key;
+use crate::protocol::paxos::record::Record;
 
 /// The driver fills it while it opens the store, which reads every record anyway.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Inventory {
     pub(super) digests: Digests,
-    pub(super) agenda: Agenda,
+    pub(super) sweep_index: SweepIndex,
     pub(super) records: u64,
 }
 
@@ -20,7 +21,7 @@ impl Inventory {
 
     pub(super) fn replace(&mut self, key: &Key, old: &Record, new: &Record, plan: &Plan) {
         self.digests.replace(key, old, new, plan);
-        self.agenda.replace(key, old, new);
+        self.sweep_index.replace(key, old, new);
         self.records = self.records + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
     }
 }

@@ -1,60 +1,70 @@
-//! A site leading keys on which writes conflict: it outbids the front-ends and folds their batches.
+//! A site leading keys on which writes conflict. It dates its ballots ahead of its clock, so that
+//! it outranks every front-end, and puts all their batches in one version.
+//!
+//! Invariant: a leader is an ordinary proposer, so two of them cost time and never safety. Paper:
+//! section 3.5.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::delegate::{announce_transfer, drive};
 use crate::plan::SiteId;
-use crate::protocol::env::transfer_time;
+use crate::protocol::command::batch::Batch;
+use crate::protocol::env::{Env, transfer_time};
+use crate::protocol::ids::Key;
+use crate::protocol::message::KeyMessage;
+use crate::protocol::paxos::ballot::Ballot;
+use crate::protocol::paxos::next_version::PendingBatch;
+use crate::protocol::paxos::proposer::{Proposer, ProposerProgress};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Ballot, Batch, Env, Job, Key, KeyMessage, Progress, Round};
 
-const MAX_JOBS: usize = 1 << 15;
+const MAX_BATCHES: usize = 1 << 15;
 const MAX_BYTES: usize = 512 << 20;
 
 #[derive(Default)]
-pub struct Leader {
-    keys: BTreeMap<Key, Lead>,
+pub struct KeyLeader {
+    keys: BTreeMap<Key, LedKey>,
     /// Both are exact after each tick, and overestimates in between.
-    jobs: usize,
+    batches: usize,
     bytes: usize,
 }
 
 #[derive(Default)]
-struct Lead {
-    jobs: Vec<Job>,
-    round: Option<Round>,
+struct LedKey {
+    batches: Vec<PendingBatch>,
+    proposer: Option<Proposer>,
     outbid_by: Ballot,
     losses: u32,
-    next_round_at: Duration,
+    next_ballot_at: Duration,
     last_busy: Duration,
 }
 
-impl Leader {
+impl KeyLeader {
     pub fn has_room(&self) -> bool {
-        self.jobs < MAX_JOBS && self.bytes < MAX_BYTES
+        self.batches < MAX_BATCHES && self.bytes < MAX_BYTES
     }
 
     pub fn take(&mut self, key: &Key, batch: Batch, patience: Duration, env: &mut Env) {
-        self.jobs += 1;
+        self.batches += 1;
         self.bytes += batch.size();
         let lead = self.keys.entry(key.clone()).or_default();
-        if let Some(round) = &mut lead.round {
-            announce_transfer(key, &batch, round, env);
-            if lead.jobs.is_empty() {
-                round.wake(env);
+        if let Some(proposer) = &mut lead.proposer {
+            announce_transfer(key, &batch, proposer, env);
+            if lead.batches.is_empty() {
+                proposer.wake(env);
             }
         }
         // A front-end has one batch for a key at a time, so only its latest matters.
-        let rival = lead.jobs.iter().position(|job| job.batch.id.origin == batch.id.origin);
+        let rival =
+            lead.batches.iter().position(|pending| pending.batch.id.origin == batch.id.origin);
         if let Some(position) = rival {
-            let queued = &lead.jobs[position].batch;
+            let queued = &lead.batches[position].batch;
             if (queued.id, queued.attempt) >= (batch.id, batch.attempt) {
                 return;
             }
-            lead.jobs.remove(position);
+            lead.batches.remove(position);
         }
-        lead.jobs.push(Job {
+        lead.batches.push(PendingBatch {
             batch,
             is_only_attempt: removed(Rule::RecordDeclineOnRetry),
             precedes_phase1: false,
@@ -65,58 +75,63 @@ impl Leader {
 
     pub fn receive(&mut self, key: &Key, from: SiteId, message: KeyMessage, env: &mut Env) {
         if let Some(lead) = self.keys.get_mut(key)
-            && let Some(round) = &mut lead.round
+            && let Some(proposer) = &mut lead.proposer
         {
-            round.receive(from, message, env);
+            proposer.receive(from, message, env);
             lead.advance(key, env);
         }
     }
 
     pub fn tick(&mut self, env: &mut Env) {
-        (self.jobs, self.bytes) = (0, 0);
+        (self.batches, self.bytes) = (0, 0);
         self.keys.retain(|key, lead| {
-            let moving = lead.round.as_ref().map_or(0, Round::moving_bytes);
+            let moving = lead.proposer.as_ref().map_or(0, Proposer::moving_bytes);
             let grace = transfer_time(moving);
-            lead.jobs.retain(|job| job.expires + grace > env.now.monotonic);
+            lead.batches.retain(|pending| pending.expires + grace > env.now.monotonic);
             lead.advance(key, env);
-            self.jobs += lead.jobs.len().max(1);
-            self.bytes += moving + lead.jobs.iter().map(|job| job.batch.size()).sum::<usize>();
+            self.batches += lead.batches.len().max(1);
+            self.bytes +=
+                moving + lead.batches.iter().map(|pending| pending.batch.size()).sum::<usize>();
             env.now.monotonic < lead.last_busy + env.tuning.leader_lead
         });
     }
 }
 
-impl Lead {
+impl LedKey {
     fn advance(&mut self, key: &Key, env: &mut Env) {
         let now = env.now.monotonic;
-        if !self.jobs.is_empty() {
+        if !self.batches.is_empty() {
             self.last_busy = now;
         }
-        if let Some(round) = &mut self.round {
-            let jobs_before = self.jobs.len();
-            let progress = drive(key, round, &mut self.jobs, env);
-            if self.jobs.len() < jobs_before {
+        if let Some(proposer) = &mut self.proposer {
+            let batches_before = self.batches.len();
+            let progress = drive(key, proposer, &mut self.batches, env);
+            if self.batches.len() < batches_before {
                 self.losses = 0;
             }
             match progress {
-                Progress::Waiting if self.jobs.is_empty() || !round.is_overdue(env) => return,
-                Progress::NeedsFreshQuorum => {}
+                ProposerProgress::Waiting
+                    if self.batches.is_empty() || !proposer.is_overdue(env) =>
+                {
+                    return;
+                }
+                ProposerProgress::NeedsFreshQuorum => {}
                 _ => {
-                    self.outbid_by = self.outbid_by.max(round.outbid_by());
-                    self.next_round_at = now + self.pause_after_loss(env);
+                    self.outbid_by = self.outbid_by.max(proposer.outbid_by());
+                    self.next_ballot_at = now + self.pause_after_loss(env);
                 }
             }
-            self.round = None;
+            self.proposer = None;
         }
-        if !self.jobs.is_empty() && now >= self.next_round_at {
+        if !self.batches.is_empty() && now >= self.next_ballot_at {
             let ahead = env.now.wall.plus(env.tuning.leader_lead);
             let ballot =
                 env.new_ballot(ahead.max(self.outbid_by.time.plus(Duration::from_micros(1))));
             self.outbid_by = ballot;
-            self.jobs.iter_mut().for_each(|job| job.precedes_phase1 = true);
-            let with_body = self.jobs.iter().any(|job| job.batch.needs_data());
-            self.round = Some(
-                Round::start(key.clone(), ballot, with_body, env).thorough_if(self.losses > 0),
+            self.batches.iter_mut().for_each(|pending| pending.precedes_phase1 = true);
+            let with_body = self.batches.iter().any(|pending| pending.batch.needs_data());
+            self.proposer = Some(
+                Proposer::start(key.clone(), ballot, with_body, env).thorough_if(self.losses > 0),
             );
         }
     }

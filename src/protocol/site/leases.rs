@@ -1,13 +1,16 @@
 //! The read leases that a site has granted, and the votes that wait for them.
 //!
-//! A holder has its lease from enough sites that every Phase 2 quorum includes one. So long as that
-//! site sends no vote, nobody can know a later version to be chosen, and so nobody can see one.
+//! Invariant: a site sends no vote on a key while a lease that it granted may still run, even one
+//! from before a restart. A holder has its lease from enough sites that every Phase 2 quorum
+//! includes one, so nobody can see a later version meanwhile. Paper: the end of section 3.4.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use crate::protocol::env::Env;
+use crate::protocol::ids::{Incarnation, Key, Peer, Uid};
+use crate::protocol::message::KeyMessage;
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Env, Incarnation, Key, KeyMessage, Peer, Uid};
 
 const MAX_GRANT_BYTES: usize = 16 << 20;
 const GRANT_OVERHEAD_BYTES: usize = 512;

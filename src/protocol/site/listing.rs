@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
+use super::acceptor::Acceptor;
 use super::digests::hashes_in;
 use super::repair::{Repairs, is_up_to_date};
-use super::{Acceptor, Cursor, Store, StoreError};
+use super::store::{Store, StoreResult};
 use crate::plan::SiteId;
-use crate::protocol::{Env, Listed, Message, Output, Peer, SiteMessage, Tenure, Uid};
+use crate::protocol::env::{Env, Output};
+use crate::protocol::ids::{Cursor, Peer, Uid};
+use crate::protocol::message::{Listed, Message, SiteMessage};
+use crate::protocol::reconfig::catalog::Ownership;
 
 const PAGE_KEYS: usize = 1000;
 /// Bounds the share of a site's time that a peer's comparisons take.
@@ -20,7 +24,7 @@ pub fn page<S: Store>(
     from: &Cursor,
     acceptor: &Acceptor<S>,
     env: &Env,
-) -> Result<SiteMessage, StoreError> {
+) -> StoreResult<SiteMessage> {
     let ranges = match within {
         Some((_, buckets)) => buckets.iter().map(|bucket| hashes_in(*bucket)).collect(),
         None => vec![0..=u64::MAX],
@@ -29,7 +33,7 @@ pub fn page<S: Store>(
     for hashes in ranges.iter().filter(|hashes| *hashes.end() >= from.hash()) {
         let start = Cursor::Hash(*hashes.start());
         let start = if from.hash() >= *hashes.start() { from } else { &start };
-        records.extend(acceptor.ledger.store.scan(
+        records.extend(acceptor.durable.store.scan(
             start,
             *hashes.end(),
             PAGE_KEYS - records.len(),
@@ -39,7 +43,7 @@ pub fn page<S: Store>(
         }
     }
     let next = records.get(PAGE_KEYS - 1).map(|(key, _)| Cursor::After(key.clone()));
-    records.retain(|(key, _)| env.tenure(key) != Tenure::Gone);
+    records.retain(|(key, _)| env.ownership(key) != Ownership::Gone);
     if let Some((layout, _)) = within {
         records.retain(|(key, _)| env.plan.layout_index(key.name()) == usize::from(*layout));
     }
@@ -50,7 +54,7 @@ pub fn page<S: Store>(
         has_open: record.open.is_some(),
         coded_len: record.slots().map(|slot| slot.header.coded_len() as u32).max().unwrap_or(0),
     });
-    let erased_through = acceptor.ledger.meta().erased_through;
+    let erased_through = acceptor.durable.meta().erased_through;
     Ok(SiteMessage::Listing { keys: keys.collect(), next, erased_through })
 }
 
@@ -59,15 +63,17 @@ pub fn leaving_page<S: Store>(
     from: &Cursor,
     acceptor: &Acceptor<S>,
     env: &Env,
-) -> Result<SiteMessage, StoreError> {
+) -> StoreResult<SiteMessage> {
     let mut page = page(&None, from, acceptor, env)?;
     if let SiteMessage::Listing { keys, .. } = &mut page {
-        keys.retain(|listed| matches!(env.tenure(&listed.key), Tenure::Leaving | Tenure::Closed));
+        keys.retain(|listed| {
+            matches!(env.ownership(&listed.key), Ownership::Leaving | Ownership::Closed)
+        });
     }
     Ok(page)
 }
 
-pub struct Walk {
+pub struct PeerListing {
     pub peer: SiteId,
     /// `None` for a rebuild, which lists everything and heeds open proposals too.
     within: Within,
@@ -77,7 +83,7 @@ pub struct Walk {
     since: Duration,
 }
 
-impl Walk {
+impl PeerListing {
     pub fn new(peer: SiteId, within: Within) -> Self {
         Self { peer, within, from: Cursor::START, tag: None, since: Duration::ZERO }
     }
@@ -102,7 +108,7 @@ impl Walk {
         acceptor: &mut Acceptor<S>,
         repairs: &mut Repairs,
         env: &Env,
-    ) -> Result<bool, StoreError> {
+    ) -> StoreResult<bool> {
         let SiteMessage::Listing { keys, next, erased_through } = message else { return Ok(false) };
         if self.tag.take_if(|awaited| *awaited == tag).is_none() {
             return Ok(false);

@@ -1,52 +1,68 @@
-//! A site: an acceptor that also serves as delegate and leader, and keeps its own data whole.
+//! A site: an acceptor that also serves as delegate and leader, and keeps its own data whole. The
+//! paper calls it a data site (section 2.1).
+//!
+//! | module | job |
+//! |---|---|
+//! | [`acceptor`] | promises, votes and reports |
+//! | `durable` | holds each vote back until the disk has it |
+//! | `delegate`, `leader` | propose for one front-end, or for all that conflict on a key |
+//! | `compare`, `repair`, [`rebuild`] | catch up on missed writes, or on a lost disk |
+//! | `sweep`, `erase` | expiry, corrupt splits and old tombstones |
+//!
+//! Invariant: a site that may have forgotten a promise or a vote, because its disk is new or has
+//! failed, refuses every request.
 
-mod acceptor;
-mod agenda;
+pub mod acceptor;
 mod compare;
 mod delegate;
 mod digests;
+mod durable;
 mod erase;
-mod inventory;
+pub mod inventory;
 mod leader;
 mod leases;
-mod ledger;
 mod listing;
 mod promises;
 mod rebuild;
+mod refresh;
 mod repair;
-mod store;
+pub mod standing;
+pub mod store;
 mod superseded;
 mod sweep;
+mod sweep_index;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use acceptor::Acceptor;
-pub use inventory::Inventory;
-pub use rebuild::RebuildProgress;
-pub use store::{Change, Cursor, Meta, Standing, Store, StoreError};
-
-use super::{
-    Ballot, Batch, Catalog, Env, Incarnation, Key, KeyMessage, Message, Note, Outcome, Output,
-    Peer, Recruit, Refusal, SiteMessage, Tenure, Uid,
-};
+use super::command::batch::Batch;
+use super::env::{Env, Output};
+use super::event::ProtocolEvent;
+use super::ids::{Incarnation, Key, Peer, Uid};
+use super::message::{BatchOutcome, EnlistStatus, KeyMessage, Message, Refusal, SiteMessage};
+use super::paxos::ballot::Ballot;
+use super::reconfig::catalog::{Catalog, Ownership};
 use crate::plan::SiteId;
+use acceptor::Acceptor;
 use compare::Comparison;
 use delegate::{Delegate, answer};
 use erase::Erasures;
-use leader::Leader;
-use rebuild::Rebuild;
-use repair::{Patient, Repairs};
-use sweep::{Chores, Sweep};
+use inventory::Inventory;
+use leader::KeyLeader;
+use rebuild::{Rebuild, RebuildProgress};
+use repair::{RepairTarget, Repairs};
+use standing::Standing;
+use store::{Meta, Store, StoreError, StoreResult};
+use sweep::{Maintenance, Sweep};
 
 pub struct Site<S> {
     pub env: Env,
     id: SiteId,
     acceptor: Acceptor<S>,
     delegate: Delegate,
-    leader: Leader,
+    leader: KeyLeader,
     repairs: Repairs,
     erasures: Erasures,
     comparison: Comparison,
@@ -67,18 +83,16 @@ pub struct SiteStatus {
     pub rebuild: Option<RebuildProgress>,
 }
 
-type Stored = Result<(), StoreError>;
-
 impl<S: Store> Site<S> {
     /// The inventory must have been given every record in the store.
     pub fn new(id: SiteId, store: S, inventory: Inventory, mut env: Env) -> Self {
         let acceptor = Acceptor::new(id, store, inventory);
-        let resumes_rebuild = acceptor.ledger.meta().standing == Standing::Rebuilding;
+        let resumes_rebuild = acceptor.durable.meta().standing == Standing::Rebuilding;
         Self {
             id,
             acceptor,
             delegate: Delegate::default(),
-            leader: Leader::default(),
+            leader: KeyLeader::default(),
             repairs: Repairs::default(),
             erasures: Erasures::default(),
             comparison: Comparison::new(id, &env),
@@ -99,10 +113,10 @@ impl<S: Store> Site<S> {
 
     pub fn status(&self) -> SiteStatus {
         SiteStatus {
-            standing: self.acceptor.ledger.meta().standing,
+            standing: self.acceptor.durable.meta().standing,
             failure: self.failure.clone(),
-            is_ahead_of_clock: self.env.is_absurd_ceiling(self.acceptor.ledger.meta().ceiling),
-            records: self.acceptor.ledger.inventory.records,
+            is_ahead_of_clock: self.env.is_absurd_ceiling(self.acceptor.durable.meta().ceiling),
+            records: self.acceptor.durable.inventory.records,
             repair_backlog: self.repairs.backlog() as u64,
             rebuild: self.rebuild.as_ref().map(|rebuild| rebuild.progress(&self.env)),
         }
@@ -121,8 +135,8 @@ impl<S: Store> Site<S> {
 
     /// Does nothing unless the site is blank.
     pub fn begin_rebuild(&mut self) {
-        if self.acceptor.ledger.meta().standing == Standing::Blank && !self.is_unborn() {
-            self.acceptor.ledger.update_meta(|meta| meta.standing = Standing::Rebuilding);
+        if self.acceptor.durable.meta().standing == Standing::Blank && !self.is_unborn() {
+            self.acceptor.durable.update_meta(|meta| meta.standing = Standing::Rebuilding);
             self.rebuild = Some(Rebuild::new(self.id, &mut self.env));
         }
     }
@@ -139,7 +153,7 @@ impl<S: Store> Site<S> {
 
     /// Whether any reply waits for a sync. Other changes can wait to share a later one.
     pub fn awaits_sync(&self) -> bool {
-        self.acceptor.ledger.holds_replies()
+        self.acceptor.durable.holds_replies()
     }
 
     /// The store's changes up to this number are durable.
@@ -157,12 +171,12 @@ impl<S: Store> Site<S> {
     /// Acts on timeouts and does background work. To be called every few milliseconds.
     pub fn tick(&mut self) {
         if self.failure.is_none() {
-            self.step(Self::do_chores);
+            self.step(Self::do_background_work);
         }
     }
 
     /// Runs `action`, then delivers the messages that the site has sent to itself.
-    fn step(&mut self, action: impl FnOnce(&mut Self) -> Stored) {
+    fn step(&mut self, action: impl FnOnce(&mut Self) -> StoreResult) {
         self.env.set_link(self.id, self.is_voting().then_some(Duration::ZERO));
         let (me, mut checked) = (self.env.me, self.env.outputs.len());
         let mut result = action(self);
@@ -172,7 +186,7 @@ impl<S: Store> Site<S> {
             checked = self.env.outputs.len();
             result = mine.into_iter().try_for_each(|output| match output {
                 Output::Send(_, message) => self.dispatch(me, message),
-                Output::Note(_) => Ok(()),
+                Output::Event(_) => Ok(()),
             });
         }
         if let Err(error) = result {
@@ -180,22 +194,22 @@ impl<S: Store> Site<S> {
         }
     }
 
-    fn do_chores(&mut self) -> Stored {
+    fn do_background_work(&mut self) -> StoreResult {
         let Self { env, acceptor, leader, repairs, erasures, .. } = self;
         acceptor.tick(env);
         self.delegate.tick(env);
         leader.tick(env);
         erasures.tick(env);
-        repairs.tick(&mut Patient { site: self.id, acceptor }, env)?;
+        repairs.tick(&mut RepairTarget { site: self.id, acceptor }, env)?;
         self.rebuild.take_if(|rebuild| rebuild.tick(acceptor, repairs, env));
         if acceptor.is_voting() {
             self.comparison.tick(acceptor, repairs, env);
-            self.sweep.tick(self.id, acceptor, Chores { repairs, erasures }, env)?;
+            self.sweep.tick(self.id, acceptor, Maintenance { repairs, erasures }, env)?;
         }
         Ok(())
     }
 
-    fn dispatch(&mut self, from: Peer, message: Message) -> Stored {
+    fn dispatch(&mut self, from: Peer, message: Message) -> StoreResult {
         match (from, message) {
             (Peer::Site(site), Message::Site(tag, message)) => {
                 self.on_site_message(site, tag, message)
@@ -209,7 +223,7 @@ impl<S: Store> Site<S> {
             }
             (_, Message::Site(tag, SiteMessage::Enlist(run))) if self.failure.is_none() => {
                 let reply = Message::Site(tag, SiteMessage::Enlisted(self.enlist(run)));
-                self.acceptor.ledger.send_when_durable(from, reply, &mut self.env);
+                self.acceptor.durable.send_when_durable(from, reply, &mut self.env);
                 Ok(())
             }
             (_, Message::Site(tag, SiteMessage::ListLeaving { revision, from: cursor }))
@@ -217,7 +231,7 @@ impl<S: Store> Site<S> {
             {
                 let page = listing::leaving_page(&cursor, &self.acceptor, &self.env)?;
                 // A key whose erasure a crash undoes would be missing from the page.
-                self.acceptor.ledger.send_when_durable(
+                self.acceptor.durable.send_when_durable(
                     from,
                     Message::Site(tag, page),
                     &mut self.env,
@@ -241,17 +255,17 @@ impl<S: Store> Site<S> {
     }
 
     /// The order names one run, so that it cannot reach a site that has since voted and lost its disk.
-    fn enlist(&mut self, run: Option<Incarnation>) -> Recruit {
-        let (ledger, incarnation) = (&mut self.acceptor.ledger, self.env.incarnation());
-        if run == Some(incarnation) && ledger.meta().standing == Standing::Blank {
-            ledger.update_meta(|meta| meta.standing = Standing::Voting);
+    fn enlist(&mut self, run: Option<Incarnation>) -> EnlistStatus {
+        let (durable, incarnation) = (&mut self.acceptor.durable, self.env.incarnation());
+        if run == Some(incarnation) && durable.meta().standing == Standing::Blank {
+            durable.update_meta(|meta| meta.standing = Standing::Voting);
         }
-        let standing = ledger.meta().standing;
-        Recruit { incarnation, standing, is_pristine: *ledger.meta() == Meta::new(standing) }
+        let standing = durable.meta().standing;
+        EnlistStatus { incarnation, standing, is_pristine: *durable.meta() == Meta::new(standing) }
     }
 
-    fn on_request(&mut self, from: Peer, key: &Key, message: KeyMessage) -> Stored {
-        if !self.is_voting() || self.env.tenure(key) == Tenure::Gone {
+    fn on_request(&mut self, from: Peer, key: &Key, message: KeyMessage) -> StoreResult {
+        if !self.is_voting() || self.env.ownership(key) == Ownership::Gone {
             refuse(from, key, message, &mut self.env);
             return Ok(());
         }
@@ -267,7 +281,7 @@ impl<S: Store> Site<S> {
                     let patience = Duration::from_millis(patience_ms.into());
                     self.leader.take(key, batch, patience, &mut self.env);
                 } else {
-                    answer(key, &batch, Outcome::Lost, &mut self.env);
+                    answer(key, &batch, BatchOutcome::Lost, &mut self.env);
                 }
                 Ok(())
             }
@@ -279,12 +293,12 @@ impl<S: Store> Site<S> {
     fn has_sane_stamp(&mut self, batch: &Batch) -> bool {
         let is_ahead = self.env.is_too_far_ahead(batch.stamp);
         if is_ahead {
-            self.env.note(Note::ClockAhead);
+            self.env.count(ProtocolEvent::ClockAhead);
         }
         !is_ahead
     }
 
-    fn act_as_delegate(&mut self, key: &Key, ballot: Ballot, batch: Batch) -> Stored {
+    fn act_as_delegate(&mut self, key: &Key, ballot: Ballot, batch: Batch) -> StoreResult {
         // The site promises a ballot only once, so it also proposes under it only once.
         if self.delegate.has_room()
             && self.has_sane_stamp(&batch)
@@ -292,12 +306,12 @@ impl<S: Store> Site<S> {
         {
             self.delegate.start(key.clone(), ballot, batch, &mut self.env);
         } else {
-            answer(key, &batch, Outcome::Lost, &mut self.env);
+            answer(key, &batch, BatchOutcome::Lost, &mut self.env);
         }
         Ok(())
     }
 
-    fn on_reply(&mut self, from: SiteId, key: &Key, tag: Uid, message: KeyMessage) -> Stored {
+    fn on_reply(&mut self, from: SiteId, key: &Key, tag: Uid, message: KeyMessage) -> StoreResult {
         let Self { env, acceptor, leader, .. } = self;
         if let Some(ballot) = message.promised_ballot()
             && !env.is_mine(tag)
@@ -313,21 +327,21 @@ impl<S: Store> Site<S> {
         } else if self.erasures.handles(key, tag) {
             self.erasures.receive(key, from, message, env);
         } else if self.repairs.handles(key, tag) {
-            let mut patient = Patient { site: self.id, acceptor };
-            self.repairs.receive(key, (from, message), &mut patient, env)?;
+            let mut target = RepairTarget { site: self.id, acceptor };
+            self.repairs.receive(key, (from, message), &mut target, env)?;
         } else {
             leader.receive(key, from, message, env);
         }
         Ok(())
     }
 
-    fn on_site_message(&mut self, from: SiteId, tag: Uid, message: SiteMessage) -> Stored {
+    fn on_site_message(&mut self, from: SiteId, tag: Uid, message: SiteMessage) -> StoreResult {
         let voting = self.is_voting();
         let Self { env, acceptor, repairs, .. } = self;
         let reply = match message {
             _ if self.failure.is_some() => return Ok(()),
             SiteMessage::Compare { layout, root } if voting => {
-                let digests = &acceptor.ledger.inventory.digests;
+                let digests = &acceptor.durable.inventory.digests;
                 let differs = digests.root(layout) != root;
                 SiteMessage::Digests(differs.then(|| digests.buckets(layout).collect()))
             }
@@ -376,7 +390,7 @@ fn refuse(from: Peer, key: &Key, request: KeyMessage, env: &mut Env) {
             return env.send(from, key, KeyMessage::Split { tag, value, split: None });
         }
         KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. } => {
-            return answer(key, &batch, Outcome::Lost, env);
+            return answer(key, &batch, BatchOutcome::Lost, env);
         }
         _ => return,
     };

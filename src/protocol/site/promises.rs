@@ -1,8 +1,13 @@
-//! The ballot that a site has promised for each key, in memory only.
+//! The ballot that a site has promised for each key, in memory only, so that Phase 1 needs no sync.
+//!
+//! Invariant: a key's promise never falls. What is forgotten passes to the *floor*, which counts as
+//! promised for every key. After a restart the floor is the stored *ceiling*, a time later than
+//! every ballot that was promised.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::protocol::{Ballot, Key, WallTime};
+use crate::protocol::ids::{Key, WallTime};
+use crate::protocol::paxos::ballot::Ballot;
 
 const MAX_BYTES: usize = 32 << 20;
 /// Roughly what the two maps spend on a promise, apart from its key.

@@ -1,19 +1,27 @@
 //! Makes a site that lost its disk safe to vote again.
 //!
-//! It first fences the other sites, so that no ballot which its forgotten votes could count toward
-//! gains another vote there. Then it copies every key that they list.
+//! It first *fences* the other sites: they refuse every ballot from before now. Then it copies
+//! every key that they list.
+//!
+//! Invariant: it votes only once no ballot that its forgotten votes could count toward can gain
+//! another, and it holds every version that it may have helped to choose. The paper assumes that
+//! sites keep their data.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::listing::Walk;
+use super::acceptor::Acceptor;
+use super::listing::PeerListing;
 use super::repair::Repairs;
-use super::{Acceptor, Standing, Store, StoreError};
+use super::standing::Standing;
+use super::store::{Store, StoreResult};
 use crate::plan::SiteId;
-use crate::protocol::{
-    Env, Group, Message, Note, Output, Peer, SiteMessage, SiteSet, Uid, WallTime,
-};
+use crate::protocol::env::{Env, Output};
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::ids::{Peer, SiteSet, Uid, WallTime};
+use crate::protocol::message::{Message, SiteMessage};
+use crate::protocol::reconfig::catalog::Group;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RebuildProgress {
@@ -32,7 +40,7 @@ pub struct Rebuild {
     answered: SiteSet,
     ask_again_at: Duration,
     listed: SiteSet,
-    walk: Option<Walk>,
+    walk: Option<PeerListing>,
     total_records: u64,
 }
 
@@ -45,20 +53,24 @@ pub fn fence<S: Store>(
 ) {
     if let Some(at) = at {
         if env.is_absurd_ceiling(at) {
-            return env.note(Note::ClockAhead);
+            return env.count(ProtocolEvent::ClockAhead);
         }
         acceptor.raise_floor(at);
-        note_life(from, at, acceptor);
+        note_rebuild(from, at, acceptor);
     }
-    let (meta, records) = (acceptor.ledger.meta(), acceptor.ledger.inventory.records);
-    let fenced = SiteMessage::Fenced { ceiling: meta.ceiling, lives: meta.lives.clone(), records };
-    acceptor.ledger.send_when_durable(Peer::Site(from), Message::Site(tag, fenced), env);
+    let (meta, records) = (acceptor.durable.meta(), acceptor.durable.inventory.records);
+    let fenced = SiteMessage::Fenced {
+        ceiling: meta.ceiling,
+        rebuild_fences: meta.rebuild_fences.clone(),
+        records,
+    };
+    acceptor.durable.send_when_durable(Peer::Site(from), Message::Site(tag, fenced), env);
 }
 
-fn note_life<S: Store>(site: SiteId, life: WallTime, acceptor: &mut Acceptor<S>) {
-    acceptor.ledger.update_meta(|meta| {
-        let known = meta.lives.entry(site).or_default();
-        *known = life.max(*known);
+fn note_rebuild<S: Store>(site: SiteId, fence_time: WallTime, acceptor: &mut Acceptor<S>) {
+    acceptor.durable.update_meta(|meta| {
+        let known = meta.rebuild_fences.entry(site).or_default();
+        *known = fence_time.max(*known);
     });
 }
 
@@ -118,7 +130,7 @@ impl Rebuild {
         }
         if self.suffices(self.listed, env) {
             if repairs.backlog() == 0 {
-                acceptor.ledger.update_meta(|meta| meta.standing = Standing::Voting);
+                acceptor.durable.update_meta(|meta| meta.standing = Standing::Voting);
             }
             return repairs.backlog() == 0;
         }
@@ -128,7 +140,7 @@ impl Rebuild {
                 self.answered.contains(*peer) && !self.listed.contains(*peer) && env.reaches(*peer)
             });
             let nearest = unlisted.min_by_key(|peer| env.round_trip(*peer));
-            self.walk = nearest.map(|peer| Walk::new(peer, None));
+            self.walk = nearest.map(|peer| PeerListing::new(peer, None));
         }
         false
     }
@@ -139,23 +151,25 @@ impl Rebuild {
         acceptor: &mut Acceptor<S>,
         repairs: &mut Repairs,
         env: &mut Env,
-    ) -> Result<(), StoreError> {
-        if let SiteMessage::Fenced { ceiling, lives, records } = message
+    ) -> StoreResult {
+        if let SiteMessage::Fenced { ceiling, rebuild_fences, records } = message
             && tag == self.tag
         {
             // The fence would carry one site's wrong clock to all of them, for good.
             if env.is_absurd_ceiling(*ceiling) {
-                env.note(Note::ClockAhead);
+                env.count(ProtocolEvent::ClockAhead);
                 return Ok(());
             }
             self.answered.insert(from);
             self.total_records = self.total_records.max(*records);
             // Some site in every Phase 1 quorum of a forgotten promise has a ceiling above it.
             acceptor.raise_floor(*ceiling);
-            lives.iter().for_each(|(site, life)| note_life(*site, *life, acceptor));
+            rebuild_fences
+                .iter()
+                .for_each(|(site, fence_time)| note_rebuild(*site, *fence_time, acceptor));
             if self.fence.is_none() && self.suffices(self.answered, env) {
-                let fence = acceptor.ledger.meta().ceiling.plus(Duration::from_micros(1));
-                note_life(self.site, fence, acceptor);
+                let fence = acceptor.durable.meta().ceiling.plus(Duration::from_micros(1));
+                note_rebuild(self.site, fence, acceptor);
                 *self = Self {
                     fence: Some(fence),
                     total_records: self.total_records,

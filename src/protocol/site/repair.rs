@@ -1,17 +1,25 @@
 //! Brings single keys up to date by reading them from the other sites, at a bounded rate.
+//!
+//! Invariant: it stores only a version that a linearizable read has shown to be chosen.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::sweep::needs_refresh;
-use super::{Acceptor, Standing, Store, StoreError};
+use super::acceptor::Acceptor;
+use super::refresh::{needs_refresh, refresh};
+use super::standing::Standing;
+use super::store::{Store, StoreResult};
 use crate::plan::SiteId;
-use crate::protocol::{
-    Batch, Env, Key, KeyMessage, Note, Peer, Reader, Reading, Record, Slot, Split, Tenure, Uid,
-    Version, Wants,
-};
+use crate::protocol::env::Env;
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::ids::{Key, Uid};
+use crate::protocol::message::KeyMessage;
+use crate::protocol::paxos::ballot::Version;
+use crate::protocol::paxos::reader::{ReadOptions, ReadProgress, Reader};
+use crate::protocol::paxos::record::{Record, Slot, Split};
+use crate::protocol::reconfig::catalog::Ownership;
 
 /// Callers stop finding work at this backlog, and add at most a page beyond it.
 const FULL_BACKLOG: usize = 2048;
@@ -63,7 +71,7 @@ struct Running {
 }
 
 /// The parts of a site that a repair acts on.
-pub struct Patient<'a, S> {
+pub struct RepairTarget<'a, S> {
     pub site: SiteId,
     pub acceptor: &'a mut Acceptor<S>,
 }
@@ -101,27 +109,24 @@ impl Repairs {
         &mut self,
         key: &Key,
         (from, message): (SiteId, KeyMessage),
-        patient: &mut Patient<S>,
+        target: &mut RepairTarget<S>,
         env: &mut Env,
-    ) -> Result<(), StoreError> {
+    ) -> StoreResult {
         if let Some(running) = self.running.get_mut(key) {
             running.reader.receive(from, message, env);
         }
-        self.advance(key, patient, env)
+        self.advance(key, target, env)
     }
 
-    pub fn tick<S: Store>(
-        &mut self,
-        patient: &mut Patient<S>,
-        env: &mut Env,
-    ) -> Result<(), StoreError> {
+    pub fn tick<S: Store>(&mut self, target: &mut RepairTarget<S>, env: &mut Env) -> StoreResult {
         for key in self.running.keys().cloned().collect::<Vec<_>>() {
-            self.advance(&key, patient, env)?;
+            self.advance(&key, target, env)?;
         }
-        let meta = patient.acceptor.ledger.meta();
-        let life = meta.lives.get(&patient.site).filter(|_| meta.standing == Standing::Rebuilding);
+        let meta = target.acceptor.durable.meta();
+        let fence_time =
+            meta.rebuild_fences.get(&target.site).filter(|_| meta.standing == Standing::Rebuilding);
         // Without room a repair only looks, which still gets expired keys deleted.
-        let has_room = patient.acceptor.has_room_for_values();
+        let has_room = target.acceptor.has_room_for_values();
         let mut running_bytes: usize = self.running.values().map(|running| running.bytes).sum();
         while self.pace.allows(env)
             && self.running.len() < MAX_RUNNING
@@ -134,10 +139,13 @@ impl Repairs {
             self.pace.spend(bytes.max(LEAST_COST_BYTES), env.tuning.repair_bytes_per_second, env);
             running_bytes += bytes;
             let body_limit = if has_room { usize::MAX } else { 0 };
-            let mut reader =
-                Reader::start(key.clone(), Wants { body_limit, ..Wants::default() }, env);
-            if let Some(life) = life {
-                reader = reader.trusting_only_witnesses_of(patient.site, *life);
+            let mut reader = Reader::start(
+                key.clone(),
+                ReadOptions { body_limit, ..ReadOptions::default() },
+                env,
+            );
+            if let Some(fence_time) = fence_time {
+                reader = reader.trusting_only_witnesses_of(target.site, *fence_time);
             }
             self.running.insert(key, Running { reader, bytes, disturbed: false });
         }
@@ -147,32 +155,32 @@ impl Repairs {
     fn advance<S: Store>(
         &mut self,
         key: &Key,
-        patient: &mut Patient<S>,
+        target: &mut RepairTarget<S>,
         env: &mut Env,
-    ) -> Result<(), StoreError> {
-        if env.tenure(key) == Tenure::Gone {
+    ) -> StoreResult {
+        if env.ownership(key) == Ownership::Gone {
             self.running.remove(key);
         }
         let Some(running) = self.running.get_mut(key) else { return Ok(()) };
         let reading = running.reader.advance(env);
-        if matches!(reading, Reading::Waiting) {
+        if matches!(reading, ReadProgress::Waiting) {
             return Ok(());
         }
         let Some(running) = self.running.remove(key) else { return Ok(()) };
-        let rebuilding = patient.acceptor.ledger.meta().standing == Standing::Rebuilding;
-        let undecided = matches!(reading, Reading::Undecided);
+        let rebuilding = target.acceptor.durable.meta().standing == Standing::Rebuilding;
+        let undecided = matches!(reading, ReadProgress::Undecided);
         match reading {
-            Reading::Found(chosen, Some(body))
-                if rebuilding || patient.acceptor.has_room_for_values() =>
+            ReadProgress::Found(chosen, Some(body))
+                if rebuilding || target.acceptor.has_room_for_values() =>
             {
-                install(key, chosen, &body, running.disturbed, patient, env)?;
+                install(key, chosen, &body, running.disturbed, target, env)?;
             }
-            Reading::Nothing if rebuilding => {
-                patient.acceptor.raise_erased_through(running.reader.erased_through());
+            ReadProgress::Nothing if rebuilding => {
+                target.acceptor.raise_erased_through(running.reader.erased_through());
             }
             _ => {}
         }
-        if undecided || needs_refresh(&patient.acceptor.record(key)?, env.now.wall, env) {
+        if undecided || needs_refresh(&target.acceptor.record(key)?, env.now.wall, env) {
             refresh(key, env);
         }
         // A comparison would find the key again, but a rebuild lists it only once.
@@ -183,35 +191,24 @@ impl Repairs {
     }
 }
 
-/// Asks for a version that changes nothing. That settles an open proposal, commits an expiry and
-/// drops old replies. Only the key's leader writes it: sites that each did would outbid each other.
-fn refresh(key: &Key, env: &mut Env) {
-    if let Some(leader) = env.leaders(key).into_iter().find(|site| env.reaches(*site)) {
-        let batch =
-            Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands: Vec::new() };
-        let patience_ms = env.tuning.deadline.as_millis() as u32;
-        env.send(Peer::Site(leader), key, KeyMessage::Forward { batch, patience_ms });
-    }
-}
-
 fn install<S: Store>(
     key: &Key,
     chosen: Slot,
     body: &Bytes,
     disturbed: bool,
-    patient: &mut Patient<S>,
+    target: &mut RepairTarget<S>,
     env: &mut Env,
-) -> Result<(), StoreError> {
-    let record = patient.acceptor.record(key)?;
-    let Some(index) = env.layout(key).split_index(patient.site) else { return Ok(()) };
+) -> StoreResult {
+    let record = target.acceptor.record(key)?;
+    let Some(index) = env.layout(key).split_index(target.site) else { return Ok(()) };
     if is_up_to_date(&record, Some(chosen.header.version)) || disturbed && record.done.is_none() {
         return Ok(());
     }
     let split = (chosen.header.coded_len() > 0).then(|| {
         Split::new(chosen.header.id, index, env.code(key).encode(body).swap_remove(index))
     });
-    patient.acceptor.learn(key, record, chosen, split, env);
-    env.note(Note::Repaired);
+    target.acceptor.learn(key, record, chosen, split, env);
+    env.count(ProtocolEvent::Repaired);
     Ok(())
 }
 

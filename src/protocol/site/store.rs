@@ -1,11 +1,14 @@
-//! What the protocol asks of a disk.
+//! What the protocol asks of a disk. [`crate::storage::DiskStore`] is the real one.
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::{Header, Key, Lives, Record, Split, ValueId, WallTime};
+use super::standing::{RebuildFences, Standing};
+use crate::protocol::ids::{Cursor, Key, WallTime};
+use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::record::{Header, Record, Split};
 
 /// Changes are numbered from 1 in the order of writing, and become durable in that order. Reads
-/// see them at once. The driver reports their durability through [`super::Site::synced`].
+/// see them at once. The driver reports their durability through [`crate::protocol::site::Site::synced`].
 pub trait Store {
     fn meta(&self) -> Meta;
 
@@ -27,7 +30,7 @@ pub trait Store {
     fn has_room(&self, bytes: usize) -> bool;
 
     /// Applies the change whole or not at all.
-    fn write(&mut self, change: Change);
+    fn write(&mut self, change: StoreChange);
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -36,7 +39,7 @@ pub struct StoreError(pub String);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[allow(clippy::large_enum_variant, reason = "nearly every change is of the large kind")]
-pub enum Change {
+pub enum StoreChange {
     Meta(Meta),
     /// Replaces `old` by `new`, and drops the splits that only `old` refers to.
     Record {
@@ -54,45 +57,18 @@ pub struct Meta {
     /// Later than every ballot that the site has promised.
     pub ceiling: WallTime,
     pub erased_through: WallTime,
-    pub lives: Lives,
+    pub rebuild_fences: RebuildFences,
 }
 
 impl Meta {
     pub fn new(standing: Standing) -> Self {
-        Self { standing, ceiling: WallTime(0), erased_through: WallTime(0), lives: Lives::new() }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Standing {
-    Voting,
-    /// It has an empty disk, and may have made promises that it no longer knows.
-    Blank,
-    Rebuilding,
-}
-
-/// A position among the keys.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Cursor {
-    /// Before the first key with this hash or a higher one.
-    Hash(u64),
-    After(Key),
-}
-
-impl Cursor {
-    pub const START: Self = Self::Hash(0);
-
-    pub fn hash(&self) -> u64 {
-        match self {
-            Self::Hash(hash) => *hash,
-            Self::After(key) => key.hash(),
-        }
-    }
-
-    pub fn precedes(&self, key: &Key) -> bool {
-        match self {
-            Self::Hash(hash) => *hash <= key.hash(),
-            Self::After(last) => last < key,
+        Self {
+            standing,
+            ceiling: WallTime(0),
+            erased_through: WallTime(0),
+            rebuild_fences: RebuildFences::new(),
         }
     }
 }
+
+pub type StoreResult<T = ()> = Result<T, StoreError>;

@@ -1,9 +1,13 @@
 //! Splits of versions that were just replaced, so that a hot key cannot starve its readers.
+//!
+//! Invariant: they are in memory only, and serve only readers who name their version.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::protocol::{Key, Split, ValueId};
+use crate::protocol::ids::Key;
+use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::record::Split;
 
 const KEPT_FOR: Duration = Duration::from_secs(1);
 const MAX_BYTES: usize = 16 << 20;

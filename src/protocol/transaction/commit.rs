@@ -1,4 +1,7 @@
 //! The second half of a round: making its effects durable, or its reads certain.
+//!
+//! Invariant: no job hears of its round before the record and every intent are chosen, or, if the
+//! round writes nothing, before all that it read is confirmed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,17 +10,20 @@ use std::time::Duration;
 use futures_util::future::{join, join3, try_join_all};
 
 use super::coordinator::{Fetch, Obstacle, StepResult, not_applied};
-use super::intent::{Decision, SeriesRecord, State};
-use super::job::{Doubt, Ending, Failed};
+use super::intent::{Decision, KeyState, SeriesRecord};
+use super::job::{Doubt, Failed, JobEnding};
 use super::port::{CoordinatorPort, series_step};
 use super::program::{KeyCopy, Origin};
 use super::recovery::{Data, look};
 use super::round::Round;
-use super::series::{Held, Series, Stop, Waiting};
+use super::series::{Series, Stop};
+use super::series_handle::{HeldKey, QueuedJob};
 use super::steps::{Basis, SeriesReply, SeriesStep};
+use crate::protocol::command::failure::Failure;
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::ids::Key;
+use crate::protocol::paxos::read_span::{ReadSpan, is_snapshot};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::sighting::is_snapshot;
-use crate::protocol::{Failure, Key, Note, Sighting};
 
 impl Round {
     fn copy(&self, key: &Key) -> &KeyCopy {
@@ -28,7 +34,7 @@ impl Round {
         self.jobs.into_iter().for_each(|(waiting, ending)| waiting.end(ending));
     }
 
-    fn into_jobs(self) -> impl Iterator<Item = Waiting> {
+    fn into_jobs(self) -> impl Iterator<Item = QueuedJob> {
         self.jobs.into_iter().map(|(waiting, _)| waiting).chain(self.takers)
     }
 
@@ -36,7 +42,7 @@ impl Round {
     fn lose(self, contended: &BTreeSet<Key>) {
         for mut waiting in self.into_jobs() {
             waiting.job.lose(contended);
-            waiting.end(Ending::Lost);
+            waiting.end(JobEnding::Lost);
         }
     }
 
@@ -53,7 +59,7 @@ impl<P: CoordinatorPort> Series<P> {
             return self.confirm(round).await;
         }
         if effects.touched.iter().any(|key| round.copy(key).origin == Origin::Observed) {
-            round.into_jobs().for_each(|waiting| waiting.end(Ending::Rival(None)));
+            round.into_jobs().for_each(|waiting| waiting.end(JobEnding::Rival(None)));
             return Ok(());
         }
         match effects.changed.first_key_value() {
@@ -76,11 +82,11 @@ impl<P: CoordinatorPort> Series<P> {
         let (held, free): (Vec<&Key>, Vec<&Key>) =
             round.effects.touched.iter().partition(|key| self.handle.holds(key));
         let arrived = round.jobs.iter().map(|(waiting, _)| waiting.job.arrived).max();
-        let reads: Vec<(&Key, &Sighting)> =
-            free.iter().map(|key| (*key, &round.copy(key).sighting)).collect();
+        let reads: Vec<(&Key, &ReadSpan)> =
+            free.iter().map(|key| (*key, &round.copy(key).read_span)).collect();
         let is_fresh = |key: &&Key| {
             round.copy(key).origin == Origin::Read
-                && Some(round.copy(key).sighting.began) >= arrived
+                && Some(round.copy(key).read_span.began) >= arrived
         };
         if held.is_empty() && free.iter().all(is_fresh) && is_snapshot(&reads) {
             round.succeed();
@@ -136,7 +142,7 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     /// Commits a round on one key by one conditional write.
-    async fn replace(&mut self, key: Key, new: State, mut round: Round) {
+    async fn replace(&mut self, key: Key, new: KeyState, mut round: Round) {
         self.handle.requeue(std::mem::take(&mut round.takers).into_iter());
         let copy = round.copy(&key).clone();
         let replace = SeriesStep::Replace { read: copy.state.revision, new: new.clone() };
@@ -146,7 +152,7 @@ impl<P: CoordinatorPort> Series<P> {
             Ok(SeriesReply::Done) => {
                 // The jobs that have come meanwhile have read the key before this write.
                 self.copies = Arc::new([(key, self.written(copy, Some(new)))].into());
-                self.port().note(Note::RoundCommitted);
+                self.port().count(ProtocolEvent::RoundCommitted);
                 round.succeed();
             }
             Ok(_) => round.lose(&[key].into()),
@@ -154,7 +160,11 @@ impl<P: CoordinatorPort> Series<P> {
                 for waiting in round.into_jobs() {
                     let failed = Failed { failure, doubt: Some(Doubt::OnKey(key.clone())) };
                     let writes = waiting.job.writes();
-                    waiting.end(if writes { Ending::Failed(failed) } else { not_applied(failure) });
+                    waiting.end(if writes {
+                        JobEnding::Failed(failed)
+                    } else {
+                        not_applied(failure)
+                    });
                 }
             }
             Err(failure) => round.fail(failure),
@@ -162,12 +172,12 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     /// The copy of a key that the round has just written.
-    fn written(&self, copy: KeyCopy, new: Option<State>) -> KeyCopy {
+    fn written(&self, copy: KeyCopy, new: Option<KeyState>) -> KeyCopy {
         let now = self.port().now().monotonic;
         KeyCopy {
             omitted_bytes: copy.omitted_bytes.filter(|_| new.is_none()),
             state: new.unwrap_or(copy.state),
-            sighting: Sighting::between(now, now),
+            read_span: ReadSpan::between(now, now),
             origin: Origin::Written,
             replaces: Some(self.decision()).filter(|_| self.has_record),
             ..copy
@@ -211,7 +221,7 @@ impl<P: CoordinatorPort> Series<P> {
             (key.clone(), SeriesStep::Take { series, round: number, replaces })
         });
         let takes = takes.collect();
-        let held = Held { round: number, used_at: began.monotonic };
+        let held = HeldKey { round: number, used_at: began.monotonic };
         let new_keys = || next_keys.iter().chain(round.takes.keys());
         self.handle.held.borrow_mut().extend(new_keys().map(|key| (key.clone(), held)));
         for key in &round.effects.touched {
@@ -219,7 +229,7 @@ impl<P: CoordinatorPort> Series<P> {
                 held.used_at = began.monotonic;
             }
         }
-        self.handle.claim(new_keys(), &self.coordinator);
+        self.coordinator.claim(&self.handle, new_keys());
         self.has_record = true;
         let record = SeriesRecord {
             committed: self.committed,
@@ -239,7 +249,7 @@ impl<P: CoordinatorPort> Series<P> {
             needed().filter(|it| it.is_refused()).map(|it| it.key.clone()).collect();
         let failures = || needed().filter_map(|it| it.reply.as_ref().err().copied());
         if !refused.is_empty() {
-            self.port().note(Note::RoundLost);
+            self.port().count(ProtocolEvent::RoundLost);
             round.lose(&refused);
             if removed(Rule::SendARoundOnlyAfterACommit) {
                 self.committed = number;
@@ -257,13 +267,17 @@ impl<P: CoordinatorPort> Series<P> {
             return Err(Stop::Decided);
         }
         if failures().next().is_some() {
-            round.takers.into_iter().for_each(|waiting| waiting.end(Ending::Again));
+            round.takers.into_iter().for_each(|waiting| waiting.end(JobEnding::Again));
             return Err(Stop::Undecided(round.jobs));
         }
+        assert!(
+            next_keys.iter().all(|key| self.handle.holds(key)),
+            "a committed round has an intent on each key that it lists"
+        );
         self.committed = number;
         self.keep_copies(&mut round, &next_keys);
         let result = self.note_takes(takes, std::mem::take(&mut round.takers));
-        self.port().note(Note::RoundCommitted);
+        self.port().count(ProtocolEvent::RoundCommitted);
         self.pace(began.monotonic);
         let contended: Vec<&Key> =
             places.iter().filter(|it| it.met_rival).map(|it| &it.key).collect();
@@ -303,7 +317,7 @@ impl<P: CoordinatorPort> Series<P> {
         kept.extend(copies);
     }
 
-    fn note_takes(&mut self, replies: Vec<StepResult>, takers: Vec<Waiting>) -> Result<(), Stop> {
+    fn note_takes(&mut self, replies: Vec<StepResult>, takers: Vec<QueuedJob>) -> Result<(), Stop> {
         if replies.iter().any(|it| it.reply.is_err()) {
             takers.into_iter().for_each(|waiting| waiting.end(not_applied(Failure::TooSlow)));
             return Err(Stop::Decided);
@@ -315,7 +329,7 @@ impl<P: CoordinatorPort> Series<P> {
             takers.into_iter().partition(|it| it.job.keys().any(|key| refused.contains(key)));
         for mut waiting in blocked {
             waiting.job.lose(&refused);
-            waiting.end(Ending::Lost);
+            waiting.end(JobEnding::Lost);
         }
         self.handle.requeue(ready.into_iter());
         Ok(())
@@ -339,12 +353,12 @@ impl<P: CoordinatorPort> Series<P> {
     fn release_idle_keys(&mut self) {
         // When rounds are slow, a job could otherwise lose each key while it takes the next.
         let awaited = self.handle.hot_keys_in_queue();
-        let is_idle = |key: &Key, held: &mut Held| {
+        let is_idle = |key: &Key, held: &mut HeldKey| {
             held.round < self.committed
                 && self.last_write > held.used_at + self.linger
                 && !awaited.contains(key)
         };
-        let idle: BTreeMap<Key, Held> =
+        let idle: BTreeMap<Key, HeldKey> =
             self.handle.held.borrow_mut().extract_if(.., is_idle).collect();
         if idle.is_empty() {
             return;

@@ -1,4 +1,7 @@
 //! Runs a round's programs one after another on the coordinator's copy of their keys.
+//!
+//! Invariant: each program sees the effects of those before it, and a forwarded job's receipt is
+//! written in the same round as its effects.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,10 +9,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::program::{Effects, Inputs, Lacks, Program, Ran, View};
+use super::program::{Effects, Inputs, Lacks, Program, ProgramResult, View};
 use super::receipts::{Lifetimes, Recalled, Receipts, Ticket};
+use crate::protocol::command::machine::Machine;
+use crate::protocol::command::value::{CurrentValue, Effect};
+use crate::protocol::ids::{Key, Uid, WallTime};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Effect, Found, Key, Machine, Uid, WallTime};
 
 /// A round starts no further program once it has reached any of these.
 pub(super) const ROUND_KEYS: usize = 4096;
@@ -52,14 +57,14 @@ pub(super) struct PartResult {
 }
 
 #[derive(Default)]
-struct Usage {
+struct RoundUsage {
     written_bytes: BTreeMap<Key, usize>,
     total_written_bytes: usize,
     reply_bytes: usize,
     spent: Duration,
 }
 
-impl Usage {
+impl RoundUsage {
     fn is_exhausted(&self, view: &View) -> bool {
         self.total_written_bytes >= ROUND_BYTES
             || self.reply_bytes >= ROUND_REPLY_BYTES
@@ -67,7 +72,7 @@ impl Usage {
             || view.touched_keys() >= ROUND_KEYS
     }
 
-    fn add(&mut self, ran: &Ran) {
+    fn add(&mut self, ran: &ProgramResult) {
         for (key, value) in &ran.changes {
             let bytes = value.as_ref().map_or(0, |value| value.data.len());
             self.total_written_bytes += bytes;
@@ -81,7 +86,7 @@ impl Usage {
 impl Execution {
     pub fn run(self) -> Executed {
         let view = View::new(self.inputs.clone(), self.last_revision);
-        let (mut usage, mut results) = (Usage::default(), Vec::new());
+        let (mut usage, mut results) = (RoundUsage::default(), Vec::new());
         // Each is decoded and encoded once, with whether it has changed.
         let mut receipts = BTreeMap::<&Key, (Receipts, bool)>::new();
         for part in &self.parts {
@@ -116,7 +121,7 @@ impl Execution {
         Executed { results, effects, last_revision }
     }
 
-    fn run_part(&self, part: &Part, view: &View, usage: &mut Usage) -> PartResult {
+    fn run_part(&self, part: &Part, view: &View, usage: &mut RoundUsage) -> PartResult {
         let (mut replies, mut lacks) = (Vec::new(), Vec::new());
         for (index, program) in part.programs[..part.runnable].iter().enumerate() {
             if index > 0 && usage.is_exhausted(view) {
@@ -133,18 +138,19 @@ impl Execution {
     }
 }
 
-fn run_program(program: &Program, view: &View, machine: &dyn Machine) -> Ran {
+fn run_program(program: &Program, view: &View, machine: &dyn Machine) -> ProgramResult {
     let (Some(step), [key]) = (&program.command.step, &program.keys[..]) else {
         return machine.run(program, view);
     };
     // `WATCH`, backups and restores read and replace whole values by steps of the protocol's own.
     let state = view.get(key);
     let (value, revision) = (state.value.as_ref(), state.revision);
-    let applied = step.apply(Found { key, value, revision, has_history: true, now: view.now() });
+    let applied =
+        step.apply(CurrentValue { key, value, revision, has_history: true, now: view.now() });
     let changes = match applied.effect {
         Effect::Put(value) => vec![(key.clone(), Some(value))],
         Effect::Delete => vec![(key.clone(), None)],
         Effect::Keep | Effect::Restore(..) => Vec::new(),
     };
-    Ran { changes, reply: applied.reply, spent: applied.spent }
+    ProgramResult { changes, reply: applied.reply.encode(), spent: applied.spent }
 }

@@ -3,123 +3,39 @@
 //! Safety never depends on there being one leader: a job that writes carries a ticket, by which any
 //! leader finds out whether another has applied it.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use serde::{Deserialize, Serialize};
 
 use super::coordinator::Coordinator;
 use super::intent::{LeaderId, internal_key};
-use super::job::{Doubt, Ending, Failed, Job};
+use super::job::{Doubt, Failed, Job, JobEnding};
+use super::leader_messages::{Forwarded, LeaderReply, LeaderRequest};
 use super::port::{CoordinatorPort, within};
 use super::program::Program;
-pub use super::receipts::Ticket;
-use super::routes::Route;
+use super::receipts::Ticket;
+use super::routes::KeyRoute;
+use super::streams::{ForwardStream, Forwarding};
+use crate::protocol::command::failure::Failure;
 use crate::protocol::env::transfer_time;
-use crate::protocol::{Failure, Key, Note};
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::ids::Key;
 
 /// A leader that has this much in hand turns further jobs back, to be sent again.
 const MAX_LED_JOBS: usize = 1 << 16;
 const MAX_LED_BYTES: usize = 256 << 20;
-
-/// These shapes are part of the wire format.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum LeaderRequest {
-    /// Has a site connect to the others as a front-end, before it is needed as a leader.
-    Wake,
-    Run(Forwarded),
-    /// Asks whether the job with that id is in hand.
-    Inquire(u64),
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Forwarded {
-    /// The same for every attempt.
-    pub id: u64,
-    pub programs: Vec<Program>,
-    pub ticket: Option<Ticket>,
-    /// Those on which the sidecar has lost a race.
-    pub hot_keys: Vec<Key>,
-    /// A leader that the sidecar cannot reach, or that has failed it.
-    pub suspect: Option<LeaderId>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum LeaderReply {
-    /// With `holds_keys`, the job's keys are best sent here again.
-    Done {
-        replies: Vec<Bytes>,
-        holds_keys: bool,
-    },
-    /// A leader that outranks this one has the keys.
-    Redirect(LeaderId),
-    Failed(Failure),
-    InHand,
-    /// The job is not in hand, or there is no room for it just now.
-    SendAgain,
-}
-
-/// A sidecar's jobs on one set of contended keys. They share a leader and a key for receipts.
-struct Stream {
-    number: u64,
-    next_ticket: Cell<u64>,
-    unanswered: RefCell<BTreeSet<u64>>,
-    leader: Cell<Option<LeaderId>>,
-    /// A leader to avoid, and until when.
-    suspect: Cell<Option<(LeaderId, Duration)>>,
-    /// When a leader last finished one of its jobs, or said that it had one in hand.
-    heard_at: Cell<Duration>,
-}
-
-#[derive(Default)]
-pub(super) struct Forwarding {
-    /// By number, while any job or route has use for them.
-    streams: RefCell<BTreeMap<u64, Rc<Stream>>>,
-    is_tidying: Cell<bool>,
-    woken_at: Cell<Option<Duration>>,
-    /// At a leader: the ids of the jobs in hand, and their size together.
-    led: RefCell<BTreeSet<u64>>,
-    led_bytes: Cell<usize>,
-}
-
-impl Stream {
-    fn new(number: u64) -> Self {
-        Self {
-            number,
-            next_ticket: Cell::new(0),
-            unanswered: RefCell::default(),
-            leader: Cell::new(None),
-            suspect: Cell::new(None),
-            heard_at: Cell::default(),
-        }
-    }
-
-    fn suspect(&self, now: Duration) -> Option<LeaderId> {
-        self.suspect.get().filter(|(_, until)| now < *until).map(|(leader, _)| leader)
-    }
-
-    /// `leaders` are the reachable ones, the best first.
-    fn choose(&self, leaders: &[LeaderId], now: Duration) -> Option<LeaderId> {
-        let usable = self.leader.get().filter(|leader| leaders.contains(leader));
-        let others = leaders.iter().copied().find(|leader| Some(*leader) != self.suspect(now));
-        self.leader.set(usable.or(others).or(leaders.first().copied()));
-        self.leader.get()
-    }
-}
 
 impl<P: CoordinatorPort> Coordinator<P> {
     /// The stream that any of the job's keys goes through.
     pub(super) fn stream_of(&self, job: &Job) -> Option<u64> {
         let routes = self.routes.lock();
         let of_key = |key| match routes.get(key)? {
-            Route::Leader { stream, .. } => Some(*stream),
-            Route::Series(_) => None,
+            KeyRoute::Leader { stream, .. } => Some(*stream),
+            KeyRoute::Series(_) => None,
         };
         job.keys().filter_map(of_key).min()
     }
@@ -139,7 +55,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
     /// Sends the jobs on these keys to a leader for now.
     pub(super) fn divert<'a>(self: &Rc<Self>, keys: impl Iterator<Item = &'a Key>) {
         let until = self.port.now().monotonic + self.port.tuning().leader_linger;
-        self.routes.set(keys, Route::Leader { stream: self.open_stream(None).number, until });
+        self.routes.set(keys, KeyRoute::Leader { stream: self.open_stream(None).number, until });
     }
 
     /// `rival` is the leader whose intent the job has met.
@@ -148,13 +64,15 @@ impl<P: CoordinatorPort> Coordinator<P> {
         job: Job,
         rival: Option<LeaderId>,
     ) -> Result<Vec<Bytes>, Failed> {
-        self.port.note(Note::JobForwarded);
+        self.port.count(ProtocolEvent::JobForwarded);
         let stream = self.open_stream(self.stream_of(&job));
         if stream.leader.get().is_none() {
             stream.leader.set(rival.filter(|it| Some(*it) != stream.suspect(job.arrived)));
         }
-        let route_for =
-            |span| Route::Leader { stream: stream.number, until: self.port.now().monotonic + span };
+        let route_for = |span| KeyRoute::Leader {
+            stream: stream.number,
+            until: self.port.now().monotonic + span,
+        };
         self.routes.set(job.keys(), route_for(self.port.tuning().deadline));
         let ticket = job.writes().then(|| {
             let number = stream.next_ticket.replace(stream.next_ticket.get() + 1);
@@ -176,7 +94,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
             Ok((_, true)) => {
                 self.routes.set(job.keys(), route_for(self.port.tuning().leader_linger))
             }
-            _ => self.routes.remove(job.keys(), |route| matches!(route, Route::Leader { .. })),
+            _ => self.routes.remove(job.keys(), |route| matches!(route, KeyRoute::Leader { .. })),
         }
         result.map(|(replies, _)| replies)
     }
@@ -197,7 +115,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         }
     }
 
-    fn open_stream(self: &Rc<Self>, number: Option<u64>) -> Rc<Stream> {
+    fn open_stream(self: &Rc<Self>, number: Option<u64>) -> Rc<ForwardStream> {
         let mut streams = self.forwarding.streams.borrow_mut();
         // The number of a stream that has ended is not used again, since its tickets would be.
         let number =
@@ -205,7 +123,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         if !self.forwarding.is_tidying.replace(true) {
             self.port.spawn(Box::pin(self.clone().tidy_streams()));
         }
-        streams.entry(number).or_insert_with(|| Rc::new(Stream::new(number))).clone()
+        streams.entry(number).or_insert_with(|| Rc::new(ForwardStream::new(number))).clone()
     }
 
     /// Forgets the routes that have run out, and then the streams that nothing uses.
@@ -214,12 +132,12 @@ impl<P: CoordinatorPort> Coordinator<P> {
             self.port.sleep(self.port.tuning().leader_linger / 4).await;
             let (now, mut in_use) = (self.port.now().monotonic, BTreeSet::new());
             self.routes.lock().retain(|_, route| match *route {
-                Route::Leader { until, .. } if until <= now => false,
-                Route::Leader { stream, .. } => {
+                KeyRoute::Leader { until, .. } if until <= now => false,
+                KeyRoute::Leader { stream, .. } => {
                     in_use.insert(stream);
                     true
                 }
-                Route::Series(_) => true,
+                KeyRoute::Series(_) => true,
             });
             let mut streams = self.forwarding.streams.borrow_mut();
             streams
@@ -232,7 +150,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
     /// leader holds its keys.
     async fn deliver(
         &self,
-        stream: &Stream,
+        stream: &ForwardStream,
         mut forwarded: Forwarded,
     ) -> Result<(Vec<Bytes>, bool), Failed> {
         let (port, tuning) = (&self.port, self.port.tuning());
@@ -360,19 +278,19 @@ impl<P: CoordinatorPort> Coordinator<P> {
         led.borrow_mut().remove(&id);
         led_bytes.set(led_bytes.get() - bytes);
         match ending {
-            Ending::Done(replies) => {
+            JobEnding::Done(replies) => {
                 LeaderReply::Done { replies, holds_keys: self.holds_any(&job) }
             }
-            Ending::Rival(Some(leader)) => LeaderReply::Redirect(leader),
-            Ending::Failed(Failed { failure, .. }) => LeaderReply::Failed(failure),
-            Ending::Rival(None) | Ending::Lost | Ending::Again => LeaderReply::SendAgain,
+            JobEnding::Rival(Some(leader)) => LeaderReply::Redirect(leader),
+            JobEnding::Failed(Failed { failure, .. }) => LeaderReply::Failed(failure),
+            JobEnding::Rival(None) | JobEnding::Lost | JobEnding::Again => LeaderReply::SendAgain,
         }
     }
 
     fn holds_any(&self, job: &Job) -> bool {
         let (routes, series) = (self.routes.lock(), self.series.borrow());
         job.programs.iter().flat_map(|program| &program.keys).any(|key| {
-            matches!(routes.get(key), Some(Route::Series(number))
+            matches!(routes.get(key), Some(KeyRoute::Series(number))
                 if series.get(number).is_some_and(|series| series.holds(key)))
         })
     }

@@ -1,18 +1,19 @@
 //! What a series leaves in the store: an intent on each of its keys, and its record.
 //!
 //! These shapes are part of the stored format.
+//!
+//! Invariant: an intent's old state is a committed one, so either outcome can be applied without
+//! another read.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::plan::Region;
-use crate::protocol::ids::{Key, Revision, WallTime};
-use crate::protocol::machine::Value;
-use crate::protocol::step::{INTENT_KIND, Lock, encode};
+use super::lock::Lock;
+use crate::plan::region::Region;
+use crate::protocol::command::value::{INTENT_KIND, Value, encode};
+use crate::protocol::ids::{Key, RECORD_DATABASE, Revision, WallTime};
 
-/// Where records and receipts live, out of every client's reach.
-pub const RECORD_DATABASE: u16 = u16::MAX;
 const RECORD_KIND: u8 = 251;
 
 /// A site in its role as a coordinator. Of two that meet, the one with the lower id gives way.
@@ -47,7 +48,7 @@ pub(super) fn internal_key(tag: u8, number: u64) -> Key {
 
 /// A key as programs see it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct State {
+pub struct KeyState {
     pub value: Option<Value>,
     pub revision: Revision,
 }
@@ -68,9 +69,9 @@ pub struct Intent {
     pub series: SeriesId,
     pub round: u32,
     /// Always a committed state, since a round follows only one that has committed.
-    pub old: State,
+    pub old: KeyState,
     /// `None` if the round only holds the key still.
-    pub new: Option<State>,
+    pub new: Option<KeyState>,
 }
 
 impl Intent {
@@ -87,7 +88,7 @@ impl Intent {
     }
 
     /// What the key holds, if the decision covers this intent.
-    pub fn outcome(self, decision: Decision) -> Option<State> {
+    pub fn outcome(self, decision: Decision) -> Option<KeyState> {
         if decision.series != self.series.number {
             None
         } else if self.round <= decision.committed {

@@ -9,23 +9,24 @@ use bytes::Bytes;
 use super::intent::{LeaderId, SeriesId};
 use super::program::{Copies, Program};
 use super::receipts::Ticket;
-use crate::protocol::{Failure, Key, WallTime};
+use crate::protocol::command::failure::Failure;
+use crate::protocol::ids::{Key, WallTime};
 
 /// After this many lost races a job takes all its keys, not just those that it lost on.
 const LOSSES_BEFORE_TAKING_ALL: u32 = 2;
 
 /// The replies to a job's first programs, at least one. The others were not run, and never will be.
-pub type Outcome = Result<Vec<Reply>, Failed>;
+pub type JobOutcome = Result<Vec<ProgramReply>, Failed>;
 
 #[derive(Clone)]
-pub enum Reply {
-    /// From [`crate::protocol::Machine::apply`].
+pub enum ProgramReply {
+    /// From [`crate::protocol::command::machine::Machine::apply`].
     OnKey(Bytes),
-    /// From [`crate::protocol::Machine::run`].
+    /// From [`crate::protocol::command::machine::Machine::run`].
     InRound(Bytes),
 }
 
-impl Reply {
+impl ProgramReply {
     /// For a step, or a machine that replies alike in both places.
     pub fn into_bytes(self) -> Bytes {
         let (Self::OnKey(bytes) | Self::InRound(bytes)) = self;
@@ -113,7 +114,7 @@ impl Job {
 }
 
 /// Why a job has left a series.
-pub(super) enum Ending {
+pub(super) enum JobEnding {
     Done(Vec<Bytes>),
     /// It did not run there, or its round did not commit. It may try again.
     Again,

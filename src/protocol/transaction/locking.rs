@@ -14,24 +14,29 @@ use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 
 use super::execution::{Execution, Part};
-use super::intent::{Intent, State};
-use super::job::Reply;
-use super::port::{CoordinatorPort, series_step, step};
+use super::intent::{Intent, KeyState};
+use super::job::ProgramReply;
+use super::lock::LockAttempt;
+use super::port::{CoordinatorPort, series_step};
 use super::program::{
-    Channel, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program,
+    Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program, PubSubChannel,
 };
 use super::receipts::Lifetimes;
 use super::recovery::{Data, look, recover};
 use super::steps::SeriesStep;
 use crate::plan::Epoch;
-use crate::protocol::{
-    Attempt, Effect, Failure, Key, Revision, Sighting, Step, StepReply, Uid, Value, WallTime,
-};
+use crate::protocol::command::failure::Failure;
+use crate::protocol::command::port::step;
+use crate::protocol::command::step::Step;
+use crate::protocol::command::step_reply::StepReply;
+use crate::protocol::command::value::{Effect, Value};
+use crate::protocol::ids::{Key, Revision, Uid, WallTime};
+use crate::protocol::paxos::read_span::ReadSpan;
 
 type Snapshot = BTreeMap<Key, (Option<Value>, Revision)>;
 
 /// What a transaction's body makes of a snapshot.
-enum Verdict<T> {
+enum BodyResult<T> {
     /// It must be run again with these keys too.
     Needs(Vec<Key>),
     Done {
@@ -43,7 +48,7 @@ enum Verdict<T> {
 /// The attempts of one transaction.
 struct Transaction<'a, P> {
     port: &'a P,
-    attempt: Attempt,
+    attempt: LockAttempt,
     gives_up_at: Duration,
     /// The keys on which this attempt may have a lock.
     locked: Vec<Key>,
@@ -56,12 +61,12 @@ struct Transaction<'a, P> {
 pub async fn execute(
     port: &impl CoordinatorPort,
     mut programs: Vec<Program>,
-) -> Result<Vec<Reply>, Failure> {
+) -> Result<Vec<ProgramReply>, Failure> {
     if let [key] = &programs[0].keys[..]
         && programs.iter().all(|it| it.keys == programs[0].keys && it.command.step.is_none())
     {
         if let Some(reply) = run_on_key(port, key, &programs[0]).await? {
-            return Ok(vec![Reply::OnKey(reply)]);
+            return Ok(vec![ProgramReply::OnKey(reply)]);
         }
         programs.truncate(1);
     }
@@ -71,7 +76,7 @@ pub async fn execute(
         keys > MAX_KEYS
     });
     programs.truncate(fitting.unwrap_or(usize::MAX).max(1));
-    Ok(transact(port, Arc::new(programs)).await?.into_iter().map(Reply::InRound).collect())
+    Ok(transact(port, Arc::new(programs)).await?.into_iter().map(ProgramReply::InRound).collect())
 }
 
 /// Waits for locks, and takes none: that would make a transaction of every command that met it in
@@ -121,7 +126,7 @@ async fn transact(
 
 enum Judged {
     Done(Vec<Bytes>),
-    NeedsReceivers(Vec<Channel>),
+    NeedsReceivers(Vec<PubSubChannel>),
     TooManyKeys,
 }
 
@@ -129,15 +134,15 @@ fn judge(
     port: &impl CoordinatorPort,
     (programs, time): (&Arc<Vec<Program>>, WallTime),
     snapshot: &Snapshot,
-    receivers: &BTreeMap<Channel, u64>,
-) -> Verdict<Judged> {
+    receivers: &BTreeMap<PubSubChannel, u64>,
+) -> BodyResult<Judged> {
     let copies = snapshot.iter().map(|(key, (value, revision))| {
         let copy = KeyCopy {
-            state: State { value: value.clone(), revision: *revision },
+            state: KeyState { value: value.clone(), revision: *revision },
             epoch: Epoch::FIRST,
             omitted_bytes: None,
             replaces: None,
-            sighting: Sighting::between(Duration::ZERO, Duration::MAX),
+            read_span: ReadSpan::between(Duration::ZERO, Duration::MAX),
             origin: Origin::Read,
         };
         (key.clone(), copy)
@@ -159,18 +164,18 @@ fn judge(
         all.channels.extend(more.channels);
         all
     });
-    let unchanged = |result| Verdict::Done { effects: Vec::new(), result };
+    let unchanged = |result| BodyResult::Done { effects: Vec::new(), result };
     match lacks {
         Some(lacks) if snapshot.len() + lacks.keys.len() > MAX_KEYS => {
             unchanged(Judged::TooManyKeys)
         }
-        Some(lacks) if !lacks.keys.is_empty() => Verdict::Needs(Vec::from_iter(lacks.keys)),
+        Some(lacks) if !lacks.keys.is_empty() => BodyResult::Needs(Vec::from_iter(lacks.keys)),
         Some(lacks) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
         None => {
-            let effect = |state: State| state.value.map_or(Effect::Delete, Effect::Put);
+            let effect = |state: KeyState| state.value.map_or(Effect::Delete, Effect::Put);
             let effects = executed.effects.changed.into_iter().map(|(key, it)| (key, effect(it)));
             let reply = result.replies.unwrap_or_default();
-            Verdict::Done { effects: effects.collect(), result: Judged::Done(reply) }
+            BodyResult::Done { effects: effects.collect(), result: Judged::Done(reply) }
         }
     }
 }
@@ -190,10 +195,10 @@ async fn clear_series(port: &impl CoordinatorPort, key: &Key) -> Result<(), Fail
 async fn outlast(
     port: &impl CoordinatorPort,
     key: &Key,
-    holder: Attempt,
-    rival: Option<Attempt>,
+    holder: LockAttempt,
+    rival: Option<LockAttempt>,
 ) -> Result<(), Failure> {
-    if holder == Attempt::SERIES {
+    if holder == LockAttempt::SERIES {
         return clear_series(port, key).await;
     }
     let abandoned_at = port.now().monotonic + port.tuning().deadline * 3 / 5;
@@ -233,7 +238,7 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
         let now = port.now();
         Self {
             port,
-            attempt: Attempt { began: now.wall, transaction: port.random(), number: 0 },
+            attempt: LockAttempt { began: now.wall, transaction: port.random(), number: 0 },
             gives_up_at: now.monotonic + port.tuning().transaction_deadline(),
             locked: Vec::new(),
             read_bytes: Cell::new(0),
@@ -246,7 +251,7 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
     async fn run<T>(
         &mut self,
         mut keys: Vec<Key>,
-        mut body: impl FnMut(&Snapshot) -> Verdict<T>,
+        mut body: impl FnMut(&Snapshot) -> BodyResult<T>,
     ) -> Result<T, Failure> {
         loop {
             match self.try_once(&mut keys, &mut body).await {
@@ -276,7 +281,7 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
     async fn try_once<T>(
         &mut self,
         keys: &mut Vec<Key>,
-        body: &mut impl FnMut(&Snapshot) -> Verdict<T>,
+        body: &mut impl FnMut(&Snapshot) -> BodyResult<T>,
     ) -> Result<Option<T>, Failure> {
         let mut snapshot = Snapshot::new();
         let (effects, result) = loop {
@@ -293,8 +298,8 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
             };
             snapshot.extend(missing.into_iter().zip(loaded));
             match body(&snapshot) {
-                Verdict::Needs(more) => keys.extend(more),
-                Verdict::Done { effects, result } => break (effects, result),
+                BodyResult::Needs(more) => keys.extend(more),
+                BodyResult::Done { effects, result } => break (effects, result),
             }
             self.check_time()?;
         };

@@ -1,6 +1,6 @@
 //! Programs on several keys, made atomic out of one-key writes.
 //!
-//! A [`Coordinator`], in a sidecar or in a site that acts as leader, takes all the programs that
+//! A [`Coordinator`](coordinator::Coordinator), in a sidecar or in a site that acts as leader, takes all the programs that
 //! wait for overlapping keys, runs them one after another on its copy of those keys, and commits
 //! their combined effect as one *round*. What arrives meanwhile forms the next round of the same
 //! *series*. A round is committed once the series' record lists it and each of its keys holds its
@@ -12,33 +12,34 @@
 //! |---|---|
 //! | [`intent`], [`steps`] | what is stored, and the one-key commands that change it |
 //! | [`program`], `execution` | what a program sees, and running a round's programs in order |
-//! | `coordinator`, [`routes`] | which series or leader gets a job |
+//! | [`coordinator`], `dispatch`, [`routes`] | which series or leader gets a job |
 //! | `series`, `round`, `commit` | a series from its first round to its collection |
 //! | `recovery` | deciding and cleaning up a series whose coordinator is gone or must give way |
-//! | [`forward`], `receipts` | handing jobs to a leader, exactly once |
-//! | `locking` | the protocol of wire version 2, for as long as such a node is connected |
+//! | `forward`, `streams`, `receipts` | handing jobs to a leader, exactly once |
+//! | [`lock`], `locking` | the protocol of wire version 2, for as long as such a node is connected |
 //!
-//! All of it is written as futures over a [`Port`], and does no I/O of its own.
+//! All of it is written as futures over a [`CoordinatorPort`](port::CoordinatorPort), and does no I/O of its own.
+//!
+//! Invariant: transactions are strictly serializable, and atomic even if their coordinator dies.
+//! The paper stops at one key (section 2.1).
 
 mod commit;
-mod coordinator;
+pub mod coordinator;
+mod dispatch;
 mod execution;
-pub mod forward;
+mod forward;
 pub mod intent;
-mod job;
+pub mod job;
+pub mod leader_messages;
+pub(crate) mod lock;
 mod locking;
-mod port;
+pub mod port;
 pub mod program;
 mod receipts;
 mod recovery;
 mod round;
 pub mod routes;
 mod series;
-pub mod steps;
-
-pub use coordinator::Coordinator;
-pub use intent::{LeaderId, RECORD_DATABASE};
-pub use job::{Doubt, Failed, Outcome, Reply};
-pub use port::{CoordinatorPort, Port, step};
-pub use program::{Channel, Program};
-pub use routes::Routes;
+mod series_handle;
+pub(crate) mod steps;
+mod streams;

@@ -1,33 +1,31 @@
-//! What transactions and changes of plan need from the node that runs them.
+//! What a coordinator needs from the node that runs it, and helpers for waiting on it.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::future::{Either, LocalBoxFuture, select};
+use futures_channel::oneshot;
+use futures_util::FutureExt;
+use futures_util::future::{Either, LocalBoxFuture, Shared, select};
 
-use super::forward::{LeaderReply, LeaderRequest};
 use super::intent::LeaderId;
-use super::program::Channel;
+use super::leader_messages::{LeaderReply, LeaderRequest};
+use super::program::PubSubChannel;
 use super::steps::{SeriesReply, SeriesStep};
-use crate::protocol::{
-    Answered, Command, Failure, Key, Machine, Note, Now, Step, StepReply, Tuning,
-};
-
-/// A front-end, which runs commands on one key.
-pub trait Port {
-    fn call(&self, key: Key, command: Command) -> impl Future<Output = Result<Bytes, Failure>>;
-    fn sleep(&self, span: Duration) -> impl Future<Output = ()>;
-    fn now(&self) -> Now;
-    fn tuning(&self) -> &Tuning;
-}
+use crate::protocol::command::batch::Command;
+use crate::protocol::command::failure::Failure;
+use crate::protocol::command::machine::Machine;
+use crate::protocol::command::port::{Port, decode};
+use crate::protocol::command::step::Step;
+use crate::protocol::event::ProtocolEvent;
+use crate::protocol::front_end::client::Answered;
+use crate::protocol::ids::Key;
 
 pub trait CoordinatorPort: Port + 'static {
     /// As [`Port::call`], with all that the front-end has learnt on the way.
     fn submit(&self, key: Key, command: Command) -> impl Future<Output = Answered>;
 
-    fn note(&self, note: Note);
+    fn count(&self, event: ProtocolEvent);
 
     /// Whether every node that is connected understands intents and records.
     fn has_rounds(&self) -> bool;
@@ -46,7 +44,10 @@ pub trait CoordinatorPort: Port + 'static {
         request: LeaderRequest,
     ) -> impl Future<Output = Option<LeaderReply>>;
 
-    fn count_receivers(&self, channel: &Channel) -> impl Future<Output = Result<u64, Failure>>;
+    fn count_receivers(
+        &self,
+        channel: &PubSubChannel,
+    ) -> impl Future<Output = Result<u64, Failure>>;
 
     fn machine(&self) -> Arc<dyn Machine>;
 
@@ -59,14 +60,6 @@ pub trait CoordinatorPort: Port + 'static {
     fn spawn(&self, task: LocalBoxFuture<'static, ()>);
 
     fn random(&self) -> u64;
-}
-
-pub(super) fn decode<T: serde::de::DeserializeOwned>(reply: &[u8]) -> Result<T, Failure> {
-    postcard::from_bytes(reply).map_err(|_| Failure::Unconfirmed)
-}
-
-pub async fn step(port: &impl Port, key: &Key, step: Step) -> Result<StepReply, Failure> {
-    decode(&port.call(key.clone(), step.into()).await?)
 }
 
 pub(super) async fn series_step(
@@ -87,4 +80,14 @@ pub(super) async fn within<T>(
         Either::Left((result, _)) => Some(result),
         Either::Right(_) => None,
     }
+}
+
+/// A result that several futures can wait for.
+pub(super) type SharedResult<T> = Shared<LocalBoxFuture<'static, Result<T, Failure>>>;
+
+/// The waiters get a failure if the sender is dropped.
+pub(super) fn shared_result<T: Clone + 'static>()
+-> (oneshot::Sender<Result<T, Failure>>, SharedResult<T>) {
+    let (sender, receiver) = oneshot::channel();
+    (sender, receiver.map(|it| it.unwrap_or(Err(Failure::TooSlow))).boxed_local().shared())
 }

@@ -1,4 +1,7 @@
 //! A program, and the keys as it sees them while it runs.
+//!
+//! Invariant: a program reads and writes only through its view, so the round knows every key that
+//! it depends on.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,10 +12,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::intent::{Decision, State};
+use super::intent::{Decision, KeyState};
 use crate::plan::Epoch;
+use crate::protocol::command::batch::Command;
+use crate::protocol::command::value::Value;
+use crate::protocol::ids::{Key, Revision, Uid, WallTime};
+use crate::protocol::paxos::read_span::ReadSpan;
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Command, Key, Revision, Sighting, Uid, Value, WallTime};
 
 pub const MAX_KEYS: usize = 10_000;
 pub const MAX_CHANNELS: usize = 64;
@@ -34,13 +40,13 @@ impl Program {
 
 /// Where a program can publish.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Channel {
+pub struct PubSubChannel {
     pub name: Bytes,
     pub is_sharded: bool,
 }
 
 /// One run of a program. Only its last run counts.
-pub struct Ran {
+pub struct ProgramResult {
     /// `None` deletes the key.
     pub changes: Vec<(Key, Option<Value>)>,
     pub reply: Bytes,
@@ -50,20 +56,20 @@ pub struct Ran {
 /// What a coordinator knows of a key.
 #[derive(Clone, Debug)]
 pub(super) struct KeyCopy {
-    pub state: State,
+    pub state: KeyState,
     pub epoch: Epoch,
     /// The length of the data, if that was not fetched.
     pub omitted_bytes: Option<u32>,
     /// Set if the state is the outcome of an intent that may still be on the key.
     pub replaces: Option<Decision>,
-    pub sighting: Sighting,
+    pub read_span: ReadSpan,
     pub origin: Origin,
 }
 
 /// How a coordinator came by its copy of a key.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Origin {
-    /// The sighting says when it was current.
+    /// The read span says when it was current.
     Read,
     /// From an intent whose outcome its record says.
     Decided,
@@ -90,7 +96,7 @@ pub(super) struct Inputs {
     pub kept: Arc<Copies>,
     /// What was fetched for this round. It goes before the above.
     pub fetched: Arc<Copies>,
-    pub receivers: BTreeMap<Channel, u64>,
+    pub receivers: BTreeMap<PubSubChannel, u64>,
 }
 
 impl Inputs {
@@ -107,7 +113,7 @@ impl Inputs {
 #[derive(Default)]
 pub(super) struct Lacks {
     pub keys: BTreeSet<Key>,
-    pub channels: BTreeSet<Channel>,
+    pub channels: BTreeSet<PubSubChannel>,
 }
 
 impl Lacks {
@@ -121,7 +127,7 @@ impl Lacks {
 pub(super) struct Effects {
     /// The keys that were read or changed.
     pub touched: BTreeSet<Key>,
-    pub changed: BTreeMap<Key, State>,
+    pub changed: BTreeMap<Key, KeyState>,
 }
 
 struct Workspace {
@@ -158,7 +164,7 @@ impl View {
         self.0.borrow().now
     }
 
-    pub fn get(&self, key: &Key) -> State {
+    pub fn get(&self, key: &Key) -> KeyState {
         let workspace = &mut *self.0.borrow_mut();
         let state = match workspace.effects.changed.get(key) {
             Some(state) => state.clone(),
@@ -169,7 +175,7 @@ impl View {
                     if workspace.lacks.keys.len() <= MAX_KEYS {
                         workspace.lacks.keys.insert(key.clone());
                     }
-                    return State::default();
+                    return KeyState::default();
                 }
             },
         };
@@ -183,7 +189,7 @@ impl View {
     }
 
     /// How many clients would receive a message.
-    pub fn receivers(&self, channel: &Channel) -> u64 {
+    pub fn receivers(&self, channel: &PubSubChannel) -> u64 {
         let workspace = &mut *self.0.borrow_mut();
         let count = workspace.inputs.receivers.get(channel).copied();
         if count.is_none() && workspace.lacks.channels.len() <= MAX_CHANNELS {
@@ -225,13 +231,13 @@ impl View {
 }
 
 impl Workspace {
-    fn change(&mut self, key: Key, value: Option<Value>, before: Revision) -> State {
+    fn change(&mut self, key: Key, value: Option<Value>, before: Revision) -> KeyState {
         self.last_revision.serial += 1;
         let revision = match removed(Rule::RoundsAdvanceRevisions) {
             true => before,
             false => Revision(self.last_revision),
         };
-        let state = State { value, revision };
+        let state = KeyState { value, revision };
         self.effects.changed.insert(key, state.clone());
         state
     }

@@ -10,8 +10,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::step::encode;
-use crate::protocol::{Key, MAX_VALUE_BYTES, Tuning, Value, WallTime};
+use crate::protocol::command::value::{Value, encode};
+use crate::protocol::ids::{Key, WallTime};
+use crate::protocol::limits::MAX_VALUE_BYTES;
+use crate::protocol::tuning::Tuning;
 
 const RECEIPTS_KIND: u8 = 250;
 /// The oldest replies are given up past this. It has room for the largest.

@@ -1,16 +1,26 @@
 //! Finding out what became of a series, and removing its traces.
 //!
 //! Anyone may recover a series at any time: safety never rests on its coordinator being dead.
+//!
+//! Invariant: a round is counted only if all its intents are there, and an intent that is found
+//! missing is fenced, so that it never arrives later.
 
 use std::collections::BTreeSet;
 
 use futures_util::future::{join_all, try_join_all};
 
 use super::intent::{Decision, Intent, SeriesId, SeriesRecord};
-use super::port::{CoordinatorPort, decode, series_step};
-use super::steps::{SeriesReply, SeriesStep, Stored};
+use super::port::{CoordinatorPort, series_step};
+use super::steps::{SeriesReply, SeriesStep, StoredKey};
+use crate::protocol::command::failure::Failure;
+use crate::protocol::command::port::decode;
+use crate::protocol::command::step::Step;
+use crate::protocol::command::value::Value;
+use crate::protocol::front_end::client::Answered;
+use crate::protocol::ids::Key;
+use crate::protocol::limits::SMALL_BODY_BYTES;
+use crate::protocol::paxos::read_span::ReadSpan;
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Answered, Failure, Key, SMALL_BODY_BYTES, Sighting, Step, Value};
 
 /// A reader checks a round with more keys than this by way of a leader.
 const MAX_OBSERVED_KEYS: usize = 128;
@@ -30,7 +40,7 @@ pub(super) async fn look(
     key: &Key,
     mut data: Data,
     prepares_write: bool,
-) -> Result<(Stored, Sighting), Failure> {
+) -> Result<(StoredKey, ReadSpan), Failure> {
     loop {
         let data_limit = match data {
             Data::None => 0,
@@ -40,18 +50,22 @@ pub(super) async fn look(
         let step = Step::Series(SeriesStep::Look { data_limit, prepares_write });
         let began = port.now().monotonic;
         let Answered { result, evidence } = port.submit(key.clone(), step.into()).await;
-        let sighting = evidence.sighting.unwrap_or(Sighting::between(began, port.now().monotonic));
+        let span = evidence.read_span.unwrap_or(ReadSpan::between(began, port.now().monotonic));
         let SeriesReply::Seen(stored) = decode(&result?)? else { return Err(Failure::TooSlow) };
         let is_intent = stored.state.value.as_ref().is_some_and(Value::is_intent);
         if !is_intent || stored.omitted_bytes.is_none() {
-            return Ok((stored, sighting));
+            return Ok((stored, span));
         }
         data = Data::All;
     }
 }
 
-async fn intent_on(port: &impl CoordinatorPort, key: &Key) -> Result<Option<Intent>, Failure> {
-    let (stored, _) = look(port, key, Data::None, false).await?;
+async fn intent_on(
+    port: &impl CoordinatorPort,
+    key: &Key,
+    prepares_write: bool,
+) -> Result<Option<Intent>, Failure> {
+    let (stored, _) = look(port, key, Data::None, prepares_write).await?;
     Ok(stored.state.value.as_ref().and_then(Intent::of))
 }
 
@@ -75,8 +89,7 @@ async fn probe(
     prepares_write: bool,
 ) -> Result<bool, Failure> {
     let (round, time) = (record.committed + 1, record.next_time);
-    let (stored, _) = look(port, key, Data::None, prepares_write).await?;
-    let intent = stored.state.value.as_ref().and_then(Intent::of);
+    let intent = intent_on(port, key, prepares_write).await?;
     if intent.is_some_and(|intent| intent.proves(series, round)) {
         return Ok(true);
     }
@@ -145,7 +158,8 @@ pub(super) async fn has_committed(
     {
         return Ok(false);
     }
-    let found = try_join_all(record.next_keys.iter().map(|key| intent_on(port, key))).await?;
+    let found =
+        try_join_all(record.next_keys.iter().map(|key| intent_on(port, key, false))).await?;
     let is_there = |it: &Intent| it.proves(intent.series.number, intent.round);
     Ok(found.iter().all(|found| found.as_ref().is_some_and(is_there)))
 }
@@ -180,7 +194,9 @@ pub(super) async fn clean_up(
     let resolve = async |key: &Key| {
         // A write, even one that changes nothing, would cost the key's new holder its promise.
         let is_there = cleaner == Cleaner::Owner
-            || intent_on(port, key).await?.is_some_and(|it| it.series.number == series.number);
+            || intent_on(port, key, false)
+                .await?
+                .is_some_and(|it| it.series.number == series.number);
         if is_there {
             series_step(port, key, SeriesStep::Resolve(decision)).await?;
         }

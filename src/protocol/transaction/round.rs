@@ -1,4 +1,7 @@
 //! The first half of a round: which jobs it takes, fetching their keys, and running them.
+//!
+//! Invariant: a run counts only if every key and channel that it used was at hand, or has since
+//! been found missing as it assumed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -8,13 +11,17 @@ use futures_util::future::{join, join_all, try_join_all};
 use super::coordinator::{Fetch, Obstacle, not_applied};
 use super::execution::{Executed, Execution, Part, PartResult, ROUND_BYTES, ROUND_KEYS};
 use super::intent::Decision;
-use super::job::{Ending, Job};
+use super::job::{Job, JobEnding};
 use super::port::CoordinatorPort;
-use super::program::{Channel, Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES};
+use super::program::{
+    Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, PubSubChannel,
+};
 use super::receipts::Lifetimes;
 use super::recovery::Data;
-use super::series::{Series, Stop, Waiting};
-use crate::protocol::{Failure, Key, WallTime};
+use super::series::{Series, Stop};
+use super::series_handle::QueuedJob;
+use crate::protocol::command::failure::Failure;
+use crate::protocol::ids::{Key, WallTime};
 
 /// A job that still names new keys after this many runs leaves the round, so as not to hold it up.
 const MAX_RUNS: usize = 4;
@@ -26,21 +33,21 @@ pub(super) struct Round {
     /// Before any of its programs ran.
     pub time: WallTime,
     /// Each with what it gets if the round commits.
-    pub jobs: Vec<(Waiting, Ending)>,
+    pub jobs: Vec<(QueuedJob, JobEnding)>,
     /// Keys to take for jobs of the next round, each with the outcome of an intent that it has.
     pub takes: BTreeMap<Key, Option<Decision>>,
     /// Those jobs.
-    pub takers: Vec<Waiting>,
+    pub takers: Vec<QueuedJob>,
 }
 
 /// A job in a round that is being put together.
-struct Member {
-    waiting: Waiting,
+struct RoundMember {
+    waiting: QueuedJob,
     /// How many of its programs the round has room for.
     runnable: usize,
 }
 
-impl Member {
+impl RoundMember {
     fn needs(&self) -> impl Iterator<Item = (&Key, bool)> {
         let job = &self.waiting.job;
         let programs = job.programs[..self.runnable].iter();
@@ -51,16 +58,16 @@ impl Member {
 
 /// What a round has to fetch before it can run.
 #[derive(Default)]
-struct Wants {
+struct RoundNeeds {
     keys: BTreeMap<Key, Data>,
-    channels: BTreeSet<Channel>,
+    channels: BTreeSet<PubSubChannel>,
 }
 
 impl<P: CoordinatorPort> Series<P> {
-    pub async fn round(&mut self, jobs: Vec<Waiting>) -> Result<(), Stop> {
+    pub async fn round(&mut self, jobs: Vec<QueuedJob>) -> Result<(), Stop> {
         let (takers, jobs) = self.split_off_takers(jobs);
         let mut takes = BTreeMap::new();
-        for Waiting { job, .. } in &takers {
+        for QueuedJob { job, .. } in &takers {
             let wanted = job.keys().filter(|key| job.hot_keys.contains(key));
             for key in wanted.filter(|key| !self.handle.holds(key)) {
                 takes.insert(key.clone(), job.copies.get(key).and_then(|copy| copy.replaces));
@@ -78,22 +85,22 @@ impl<P: CoordinatorPort> Series<P> {
     ///
     /// One refused intent aborts the whole round. So while a job that has lost before is waiting,
     /// the others take their keys too, rather than risk its round again.
-    fn split_off_takers(&self, mut jobs: Vec<Waiting>) -> (Vec<Waiting>, Vec<Waiting>) {
+    fn split_off_takers(&self, mut jobs: Vec<QueuedJob>) -> (Vec<QueuedJob>, Vec<QueuedJob>) {
         if self.coordinator.leader.is_none() {
             return (Vec::new(), jobs);
         }
         if jobs.iter().any(|waiting| waiting.job.losses > 1) {
-            for Waiting { job, .. } in jobs.iter_mut().filter(|waiting| waiting.job.writes()) {
+            for QueuedJob { job, .. } in jobs.iter_mut().filter(|waiting| waiting.job.writes()) {
                 job.hot_keys = job.keys().cloned().collect();
             }
         }
-        jobs.into_iter().partition(|Waiting { job, .. }| {
+        jobs.into_iter().partition(|QueuedJob { job, .. }| {
             job.keys().any(|key| job.hot_keys.contains(key) && !self.handle.holds(key))
         })
     }
 
     /// Takes jobs, and programs within them, for as long as the round has room.
-    fn admit(&self, jobs: Vec<Waiting>, inputs: &mut Inputs) -> Vec<Member> {
+    fn admit(&self, jobs: Vec<QueuedJob>, inputs: &mut Inputs) -> Vec<RoundMember> {
         let (mut members, mut keys, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
         let (mut jobs, now) = (jobs.into_iter(), self.port().now().wall);
         while keys.len() < ROUND_KEYS
@@ -118,10 +125,10 @@ impl<P: CoordinatorPort> Series<P> {
                 runnable += 1;
             }
             match excess.filter(|_| runnable == 0) {
-                Some(failure) => waiting.end(Ending::Failed(failure.into())),
+                Some(failure) => waiting.end(JobEnding::Failed(failure.into())),
                 None => {
                     waiting.job.time.get_or_insert(now);
-                    members.push(Member { waiting, runnable });
+                    members.push(RoundMember { waiting, runnable });
                 }
             }
         }
@@ -132,7 +139,7 @@ impl<P: CoordinatorPort> Series<P> {
     /// Of two copies of a key the later counts, except that none beats holding the key.
     fn adopt_copies(&self, job: &Job, inputs: &mut Inputs) {
         for (key, copy) in job.copies.iter().filter(|(key, _)| !self.handle.holds(key)) {
-            if inputs.copy(key).is_none_or(|known| known.sighting.began < copy.sighting.began) {
+            if inputs.copy(key).is_none_or(|known| known.read_span.began < copy.read_span.began) {
                 Arc::make_mut(&mut inputs.fetched).insert(key.clone(), copy.clone());
             }
         }
@@ -141,11 +148,11 @@ impl<P: CoordinatorPort> Series<P> {
     /// Runs the members, fetching what they turn out to need, until a run has lacked nothing.
     async fn run_to_completion(
         &mut self,
-        mut members: Vec<Member>,
+        mut members: Vec<RoundMember>,
         inputs: &mut Inputs,
-    ) -> (Effects, Vec<(Waiting, Ending)>) {
+    ) -> (Effects, Vec<(QueuedJob, JobEnding)>) {
         // Programs name keys as they run, and these are fetched without large data at first.
-        let (mut named, mut runs) = (Wants::default(), 0);
+        let (mut named, mut runs) = (RoundNeeds::default(), 0);
         let mut latest: Option<Executed> = None;
         loop {
             let count = members.len();
@@ -166,14 +173,15 @@ impl<P: CoordinatorPort> Series<P> {
         }
     }
 
-    async fn execute(&self, members: &[Member], inputs: &Inputs) -> Executed {
+    async fn execute(&self, members: &[RoundMember], inputs: &Inputs) -> Executed {
         let now = self.port().now().wall;
-        let parts = members.iter().map(|Member { waiting: Waiting { job, .. }, runnable }| Part {
-            programs: job.programs.clone(),
-            runnable: *runnable,
-            time: job.time.unwrap_or(now),
-            ticket: job.ticket.clone(),
-        });
+        let parts =
+            members.iter().map(|RoundMember { waiting: QueuedJob { job, .. }, runnable }| Part {
+                programs: job.programs.clone(),
+                runnable: *runnable,
+                time: job.time.unwrap_or(now),
+                ticket: job.ticket.clone(),
+            });
         let execution = Execution {
             machine: self.port().machine(),
             inputs: inputs.clone(),
@@ -188,11 +196,11 @@ impl<P: CoordinatorPort> Series<P> {
     /// Adds what the programs lacked to `named` and to their keys. Returns the members that stay.
     fn note_lacks(
         &self,
-        members: Vec<Member>,
+        members: Vec<RoundMember>,
         executed: &Executed,
         (inputs, may_go_on): (&Inputs, bool),
-        named: &mut Wants,
-    ) -> Vec<Member> {
+        named: &mut RoundNeeds,
+    ) -> Vec<RoundMember> {
         let (mut results, mut staying) = (executed.results.iter(), Vec::new());
         for mut member in members {
             let lacks = results.next().map_or(&[][..], |result| &result.lacks);
@@ -206,12 +214,12 @@ impl<P: CoordinatorPort> Series<P> {
                 if channels > MAX_CHANNELS && *index == 0 && executed.results.len() == 1
                     || lacks.channels.len() > MAX_CHANNELS && *index == 0
                 {
-                    ending = Some(Ending::Failed(Failure::TooManyChannels.into()));
+                    ending = Some(JobEnding::Failed(Failure::TooManyChannels.into()));
                 } else if lacks.channels.len() > MAX_CHANNELS {
                     Arc::make_mut(&mut job.programs).truncate(*index);
-                    ending = Some(Ending::Again);
+                    ending = Some(JobEnding::Again);
                 } else if !may_go_on || is_large || keys.len() > MAX_KEYS {
-                    ending = Some(Ending::Again);
+                    ending = Some(JobEnding::Again);
                 }
                 if ending.is_some() {
                     break;
@@ -234,12 +242,12 @@ impl<P: CoordinatorPort> Series<P> {
     /// that on its own. Returns whether all of it was missing or unheard, as a run takes it to be.
     async fn fetch_for(
         &self,
-        members: &mut Vec<Member>,
-        mut wants: Wants,
+        members: &mut Vec<RoundMember>,
+        mut wants: RoundNeeds,
         inputs: &mut Inputs,
     ) -> bool {
         let named: BTreeSet<Key> = wants.keys.keys().cloned().collect();
-        for (key, needs_data) in members.iter().flat_map(Member::needs) {
+        for (key, needs_data) in members.iter().flat_map(RoundMember::needs) {
             if !inputs.has(key, needs_data) && !named.contains(key) {
                 let data = wants.keys.entry(key.clone()).or_insert(Data::None);
                 *data = if needs_data { Data::All } else { *data };
@@ -272,7 +280,7 @@ impl<P: CoordinatorPort> Series<P> {
         for member in std::mem::take(members) {
             let problem = member.needs().find_map(|(key, _)| unavailable.get(key)).copied();
             match failure.map(Some).or(problem) {
-                Some(failure) => member.waiting.end(failure.map_or(Ending::Again, not_applied)),
+                Some(failure) => member.waiting.end(failure.map_or(JobEnding::Again, not_applied)),
                 None => members.push(member),
             }
         }
@@ -306,12 +314,12 @@ impl<P: CoordinatorPort> Series<P> {
     /// Members that the execution had no room for go back to the queue.
     fn pair_up(
         &self,
-        mut members: Vec<Member>,
+        mut members: Vec<RoundMember>,
         results: Vec<PartResult>,
-    ) -> Vec<(Waiting, Ending)> {
+    ) -> Vec<(QueuedJob, JobEnding)> {
         self.handle.requeue(members.split_off(results.len()).into_iter().map(|it| it.waiting));
         let endings = results.into_iter().map(|result| {
-            result.replies.map_or(Ending::Failed(Failure::Forgotten.into()), Ending::Done)
+            result.replies.map_or(JobEnding::Failed(Failure::Forgotten.into()), JobEnding::Done)
         });
         members.into_iter().map(|member| member.waiting).zip(endings).collect()
     }

@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-use crate::protocol::Key;
+use crate::protocol::ids::Key;
 
 /// Past this many, keys that go to a leader are not remembered.
 const MAX_FORWARDED_KEYS: usize = 1 << 16;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Route {
+pub(super) enum KeyRoute {
     /// To the series with that number.
     Series(u64),
     /// To a leader, through the stream with that number.
@@ -22,10 +22,10 @@ pub(super) enum Route {
 
 /// Shared between the coordinator and the node's connections.
 #[derive(Default)]
-pub struct Routes(Mutex<BTreeMap<Key, Route>>);
+pub struct Routes(Mutex<BTreeMap<Key, KeyRoute>>);
 
 impl Routes {
-    pub(super) fn lock(&self) -> MutexGuard<'_, BTreeMap<Key, Route>> {
+    pub(super) fn lock(&self) -> MutexGuard<'_, BTreeMap<Key, KeyRoute>> {
         self.0.lock().expect("no holder panics")
     }
 
@@ -33,10 +33,11 @@ impl Routes {
         self.lock().contains_key(key)
     }
 
-    pub(super) fn set<'a>(&self, keys: impl Iterator<Item = &'a Key>, route: Route) {
+    pub(super) fn set<'a>(&self, keys: impl Iterator<Item = &'a Key>, route: KeyRoute) {
         let mut routes = self.lock();
         for key in keys {
-            let has_room = matches!(route, Route::Series(_)) || routes.len() < MAX_FORWARDED_KEYS;
+            let has_room =
+                matches!(route, KeyRoute::Series(_)) || routes.len() < MAX_FORWARDED_KEYS;
             match routes.get_mut(key) {
                 Some(known) => *known = route,
                 None if has_room => _ = routes.insert(key.clone(), route),
@@ -48,7 +49,7 @@ impl Routes {
     pub(super) fn remove<'a>(
         &self,
         keys: impl Iterator<Item = &'a Key>,
-        is_own: impl Fn(Route) -> bool,
+        is_own: impl Fn(KeyRoute) -> bool,
     ) {
         let mut routes = self.lock();
         for key in keys {

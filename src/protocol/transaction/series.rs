@@ -1,137 +1,34 @@
 //! One series at its coordinator, from its first job to the collection of its record.
+//!
+//! Invariant: a round is sent only after the one before it has committed, and intents are resolved
+//! only after the record says their outcome.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_channel::{mpsc, oneshot};
-use futures_util::future::{LocalBoxFuture, Shared};
 use futures_util::{FutureExt, StreamExt};
 
-use super::coordinator::{Closing, Coordinator};
+use super::coordinator::Coordinator;
 use super::intent::{Decision, SeriesId};
-use super::job::{Doubt, Ending, Failed, Job};
-use super::port::{CoordinatorPort, series_step, within};
+use super::job::{Doubt, Failed, Job, JobEnding};
+use super::port::{CoordinatorPort, SharedResult, series_step, shared_result, within};
 use super::program::Copies;
 use super::recovery::{Cleaner, Closed, Data, clean_up, look, recover};
-use super::routes::Route;
+use super::routes::KeyRoute;
+use super::series_handle::{QueuedJob, SeriesHandle};
 use super::steps::{SeriesReply, SeriesStep};
 use crate::plan::Epoch;
+use crate::protocol::command::failure::Failure;
+use crate::protocol::ids::{Incarnation, Key, Uid};
 use crate::protocol::sabotage::{Rule, removed};
-use crate::protocol::{Failure, Incarnation, Key, Uid};
 
 /// A series that holds more than this closes, and so gives up all its keys.
 const MAX_HELD_KEYS: usize = 1 << 15;
 const MAX_HELD_BYTES: usize = 64 << 20;
-
-/// A job in a series, and whoever waits for it.
-pub(super) struct Waiting {
-    pub job: Job,
-    answer: oneshot::Sender<(Job, Ending)>,
-}
-
-impl Waiting {
-    pub fn end(self, ending: Ending) {
-        self.answer.send((self.job, ending)).ok();
-    }
-}
-
-/// A key that has the series' intent.
-#[derive(Clone, Copy)]
-pub(super) struct Held {
-    pub round: u32,
-    /// When a round that wrote last had use for it.
-    pub used_at: Duration,
-}
-
-/// What the coordinator's jobs see of a series.
-pub(super) struct SeriesHandle {
-    pub id: SeriesId,
-    /// It runs one job that only reads, and claims no keys for others to join it by.
-    pub is_private: bool,
-    pub closing: Closing,
-    /// Those too on which the round in flight is placing one.
-    pub held: RefCell<BTreeMap<Key, Held>>,
-    /// The keys whose jobs come here, and when one last did.
-    claims: RefCell<BTreeMap<Key, Duration>>,
-    queue: RefCell<VecDeque<Waiting>>,
-    is_open: Cell<bool>,
-    /// How many jobs are fetching their keys on their way here.
-    expected: Cell<usize>,
-    wake: RefCell<mpsc::Sender<()>>,
-}
-
-/// Keeps an idle series from ending while a job is on its way.
-pub(super) struct Expected<'a>(&'a SeriesHandle);
-
-impl Expected<'_> {
-    pub async fn submit(self, job: Job) -> (Job, Ending) {
-        if !self.0.is_open() {
-            return (job, Ending::Again);
-        }
-        let (answer, ending) = oneshot::channel();
-        self.0.queue.borrow_mut().push_back(Waiting { job, answer });
-        drop(self);
-        match ending.await {
-            Ok(ending) => ending,
-            // The series is dropped only along with its whole node.
-            Err(oneshot::Canceled) => std::future::pending().await,
-        }
-    }
-}
-
-impl Drop for Expected<'_> {
-    fn drop(&mut self) {
-        self.0.expected.set(self.0.expected.get() - 1);
-        self.0.wake();
-    }
-}
-
-impl SeriesHandle {
-    pub fn is_open(&self) -> bool {
-        self.is_open.get()
-    }
-
-    pub fn holds(&self, key: &Key) -> bool {
-        self.held.borrow().contains_key(key)
-    }
-
-    pub fn expect(&self) -> Expected<'_> {
-        self.expected.set(self.expected.get() + 1);
-        Expected(self)
-    }
-
-    fn wake(&self) {
-        self.wake.borrow_mut().try_send(()).ok();
-    }
-
-    pub fn claim<'a>(
-        &self,
-        keys: impl Iterator<Item = &'a Key>,
-        coordinator: &Coordinator<impl CoordinatorPort>,
-    ) {
-        let (now, keys) = (coordinator.port.now().monotonic, Vec::from_iter(keys));
-        self.claims.borrow_mut().extend(keys.iter().map(|key| ((*key).clone(), now)));
-        coordinator.routes.set(keys.into_iter(), Route::Series(self.id.number));
-    }
-
-    /// Has the series close after its round in flight. Returns the keys that it had claimed.
-    pub fn give_way(&self) -> Vec<Key> {
-        self.is_open.set(false);
-        self.wake();
-        self.claims.take().into_keys().collect()
-    }
-
-    pub fn hot_keys_in_queue(&self) -> BTreeSet<Key> {
-        self.queue.borrow().iter().flat_map(|it| it.job.hot_keys.iter().cloned()).collect()
-    }
-
-    pub fn requeue(&self, jobs: impl DoubleEndedIterator<Item = Waiting>) {
-        jobs.rev().for_each(|waiting| self.queue.borrow_mut().push_front(waiting));
-    }
-}
 
 /// Why a series can have no further round.
 pub(super) enum Stop {
@@ -141,7 +38,7 @@ pub(super) enum Stop {
     Overtaken,
     /// Only the record can say whether the latest round committed. These are its jobs, each with
     /// what it gets if so.
-    Undecided(Vec<(Waiting, Ending)>),
+    Undecided(Vec<(QueuedJob, JobEnding)>),
 }
 
 pub(super) struct Series<P> {
@@ -154,7 +51,7 @@ pub(super) struct Series<P> {
     pub loose_keys: Rc<RefCell<BTreeMap<Key, u32>>>,
     pub has_record: bool,
     /// Where the record was found missing. It is read only if it is awaited.
-    pub record_epoch: Shared<LocalBoxFuture<'static, Result<Epoch, Failure>>>,
+    pub record_epoch: SharedResult<Epoch>,
     pub last_revision: Uid,
     pub last_write: Duration,
     /// How long it waits for more work, and how long it keeps a key that it has no use for.
@@ -167,11 +64,12 @@ impl<P: CoordinatorPort> Series<P> {
         let port = &coordinator.port;
         let id =
             SeriesId { number: port.random(), began: port.now().wall, leader: coordinator.leader };
-        let ((closed, closing), (wake, woken)) = (oneshot::channel(), mpsc::channel(0));
+        let (closed, closing) = shared_result();
+        let (wake, woken) = mpsc::channel(0);
         let handle = Rc::new(SeriesHandle {
             id,
             is_private: !first.writes() && coordinator.leader.is_none(),
-            closing: closing.map(|it| it.unwrap_or(Err(Failure::TooSlow))).boxed_local().shared(),
+            closing,
             held: RefCell::default(),
             claims: RefCell::default(),
             queue: RefCell::default(),
@@ -216,9 +114,9 @@ impl<P: CoordinatorPort> Series<P> {
                 break stop;
             }
         };
-        let own = Route::Series(self.handle.id.number);
+        let own = KeyRoute::Series(self.handle.id.number);
         self.coordinator.routes.remove(self.handle.give_way().iter(), |route| route == own);
-        self.handle.queue.take().into_iter().for_each(|waiting| waiting.end(Ending::Again));
+        self.handle.queue.take().into_iter().for_each(|waiting| waiting.end(JobEnding::Again));
         if self.has_record {
             self.close(stop, closed).await;
         }
@@ -226,7 +124,7 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     /// All that have arrived, or `None` if it is time to close.
-    async fn next_jobs(&mut self) -> Option<Vec<Waiting>> {
+    async fn next_jobs(&mut self) -> Option<Vec<QueuedJob>> {
         loop {
             let (handle, now) = (self.handle.clone(), self.port().now().monotonic);
             let will_write = handle.queue.borrow().iter().any(|waiting| waiting.job.writes());
@@ -260,11 +158,12 @@ impl<P: CoordinatorPort> Series<P> {
             now > *claimed + self.linger && !self.handle.holds(key)
         };
         let old: BTreeMap<_, _> = self.handle.claims.borrow_mut().extract_if(.., is_old).collect();
-        let own = Route::Series(self.handle.id.number);
+        let own = KeyRoute::Series(self.handle.id.number);
         self.coordinator.routes.remove(old.keys(), |route| route == own);
     }
 
     async fn close(&mut self, stop: Stop, announce: oneshot::Sender<Result<Decision, Failure>>) {
+        assert!(!self.handle.is_open(), "a series takes no job once its record is being closed");
         self.copies = Arc::default();
         let (port, id) = (self.port(), self.handle.id);
         let mut keys: BTreeSet<Key> = self.handle.held.take().into_keys().collect();
@@ -293,11 +192,11 @@ impl<P: CoordinatorPort> Series<P> {
                 for (waiting, if_committed) in jobs {
                     let ending = match decision {
                         Some(decision) if decision.committed > self.committed => if_committed,
-                        None if waiting.job.writes() => Ending::Failed(Failed {
+                        None if waiting.job.writes() => JobEnding::Failed(Failed {
                             failure: Failure::Unconfirmed,
                             doubt: Some(Doubt::InSeries(id)),
                         }),
-                        _ => Ending::Failed(Failure::TooSlow.into()),
+                        _ => JobEnding::Failed(Failure::TooSlow.into()),
                     };
                     waiting.end(ending);
                 }

@@ -4,12 +4,12 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::intent::{Decision, Intent, SeriesId, SeriesRecord, State};
+use super::intent::{Decision, Intent, KeyState, SeriesId, SeriesRecord};
 use crate::plan::Epoch;
-use crate::protocol::build::INLINE_BODY_BYTES;
-use crate::protocol::header::Receipt;
+use crate::protocol::command::value::{CurrentValue, Effect, Value};
 use crate::protocol::ids::{Incarnation, Revision, WallTime};
-use crate::protocol::machine::{Effect, Found, Value};
+use crate::protocol::limits::INLINE_BODY_BYTES;
+use crate::protocol::paxos::record::Receipt;
 use crate::protocol::sabotage::{Rule, removed};
 
 /// These shapes are part of the wire format.
@@ -25,7 +25,7 @@ pub enum SeriesStep {
         series: SeriesId,
         round: u32,
         read: Basis,
-        new: Option<State>,
+        new: Option<KeyState>,
     },
     /// Places an intent that changes nothing, whatever the key holds but another's intent.
     Take {
@@ -36,7 +36,7 @@ pub enum SeriesStep {
     /// Commits a round on one key, which needs neither intent nor record.
     Replace {
         read: Revision,
-        new: State,
+        new: KeyState,
     },
     /// Finds a round's intent, or else makes sure that it is never placed.
     Probe {
@@ -83,7 +83,7 @@ pub struct Basis {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum SeriesReply {
-    Seen(Stored),
+    Seen(StoredKey),
     Done,
     Refused,
     /// The record is closed, by this step or an earlier one.
@@ -96,8 +96,8 @@ pub enum SeriesReply {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Stored {
-    pub state: State,
+pub struct StoredKey {
+    pub state: KeyState,
     pub epoch: Epoch,
     /// The length of the data, if that is left out.
     pub omitted_bytes: Option<u32>,
@@ -113,7 +113,7 @@ pub struct Fence {
 
 /// What the steps need to know of a key besides its value.
 #[derive(Clone, Copy)]
-pub struct History<'a> {
+pub struct KeyHistory<'a> {
     pub epoch: Epoch,
     /// That of the value's data, even if it was not fetched.
     pub length: usize,
@@ -121,7 +121,7 @@ pub struct History<'a> {
     pub watermark: WallTime,
 }
 
-impl History<'_> {
+impl KeyHistory<'_> {
     fn has_fence(&self, series: u64) -> bool {
         self.receipts.iter().any(|receipt| receipt.batch.origin == Incarnation(series))
     }
@@ -134,13 +134,13 @@ impl History<'_> {
     }
 }
 
-pub struct Stepped {
+pub struct StepEffect {
     pub effect: Effect,
     pub fence: Option<Fence>,
     pub reply: SeriesReply,
 }
 
-impl Stepped {
+impl StepEffect {
     fn reply(reply: SeriesReply) -> Self {
         Self { effect: Effect::Keep, fence: None, reply }
     }
@@ -175,8 +175,8 @@ impl SeriesStep {
         }
     }
 
-    pub fn apply(&self, found: Found, history: History) -> Stepped {
-        let refused = Stepped::reply(SeriesReply::Refused);
+    pub fn apply(&self, found: CurrentValue, history: KeyHistory) -> StepEffect {
+        let refused = StepEffect::reply(SeriesReply::Refused);
         match self.clone() {
             Self::Look { data_limit, .. } => look(found, history, data_limit as usize),
             Self::Place { series, round, read, new } => match state_of(found, read.replaces) {
@@ -184,23 +184,25 @@ impl SeriesStep {
                     if old.revision == read.revision
                         && !history.may_have_fenced(series.number, read.epoch, read.time) =>
                 {
-                    Stepped::done(Effect::Put(Intent { series, round, old, new }.to_value()))
+                    StepEffect::done(Effect::Put(Intent { series, round, old, new }.to_value()))
                 }
                 _ => refused,
             },
             Self::Take { series, round, replaces } => {
                 state_of(found, replaces).map_or(refused, |old| {
-                    Stepped::done(Effect::Put(Intent { series, round, old, new: None }.to_value()))
+                    StepEffect::done(Effect::Put(
+                        Intent { series, round, old, new: None }.to_value(),
+                    ))
                 })
             }
             Self::Replace { read, new } => match state_of(found, None) {
-                Some(old) if old.revision == read => Stepped::done(new.into()),
+                Some(old) if old.revision == read => StepEffect::done(new.into()),
                 _ => refused,
             },
             Self::Probe { series, round, time } => probe(found, round, Fence { series, time }),
             Self::Resolve(decision) => {
                 let outcome = found.value.and_then(Intent::of).and_then(|it| it.outcome(decision));
-                Stepped::done(outcome.map_or(Effect::Keep, Effect::from))
+                StepEffect::done(outcome.map_or(Effect::Keep, Effect::from))
             }
             Self::Advance { series, epoch, record } => {
                 let follows = match found.value.and_then(SeriesRecord::of) {
@@ -211,7 +213,7 @@ impl SeriesStep {
                             && !history.may_have_fenced(series.number, epoch, series.began)
                     }
                 };
-                if follows { Stepped::done(Effect::Put(record.to_value())) } else { refused }
+                if follows { StepEffect::done(Effect::Put(record.to_value())) } else { refused }
             }
             Self::Close { series, committed, read } => close(found, series, committed, read),
             Self::Collect { series, at } => {
@@ -220,28 +222,28 @@ impl SeriesStep {
                     (Some(_), None) => Effect::Delete,
                     (Some(record), at) => Effect::Put(Value { expires_at: at, ..record.clone() }),
                 };
-                Stepped::done(effect).fenced(Fence { series: series.number, time: series.began })
+                StepEffect::done(effect).fenced(Fence { series: series.number, time: series.began })
             }
-            Self::Settle => Stepped::done(Effect::Restore(found.value.cloned(), found.revision)),
+            Self::Settle => StepEffect::done(Effect::Restore(found.value.cloned(), found.revision)),
         }
     }
 }
 
-impl From<State> for Effect {
-    fn from(State { value, revision }: State) -> Self {
+impl From<KeyState> for Effect {
+    fn from(KeyState { value, revision }: KeyState) -> Self {
         Self::Restore(value, revision)
     }
 }
 
 /// `None` if an intent is on the key that the decision does not cover.
-fn state_of(found: Found, decision: Option<Decision>) -> Option<State> {
+fn state_of(found: CurrentValue, decision: Option<Decision>) -> Option<KeyState> {
     match found.value {
         Some(value) if value.is_intent() => Intent::of(value)?.outcome(decision?),
-        value => Some(State { value: value.cloned(), revision: found.revision }),
+        value => Some(KeyState { value: value.cloned(), revision: found.revision }),
     }
 }
 
-fn look(found: Found, history: History, data_limit: usize) -> Stepped {
+fn look(found: CurrentValue, history: KeyHistory, data_limit: usize) -> StepEffect {
     // The shortest data rides in the header, and is at hand whatever the limit.
     let is_whole = |value: &Value| value.data.len() == history.length;
     let is_omitted = found
@@ -251,8 +253,8 @@ fn look(found: Found, history: History, data_limit: usize) -> Stepped {
         true => Value { data: Bytes::new(), ..*value },
         false => value.clone(),
     });
-    Stepped::reply(SeriesReply::Seen(Stored {
-        state: State { value, revision: found.revision },
+    StepEffect::reply(SeriesReply::Seen(StoredKey {
+        state: KeyState { value, revision: found.revision },
         epoch: history.epoch,
         omitted_bytes: is_omitted.then_some(history.length as u32),
     }))
@@ -267,10 +269,10 @@ impl Intent {
     }
 }
 
-fn probe(found: Found, round: u32, fence: Fence) -> Stepped {
-    let refused = Stepped::reply(SeriesReply::Refused);
+fn probe(found: CurrentValue, round: u32, fence: Fence) -> StepEffect {
+    let refused = StepEffect::reply(SeriesReply::Refused);
     match found.value.and_then(Intent::of) {
-        Some(intent) if intent.proves(fence.series, round) => Stepped::done(Effect::Keep),
+        Some(intent) if intent.proves(fence.series, round) => StepEffect::done(Effect::Keep),
         // The other's intent may yet be rolled back, to the revision that the late one expects.
         Some(other)
             if other.series.number != fence.series && removed(Rule::FenceUnderOtherIntents) =>
@@ -282,18 +284,26 @@ fn probe(found: Found, round: u32, fence: Fence) -> Stepped {
     }
 }
 
-fn close(found: Found, series: SeriesId, committed: u32, read: Option<Revision>) -> Stepped {
+fn close(
+    found: CurrentValue,
+    series: SeriesId,
+    committed: u32,
+    read: Option<Revision>,
+) -> StepEffect {
     let fence = Fence { series: series.number, time: series.began.max(found.now) };
     match found.value.and_then(SeriesRecord::of) {
-        None => Stepped::reply(SeriesReply::Missing).fenced(fence),
+        None => StepEffect::reply(SeriesReply::Missing).fenced(fence),
         Some(record) if record.is_closed && !removed(Rule::FirstClosingStands) => {
-            Stepped::reply(SeriesReply::Closed { committed: record.committed, by_this_step: false })
+            StepEffect::reply(SeriesReply::Closed {
+                committed: record.committed,
+                by_this_step: false,
+            })
         }
         // The fence stops a busy series, which could otherwise outrun its recovery for ever.
         Some(record) if !record.is_closed && read.is_some_and(|it| it != found.revision) => {
-            Stepped::reply(SeriesReply::Refused).fenced(fence)
+            StepEffect::reply(SeriesReply::Refused).fenced(fence)
         }
-        Some(record) => Stepped {
+        Some(record) => StepEffect {
             effect: Effect::Put(SeriesRecord { committed, is_closed: true, ..record }.to_value()),
             fence: None,
             reply: SeriesReply::Closed { committed, by_this_step: true },

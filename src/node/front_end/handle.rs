@@ -1,0 +1,137 @@
+//! The way in to a running front-end.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::{mpsc, watch};
+
+use super::leaders::{LinkState, PeerVersions};
+use super::queries::Queries;
+use crate::node::driver::now;
+use crate::plan::SiteId;
+use crate::protocol::command::batch::Command;
+use crate::protocol::command::failure::Failure;
+use crate::protocol::command::port::Port;
+use crate::protocol::env::Now;
+use crate::protocol::front_end::client::{Answered, Client};
+use crate::protocol::front_end::request::KeyRequest;
+use crate::protocol::front_end::router::Relocation;
+use crate::protocol::ids::{GroupId, Key};
+use crate::protocol::message::SiteMessage;
+use crate::protocol::reconfig::catalog::Catalog;
+use crate::protocol::reconfig::mover::{Answers, OperatorPort};
+use crate::protocol::tuning::Tuning;
+use crate::transport::dial::LinkEvent;
+
+pub(super) enum FrontEndEvent<C> {
+    Link(LinkEvent),
+    Submit(Vec<KeyRequest<C>>),
+    Finished(Relocation, bool),
+}
+
+impl<C> From<LinkEvent> for FrontEndEvent<C> {
+    fn from(event: LinkEvent) -> Self {
+        Self::Link(event)
+    }
+}
+
+/// A client that the node can make for commands of its own.
+pub trait InternalClient: Client + Sized + Send + 'static {
+    /// With `after`, its command follows that client's on the same key.
+    fn internal(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<Self>);
+}
+
+/// The way in to a running front-end.
+pub struct FrontEndHandle<C> {
+    pub queries: Arc<Queries>,
+    pub(super) link_state: watch::Receiver<LinkState>,
+    pub(super) events: mpsc::Sender<FrontEndEvent<C>>,
+    pub(super) tuning: Tuning,
+    pub(super) started: Instant,
+}
+
+impl<C> Clone for FrontEndHandle<C> {
+    fn clone(&self) -> Self {
+        Self {
+            queries: self.queries.clone(),
+            link_state: self.link_state.clone(),
+            events: self.events.clone(),
+            tuning: self.tuning.clone(),
+            started: self.started,
+        }
+    }
+}
+
+impl<C: InternalClient> FrontEndHandle<C> {
+    pub(super) fn peer_versions(&self) -> PeerVersions {
+        self.link_state.borrow().peers
+    }
+
+    /// Whether a connected node is too old for rounds, and so for order across keys.
+    pub fn has_outdated_node(&self) -> bool {
+        self.peer_versions() == PeerVersions::SomeOutdated
+    }
+
+    /// Waits until it is known whether transactions go by rounds or by locks.
+    pub(super) async fn learn_versions(&self) -> Result<(), Failure> {
+        if self.peer_versions() != PeerVersions::Unknown {
+            return Ok(());
+        }
+        let mut link_state = self.link_state.clone();
+        let known = link_state.wait_for(|it| it.peers != PeerVersions::Unknown);
+        let is_known = matches!(tokio::time::timeout(self.tuning.deadline, known).await, Ok(Ok(_)));
+        if is_known { Ok(()) } else { Err(Failure::NoQuorum) }
+    }
+
+    /// How old a value a read of the key may return, unless its client says otherwise.
+    pub fn keyspace_staleness(&self, key: &Key) -> Option<Duration> {
+        self.queries.network.catalog().newest().layout(key.name()).max_staleness
+    }
+
+    pub(super) async fn submit_one(&self, key: Key, command: Command) -> Answered {
+        let (client, reply) = C::internal(None);
+        self.events
+            .send(FrontEndEvent::Submit(vec![KeyRequest::new(key, command, client)]))
+            .await
+            .ok();
+        reply.await
+    }
+}
+
+impl<C: InternalClient> Port for FrontEndHandle<C> {
+    async fn call(&self, key: Key, command: Command) -> Result<Bytes, Failure> {
+        self.submit_one(key, command).await.result
+    }
+
+    async fn sleep(&self, span: Duration) {
+        tokio::time::sleep(span).await;
+    }
+
+    fn now(&self) -> Now {
+        now(self.started)
+    }
+
+    fn tuning(&self) -> &Tuning {
+        &self.tuning
+    }
+}
+
+impl<C: InternalClient> OperatorPort for FrontEndHandle<C> {
+    fn catalog(&self) -> Arc<Catalog> {
+        self.queries.network.catalog()
+    }
+
+    fn announce(&self, catalog: Arc<Catalog>) {
+        self.queries.network.hear(catalog);
+    }
+
+    async fn ask(
+        &self,
+        group: GroupId,
+        questions: Vec<(SiteId, SiteMessage)>,
+        enough: impl Fn(&Answers) -> bool,
+    ) -> Answers {
+        self.queries.ask_each(group, questions, enough).await
+    }
+}

@@ -1,0 +1,91 @@
+//! A site's part in Pub/Sub: it knows which sidecars listen to what, and passes messages on.
+
+use std::collections::BTreeMap;
+use std::mem::discriminant;
+
+use bytes::Bytes;
+
+use crate::glob;
+use crate::protocol::ids::Key;
+use crate::transport::channel::{Channel, Sender};
+use crate::transport::wire::{Frame, MAX_TOPICS, RelayRequest, Topic};
+
+#[derive(Default)]
+pub struct Relay {
+    /// By topic and connection: where to send, and how many clients listen there.
+    listeners: BTreeMap<Topic, BTreeMap<usize, (Sender, u64)>>,
+    topic_counts: BTreeMap<usize, usize>,
+}
+
+impl Relay {
+    pub fn handle(&mut self, from: &Channel, request: &RelayRequest) -> Vec<(Bytes, u64)> {
+        match request {
+            RelayRequest::Listen(topics) => {
+                topics.iter().for_each(|(topic, clients)| self.listen(from, topic, *clients));
+                Vec::new()
+            }
+            RelayRequest::Publish(topic, message) => {
+                vec![(Bytes::new(), self.publish(topic, message.as_ref()))]
+            }
+            RelayRequest::Topics(like) => {
+                let alike = self
+                    .listeners
+                    .iter()
+                    .filter(|(topic, _)| discriminant(*topic) == discriminant(like));
+                alike
+                    .map(|(topic, sidecars)| {
+                        (topic.name().clone(), sidecars.values().map(|it| it.1).sum())
+                    })
+                    .collect()
+            }
+        }
+    }
+
+    fn listen(&mut self, from: &Channel, topic: &Topic, clients: u64) {
+        let connection = from.connection().stable_id();
+        let count = self.topic_counts.entry(connection).or_default();
+        let sidecars = self.listeners.entry(topic.clone()).or_default();
+        *count -= usize::from(sidecars.remove(&connection).is_some());
+        if clients > 0 && *count < MAX_TOPICS {
+            sidecars.insert(connection, (from.sender().clone(), clients));
+            *count += 1;
+        }
+        if sidecars.is_empty() {
+            self.listeners.remove(topic);
+        }
+    }
+
+    pub fn leave(&mut self, connection: usize) {
+        if self.topic_counts.remove(&connection).is_some() {
+            self.listeners.values_mut().for_each(|sidecars| drop(sidecars.remove(&connection)));
+            self.listeners.retain(|_, sidecars| !sidecars.is_empty());
+        }
+    }
+
+    /// Returns how many clients receive it.
+    fn publish(&self, topic: &Topic, message: Option<&Bytes>) -> u64 {
+        let patterns =
+            self.listeners.range(Topic::Pattern(Bytes::new())..Topic::ShardChannel(Bytes::new()));
+        let patterns = patterns.take_while(|_| matches!(topic, Topic::Channel(_)));
+        let patterns = patterns.filter(|(pattern, _)| glob::matches(pattern.name(), topic.name()));
+        let mut receivers = 0u64;
+        for (matched, sidecars) in self.listeners.get_key_value(topic).into_iter().chain(patterns) {
+            for (sender, clients) in sidecars.values() {
+                receivers = receivers.saturating_add(*clients);
+                if let Some(message) = message {
+                    sender.send_in_order(&Frame::Published(
+                        matched.clone(),
+                        topic.name().clone(),
+                        message.clone(),
+                    ));
+                }
+            }
+        }
+        receivers
+    }
+
+    /// Wakes the clients that are blocked on a key.
+    pub fn hint(&self, key: &Key) {
+        self.publish(&Topic::Key(key.clone()), Some(&Bytes::new()));
+    }
+}

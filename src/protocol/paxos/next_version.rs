@@ -1,0 +1,343 @@
+//! Runs waiting batches on a key's latest version to make the next. This is where a `SET` runs: at
+//! the proposer, which is usually the front-end's delegate.
+//!
+//! Invariant: a batch takes effect at most once. A version carries a receipt for each front-end's
+//! latest batch, from which a retry is answered. When a receipt is dropped, the watermark rises to
+//! its stamp, and a batch at or below the watermark is never run. The paper needs none of this,
+//! since a conditional put is safe to repeat (section 3.3.2).
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::ballot::{ValueId, Version};
+use super::record::{Body, Header, Receipt, Replies, ValueInfo};
+use crate::protocol::command::batch::Batch;
+use crate::protocol::command::machine::Application;
+use crate::protocol::command::value::{CurrentValue, Effect, Value};
+use crate::protocol::env::Env;
+use crate::protocol::ids::{Incarnation, Key, Revision, Uid, WallTime};
+use crate::protocol::limits::{INLINE_BODY_BYTES, MAX_VALUE_BYTES, WORK_AT_A_STRETCH};
+use crate::protocol::message::BatchOutcome;
+use crate::protocol::sabotage::{Rule, removed};
+use crate::protocol::transaction::steps::{Fence, KeyHistory};
+
+const INLINE_REPLIES_BYTES: usize = 512;
+/// A version takes no more commands once their replies have reached this size.
+const NEW_REPLIES_BYTES: usize = 1 << 20;
+const REPLIES_IN_BODY_BYTES: usize = MAX_VALUE_BYTES + 2 * NEW_REPLIES_BYTES;
+const MAX_RECEIPTS: usize = 1024;
+
+/// A batch in a proposer's hands.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PendingBatch {
+    /// One without commands asks for a new version that changes nothing.
+    pub batch: Batch,
+    /// No other attempt of the batch exists, so if it changes nothing it needs no version.
+    pub is_only_attempt: bool,
+    /// The ballot's Phase 1 began after the batch did, so it shows the key's current state.
+    pub precedes_phase1: bool,
+    pub expires: Duration,
+}
+
+impl PendingBatch {
+    /// A batch that arrives with the ballot that its front-end made for it.
+    pub fn with_ballot(batch: Batch) -> Self {
+        let is_only_attempt = batch.attempt == 0 || removed(Rule::RecordDeclineOnRetry);
+        Self { batch, is_only_attempt, precedes_phase1: true, expires: Duration::MAX }
+    }
+}
+
+/// What the next version builds on.
+pub enum Base<'a> {
+    Nothing { born: WallTime, erased_through: WallTime },
+    Version { header: &'a Header, body: Option<&'a Bytes> },
+}
+
+pub struct Built {
+    /// `None` if nothing needs to be written.
+    pub version: Option<(Header, Bytes)>,
+    /// For the first batches, valid once the version is chosen. The other batches did not fit.
+    pub outcomes: Vec<BatchOutcome>,
+}
+
+/// The base's body is needed, and was not given.
+pub struct NeedsBody;
+
+/// `is_closed` says that the key is leaving a group that takes no new keys.
+pub fn build(
+    key: &Key,
+    base: &Base,
+    is_closed: bool,
+    batches: &[PendingBatch],
+    env: &mut Env,
+) -> Result<Built, NeedsBody> {
+    let mut draft = Draft::on(key, base, env);
+    if is_closed {
+        draft.seal(env)?;
+    }
+    let mut outcomes = Vec::new();
+    for pending in batches {
+        if draft.is_full() {
+            break;
+        }
+        outcomes.push(draft.run(pending, env)?);
+    }
+    let version = if draft.must_write { Some(draft.finish(env)?) } else { None };
+    Ok(Built { version, outcomes })
+}
+
+struct Draft<'a> {
+    key: &'a Key,
+    version: Version,
+    base_body: Option<&'a Bytes>,
+    value: Option<Value>,
+    revision: Revision,
+    /// Set while `value` still is the base's, and stands in for data that was not fetched.
+    unfetched_bytes: Option<usize>,
+    /// Oldest first. A new receipt holds its replies inline, whatever their size.
+    recent: Vec<Receipt>,
+    new_receipts: usize,
+    watermark: WallTime,
+    reply_bytes: usize,
+    spent: Duration,
+    must_write: bool,
+}
+
+impl<'a> Draft<'a> {
+    fn on(key: &'a Key, base: &Base<'a>, env: &mut Env) -> Self {
+        match *base {
+            Base::Nothing { born, erased_through } => Self {
+                key,
+                version: Version { born, number: 1 },
+                base_body: None,
+                value: None,
+                revision: Revision::default(),
+                unfetched_bytes: None,
+                recent: Vec::new(),
+                watermark: erased_through,
+                new_receipts: 0,
+                reply_bytes: 0,
+                spent: Duration::ZERO,
+                must_write: false,
+            },
+            Base::Version { header, body } => {
+                let expired = header.has_expired(env.now.wall);
+                let value = Value::of(header, body).filter(|_| !expired);
+                Self {
+                    key,
+                    version: Version {
+                        number: header.version.number.saturating_add(1),
+                        ..header.version
+                    },
+                    base_body: body,
+                    unfetched_bytes: (header.value.as_ref())
+                        .filter(|_| !expired && body.is_none())
+                        .map(|info| info.length as usize),
+                    value,
+                    revision: if expired { Revision(env.new_id()) } else { header.revision },
+                    recent: header.recent.clone(),
+                    watermark: header.watermark,
+                    new_receipts: 0,
+                    reply_bytes: 0,
+                    spent: Duration::ZERO,
+                    // Otherwise a node with a slower clock could show the key again.
+                    must_write: expired && !removed(Rule::CommitExpiryBeforeReporting),
+                }
+            }
+        }
+    }
+
+    fn seal(&mut self, env: &mut Env) -> Result<(), NeedsBody> {
+        if !self.value.as_ref().is_some_and(Value::is_seal) {
+            if self.unfetched_bytes.is_some() {
+                return Err(NeedsBody);
+            }
+            self.value = Some(Value::seal(self.value.as_ref(), self.revision));
+            (self.revision, self.must_write) = (Revision(env.new_id()), true);
+        }
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.reply_bytes >= NEW_REPLIES_BYTES || self.spent >= WORK_AT_A_STRETCH
+    }
+
+    fn run(&mut self, pending: &PendingBatch, env: &mut Env) -> Result<BatchOutcome, NeedsBody> {
+        let batch = &pending.batch;
+        self.must_write |= batch.commands.is_empty();
+        if batch.writes()
+            && let Some(outcome) = self.recall(batch)?
+        {
+            return Ok(outcome);
+        }
+        let (replies, changed) = self.apply(batch, env)?;
+        let recorded = batch.writes() && (changed || !pending.is_only_attempt);
+        if recorded {
+            self.add_receipt(batch.id, batch.stamp, replies.clone());
+        }
+        Ok(BatchOutcome::Done { replies, recorded })
+    }
+
+    fn add_receipt(&mut self, batch: Uid, mut stamp: WallTime, replies: Vec<Bytes>) {
+        // The replaced receipt's stamp must still reach the watermark one day.
+        self.recent.retain(|receipt| {
+            let replaced = receipt.batch.origin == batch.origin;
+            stamp = if replaced { stamp.max(receipt.stamp) } else { stamp };
+            !replaced
+        });
+        self.recent.push(Receipt { batch, stamp, replies: Replies::Inline(replies) });
+        self.new_receipts += 1;
+        self.must_write = true;
+    }
+
+    /// What became of the batch, unless it certainly was never applied and still may be.
+    fn recall(&self, batch: &Batch) -> Result<Option<BatchOutcome>, NeedsBody> {
+        let receipt = self.recent.iter().find(|receipt| {
+            receipt.batch.origin == batch.id.origin && !removed(Rule::KeepRecentCommands)
+        });
+        let replies = match receipt {
+            Some(receipt) if receipt.batch == batch.id => match receipt.replies {
+                Replies::Inline(ref replies) => Some(replies.clone()),
+                Replies::InBody { offset, length } => {
+                    postcard::from_bytes(self.replies_in_body(offset, length)?).ok()
+                }
+                Replies::Dropped => None,
+            },
+            Some(receipt) if receipt.batch > batch.id => None,
+            _ if batch.stamp <= self.watermark && !removed(Rule::KeepWatermark) => None,
+            _ => return Ok(None),
+        };
+        let done = replies.map(|replies| BatchOutcome::Done { replies, recorded: true });
+        Ok(Some(done.unwrap_or(BatchOutcome::Forgotten)))
+    }
+
+    fn replies_in_body(&self, offset: u32, length: u32) -> Result<&'a [u8], NeedsBody> {
+        let (offset, length) = (offset as usize, length as usize);
+        Ok(self.base_body.ok_or(NeedsBody)?.get(offset..offset + length).unwrap_or_default())
+    }
+
+    fn apply(&mut self, batch: &Batch, env: &mut Env) -> Result<(Vec<Bytes>, bool), NeedsBody> {
+        let mut replies = Vec::new();
+        let mut changed = false;
+        for command in &batch.commands {
+            if self.is_full() {
+                break;
+            }
+            if command.needs_data && self.unfetched_bytes.is_some() {
+                return Err(NeedsBody);
+            }
+            let (value, now) = (self.value.as_ref(), env.now.wall);
+            let has_history = changed || !self.recent.is_empty() || self.watermark > WallTime(0);
+            let found =
+                CurrentValue { key: self.key, value, revision: self.revision, has_history, now };
+            let history = KeyHistory {
+                epoch: env.group.epoch,
+                length: self.unfetched_bytes.or(value.map(|it| it.data.len())).unwrap_or(0),
+                receipts: &self.recent,
+                watermark: self.watermark,
+            };
+            let Application::Ran(applied, fence) = command.apply(found, history, &*env.machine)
+            else {
+                break;
+            };
+            if let Some(Fence { series, time }) = fence {
+                self.add_receipt(Uid { origin: Incarnation(series), serial: 0 }, time, Vec::new());
+                changed = true;
+            }
+            self.spent += applied.spent;
+            let reply = applied.reply.encode();
+            self.reply_bytes += reply.len();
+            replies.push(reply);
+            (self.value, self.revision) = match applied.effect {
+                Effect::Keep => continue,
+                Effect::Put(value) => (Some(value), Revision(env.new_id())),
+                Effect::Delete => (None, Revision(env.new_id())),
+                Effect::Restore(value, revision) => (value, revision),
+            };
+            if self
+                .value
+                .take_if(|value| value.expires_at.is_some_and(|time| time <= now))
+                .is_some()
+            {
+                self.revision = Revision(env.new_id());
+            }
+            (changed, self.unfetched_bytes) = (true, None);
+        }
+        Ok((replies, changed))
+    }
+
+    fn forget_old_receipts(&mut self, env: &Env) {
+        let cutoff = env.now.wall.minus(env.tuning.retention);
+        let mut excess = self.recent.len().saturating_sub(MAX_RECEIPTS);
+        // A new one stays whatever its stamp, since its front-end looks for it in the votes.
+        let mut inherited = self.recent.len().saturating_sub(self.new_receipts);
+        self.recent.retain(|receipt| {
+            let keep = inherited == 0 || excess == 0 && receipt.stamp >= cutoff;
+            (excess, inherited) = (excess.saturating_sub(1), inherited.saturating_sub(1));
+            if !keep {
+                self.watermark = self.watermark.max(receipt.stamp);
+            }
+            keep
+        });
+    }
+
+    /// Points each receipt with large replies into the returned bytes, which follow the value.
+    fn move_large_replies_out(&mut self, value_len: usize) -> Result<Vec<u8>, NeedsBody> {
+        let mut tail = Vec::new();
+        for index in (0..self.recent.len()).rev() {
+            let start = tail.len();
+            match self.recent[index].replies {
+                Replies::Inline(ref replies) => {
+                    if replies.iter().map(|it| it.len() + 1).sum::<usize>() <= INLINE_REPLIES_BYTES
+                    {
+                        continue;
+                    }
+                    tail = postcard::to_extend(replies, tail).expect("bytes always serialise");
+                }
+                Replies::InBody { offset, length } => {
+                    tail.extend_from_slice(self.replies_in_body(offset, length)?);
+                }
+                Replies::Dropped => continue,
+            }
+            self.recent[index].replies = if tail.len() <= REPLIES_IN_BODY_BYTES {
+                let (offset, length) = ((value_len + start) as u32, (tail.len() - start) as u32);
+                Replies::InBody { offset, length }
+            } else {
+                tail.truncate(start);
+                Replies::Dropped
+            };
+        }
+        Ok(tail)
+    }
+
+    fn finish(mut self, env: &mut Env) -> Result<(Header, Bytes), NeedsBody> {
+        if self.unfetched_bytes.is_some() {
+            return Err(NeedsBody);
+        }
+        self.forget_old_receipts(env);
+        let data = self.value.as_ref().map(|value| value.data.clone()).unwrap_or_default();
+        let tail = self.move_large_replies_out(data.len())?;
+        let body = if tail.is_empty() { data } else { [&data[..], &tail].concat().into() };
+        let header = Header {
+            id: ValueId(env.new_id()),
+            version: self.version,
+            revision: self.revision,
+            written_at: env.now.wall,
+            value: self.value.map(|Value { kind, expires_at, data }| ValueInfo {
+                kind,
+                length: data.len() as u32,
+                expires_at,
+            }),
+            body: if body.len() <= INLINE_BODY_BYTES {
+                Body::Inline(body.clone())
+            } else {
+                Body::Coded { length: body.len() as u32, checksum: xxh3_64(&body) }
+            },
+            recent: self.recent,
+            watermark: self.watermark,
+        };
+        Ok((header, body))
+    }
+}

@@ -1,0 +1,141 @@
+//! A site's store, with what is not yet durable and the replies that wait for it. This is where a
+//! vote is made durable: [`DurableState::send_when_durable`] holds it until the driver reports the
+//! sync.
+//!
+//! Invariant: no vote leaves before all that was written ahead of it is on disk. The paper does not
+//! deal with disks.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::digests::bucket_of;
+use super::inventory::Inventory;
+use super::standing::Standing;
+use super::store::{Meta, Store, StoreChange};
+use crate::protocol::env::{Env, Output};
+use crate::protocol::ids::{Key, Peer, WallTime};
+use crate::protocol::message::Message;
+use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::read_span::Unchanged;
+use crate::protocol::paxos::record::{Record, Split};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct DurableState<S> {
+    pub store: S,
+    pub inventory: Inventory,
+    meta: Meta,
+    written: u64,
+    synced: u64,
+    /// The number of the latest change to `meta`.
+    meta_written: u64,
+    durable_ceiling: WallTime,
+    unsynced_keys: BTreeMap<Key, u64>,
+    /// The number of the latest change to any key in each bucket of hashes.
+    changed_at: BTreeMap<u16, u64>,
+    held: VecDeque<(u64, Peer, Message)>,
+}
+
+impl<S: Store> DurableState<S> {
+    const MAX_HELD: usize = 1 << 17;
+
+    pub fn new(store: S, inventory: Inventory) -> Self {
+        let meta = store.meta();
+        Self {
+            store,
+            inventory,
+            durable_ceiling: meta.ceiling,
+            meta,
+            written: 0,
+            synced: 0,
+            meta_written: 0,
+            unsynced_keys: BTreeMap::new(),
+            changed_at: BTreeMap::new(),
+            held: VecDeque::new(),
+        }
+    }
+
+    pub fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    pub fn durable_ceiling(&self) -> WallTime {
+        self.durable_ceiling
+    }
+
+    pub fn is_synced(&self, key: &Key) -> bool {
+        !self.unsynced_keys.contains_key(key)
+    }
+
+    /// A span of changes, up to the latest, none of which touched the key's record.
+    pub fn unchanged(&self, key: &Key, env: &Env) -> Unchanged {
+        let since = self.changed_at.get(&bucket_of(key.hash())).copied().unwrap_or(0);
+        Unchanged { site: env.incarnation(), since, until: self.written }
+    }
+
+    pub fn update_meta(&mut self, update: impl FnOnce(&mut Meta)) {
+        let before = self.meta.clone();
+        update(&mut self.meta);
+        assert!(
+            self.meta.ceiling >= before.ceiling,
+            "a restart would forget promises above a lowered ceiling"
+        );
+        assert!(
+            self.meta.erased_through >= before.erased_through,
+            "a retry must never take an erased receipt for none"
+        );
+        assert!(
+            before.standing != Standing::Voting || self.meta.standing == Standing::Voting,
+            "a site stops voting only by losing its disk"
+        );
+        if self.meta != before {
+            self.store.write(StoreChange::Meta(self.meta.clone()));
+            self.written += 1;
+            self.meta_written = self.written;
+        }
+    }
+
+    pub fn replace(
+        &mut self,
+        key: &Key,
+        (old, new): (Record, Record),
+        split: Option<(ValueId, Split)>,
+        env: &Env,
+    ) {
+        if old == new {
+            return;
+        }
+        assert!(
+            new.is_empty() || new.done_version() >= old.done_version(),
+            "a chosen version gives way only to a later one, or to the key's erasure"
+        );
+        self.inventory.replace(key, &old, &new, &env.plan);
+        self.store.write(StoreChange::Record { key: key.clone(), old, new, split });
+        self.written += 1;
+        self.unsynced_keys.insert(key.clone(), self.written);
+        self.changed_at.insert(bucket_of(key.hash()), self.written);
+    }
+
+    /// Sends the message once all that has been written so far is durable.
+    pub fn send_when_durable(&mut self, to: Peer, message: Message, env: &mut Env) {
+        if self.synced == self.written {
+            env.outputs.push(Output::Send(to, message));
+        } else if self.held.len() < Self::MAX_HELD {
+            self.held.push_back((self.written, to, message));
+        }
+    }
+
+    pub fn holds_replies(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    pub fn synced(&mut self, through: u64, env: &mut Env) {
+        assert!(through <= self.written, "the store cannot have synced what was never written");
+        self.synced = through;
+        if self.meta_written <= through {
+            self.durable_ceiling = self.meta.ceiling;
+        }
+        self.unsynced_keys.retain(|_, written| *written > through);
+        while let Some((_, to, message)) = self.held.pop_front_if(|(needs, ..)| *needs <= through) {
+            env.outputs.push(Output::Send(to, message));
+        }
+    }
+}

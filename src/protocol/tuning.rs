@@ -1,0 +1,61 @@
+//! Timeouts and budgets. They decide how quickly the protocol gets on, and never what it answers.
+
+use std::time::Duration;
+
+/// None of these affects safety.
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// How long a command may take.
+    pub deadline: Duration,
+    /// How long receipts, tombstones and promises are kept.
+    pub retention: Duration,
+    /// How far ahead of a site's clock a ballot or stamp may be.
+    pub max_clock_lead: Duration,
+    /// How far ahead of its clock a key's leader dates its ballots. For so long it outranks every
+    /// front-end, so that rival writes stop pre-empting each other.
+    pub leader_lead: Duration,
+    /// How long a leader holds a key after its last write, and sidecars go on sending it there.
+    pub leader_linger: Duration,
+    /// How far a site's stored ceiling runs ahead of its promises, so that few promises wait for a sync.
+    pub ceiling_step: Duration,
+    /// Allowed on top of the round trips before an attempt is given up.
+    pub slack: Duration,
+    /// The pause between comparisons with a peer.
+    pub compare_interval: Duration,
+    /// How often every split's checksum is verified.
+    pub scrub_interval: Duration,
+    pub repair_bytes_per_second: u64,
+    /// The most extra requests that hedging may add to a front-end's reads.
+    pub hedge_percent: u32,
+    /// For what a front-end remembers of the values that it has read.
+    pub cache_bytes: usize,
+    /// For what it remembers of which keys have moved, during a change of plan.
+    pub arrived_bytes: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            deadline: Duration::from_millis(2500),
+            retention: Duration::from_secs(20),
+            max_clock_lead: Duration::from_secs(10),
+            leader_lead: Duration::from_millis(750),
+            leader_linger: Duration::from_millis(750),
+            ceiling_step: Duration::from_secs(2),
+            slack: Duration::from_millis(200),
+            compare_interval: Duration::from_secs(1),
+            scrub_interval: Duration::from_secs(3600),
+            repair_bytes_per_second: 32 << 20,
+            hedge_percent: 20,
+            cache_bytes: 16 << 20,
+            arrived_bytes: 8 << 20,
+        }
+    }
+}
+
+impl Tuning {
+    /// How long a transaction may go on trying, through failed leaders and rivals.
+    pub fn transaction_deadline(&self) -> Duration {
+        4 * self.deadline
+    }
+}

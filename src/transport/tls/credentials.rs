@@ -1,0 +1,170 @@
+//! Mutual TLS, and the QUIC settings for long links.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{TransportConfig, VarInt};
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::version::TLS13;
+use tokio::sync::watch;
+
+use super::certificate::not_after;
+use super::identity::Identity;
+
+pub const STREAM_WINDOW_BYTES: u32 = 8 << 20;
+pub const LARGE_IN_FLIGHT_BYTES: u32 = 32 << 20;
+
+const ALPN: &[u8] = b"pando";
+/// A link that stays silent for a few of these is taken for down.
+const KEEP_ALIVE: Duration = Duration::from_millis(200);
+const IDLE_TIMEOUT_MS: u32 = 10_000;
+/// Nearly every packet has a reply that carries its acknowledgement for free.
+const UNACKNOWLEDGED_PACKETS: u32 = 8;
+
+/// A node's certificate and the authorities that it trusts. Clones share their renewals.
+#[derive(Clone)]
+pub struct Credentials(watch::Sender<Arc<TlsConfigs>>);
+
+pub(crate) struct TlsConfigs {
+    certificate: CertificateDer<'static>,
+    authorities: Vec<CertificateDer<'static>>,
+    verifier: Arc<dyn ClientCertVerifier>,
+    pub client: quinn::ClientConfig,
+    pub server: Arc<quinn::ServerConfig>,
+}
+
+impl Credentials {
+    /// From PEM texts. No error repeats any part of the key.
+    pub fn new(authority: &str, certificate: &str, key: &str) -> Result<Self> {
+        let authorities = certificates(authority).context("the CA file")?;
+        let mut roots = RootCertStore::empty();
+        for root in &authorities {
+            roots.add(root.clone()).context("the CA file")?;
+        }
+        let chain = certificates(certificate).context("the certificate file")?;
+        let (key, provider, roots) = (private_key(key)?, provider(), Arc::new(roots));
+
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let verifier = verifier.build()?;
+        verifier
+            .verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
+            .context("the CA does not vouch for the certificate")?;
+
+        // Replayable 0-RTT data stays off on both sides, as it is by default.
+        let mut server = rustls::ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .with_client_cert_verifier(verifier.clone())
+            .with_single_cert(chain.clone(), key.clone_key())
+            .context("the key does not belong to the certificate")?;
+        server.alpn_protocols = vec![ALPN.into()];
+        server.send_tls13_tickets = 0;
+        let mut client = rustls::ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])?
+            .with_root_certificates(roots)
+            .with_client_auth_cert(chain.clone(), key)?;
+        client.alpn_protocols = vec![ALPN.into()];
+
+        let mut server =
+            quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
+        let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
+        let transport = Arc::new(transport());
+        server.transport_config(transport.clone()).max_incoming(1024);
+        client.transport_config(transport);
+        let (certificate, server) = (chain[0].clone(), Arc::new(server));
+        let loaded = TlsConfigs { certificate, authorities, verifier, client, server };
+        Ok(Self(watch::Sender::new(Arc::new(loaded))))
+    }
+
+    pub(crate) fn current(&self) -> Arc<TlsConfigs> {
+        self.0.borrow().clone()
+    }
+
+    /// New connections use `renewed`. Those that are open last for as long as it trusts their peers.
+    pub fn renew(&self, renewed: &Self) {
+        self.0.send_replace(renewed.current());
+    }
+
+    /// Ends once a renewal has withdrawn the trust in whoever presented `chain`.
+    pub(crate) async fn distrust(&self, chain: &[CertificateDer<'static>]) {
+        let mut renewals = self.0.subscribe();
+        while let Some((leaf, rest)) = chain.split_first()
+            && self.current().verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok()
+            && renewals.changed().await.is_ok()
+        {}
+    }
+
+    /// When the node's certificate expires, and when the last of the authorities does, in seconds
+    /// since 1970.
+    pub fn expiries(&self) -> [Option<i64>; 2] {
+        let loaded = self.current();
+        [not_after(&loaded.certificate), loaded.authorities.iter().filter_map(not_after).max()]
+    }
+
+    pub fn require(&self, identity: &Identity) -> Result<()> {
+        ensure!(
+            identity.is_named_in(&self.current().certificate),
+            "the certificate does not name {}; use the one issued for this {}",
+            identity.dns_name(),
+            identity.role
+        );
+        Ok(())
+    }
+}
+
+/// For a port whose clients bring no certificates.
+pub fn server_tls(certificate: &str, key: &str) -> Result<rustls::ServerConfig> {
+    let chain = certificates(certificate).context("the certificate file")?;
+    let builder = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?;
+    builder
+        .with_no_client_auth()
+        .with_single_cert(chain, private_key(key)?)
+        .context("the key does not belong to the certificate")
+}
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    let mut provider = rustls::crypto::ring::default_provider();
+    // By default P-384 comes first, whose keys cost each handshake milliseconds.
+    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+    Arc::new(provider)
+}
+
+fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(pem.as_bytes())
+        .map_err(|_| anyhow!("the key file holds no private key in PEM"))
+}
+
+pub(crate) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    all.ok().filter(|all| !all.is_empty()).context("it holds no certificate in PEM")
+}
+
+fn transport() -> TransportConfig {
+    let mut acknowledgements = quinn::AckFrequencyConfig::default();
+    acknowledgements
+        .ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into())
+        .reordering_threshold(1u32.into());
+    // Large frames can never fill these, so small ones always find room.
+    let connection_window = LARGE_IN_FLIGHT_BYTES + 2 * STREAM_WINDOW_BYTES;
+    let mut config = TransportConfig::default();
+    config
+        .congestion_controller_factory(Arc::new(crate::transport::congestion::Factory))
+        .ack_frequency_config(Some(acknowledgements))
+        .initial_rtt(Duration::from_millis(100))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .max_concurrent_bidi_streams(1u32.into())
+        .max_concurrent_uni_streams(1024u32.into())
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .receive_window((2 * connection_window).into())
+        .send_window(connection_window.into())
+        .datagram_receive_buffer_size(None);
+    config
+}
