@@ -1,8 +1,8 @@
 //! Pando: a linearizable key-value store across regions, by Paxos over Reed-Solomon splits.
 //!
 //! This library serves the package's binaries and tests, and is not a stable API. Read it with
-//! `cargo doc --lib --document-private-items --open`. A request moves one way, and imports point
-//! the same way:
+//! `cargo doc --lib --document-private-items --open`. A request moves down this table. `protocol`
+//! imports no other layer, `transport` and `storage` use its types, and `node` joins them.
 //!
 //! | layer | where | job |
 //! |---|---|---|
@@ -41,7 +41,7 @@
 //!
 //! # One transaction
 //!
-//! 1. `EXEC`, a script or a command on several keys becomes a [`Program`], which the sequencer
+//! 1. An `EXEC`, script or command that touches several keys is a [`Program`], which the sequencer
 //!    gives to the sidecar's [`Coordinator`].
 //! 2. The coordinator reads the keys as a `GET` does, and the machine runs the program on those
 //!    copies **in the sidecar**, with all others that wait for the same keys. Together they are a
@@ -50,8 +50,8 @@
 //!    each as a `SET` is written. When all are chosen the round has committed, and the client gets its
 //!    reply.
 //! 4. Later the record is closed, the intents are replaced by their values, and the record is
-//!    deleted. Whoever meets an abandoned intent does the same. Sidecars that meet each other's
-//!    intents send their programs to a site, which coordinates for all of them.
+//!    deleted. A sidecar that meets another's intent sends its program to a site that acts as
+//!    leader. That finishes the other's work, and then coordinates for both.
 //!
 //! [`Acceptor`]: protocol::site::acceptor::Acceptor
 //! [`Batch`]: protocol::command::batch::Batch

@@ -10,9 +10,9 @@ use tempfile::TempDir;
 const THREE_CONTINENTS: &str = "--from eastus,westeurope,japanwest --max-storage 3";
 
 /// A folder to run commands in. A command's words are separated by spaces.
-struct Desk(TempDir);
+struct WorkDir(TempDir);
 
-impl Desk {
+impl WorkDir {
     fn new() -> Self {
         Self(TempDir::new().unwrap())
     }
@@ -55,35 +55,34 @@ fn assert_has(text: &str, parts: &[&str]) {
 
 #[test]
 fn one_site_is_counted_in_the_singular() {
-    let (report, _) = Desk::new().run("--from eastus --faults 0 --max-sites 1", true);
+    let (report, _) = WorkDir::new().run("--from eastus --faults 0 --max-sites 1", true);
     assert_has(&report, &["at most 1 site,"]);
 }
 
 #[test]
 fn the_printed_plan_is_the_written_one() {
-    let desk = Desk::new();
-    let report = desk.json(&format!("{THREE_CONTINENTS} --write-slo 300ms --out plan.toml"));
+    let dir = WorkDir::new();
+    let report = dir.json(&format!("{THREE_CONTINENTS} --write-slo 300ms --out plan.toml"));
     let figures = ["read_ms", "write_ms", "storage_overhead"].map(|name| report[name].as_f64());
     assert_eq!(figures, [22.0, 241.5, 3.0].map(Some));
     assert_eq!(report["exact"], true);
     assert_eq!(report["lower_bound"]["axis"], "read");
     assert_eq!(report["baselines"][0]["best"]["read_ms"], 140.0);
-    assert_eq!(json!(Plan::parse(&desk.read("plan.toml")).unwrap().file()), report["plan"]);
-    let (text, _) = desk.run(THREE_CONTINENTS, true);
+    assert_eq!(json!(Plan::parse(&dir.read("plan.toml")).unwrap().file()), report["plan"]);
+    let (text, _) = dir.run(THREE_CONTINENTS, true);
     assert_has(&text, &["Read 22 ms", "one site down", "Multi-Paxos", "Lower bound", "errs low"]);
 }
 
 #[test]
 fn each_goal_wins_on_its_own_axis() {
-    let desk = Desk::new();
+    let dir = WorkDir::new();
     let goals = [
         ("read", "/read_ms"),
         ("write", "/write_ms"),
         ("storage", "/storage_overhead"),
         ("cost", "/dollars_per_month/total"),
     ];
-    let reports =
-        goals.map(|(goal, _)| desk.json(&format!("{THREE_CONTINENTS} --minimize {goal}")));
+    let reports = goals.map(|(goal, _)| dir.json(&format!("{THREE_CONTINENTS} --minimize {goal}")));
     for (own, (_, field)) in reports.iter().zip(goals) {
         let value = |report: &Value| report.pointer(field).unwrap().as_f64().unwrap();
         assert!(reports.iter().all(|other| value(own) <= value(other)), "{field}");
@@ -93,10 +92,10 @@ fn each_goal_wins_on_its_own_axis() {
 
 #[test]
 fn the_users_prices_steer_the_plan() {
-    let desk = Desk::new();
-    desk.write("rtt.csv", "a,b,10\na,c,10\na,d,90\nb,c,10\nb,d,90\nc,d,90");
-    desk.write("prices.csv", "from,to,price\na,b,0\na,c,1\na,d,0\nb,a,0\nc,a,1\nd,a,0");
-    let report = desk.json(
+    let dir = WorkDir::new();
+    dir.write("rtt.csv", "a,b,10\na,c,10\na,d,90\nb,c,10\nb,d,90\nc,d,90");
+    dir.write("prices.csv", "from,to,price\na,b,0\na,c,1\na,d,0\nb,a,0\nc,a,1\nd,a,0");
+    let report = dir.json(
         "--rtt rtt.csv --from a --max-sites 3 --minimize cost --transfer-prices prices.csv \
          --data-gb 10 --storage-price 0.5",
     );
@@ -106,14 +105,14 @@ fn the_users_prices_steer_the_plan() {
 
 #[test]
 fn a_keyspace_keeps_its_keys_in_europe() {
-    let desk = Desk::new();
+    let dir = WorkDir::new();
     let europe = "--from westeurope --only *europe --faults 0 --require northeurope --keyspace eu:";
-    assert_has(&desk.error(&format!("{europe} --out plan.toml")), &["an existing plan"]);
-    let global = desk.json(&format!("{THREE_CONTINENTS} --out plan.toml"));
+    assert_has(&dir.error(&format!("{europe} --out plan.toml")), &["an existing plan"]);
+    let global = dir.json(&format!("{THREE_CONTINENTS} --out plan.toml"));
     for _ in 0..2 {
-        desk.run(&format!("{europe} --out plan.toml"), true);
+        dir.run(&format!("{europe} --out plan.toml"), true);
     }
-    let plan = Plan::parse(&desk.read("plan.toml")).unwrap();
+    let plan = Plan::parse(&dir.read("plan.toml")).unwrap();
     let sites = |key: &[u8]| -> Value {
         plan.layout(key).sites.iter().map(|site| plan.region(*site).as_str()).collect()
     };
@@ -123,30 +122,30 @@ fn a_keyspace_keeps_its_keys_in_europe() {
 
 #[test]
 fn impossible_limits_come_with_the_nearest_possible() {
-    let desk = Desk::new();
-    let error = desk.error(&format!("{THREE_CONTINENTS} --read-slo 22 --write-slo 200 --json"));
+    let dir = WorkDir::new();
+    let error = dir.error(&format!("{THREE_CONTINENTS} --read-slo 22 --write-slo 200 --json"));
     assert_has(&error, &["--write-slo from 200 to 241.5", "--read-slo from 22 to"]);
-    let error = desk.error("--from eastus --max-storage 1.2 --max-sites 5");
+    let error = dir.error("--from eastus --max-storage 1.2 --max-sites 5");
     assert_has(&error, &["--max-storage from 1.2 to 1.67"]);
-    let error = desk.error("--from eastus --read-slo 40 --exclude *us");
+    let error = dir.error("--from eastus --read-slo 40 --exclude *us");
     assert_has(&error, &["no protocol could", "drop --require, --only and --exclude"]);
 }
 
 #[test]
 fn a_spreadsheet_export_works_and_its_gaps_are_not_free() {
-    let desk = Desk::new();
+    let dir = WorkDir::new();
     let text =
         "\u{feff}Round trips\r\n;East US;B;C;Dead\r\nEast US;;10,5 ms;30 ms;0\r\nB;;;20;0\r\n";
-    desk.write("rtt.csv", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
-    let (out, err) = desk.run("--rtt rtt.csv --from eastus", true);
+    dir.write("rtt.csv", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    let (out, err) = dir.run("--rtt rtt.csv --from eastus", true);
     assert_has(&out, &["Read 10.5 ms", "B, C, East US"]);
     assert_has(&err, &["left out", "Dead"]);
 }
 
 #[test]
 fn mistakes_name_their_remedy() {
-    let desk = Desk::new();
-    desk.write("rtt.csv", "a,b,1\nb,c,1\na,c,1");
+    let dir = WorkDir::new();
+    dir.write("rtt.csv", "a,b,1\nb,c,1\na,c,1");
     for (words, expected) in [
         ("--from eastsu", "did you mean eastus?"),
         ("--from eastus,EastUS", "twice"),
@@ -162,24 +161,24 @@ fn mistakes_name_their_remedy() {
         ("--from a --rtt none.csv", "cannot read none.csv"),
         ("--gap-volume --rtt rtt.csv", "no access set"),
     ] {
-        assert_has(&desk.error(words), &[expected]);
+        assert_has(&dir.error(words), &[expected]);
     }
 }
 
 #[test]
 fn the_frontier_is_a_table_and_a_chart_in_which_names_stay_text() {
-    let desk = Desk::new();
-    desk.write("rtt.csv", "<a>&,b,10\n<a>&,c,20\n<a>&,d,30\nb,c,10\nb,d,20\nc,d,10");
-    let report = desk.json("--rtt rtt.csv --from a,d --frontier --svg chart.svg");
+    let dir = WorkDir::new();
+    dir.write("rtt.csv", "<a>&,b,10\n<a>&,c,20\n<a>&,d,30\nb,c,10\nb,d,20\nc,d,10");
+    let report = dir.json("--rtt rtt.csv --from a,d --frontier --svg chart.svg");
     let leanest = &report["frontier"][0];
     assert_eq!([&leanest["storage_overhead"], &leanest["read_ms"]], [2.0, 10.0]);
     assert_eq!(leanest["baseline_write_ms"]["EPaxos"], Value::Null);
-    assert_has(&desk.read("chart.svg"), &["&lt;a&gt;&amp;, d", "RS-Paxos", "Lower bound"]);
+    assert_has(&dir.read("chart.svg"), &["&lt;a&gt;&amp;, d", "RS-Paxos", "Lower bound"]);
 }
 
 #[test]
 fn gap_volume_covers_the_four_kinds_of_access_set() {
-    let report = Desk::new().json("--gap-volume 1 --max-sites 5");
+    let report = WorkDir::new().json("--gap-volume 1 --max-sites 5");
     let rows = report["gap_volume"].as_array().unwrap();
     assert_eq!(
         rows.iter().map(|row| &row["kind"]).collect::<Vec<_>>(),

@@ -61,7 +61,7 @@ impl SiteControl {
         ensure!(self.channel.version() > 1, "the site runs an older release; upgrade it first");
         let request = Frame::Protocol(Message::Site(Uid::default(), SiteMessage::Enlist(run)));
         self.exchange(&request, |frame| match frame {
-            Frame::Protocol(Message::Site(_, SiteMessage::Enlisted(recruit))) => Some(recruit),
+            Frame::Protocol(Message::Site(_, SiteMessage::Enlisted(status))) => Some(status),
             _ => None,
         })
         .await

@@ -1,8 +1,9 @@
-//! Timeouts and budgets. They decide how quickly the protocol gets on, and never what it answers.
+//! Timeouts and budgets.
 
 use std::time::Duration;
 
-/// None of these affects safety.
+/// Safety needs only that all leaders of transactions have the same `retention`, `deadline` and
+/// `max_clock_lead`, from which they derive how long a receipt lasts.
 #[derive(Clone, Debug)]
 pub struct Tuning {
     /// How long a command may take.

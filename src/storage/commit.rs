@@ -73,7 +73,7 @@ impl CommitState {
     }
 }
 
-/// Dropping it waits for all submitted groups and a checkpoint. The overlay's bound is the queue's.
+/// Dropping it waits for all submitted batches and a checkpoint. The overlay's bound is the queue's.
 pub struct Committer(Option<(Sender<WriteBatch>, JoinHandle<()>)>);
 
 impl Committer {
@@ -83,7 +83,7 @@ impl Committer {
         shared: Arc<CommitState>,
         on_sync: OnSync,
     ) -> Result<Self> {
-        let (sender, groups) = channel();
+        let (sender, batches) = channel();
         let mut worker = Worker {
             tables,
             log,
@@ -96,7 +96,7 @@ impl Committer {
         };
         let thread = Builder::new().name("commit".into()).spawn(move || {
             // After a failed sync nobody knows what the disk holds, so there is no second try.
-            if let Err(error) = worker.run(&groups, &on_sync) {
+            if let Err(error) = worker.run(&batches, &on_sync) {
                 on_sync(Err(StoreError(format!("cannot write to the disk: {error:#}"))));
                 worker.await_checkpoint().ok();
             }
@@ -104,9 +104,9 @@ impl Committer {
         Ok(Self(Some((sender, thread))))
     }
 
-    pub fn submit(&self, group: WriteBatch) {
+    pub fn submit(&self, batch: WriteBatch) {
         // A thread that has ended has reported why.
-        self.0.as_ref().and_then(|(sender, _)| sender.send(group).ok());
+        self.0.as_ref().and_then(|(sender, _)| sender.send(batch).ok());
     }
 }
 
@@ -131,18 +131,18 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(&mut self, groups: &Receiver<WriteBatch>, on_sync: &OnSync) -> Result<()> {
+    fn run(&mut self, batches: &Receiver<WriteBatch>, on_sync: &OnSync) -> Result<()> {
         let (mut measured_at, mut unmeasured_bytes) = (Instant::now(), 0);
         loop {
-            match groups.recv_timeout(CHECK_INTERVAL) {
-                Ok(mut group) => {
+            match batches.recv_timeout(CHECK_INTERVAL) {
+                Ok(mut batch) => {
                     // A frame is a copy, so all that has queued behind a stall must not become one.
-                    while group.bytes < CHECKPOINT_BYTES
-                        && let Ok(next) = groups.try_recv()
+                    while batch.bytes < CHECKPOINT_BYTES
+                        && let Ok(next) = batches.try_recv()
                     {
-                        group.absorb(next);
+                        batch.absorb(next);
                     }
-                    unmeasured_bytes += self.commit(group, on_sync)?;
+                    unmeasured_bytes += self.commit(batch, on_sync)?;
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => {
@@ -167,11 +167,11 @@ impl Worker {
     }
 
     /// Returns how many bytes it wrote.
-    fn commit(&mut self, group: WriteBatch, on_sync: &OnSync) -> Result<usize> {
+    fn commit(&mut self, batch: WriteBatch, on_sync: &OnSync) -> Result<usize> {
         let (began, splits) = (Instant::now(), self.tables.directory.splits());
         let (mut bytes, mut needless) = (0, Vec::new());
         // A file is durable before the record that names it, and outlives that record.
-        for (name, content) in group.files {
+        for (name, content) in batch.files {
             match content {
                 Some(content) => {
                     bytes +=
@@ -183,9 +183,9 @@ impl Worker {
         if bytes > 0 {
             sync(&splits)?;
         }
-        let frame = LogFrame { entries: group.entries, checksum: group.checksum };
+        let frame = LogFrame { entries: batch.entries, checksum: batch.checksum };
         self.log.append(&frame)?;
-        on_sync(Ok(group.through));
+        on_sync(Ok(batch.through));
         self.shared.sync_duration.record(began.elapsed());
 
         self.tables.remove_files(&needless)?;
@@ -195,7 +195,7 @@ impl Worker {
             .map(|(key, value)| crate::storage::overlay::size(key, value))
             .sum::<usize>();
         self.backlog.entries.extend(frame.entries);
-        (self.backlog.through, self.checksum) = (group.through, group.checksum);
+        (self.backlog.through, self.checksum) = (batch.through, batch.checksum);
         self.backlog_bytes += bytes;
         self.oldest_change.get_or_insert(began);
         Ok(bytes)

@@ -111,9 +111,9 @@ impl DiskStore {
         if !self.pending.entries.is_empty() {
             let WriteBatch { through, checksum, .. } = self.pending;
             let next = WriteBatch { through, checksum, ..WriteBatch::default() };
-            let group = std::mem::replace(&mut self.pending, next);
+            let batch = std::mem::replace(&mut self.pending, next);
             if let Some(committer) = &self.committer {
-                committer.submit(group);
+                committer.submit(batch);
             }
         }
     }

@@ -43,7 +43,7 @@ pub enum Frame {
     /// From a site, at once and on every change.
     Voting(bool),
     /// From a sidecar, which nobody can dial to ask.
-    Vitals(Vitals),
+    SidecarReport(SidecarReport),
     /// From the operator. Each is answered with `Status`.
     Inquire,
     Rebuild,
@@ -77,7 +77,7 @@ pub enum Frame {
 
     /// From a site, at once and on every change: whether any of its peers is too old for rounds.
     HasOutdatedPeers(bool),
-    /// From a front-end to a site as its leader, which answers `Led` with the same number.
+    /// From a front-end to a site as its leader, which answers `LeaderReply` with the same number.
     Lead(u64, LeaderRequest),
     LeaderReply(u64, LeaderReply),
 }
@@ -153,7 +153,7 @@ pub struct Hello {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Vitals {
+pub struct SidecarReport {
     /// By site.
     pub round_trips: Vec<Option<Duration>>,
     /// Medians of recent commands.
@@ -167,7 +167,7 @@ pub struct Status {
     pub disk_is_full: bool,
     /// By site.
     pub round_trips: Vec<Option<Duration>>,
-    pub sidecars: Vec<(Region, Vitals)>,
+    pub sidecars: Vec<(Region, SidecarReport)>,
 }
 
 /// The frame with its length in front.

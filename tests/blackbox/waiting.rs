@@ -171,3 +171,19 @@ fn a_sidecar_that_has_yet_to_reach_its_sites_keeps_order_across_keys() {
     assert_eq!(rest(socket), "+OK|+OK|+OK|");
     assert_eq!(cluster.nodes[3].metric("round_committed"), 1.0);
 }
+
+#[test]
+fn a_sidecar_that_starts_without_a_write_quorum_still_reads_several_keys() {
+    let mut cluster = start(CODED);
+    for key in ["a", "b"] {
+        run::<()>(&mut cluster.nodes[4].client(), ("SET", key, 1));
+    }
+    eventually("every site has both keys", || {
+        cluster.status()["sites"].as_array().unwrap().iter().all(|site| site["records"] == 2)
+    });
+    assert_eq!(run::<Vec<u64>>(&mut cluster.nodes[5].client(), ("MGET", "a", "b")), [1, 1]);
+    [0, 1, 4].into_iter().for_each(|node| cluster.nodes[node].kill());
+    cluster.nodes[4].start().unwrap();
+    eventually("it listens", || connect(&cluster.nodes[4].url()).is_ok());
+    assert_eq!(run::<Vec<u64>>(&mut cluster.nodes[4].client(), ("MGET", "a", "b")), [1, 1]);
+}

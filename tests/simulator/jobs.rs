@@ -14,18 +14,18 @@ use rand::RngExt;
 use crate::history::Seen;
 use crate::process::Process;
 use crate::register::Op;
-use crate::runner::Clerk;
+use crate::runner::Executor;
 use crate::sidecar::Sidecar;
 use crate::workload::{Caller, Request};
 use crate::world::World;
 
 impl World {
     /// `None` if the front-end is down or paused.
-    fn clerk(&mut self, node: usize) -> Option<&mut Clerk> {
+    fn executor(&mut self, node: usize) -> Option<&mut Executor> {
         self.set_clock(node);
         let is_paused = self.nodes[node].paused_until > self.now;
         match &mut self.nodes[node].process {
-            Process::FrontEnd(_, clerk) if !is_paused => Some(clerk),
+            Process::FrontEnd(_, executor) if !is_paused => Some(executor),
             _ => None,
         }
     }
@@ -38,15 +38,17 @@ impl World {
 
     /// `None` if it is down or paused.
     pub fn sidecar(&mut self, node: usize) -> Option<Sidecar> {
-        self.clerk(node)?;
+        self.executor(node)?;
         self.nodes[node].sidecar.clone()
     }
 
     /// Has an operator apply a plan, unless it is busy.
     pub fn apply(&mut self, node: usize, plan: &Plan) -> Result<()> {
         let (plan, bytes_per_second) = (plan.clone(), 1 << self.rng.random_range(15..24));
-        let Some(clerk) = self.clerk(node).filter(|clerk| clerk.is_idle()) else { return Ok(()) };
-        clerk.spawn(async move |runner| {
+        let Some(executor) = self.executor(node).filter(|executor| executor.is_idle()) else {
+            return Ok(());
+        };
+        executor.spawn(async move |runner| {
             let mut mover = Mover::new(runner, plan, bytes_per_second);
             loop {
                 match mover.advance().await {
@@ -66,7 +68,7 @@ impl World {
         session: u64,
         pipeline: Vec<(Key, Request)>,
     ) -> Result<()> {
-        if self.clerk(node).is_none() {
+        if self.executor(node).is_none() {
             return Ok(());
         }
         for (key, mut request) in pipeline {

@@ -11,14 +11,14 @@ use pando::protocol::reconfig::mover::OperatorPort;
 use pando::protocol::site::Site;
 
 use crate::disk::Disk;
-use crate::runner::Clerk;
+use crate::runner::Executor;
 use crate::workload::Caller;
 
 #[allow(clippy::large_enum_variant, reason = "there are only a few nodes")]
 pub enum Process {
     /// The catalog is on its disk.
     Site(Arc<Catalog>, BTreeMap<GroupId, Site<Disk>>),
-    FrontEnd(Router<Caller>, Clerk),
+    FrontEnd(Router<Caller>, Executor),
     /// A site keeps its catalog and its stores.
     Down(Option<(Arc<Catalog>, BTreeMap<GroupId, Disk>)>),
 }
@@ -31,7 +31,7 @@ impl Process {
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
         match self {
             Self::Site(catalog, _) => Some(catalog.clone()),
-            Self::FrontEnd(_, clerk) => Some(clerk.runner.catalog()),
+            Self::FrontEnd(_, executor) => Some(executor.runner.catalog()),
             Self::Down(_) => None,
         }
     }
@@ -71,17 +71,17 @@ impl Process {
     }
 
     pub fn set_time(&mut self, now: Now) {
-        if let Self::FrontEnd(router, clerk) = self {
+        if let Self::FrontEnd(router, executor) = self {
             router.set_time(now);
-            clerk.set_time(now);
+            executor.set_time(now);
         }
         self.replicas().for_each(|site| site.env.now = now);
     }
 
     /// Each with its group and its sender.
     pub fn take_outputs(&mut self) -> Vec<(GroupId, Peer, Output)> {
-        if let Self::FrontEnd(router, clerk) = self {
-            clerk.work(router);
+        if let Self::FrontEnd(router, executor) = self {
+            executor.work(router);
         }
         let mut outputs = Vec::new();
         for env in self.envs() {

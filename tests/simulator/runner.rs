@@ -41,7 +41,7 @@ use rand::{RngExt, SeedableRng};
 use crate::workload::Caller;
 
 /// It dies with its front-end.
-pub struct Clerk {
+pub struct Executor {
     pub runner: TaskRunner,
     pub coordinator: Rc<Coordinator<TaskRunner>>,
     tasks: FuturesUnordered<LocalBoxFuture<'static, ()>>,
@@ -245,7 +245,7 @@ impl OperatorPort for TaskRunner {
     }
 }
 
-impl Clerk {
+impl Executor {
     pub fn new(
         (tuning, machine): (Tuning, Arc<dyn Machine>),
         catalog: Arc<Catalog>,

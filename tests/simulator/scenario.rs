@@ -1,5 +1,6 @@
 //! One run: a random plan, clients under faults, and then the demand that all is well again.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -7,9 +8,9 @@ use pando::plan::Plan;
 use pando::plan::region::Region;
 use pando::protocol::command::value::INTENT_KIND;
 use pando::protocol::connection::order::Order;
-use pando::protocol::ids::{Key, RECORD_DATABASE};
+use pando::protocol::ids::{Cursor, Key, RECORD_DATABASE};
 use pando::protocol::paxos::record::Record;
-use pando::protocol::reconfig::catalog::Stage;
+use pando::protocol::reconfig::catalog::{Ownership, Stage};
 use pando::protocol::reconfig::mover::catalog_key;
 use pando::protocol::site::store::Store;
 use pando::protocol::tuning::Tuning;
@@ -112,7 +113,7 @@ pub fn run(seed: u64) -> Result<Summary> {
             >= *clients.calm_after.get_or_insert(world.latest_wall + horizon.as_micros() as u64);
         // Sites hear of a stage that a dead operator has agreed only from the next operator. And only
         // an operator reopens a closed group, which a rebuild needs to settle a half-created key.
-        let needs_operator = !world.all_follow_the_newest() || world.newest.stage == Stage::Closing;
+        let needs_operator = !world.all_follow_the_newest() || has_half_created_key(world);
         is_past
             && is_idle(world)
             && (needs_operator || world.every_disk_votes(false))
@@ -187,6 +188,26 @@ fn is_idle(world: &World) -> bool {
     world.seen.iter().all(|seen| seen.result.is_some())
         && world.journal.borrow().iter().all(|entry| entry.result.is_some())
         && world.all_tasks_have_ended()
+}
+
+/// Whether a closed group has a key that some sites have accepted and others have never seen.
+fn has_half_created_key(world: &mut World) -> bool {
+    if world.newest.stage != Stage::Closing {
+        return false;
+    }
+    let mut by_group = BTreeMap::<_, Vec<_>>::new();
+    let sites = world.nodes.iter_mut().flat_map(|node| node.process.replicas());
+    for site in sites.filter(|site| site.is_voting()) {
+        let records = site.store().scan(&Cursor::START, u64::MAX, usize::MAX).unwrap();
+        by_group.entry(site.env.group).or_default().push(BTreeMap::from_iter(records));
+    }
+    by_group.iter().any(|(group, disks)| {
+        disks.iter().flatten().any(|(key, record)| {
+            record.open.is_some()
+                && world.newest.ownership(key, *group) == Ownership::Closed
+                && disks.iter().any(|disk| !disk.contains_key(key))
+        })
+    })
 }
 
 /// Whether any key's latest version is an intent, or the record of a series that has no expiry.

@@ -27,7 +27,7 @@ use crate::faults::Faults;
 use crate::history::Seen;
 use crate::oracle::Chains;
 use crate::process::Process;
-use crate::runner::{Addressee, Clerk, Letter};
+use crate::runner::{Addressee, Executor, Letter};
 use crate::sidecar::{Journal, Sidecar};
 use crate::workload::{Receipt, Register, Results};
 
@@ -265,8 +265,12 @@ impl World {
             {
                 self.provoke_on_receipt(node, &message);
                 match (&mut self.nodes[node].process, from, message) {
-                    (Process::FrontEnd(_, clerk), Peer::Site(site), Message::Site(tag, answer)) => {
-                        clerk.runner.receive(site, tag, answer);
+                    (
+                        Process::FrontEnd(_, executor),
+                        Peer::Site(site),
+                        Message::Site(tag, answer),
+                    ) => {
+                        executor.runner.receive(site, tag, answer);
                     }
                     (Process::FrontEnd(router, _), _, message) => {
                         router.groups.get_mut(&group).unwrap().receive(from, message)
@@ -276,8 +280,8 @@ impl World {
             }
             Event::Deliver(..) => {}
             Event::Letter(from, letter) => {
-                if let Process::FrontEnd(_, clerk) = &self.nodes[node].process {
-                    clerk.receive(from, letter);
+                if let Process::FrontEnd(_, executor) = &self.nodes[node].process {
+                    executor.receive(from, letter);
                 }
             }
             Event::Hear(Revised(catalog)) => self.hear(node, catalog),
@@ -311,7 +315,7 @@ impl World {
                 replicas.values_mut().for_each(|site| site.adopt(catalog.clone()));
                 self.arrange_replicas(node, BTreeMap::new());
             }
-            Process::FrontEnd(_, clerk) => clerk.runner.announce(catalog),
+            Process::FrontEnd(_, executor) => executor.runner.announce(catalog),
             _ => {}
         }
     }
@@ -366,8 +370,8 @@ impl World {
 
     /// Tells it which leaders it reaches, as late and as wrongly as it learns of sites.
     fn update_coordinator(&mut self, node: usize) {
-        let Process::FrontEnd(router, clerk) = &self.nodes[node].process else { return };
-        let (runner, has_quorums) = (clerk.runner.clone(), router.spare_sites() >= 0);
+        let Process::FrontEnd(router, executor) = &self.nodes[node].process else { return };
+        let (runner, has_quorums) = (executor.runner.clone(), router.spare_sites() >= 0);
         runner.stalls.set(self.faults.stalled_steps);
         if !self.is_upgrading || self.rng.random_bool(0.03) {
             runner.has_rounds.set(!self.is_upgrading || self.rng.random());
@@ -403,7 +407,7 @@ impl World {
         }
     }
 
-    /// A node learns late that a link has changed, and in bad weather it is sometimes wrong.
+    /// A node learns late that a link has changed, and under faults it is sometimes wrong.
     fn check_link(&mut self, node: usize, group: GroupId, site: SiteId) {
         if self.now > TICK && self.rng.random_bool(0.6) {
             return;
@@ -457,8 +461,8 @@ impl World {
                 "a second reply"
             );
         }
-        if let Process::FrontEnd(_, clerk) = &self.nodes[node].process {
-            clerk
+        if let Process::FrontEnd(_, executor) = &self.nodes[node].process {
+            executor
                 .runner
                 .letters
                 .take()
@@ -563,9 +567,10 @@ impl World {
         let incarnation = Incarnation(self.rng.random());
         let router =
             Router::new(self.first.clone(), region, tuning.clone(), machine.clone(), incarnation);
-        let clerk = Clerk::new((tuning, machine), self.first.clone(), leader, self.rng.random());
+        let executor =
+            Executor::new((tuning, machine), self.first.clone(), leader, self.rng.random());
         self.nodes[node].sidecar =
-            Some(Sidecar::new(clerk.coordinator.clone(), self.journal.clone()));
-        self.nodes[node].process = Process::FrontEnd(router, clerk);
+            Some(Sidecar::new(executor.coordinator.clone(), self.journal.clone()));
+        self.nodes[node].process = Process::FrontEnd(router, executor);
     }
 }

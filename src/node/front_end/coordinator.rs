@@ -122,11 +122,8 @@ impl CoordinatorHandle {
 async fn perform<C: InternalClient>(coordinator: Rc<Coordinator<NodePort<C>>>, work: Work) {
     match work {
         Work::Execute(programs, answer) => {
-            let outcome = match coordinator.port().front_end.learn_versions().await {
-                Ok(()) => coordinator.execute(programs).await,
-                Err(failure) => Err(failure.into()),
-            };
-            answer.send(outcome).ok();
+            coordinator.port().front_end.learn_versions().await;
+            answer.send(coordinator.execute(programs).await).ok();
         }
         Work::Settle(doubts, answer) => _ = answer.send(coordinator.settle(doubts).await),
         Work::Lead(number, request, sidecar) => {

@@ -73,15 +73,14 @@ impl<C: InternalClient> FrontEndHandle<C> {
         self.peer_versions() == PeerVersions::SomeOutdated
     }
 
-    /// Waits until it is known whether transactions go by rounds or by locks.
-    pub(super) async fn learn_versions(&self) -> Result<(), Failure> {
-        if self.peer_versions() != PeerVersions::Unknown {
-            return Ok(());
+    /// Waits until it is known whether transactions go by rounds or by locks. A front-end that
+    /// starts during an outage may not find out, so after a while it goes on by locks.
+    pub(super) async fn learn_versions(&self) {
+        if self.peer_versions() == PeerVersions::Unknown {
+            let mut link_state = self.link_state.clone();
+            let known = link_state.wait_for(|it| it.peers != PeerVersions::Unknown);
+            tokio::time::timeout_at((self.started + self.tuning.deadline).into(), known).await.ok();
         }
-        let mut link_state = self.link_state.clone();
-        let known = link_state.wait_for(|it| it.peers != PeerVersions::Unknown);
-        let is_known = matches!(tokio::time::timeout(self.tuning.deadline, known).await, Ok(Ok(_)));
-        if is_known { Ok(()) } else { Err(Failure::NoQuorum) }
     }
 
     /// How old a value a read of the key may return, unless its client says otherwise.

@@ -1,4 +1,4 @@
-//! Which sites a front-end would have as its leader, and a site's part as one.
+//! Which sites a front-end would have as the leader of its transactions.
 
 use std::time::Duration;
 

@@ -43,7 +43,7 @@ use crate::transport::dial::{LinkEvent, LinkNews};
 use crate::transport::local::Local;
 use crate::transport::network::Network;
 use crate::transport::tls::identity::Role;
-use crate::transport::wire::{Frame, Vitals};
+use crate::transport::wire::{Frame, SidecarReport};
 use coordinator::CoordinatorHandle;
 use forecast::Forecast;
 use handle::{FrontEndEvent, FrontEndHandle, InternalClient};
@@ -51,7 +51,7 @@ use leaders::{LinkState, PeerVersions, rank};
 use observer::Observer;
 use queries::Queries;
 
-const VITALS_INTERVAL: Duration = Duration::from_secs(1);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Dropping it stops the front-end.
 pub struct FrontEndNode<C> {
@@ -193,9 +193,9 @@ struct FrontEndLoop<C> {
 
 impl<C: InternalClient> FrontEndLoop<C> {
     async fn run(mut self, mut inbox: mpsc::Receiver<FrontEndEvent<C>>) {
-        let [mut ticks, mut vitals] = [TICK, VITALS_INTERVAL].map(interval);
+        let [mut ticks, mut report] = [TICK, REPORT_INTERVAL].map(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        vitals.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        report.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut events, mut catalogs) = (Vec::new(), self.network.catalog_changes());
         loop {
             let mut is_tick = false;
@@ -203,8 +203,8 @@ impl<C: InternalClient> FrontEndLoop<C> {
             tokio::select! {
                 _ = inbox.recv_many(&mut events, EVENTS) => {}
                 _ = ticks.tick(), if !self.router.is_idle() => is_tick = true,
-                _ = vitals.tick() => {
-                    self.send_vitals();
+                _ = report.tick() => {
+                    self.send_report();
                     self.update_link_state();
                 }
                 _ = catalogs.changed() => {}
@@ -368,7 +368,7 @@ impl<C: InternalClient> FrontEndLoop<C> {
         }
     }
 
-    fn send_vitals(&mut self) {
+    fn send_report(&mut self) {
         if self.role == Role::Leader {
             return;
         }
@@ -377,9 +377,13 @@ impl<C: InternalClient> FrontEndLoop<C> {
         for Driver { local, round_trips, .. } in
             self.drivers.values().filter(|_| self.role == Role::Sidecar)
         {
-            let vitals = Frame::Vitals(Vitals { round_trips: round_trips.clone(), read, write });
+            let report = Frame::SidecarReport(SidecarReport {
+                round_trips: round_trips.clone(),
+                read,
+                write,
+            });
             let senders = local.plan.site_ids().filter_map(|site| local.sender(Peer::Site(site)));
-            senders.for_each(|sender| sender.send(&vitals));
+            senders.for_each(|sender| sender.send(&report));
             if self.router.catalog().group(local.group).is_some_and(|group| !group.is_arriving) {
                 self.forecast.note(region, &local.plan, round_trips);
             }

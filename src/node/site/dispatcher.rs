@@ -14,7 +14,6 @@ use crate::protocol::ids::GroupId;
 use crate::transport::listen::{InboundPeer, Listener};
 use crate::transport::network::Network;
 
-/// Hands each connection to the endpoint of the group that it names.
 pub(crate) struct Dispatcher {
     network: Network,
     /// By fingerprint.

@@ -27,13 +27,13 @@ use crate::transport::listen::InboundPeer;
 use crate::transport::local::Local;
 use crate::transport::meter::Meter;
 use crate::transport::tls::identity::Role;
-use crate::transport::wire::{Frame, Heartbeat, Status, Vitals};
+use crate::transport::wire::{Frame, Heartbeat, SidecarReport, Status};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
 struct ConnectedSidecar {
     region: Region,
-    vitals: Vitals,
+    report: SidecarReport,
     sender: Sender,
 }
 
@@ -207,11 +207,11 @@ impl GroupEndpoint {
                     let counts = lock(&self.relay).handle(&inbound.channel, request);
                     inbound.channel.sender().send(&Frame::Relayed(*number, counts));
                 }
-                (Frame::Vitals(vitals), Role::Sidecar) => {
+                (Frame::SidecarReport(report), Role::Sidecar) => {
                     let (region, sender) =
                         (inbound.identity.region.clone(), inbound.channel.sender().clone());
                     lock(&self.sidecars)
-                        .insert(id(), ConnectedSidecar { region, vitals: vitals.clone(), sender });
+                        .insert(id(), ConnectedSidecar { region, report: report.clone(), sender });
                 }
                 (Frame::Measure { seconds: 0 }, Role::Admin) => {
                     inbound.channel.sender().send(&usage(&self.local.network, None))
@@ -242,7 +242,7 @@ impl GroupEndpoint {
         Ok(Status {
             sidecars: lock(&self.sidecars)
                 .values()
-                .map(|it| (it.region.clone(), it.vitals.clone()))
+                .map(|it| (it.region.clone(), it.report.clone()))
                 .collect(),
             ..status
         })

@@ -88,7 +88,7 @@ impl SiteNode {
             }),
             replicas: BTreeMap::new(),
             has_voted: false,
-            setback: None,
+            last_failure: None,
             has_trouble,
         };
         supervisor.arrange().await?;
@@ -120,7 +120,7 @@ struct SiteSupervisor {
     replicas: BTreeMap<GroupId, Replica>,
     has_voted: bool,
     /// Why the replicas are not as the catalog has them, and when to try again.
-    setback: Option<(String, Instant)>,
+    last_failure: Option<(String, Instant)>,
     gauges: Gauges,
     has_trouble: watch::Sender<Option<String>>,
 }
@@ -136,10 +136,10 @@ impl SiteSupervisor {
                 _ = catalogs.changed() => {}
                 () = sleep(CHECK_INTERVAL) => {}
             }
-            let is_due = self.setback.as_ref().is_some_and(|(_, due)| *due <= Instant::now());
+            let is_due = self.last_failure.as_ref().is_some_and(|(_, due)| *due <= Instant::now());
             if is_due || self.context.network.catalog().revision > self.catalog.revision {
                 let failure = self.arrange().await.err();
-                self.setback =
+                self.last_failure =
                     failure.map(|error| (format!("{error:#}"), Instant::now() + RETRY_PAUSE));
             }
             self.assess().await;
@@ -223,11 +223,11 @@ impl SiteSupervisor {
         let spare_sites = summaries().filter(|it| it.is_voting).map(|it| it.spare_sites).min();
         self.gauges.publish(&self.catalog, spare_sites, links);
 
-        let setback = self
-            .setback
+        let last_failure = self
+            .last_failure
             .as_ref()
             .map(|(reason, _)| format!("the site cannot follow the plan: {reason}"));
-        let trouble = setback.or_else(|| {
+        let trouble = last_failure.or_else(|| {
             summaries()
                 .find_map(|it| trouble(&it.status.site, it.status.disk_is_full, &region.slug()))
         });

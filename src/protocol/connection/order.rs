@@ -122,7 +122,7 @@ pub struct Sequencer {
     order: Order,
     pub actions: Vec<SequencerAction>,
     /// The commands that have not finished, by their number.
-    slots: BTreeMap<u64, SequencedRequest>,
+    requests: BTreeMap<u64, SequencedRequest>,
 
     /// The commands that wait for a group.
     queue: VecDeque<u64>,
@@ -170,7 +170,7 @@ impl Sequencer {
         Self {
             order,
             actions: Vec::new(),
-            slots: BTreeMap::new(),
+            requests: BTreeMap::new(),
             queue: VecDeque::new(),
             groups: BTreeMap::new(),
             queued_keys: BTreeMap::new(),
@@ -187,7 +187,7 @@ impl Sequencer {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.slots.is_empty()
+        self.requests.is_empty()
     }
 
     /// Has no effect while any command is unfinished.
@@ -223,31 +223,31 @@ impl Sequencer {
 
     /// Numbers must rise. Nothing starts before [`Self::advance`].
     pub fn push(&mut self, number: u64, request: Request) {
-        let slot =
+        let entry =
             SequencedRequest { request, state: RequestState::Unsent, needs_coordinator: false };
-        let keys = &slot.request.program.keys;
+        let keys = &entry.request.program.keys;
         let shares_a_key = keys.iter().any(|key| self.queued_keys.contains_key(key));
         let may_share_a_key = self.open_ended_writes > 0
-            || slot.request.may_roam && self.slots.len() > self.reads.len();
-        if self.order == Order::Connection && !slot.writes() {
+            || entry.request.may_roam && self.requests.len() > self.reads.len();
+        if self.order == Order::Connection && !entry.writes() {
             if !shares_a_key && !may_share_a_key {
                 self.reads.push_back(number);
-                self.slots.insert(number, slot);
+                self.requests.insert(number, entry);
                 return;
             }
             let is_written = |key| self.queued_keys.get(key).is_some_and(|it| it.writes > 0);
-            if slot.request.may_roam || !keys.iter().all(is_written) {
+            if entry.request.may_roam || !keys.iter().all(is_written) {
                 self.queued_reads.insert(number);
             }
         }
         for key in keys {
             let users = self.queued_keys.entry(key.clone()).or_default();
             users.all += 1;
-            users.writes += usize::from(slot.writes());
+            users.writes += usize::from(entry.writes());
         }
-        self.open_ended_writes += usize::from(slot.is_open_ended_write());
+        self.open_ended_writes += usize::from(entry.is_open_ended_write());
         self.queue.push_back(number);
-        self.slots.insert(number, slot);
+        self.requests.insert(number, entry);
     }
 
     /// When [`Self::advance`] should be called at the latest.
@@ -267,19 +267,19 @@ impl Sequencer {
 
     pub fn key_answered(&mut self, number: u64, answered: Answered, now: Duration) {
         let Answered { result, evidence } = answered;
-        let Some(slot) = self.slots.get_mut(&number) else { return };
-        match slot.state {
+        let Some(entry) = self.requests.get_mut(&number) else { return };
+        match entry.state {
             RequestState::Reading(began) => {
                 let span = evidence.read_span.unwrap_or(ReadSpan::between(began, now));
-                slot.state = RequestState::Read(result.map(|reply| (reply, span)));
+                entry.state = RequestState::Read(result.map(|reply| (reply, span)));
             }
             RequestState::Started(group) if self.groups.contains_key(&group) => {
                 match result {
-                    Err(Failure::NeedsCoordinator) => slot.needs_coordinator = true,
+                    Err(Failure::NeedsCoordinator) => entry.needs_coordinator = true,
                     result => {
                         let is_in_doubt = result.as_ref().is_err_and(|it| it.may_be_applied());
                         let key =
-                            slot.request.program.keys.first().filter(|_| is_in_doubt).cloned();
+                            entry.request.program.keys.first().filter(|_| is_in_doubt).cloned();
                         self.add_doubts(key.map(Doubt::OnKey));
                         self.finish_queued(number, result.map(ProgramReply::OnKey));
                     }
@@ -300,9 +300,18 @@ impl Sequencer {
             Ok(replies) => replies.into_iter().map(Ok).collect(),
             Err(Failed { failure, .. }) if failure.is_over_a_limit() => vec![Err(failure)],
             Err(Failed { failure, doubt }) => {
+                // A transaction by locks leaves no doubt that could be settled.
+                let is_write = members.iter().any(|it| self.requests[it].writes());
+                if is_write
+                    && failure.may_be_applied()
+                    && doubt.is_none()
+                    && self.order == Order::Connection
+                {
+                    self.close();
+                }
                 self.add_doubts(doubt);
                 // A read has no effect to be unsure of.
-                let is_sure = |it: &u64| failure.may_be_applied() && !self.slots[it].writes();
+                let is_sure = |it: &u64| failure.may_be_applied() && !self.requests[it].writes();
                 members
                     .iter()
                     .map(|it| Err(if is_sure(it) { Failure::TooSlow } else { failure }))
@@ -328,10 +337,14 @@ impl Sequencer {
         let Err(failure) = result else { return self.doubts.clear() };
         // Without a quorum no later write gets through either, so this can be tried again then.
         if failure != Failure::NoQuorum {
-            self.is_closed = true;
-            self.actions.push(SequencerAction::Close);
+            self.close();
         }
         self.refuse_queue(if self.is_closed { Failure::TooSlow } else { failure });
+    }
+
+    fn close(&mut self) {
+        self.is_closed = true;
+        self.actions.push(SequencerAction::Close);
     }
 
     fn refuse_queue(&mut self, failure: Failure) {
@@ -342,14 +355,14 @@ impl Sequencer {
     }
 
     fn finish_queued(&mut self, number: u64, result: Result<ProgramReply, Failure>) {
-        let Some(slot) = self.slots.remove(&number) else { return };
-        self.open_ended_writes -= usize::from(slot.is_open_ended_write());
+        let Some(entry) = self.requests.remove(&number) else { return };
+        self.open_ended_writes -= usize::from(entry.is_open_ended_write());
         self.queued_reads.remove(&number);
-        for key in &slot.request.program.keys {
+        for key in &entry.request.program.keys {
             match self.queued_keys.get_mut(key) {
                 Some(users) if users.all > 1 => {
                     users.all -= 1;
-                    users.writes -= usize::from(slot.writes());
+                    users.writes -= usize::from(entry.writes());
                 }
                 _ => _ = self.queued_keys.remove(key),
             }
@@ -366,8 +379,8 @@ impl Sequencer {
         }
         let members = self.groups.remove(&number).map(|group| group.members).unwrap_or_default();
         for member in members.into_iter().rev() {
-            if let Some(slot) = self.slots.get_mut(&member) {
-                slot.state = RequestState::Unsent;
+            if let Some(entry) = self.requests.get_mut(&member) {
+                entry.state = RequestState::Unsent;
                 self.queue.insert(self.queue.partition_point(|it| *it < member), member);
             }
         }
@@ -395,7 +408,7 @@ impl Sequencer {
         while let Some(number) =
             self.queue.pop_front_if(|it| *it < first_read && bytes < GROUP_BYTES)
         {
-            bytes += self.slots[&number].request.program.size();
+            bytes += self.requests[&number].request.program.size();
             members.push(number);
         }
         self.start_group(members, routes);
@@ -407,12 +420,12 @@ impl Sequencer {
             return;
         }
         let grouped = self.groups.values().flat_map(|group| &group.members);
-        let grouped = grouped.filter_map(|number| self.slots.get(number));
+        let grouped = grouped.filter_map(|number| self.requests.get(number));
         let mut busy: BTreeSet<&Key> = grouped.flat_map(|it| &it.request.program.keys).collect();
         let mut by_key = BTreeMap::<&Key, Vec<u64>>::new();
         let mut groups = Vec::new();
         self.queue.retain(|number| {
-            let keys = &self.slots[number].request.program.keys;
+            let keys = &self.requests[number].request.program.keys;
             match &keys[..] {
                 [key] if !busy.contains(key) => by_key.entry(key).or_default().push(*number),
                 _ => {
@@ -430,18 +443,19 @@ impl Sequencer {
 
     fn start_group(&mut self, members: Vec<u64>, routes: &Routes) {
         let (number, last) = (members[0], members[members.len() - 1]);
-        let key = self.slots[&number].only_key().filter(|key| !routes.has(key)).cloned();
+        let key = self.requests[&number].only_key().filter(|key| !routes.has(key)).cloned();
         // Those after a program that turns out to need more would overtake it in a batch.
         let key = key.filter(|key| {
             members.iter().all(|member| {
-                let slot = &self.slots[member];
-                slot.only_key() == Some(key)
-                    && (slot.request.path == ProgramPath::OneKey || *member == last)
+                let entry = &self.requests[member];
+                entry.only_key() == Some(key)
+                    && (entry.request.path == ProgramPath::OneKey || *member == last)
             })
         });
         let mut programs = Vec::new();
         for member in &members {
-            let Some(SequencedRequest { request, state, .. }) = self.slots.get_mut(member) else {
+            let Some(SequencedRequest { request, state, .. }) = self.requests.get_mut(member)
+            else {
                 continue;
             };
             *state = RequestState::Started(number);
@@ -458,18 +472,18 @@ impl Sequencer {
     }
 
     fn start_reads(&mut self, now: Duration, routes: &Routes) {
-        let is_in_job = |number| matches!(self.slots[number].state, RequestState::Started(_));
+        let is_in_job = |number| matches!(self.requests[number].state, RequestState::Started(_));
         if self.reads.front().is_some_and(is_in_job) {
             return;
         }
         let end = self.queued_reads.first().copied().unwrap_or(u64::MAX);
         while let Some(&number) = self.reads.get(self.reads_sent).filter(|it| **it < end) {
-            let Some(slot) = self.slots.get_mut(&number) else { return };
-            let may_be_stale = slot.request.may_be_stale;
-            match slot.only_key().filter(|key| may_be_stale || !routes.has(key)).cloned() {
+            let Some(entry) = self.requests.get_mut(&number) else { return };
+            let may_be_stale = entry.request.may_be_stale;
+            match entry.only_key().filter(|key| may_be_stale || !routes.has(key)).cloned() {
                 Some(key) => {
-                    slot.state = RequestState::Reading(now);
-                    let command = slot.request.program.command.clone();
+                    entry.state = RequestState::Reading(now);
+                    let command = entry.request.program.command.clone();
                     self.actions.push(SequencerAction::Submit { number, key, command });
                     self.reads_sent += 1;
                 }
@@ -482,12 +496,12 @@ impl Sequencer {
     fn start_read_job(&mut self, number: u64, end: u64) {
         let (mut programs, mut bytes) = (Vec::new(), 0);
         for member in self.reads.iter().take_while(|it| **it < end) {
-            let Some(slot) = self.slots.get_mut(member).filter(|_| bytes < GROUP_BYTES) else {
+            let Some(entry) = self.requests.get_mut(member).filter(|_| bytes < GROUP_BYTES) else {
                 break;
             };
-            slot.state = RequestState::Started(number);
-            bytes += slot.request.program.size();
-            programs.push(slot.request.program.clone());
+            entry.state = RequestState::Started(number);
+            bytes += entry.request.program.size();
+            programs.push(entry.request.program.clone());
         }
         self.reads_sent = programs.len();
         self.actions.push(SequencerAction::Execute { number, programs });
@@ -495,17 +509,17 @@ impl Sequencer {
 
     /// Answers the reads at the front for as long as each can follow those before it.
     fn accept_reads(&mut self) {
-        while let Some(slot) = self.reads.front().and_then(|number| self.slots.get_mut(number))
-            && matches!(slot.state, RequestState::Read(_))
+        while let Some(entry) = self.reads.front().and_then(|number| self.requests.get_mut(number))
+            && matches!(entry.state, RequestState::Read(_))
         {
             let RequestState::Read(result) =
-                std::mem::replace(&mut slot.state, RequestState::Unsent)
+                std::mem::replace(&mut entry.state, RequestState::Unsent)
             else {
                 return;
             };
-            let key = &slot.request.program.keys[0];
+            let key = &entry.request.program.keys[0];
             let result = match result {
-                Ok((reply, _)) if slot.request.may_be_stale => Ok(reply),
+                Ok((reply, _)) if entry.request.may_be_stale => Ok(reply),
                 Ok((reply, span))
                     if self.position.allows(key, &span)
                         || removed(Rule::ReadsTakeEffectInOrder) =>
@@ -516,7 +530,7 @@ impl Sequencer {
                     Ok(reply)
                 }
                 Ok(_) | Err(Failure::NeedsCoordinator) => {
-                    slot.needs_coordinator = true;
+                    entry.needs_coordinator = true;
                     return self.unsend_reads();
                 }
                 Err(failure) => Err(failure),
@@ -527,7 +541,7 @@ impl Sequencer {
 
     fn finish_read(&mut self, result: Result<ProgramReply, Failure>) {
         let Some(number) = self.reads.pop_front() else { return };
-        self.slots.remove(&number);
+        self.requests.remove(&number);
         self.reads_sent -= 1;
         if self.reads_sent == 0 {
             // Any later read begins after all of these have ended.
@@ -538,12 +552,42 @@ impl Sequencer {
 
     fn unsend_reads(&mut self) {
         for number in self.reads.iter().take(std::mem::take(&mut self.reads_sent)) {
-            if let Some(slot) = self.slots.get_mut(number) {
+            if let Some(entry) = self.requests.get_mut(number) {
                 // A late answer from the one-key path must not pass for that of a new read.
-                slot.needs_coordinator |= matches!(slot.state, RequestState::Reading(_));
-                slot.state = RequestState::Unsent;
+                entry.needs_coordinator |= matches!(entry.state, RequestState::Reading(_));
+                entry.state = RequestState::Unsent;
             }
         }
         self.position.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_in_doubt_is_settled_before_the_next_or_else_ends_the_connection() {
+        let key = Key::new(0, "k".into());
+        for doubt in [Some(Doubt::OnKey(key.clone())), None] {
+            let (mut sequencer, routes) = (Sequencer::new(Order::Connection), Routes::default());
+            let write = |sequencer: &mut Sequencer, number| {
+                let command = Command { writes: true, needs_data: true, args: vec![], step: None };
+                let program = Program { keys: vec![key.clone()], command };
+                let path = ProgramPath::Coordinator;
+                sequencer
+                    .push(number, Request { program, path, may_roam: false, may_be_stale: false });
+                sequencer.advance(Duration::ZERO, &routes);
+            };
+            write(&mut sequencer, 0);
+            sequencer.actions.clear();
+            let can_settle = doubt.is_some();
+            sequencer.executed(0, Err(Failed { failure: Failure::Unconfirmed, doubt }));
+            write(&mut sequencer, 1);
+            let has = |is_it: fn(&SequencerAction) -> bool| sequencer.actions.iter().any(is_it);
+            assert!(!has(|it| matches!(it, SequencerAction::Execute { .. })));
+            assert_eq!(has(|it| matches!(it, SequencerAction::Settle(_))), can_settle);
+            assert_eq!(has(|it| matches!(it, SequencerAction::Close)), !can_settle);
+        }
     }
 }

@@ -29,7 +29,7 @@ use crate::protocol::sabotage::{Rule, removed};
 pub struct Write {
     key: Key,
     batch: Batch,
-    route: WritePath,
+    path: WritePath,
     attempt_began: Duration,
     /// How many leaders have failed this batch.
     leaders_skipped: usize,
@@ -73,7 +73,7 @@ impl Write {
             key,
             moving_bytes: batch.size(),
             batch,
-            route: WritePath::Resting,
+            path: WritePath::Resting,
             attempt_began: env.now.monotonic,
             leaders_skipped: 0,
             exposed: false,
@@ -87,7 +87,7 @@ impl Write {
                     precedes_phase1,
                     ..PendingBatch::with_ballot(write.batch.clone())
                 };
-                write.route = WritePath::Resumed(proposer, vec![pending]);
+                write.path = WritePath::Resumed(proposer, vec![pending]);
             }
             _ => write.begin_phase1(shared, env),
         }
@@ -109,7 +109,7 @@ impl Write {
 
     /// Whether it is on its first attempt, and needs no leader.
     pub fn is_on_fast_path(&self) -> bool {
-        self.batch.attempt == 0 && !matches!(self.route, WritePath::Leader(_))
+        self.batch.attempt == 0 && !matches!(self.path, WritePath::Leader(_))
     }
 
     pub fn has_met_rival(&self) -> bool {
@@ -123,7 +123,7 @@ impl Write {
     fn propose(&mut self, env: &mut Env) {
         let ballot = env.new_ballot(env.now.wall);
         let proposer = Proposer::start(self.key.clone(), ballot, self.batch.needs_data(), env);
-        self.route =
+        self.path =
             WritePath::Own(Box::new(proposer), vec![PendingBatch::with_ballot(self.batch.clone())]);
     }
 
@@ -137,7 +137,7 @@ impl Write {
             };
             env.send(Peer::Site(*site), &self.key, message);
         }
-        (self.route, self.exposed) = (WritePath::Delegate(delegate, ballot), true);
+        (self.path, self.exposed) = (WritePath::Delegate(delegate, ballot), true);
     }
 
     fn forward(&mut self, env: &mut Env) {
@@ -145,7 +145,7 @@ impl Write {
         let Some(leader) = leaders.cycle().nth(self.leaders_skipped) else {
             return self.propose(env);
         };
-        (self.route, self.exposed) = (WritePath::Leader(leader), true);
+        (self.path, self.exposed) = (WritePath::Leader(leader), true);
         let patience_ms = self.patience(env).as_millis().try_into().unwrap_or(u32::MAX);
         let forward = KeyMessage::Forward { batch: self.batch.clone(), patience_ms };
         env.send(Peer::Site(leader), &self.key, forward);
@@ -158,7 +158,7 @@ impl Write {
 
     fn patience(&self, env: &Env) -> Duration {
         let one_exchange = self.usual_patience(env);
-        match self.route {
+        match self.path {
             WritePath::Resting => env.tuning.slack / 4,
             // It may have to finish one version, run Phase 1 and write another back first.
             WritePath::Leader(_) => one_exchange + env.patience(0),
@@ -172,7 +172,7 @@ impl Write {
         self.has_met_rival |= outbid;
         self.attempt_began = env.now.monotonic;
         let layout = env.layout(&self.key);
-        match std::mem::replace(&mut self.route, WritePath::Resting) {
+        match std::mem::replace(&mut self.path, WritePath::Resting) {
             _ if env.reachable(&layout) < layout.quorums.phase2 => {}
             // The promise may have been lost long ago, which says nothing of a conflict now.
             WritePath::Resumed(..) => self.begin_phase1(shared, env),
@@ -201,7 +201,7 @@ impl Write {
         shared: &mut SharedState,
         env: &mut Env,
     ) -> Option<WriteResult> {
-        match (message, &mut self.route) {
+        match (message, &mut self.path) {
             (KeyMessage::Vote { ballot, header }, _) => {
                 self.count_vote(from, ballot, header, shared, env)
             }
@@ -233,8 +233,7 @@ impl Write {
         let lately = self.batch.stamp.minus(env.tuning.leader_lead);
         let has_rivals =
             header.recent.iter().any(|it| it.batch != receipt.batch && it.stamp > lately);
-        if (has_rivals || ballot.time > env.now.wall) && matches!(self.route, WritePath::Leader(_))
-        {
+        if (has_rivals || ballot.time > env.now.wall) && matches!(self.path, WritePath::Leader(_)) {
             shared.mark_contended(&self.key, env);
         }
         let counted_under =
@@ -252,7 +251,7 @@ impl Write {
         // A delegate proposes nothing after the version that it builds, so the ballot is ours again.
         // On a retry this may be a write-back of an earlier attempt, on which the delegate builds.
         if self.batch.attempt == 0
-            && matches!(self.route, WritePath::Delegate(_, lent) if lent == ballot)
+            && matches!(self.path, WritePath::Delegate(_, lent) if lent == ballot)
         {
             shared.keep(&self.key, Slot::bare(ballot, header), None, env);
         }
@@ -295,8 +294,8 @@ impl Write {
 
     pub fn advance(&mut self, shared: &mut SharedState, env: &mut Env) -> Option<WriteResult> {
         let is_late = env.now.monotonic >= self.attempt_began + self.patience(env);
-        let is_resumed = matches!(self.route, WritePath::Resumed(..));
-        let give_up = match &mut self.route {
+        let is_resumed = matches!(self.path, WritePath::Resumed(..));
+        let give_up = match &mut self.path {
             WritePath::Own(proposer, batches) | WritePath::Resumed(proposer, batches) => {
                 let progress = proposer.advance(batches, env);
                 self.exposed |= proposer.has_proposed();

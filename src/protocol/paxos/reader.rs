@@ -5,6 +5,9 @@
 //!
 //! Invariant: it returns a version only if that is chosen, and if sites that include one of every
 //! Phase 2 quorum have reported nothing after it. Paper: section 3.4 and figure 5.
+//!
+//! The paper's reader asks all sites at once. Asking only the nearest saves most of a read's
+//! messages, and costs a second round trip when a write is in flight.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

@@ -73,17 +73,15 @@ pub async fn relocate(
 }
 
 /// The agreed catalog, and the revision of the key that holds it.
-pub async fn read_catalog(
-    console: &impl OperatorPort,
-) -> Result<(Arc<Catalog>, Revision), MoveError> {
-    let known = console.catalog();
-    let held = step(console, &catalog_key(), Step::Peek { with_data: true }).await?;
+pub async fn read_catalog(port: &impl OperatorPort) -> Result<(Arc<Catalog>, Revision), MoveError> {
+    let known = port.catalog();
+    let held = step(port, &catalog_key(), Step::Peek { with_data: true }).await?;
     let StepReply::Holds(value, revision) = held else { return Err(Failure::Unconfirmed.into()) };
     let Some(value) = value else { return Ok((known, revision)) };
     let catalog = postcard::from_bytes(&value.data).map(Arc::new).map_err(|_| {
         MoveError::Refused("the agreed plans cannot be read; use the newest pando".into())
     })?;
-    console.announce(Arc::clone(&catalog));
+    port.announce(Arc::clone(&catalog));
     Ok((catalog, revision))
 }
 
@@ -111,7 +109,7 @@ pub enum Advance {
 }
 
 pub struct Mover<'a, C> {
-    console: &'a C,
+    port: &'a C,
     plan: Plan,
     bytes_per_second: u64,
     /// The plan has been the agreed newest.
@@ -132,9 +130,9 @@ struct Pass {
 }
 
 impl<'a, C: OperatorPort> Mover<'a, C> {
-    pub fn new(console: &'a C, plan: Plan, bytes_per_second: u64) -> Self {
+    pub fn new(port: &'a C, plan: Plan, bytes_per_second: u64) -> Self {
         Self {
-            console,
+            port,
             plan,
             bytes_per_second,
             was_agreed: false,
@@ -145,7 +143,7 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
 
     /// Does the next piece of work. A change that someone else began is finished first.
     pub async fn advance(&mut self) -> Result<Advance, MoveError> {
-        let (catalog, expected) = read_catalog(self.console).await?;
+        let (catalog, expected) = read_catalog(self.port).await?;
         if self.pass.revision != catalog.revision {
             self.pass = Pass { revision: catalog.revision, ..Pass::default() };
         }
@@ -170,7 +168,7 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
                 catalog.enter(Stage::Moving)
             }
             Stage::Draining if !self.has_reopened => {
-                self.console.sleep(self.console.tuning().deadline).await;
+                self.port.sleep(self.port.tuning().deadline).await;
                 catalog.enter(Stage::Closing)
             }
             stage => match self.move_page(&catalog).await {
@@ -186,9 +184,9 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
                     self.has_reopened = true;
                     catalog.enter(Stage::Draining)
                 }
-                Err(setback) => {
+                Err(error) => {
                     self.pass.failures += 1;
-                    return Err(setback);
+                    return Err(error);
                 }
             },
         };
@@ -203,35 +201,35 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
         let data = postcard::to_stdvec(&*next).expect("a catalog always serialises").into();
         let value = Some(Value { kind: CATALOG_KIND, expires_at: None, data });
         let put = Step::Put { expected: Some(expected), value };
-        if step(self.console, &catalog_key(), put).await? != StepReply::Done {
+        if step(self.port, &catalog_key(), put).await? != StepReply::Done {
             return Ok(Advance::Staged);
         }
         self.was_agreed = next.newest().file() == self.plan.file();
         let is_done = self.was_agreed && next.stage == Stage::Settled;
-        self.console.announce(next);
+        self.port.announce(next);
         Ok(if is_done { Advance::Done } else { Advance::Staged })
     }
 
     /// Lets the blank sites of the new groups vote.
     async fn enlist(&self, catalog: &Catalog) -> Result<(), MoveError> {
-        let console = self.console;
+        let port = self.port;
         let ask = async |group: &Group, questions: Vec<(SiteId, SiteMessage)>| {
             let count = questions.len();
-            let answers = console.ask(group.id, questions, |answers| answers.len() == count).await;
+            let answers = port.ask(group.id, questions, |answers| answers.len() == count).await;
             answers.into_iter().filter_map(|(site, answer)| match answer {
-                SiteMessage::Enlisted(recruit) => Some((site, recruit)),
+                SiteMessage::Enlisted(status) => Some((site, status)),
                 _ => None,
             })
         };
         let groups = catalog.groups().filter(|group| group.is_arriving).map(async |group| {
             let questions = group.sites().into_iter().map(|site| (site, SiteMessage::Enlist(None)));
-            let recruits = ask(group, questions.collect()).await;
+            let statuses = ask(group, questions.collect()).await;
             // Only now is it sure that those runs began before the group saw any traffic.
-            if read_catalog(console).await?.0.revision != catalog.revision {
+            if read_catalog(port).await?.0.revision != catalog.revision {
                 return Ok(());
             }
             let orders =
-                recruits.map(|(site, it)| (site, SiteMessage::Enlist(Some(it.incarnation))));
+                statuses.map(|(site, it)| (site, SiteMessage::Enlist(Some(it.incarnation))));
             let voting = ask(group, orders.collect())
                 .await
                 .filter(|(_, it)| it.standing == Standing::Voting);
@@ -252,10 +250,10 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
         let cursor = self.pass.cursor.clone().unwrap_or(Cursor::START);
         if catalog.stage == Stage::Closing && cursor == Cursor::START {
             // A site that is rebuilt after it has listed must learn of the closing from the others.
-            list_leaving(self.console, group, catalog.revision, &cursor).await?;
+            list_leaving(self.port, group, catalog.revision, &cursor).await?;
         }
         let (mut keys, mut next) =
-            list_leaving(self.console, group, catalog.revision, &cursor).await?;
+            list_leaving(self.port, group, catalog.revision, &cursor).await?;
         let is_sealed =
             |listed: &Listed| listed.value.as_ref().is_some_and(|it| it.kind == SEAL_KIND);
         // Whoever sealed them is all but sure to have finished, and the last pass looks at each.
@@ -277,15 +275,15 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
             next = Some(Cursor::After(keys[last].key.clone()));
         }
 
-        let (console, mut spent) = (self.console, 0);
+        let (port, mut spent) = (self.port, 0);
         let time_for =
             |bytes: u64| Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
         let moves = keys.iter().map(|listed| {
             let start = time_for(spent);
             spent += cost(listed);
             async move {
-                console.sleep(start).await;
-                relocate(console, &listed.key, catalog.homes(&listed.key)).await
+                port.sleep(start).await;
+                relocate(port, &listed.key, catalog.homes(&listed.key)).await
             }
         });
         join_all(moves.collect::<Vec<_>>()).await.into_iter().collect::<Result<(), _>>()?;
@@ -313,7 +311,7 @@ fn waiting_for(group: &Group, has_answered: impl Fn(&SiteId) -> bool) -> MoveErr
 
 /// A page of the keys that any of enough sites hold, and where the next page begins.
 async fn list_leaving(
-    console: &impl OperatorPort,
+    port: &impl OperatorPort,
     group: &Group,
     revision: u64,
     from: &Cursor,
@@ -323,7 +321,7 @@ async fn list_leaving(
     let is_enough = |answers: &Answers| {
         group.leaving_layouts().all(|layout| all_but_f(layout, |site| answers.contains_key(site)))
     };
-    let answers = console.ask(group.id, questions, is_enough).await;
+    let answers = port.ask(group.id, questions, is_enough).await;
     if !is_enough(&answers) {
         return Err(waiting_for(group, |site| answers.contains_key(site)));
     }

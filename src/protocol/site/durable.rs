@@ -2,8 +2,8 @@
 //! vote is made durable: [`DurableState::send_when_durable`] holds it until the driver reports the
 //! sync.
 //!
-//! Invariant: no vote leaves before all that was written ahead of it is on disk. The paper does not
-//! deal with disks.
+//! Invariant: no vote leaves before all that was written ahead of it is on disk. The paper assumes
+//! as much in its proof (appendix A.1).
 
 use std::collections::{BTreeMap, VecDeque};
 

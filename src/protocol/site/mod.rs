@@ -10,7 +10,7 @@
 //! | `sweep`, `erase` | expiry, corrupt splits and old tombstones |
 //!
 //! Invariant: a site that may have forgotten a promise or a vote, because its disk is new or has
-//! failed, refuses every request.
+//! failed, makes no promise, vote or report.
 
 pub mod acceptor;
 mod compare;

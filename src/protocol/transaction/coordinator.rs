@@ -17,7 +17,7 @@ use super::port::{CoordinatorPort, SharedResult, shared_result};
 use super::program::{KeyCopy, Origin};
 use super::recovery::{Cleaner, Data, clean_up, look, recover};
 use super::routes::Routes;
-use super::series_handle::{Closing, SeriesHandle};
+use super::series_handle::{PendingDecision, SeriesHandle};
 use super::steps::{SeriesReply, SeriesStep};
 use super::streams::Forwarding;
 use crate::protocol::command::failure::Failure;
@@ -38,7 +38,7 @@ pub struct Coordinator<P> {
     /// By number, until they have been cleaned up.
     pub(super) series: RefCell<BTreeMap<u64, Rc<SeriesHandle>>>,
     /// Others' series that this node has set out to recover, likewise.
-    pub(super) recoveries: RefCell<BTreeMap<u64, Closing>>,
+    pub(super) recoveries: RefCell<BTreeMap<u64, PendingDecision>>,
     /// A leader's reads on behalf of jobs that have yet to join a round.
     prefetches: RefCell<BTreeMap<(Key, Fetch), Fetching>>,
     pub(super) forwarding: Forwarding,
@@ -48,7 +48,7 @@ pub struct Coordinator<P> {
 #[derive(Clone)]
 pub(super) enum Obstacle {
     Intent(Box<Intent>),
-    /// One of [`locking`].
+    /// One of [`super::locking`].
     Lock,
 }
 
@@ -145,7 +145,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         closing.now_or_never()?.ok()
     }
 
-    pub(super) fn recovery(self: &Rc<Self>, series: SeriesId) -> Closing {
+    pub(super) fn recovery(self: &Rc<Self>, series: SeriesId) -> PendingDecision {
         if let Some(running) = self.recoveries.borrow().get(&series.number) {
             return running.clone();
         }

@@ -77,9 +77,9 @@ impl<P: CoordinatorPort> Coordinator<P> {
         let ticket = job.writes().then(|| {
             let number = stream.next_ticket.replace(stream.next_ticket.get() + 1);
             stream.unanswered.borrow_mut().insert(number);
-            let floor = stream.unanswered.borrow().first().copied().unwrap_or(number);
+            let oldest_awaited = stream.unanswered.borrow().first().copied().unwrap_or(number);
             let (key, stamp) = (internal_key(b'r', stream.number), self.port.now().wall);
-            Ticket { key, number, floor, stamp }
+            Ticket { key, number, oldest_awaited, stamp }
         });
         let forwarded = Forwarded {
             id: self.port.random(),

@@ -41,5 +41,5 @@ mod round;
 pub mod routes;
 mod series;
 mod series_handle;
-pub(crate) mod steps;
+pub mod steps;
 mod streams;

@@ -25,7 +25,7 @@ pub struct Ticket {
     pub key: Key,
     pub number: u64,
     /// The sidecar no longer waits for any job below this number, and none of them may still apply.
-    pub floor: u64,
+    pub oldest_awaited: u64,
     /// When the job was first sent.
     pub stamp: WallTime,
 }
@@ -33,7 +33,7 @@ pub struct Ticket {
 /// The value of a receipts key. This shape is part of the stored format.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Receipts {
-    floor: u64,
+    oldest_awaited: u64,
     /// By number. `None` where they were given up.
     replies: BTreeMap<u64, Option<Vec<Bytes>>>,
     latest_stamp: WallTime,
@@ -69,7 +69,9 @@ impl Receipts {
     pub fn recall(&self, ticket: &Ticket, now: WallTime, lifetimes: Lifetimes) -> Recalled {
         match self.replies.get(&ticket.number) {
             Some(Some(replies)) => Recalled::Applied(replies.clone()),
-            None if ticket.number >= self.floor && now < ticket.stamp.plus(lifetimes.job) => {
+            None if ticket.number >= self.oldest_awaited
+                && now < ticket.stamp.plus(lifetimes.job) =>
+            {
                 Recalled::NeverApplied
             }
             _ => Recalled::Forgotten,
@@ -78,12 +80,12 @@ impl Receipts {
 
     pub fn add(&mut self, ticket: &Ticket, replies: Vec<Bytes>) {
         self.replies.insert(ticket.number, Some(replies));
-        self.floor = self.floor.max(ticket.floor);
+        self.oldest_awaited = self.oldest_awaited.max(ticket.oldest_awaited);
         self.latest_stamp = self.latest_stamp.max(ticket.stamp);
     }
 
     pub fn into_value(mut self, lifetimes: Lifetimes) -> Value {
-        self.replies = self.replies.split_off(&self.floor);
+        self.replies = self.replies.split_off(&self.oldest_awaited);
         let mut bytes = 0;
         for replies in self.replies.values_mut().rev() {
             bytes += replies.iter().flatten().map(Bytes::len).sum::<usize>();

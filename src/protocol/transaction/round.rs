@@ -124,7 +124,15 @@ impl<P: CoordinatorPort> Series<P> {
                 keys.extend(program.keys.iter().cloned());
                 runnable += 1;
             }
+            // A read that began before the job came may show sizes that have shrunk since.
+            let is_outdated = |key: &Key| {
+                !self.handle.holds(key)
+                    && inputs.copy(key).is_some_and(|it| it.read_span.began < waiting.job.arrived)
+            };
             match excess.filter(|_| runnable == 0) {
+                Some(Failure::TooLarge) if waiting.job.keys().any(is_outdated) => {
+                    waiting.end(JobEnding::Again);
+                }
                 Some(failure) => waiting.end(JobEnding::Failed(failure.into())),
                 None => {
                     waiting.job.time.get_or_insert(now);

@@ -39,7 +39,7 @@ pub(super) struct SeriesHandle {
     pub id: SeriesId,
     /// It runs one job that only reads, and claims no keys for others to join it by.
     pub is_private: bool,
-    pub closing: Closing,
+    pub closing: PendingDecision,
     /// Those too on which the round in flight is placing one.
     pub held: RefCell<BTreeMap<Key, HeldKey>>,
     /// The keys whose jobs come here, and when one last did.
@@ -118,4 +118,4 @@ impl Drop for ExpectedJob<'_> {
 }
 
 /// Ends once a series is closed, with its outcome.
-pub(super) type Closing = SharedResult<Decision>;
+pub(super) type PendingDecision = SharedResult<Decision>;

@@ -15,9 +15,9 @@ use pando::protocol::ids::{Key, Peer, RECORD_DATABASE, Uid};
 use pando::protocol::message::{BatchOutcome, KeyMessage, Refusal};
 use pando::protocol::paxos::ballot::ValueId;
 use pando::protocol::paxos::record::{Body, Header, Record, Replies};
-use pando::protocol::transaction::intent::{Intent, KeyState, SeriesRecord};
+use pando::protocol::transaction::intent::{Intent, SeriesRecord};
 use pando::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
-use serde::Deserialize;
+use pando::protocol::transaction::steps::{SeriesReply, StoredKey};
 
 use super::workload::{TEXT_KIND, text};
 use crate::runner::Letter;
@@ -218,27 +218,16 @@ fn replies(all: &[Bytes]) -> String {
     }))
 }
 
-/// The wire shape of the reply to a transaction's step, whose own type the library keeps private.
-#[derive(Debug, Deserialize)]
-enum SeriesReply {
-    /// With the length of the data, if that is left out.
-    Seen(KeyState, #[allow(dead_code, reason = "it is only decoded")] Epoch, Option<u32>),
-    Done,
-    Refused,
-    Closed {
-        committed: u32,
-    },
-    Missing,
-}
-
 pub fn series_reply(reply: &[u8]) -> String {
     match postcard::from_bytes(reply).unwrap() {
-        SeriesReply::Seen(state, _, None) => format!("Seen {}", value(state.value.as_ref())),
-        SeriesReply::Seen(state, _, Some(_)) => {
+        SeriesReply::Seen(StoredKey { state, omitted_bytes: None, .. }) => {
+            format!("Seen {}", value(state.value.as_ref()))
+        }
+        SeriesReply::Seen(StoredKey { state, .. }) => {
             let is_intent = state.value.is_some_and(|value| value.is_intent());
             format!("Seen the header of {}", if is_intent { "an intent" } else { "a value" })
         }
-        SeriesReply::Closed { committed } => format!("Closed, {committed} committed"),
+        SeriesReply::Closed { committed, .. } => format!("Closed, {committed} committed"),
         other => variant(&other),
     }
 }

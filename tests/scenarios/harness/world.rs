@@ -31,7 +31,7 @@ use super::transcript::{Fate, Sent, Transcript, assert_lines};
 use super::workload::{self, Request, TinyMachine, text};
 use crate::disk::Disk;
 use crate::process::Process;
-use crate::runner::{Addressee, Clerk, Letter};
+use crate::runner::{Addressee, Executor, Letter};
 
 const WALL_AT_START: WallTime = WallTime(1_000_000_000);
 /// By then no leader's ballot or rival's receipt from the loading is recent.
@@ -63,7 +63,7 @@ enum Payload {
 pub struct World {
     now_ms: u64,
     nodes: BTreeMap<Name, Process>,
-    /// They stand in for those of the clerks, so that their steps are seen.
+    /// They stand in for those of the executors, so that their steps are seen.
     coordinators: BTreeMap<Name, Rc<Coordinator<ObservedPort>>>,
     /// The newest, which not every node need have heard of.
     catalog: Arc<Catalog>,
@@ -145,12 +145,13 @@ impl World {
             machine.clone(),
             Incarnation(number),
         );
-        let clerk = Clerk::new((tuning, machine), catalog, own_id, number);
-        clerk.runner.set_leaders(vec![leader]);
-        let (runner, transcript) = (clerk.runner.clone(), self.transcript.clone());
+        let executor = Executor::new((tuning, machine), catalog, own_id, number);
+        executor.runner.set_leaders(vec![leader]);
+        let (runner, transcript) = (executor.runner.clone(), self.transcript.clone());
         let port = ObservedPort { node: name, runner, transcript };
-        self.coordinators.insert(name, Coordinator::new(port, own_id, clerk.runner.routes.clone()));
-        self.nodes.insert(name, Process::FrontEnd(router, clerk));
+        self.coordinators
+            .insert(name, Coordinator::new(port, own_id, executor.runner.routes.clone()));
+        self.nodes.insert(name, Process::FrontEnd(router, executor));
         self.connect(name);
     }
 
@@ -172,7 +173,7 @@ impl World {
         self.transcript.borrow_mut().say("client", front_end, line.into());
         let coordinator = self.coordinators[front_end].clone();
         let (replies, transcript) = (self.replies.clone(), self.transcript.clone());
-        self.clerk(front_end).spawn(async move |runner| {
+        self.executor(front_end).spawn(async move |runner| {
             let result = match Request::parse(line) {
                 Request::OnKey(key, command) => runner.call(key, command).await,
                 Request::Program(program) => match coordinator.execute(vec![program]).await {
@@ -250,9 +251,9 @@ impl World {
         self.transcript.borrow_mut().remark(front_end, "hears of the new plan");
         let catalog = self.catalog.clone();
         // The links come first, so that no command finds the new sites unreachable.
-        let Process::FrontEnd(router, clerk) = self.node(front_end) else { unreachable!() };
+        let Process::FrontEnd(router, executor) = self.node(front_end) else { unreachable!() };
         router.adopt(catalog.clone());
-        clerk.runner.announce(catalog);
+        executor.runner.announce(catalog);
         self.connect(front_end);
         self.work(front_end);
     }
@@ -261,7 +262,7 @@ impl World {
     pub fn relocate(&mut self, front_end: Name, key: &str) {
         let (key, transcript) = (workload::key(key), self.transcript.clone());
         let homes = self.catalog.homes(&key);
-        self.clerk(front_end).spawn(async move |runner| {
+        self.executor(front_end).spawn(async move |runner| {
             relocate(runner, &key, homes).await.unwrap();
             transcript.borrow_mut().remark(front_end, "has moved the key");
         });
@@ -329,11 +330,11 @@ impl World {
         self.nodes.get_mut(name).unwrap_or_else(|| panic!("there is no node {name}"))
     }
 
-    fn clerk(&mut self, name: Name) -> &Clerk {
-        let Process::FrontEnd(_, clerk) = self.node(name) else {
+    fn executor(&mut self, name: Name) -> &Executor {
+        let Process::FrontEnd(_, executor) = self.node(name) else {
             panic!("{name} is not a running front-end")
         };
-        clerk
+        executor
     }
 
     fn run_one_ms(&mut self) {
@@ -377,12 +378,12 @@ impl World {
             }
             (_, Payload::Letter(Letter::Request(number, request))) => {
                 let coordinator = self.coordinators[to].clone();
-                self.clerk(to).spawn(async move |runner| {
+                self.executor(to).spawn(async move |runner| {
                     let reply = Letter::Reply(number, coordinator.lead(request).await);
                     runner.letters.borrow_mut().push((Addressee::Node(asker.unwrap()), reply));
                 });
             }
-            (_, Payload::Letter(reply)) => self.clerk(to).receive(asker.unwrap(), reply),
+            (_, Payload::Letter(reply)) => self.executor(to).receive(asker.unwrap(), reply),
         }
         self.work(to);
     }
@@ -402,8 +403,8 @@ impl World {
                 self.send(name, group, (sender, receiver), message);
             }
         }
-        let Process::FrontEnd(_, clerk) = self.node(name) else { return };
-        for (addressee, letter) in clerk.runner.letters.take() {
+        let Process::FrontEnd(_, executor) = self.node(name) else { return };
+        for (addressee, letter) in executor.runner.letters.take() {
             let to = match addressee {
                 Addressee::Leader(_) => LEADER,
                 Addressee::Node(index) => FRONT_ENDS[index],
