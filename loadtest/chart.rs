@@ -1,9 +1,12 @@
 //! Bar charts as SVG.
 
+use pando::chart::{CAPTION, RIGHT_ALIGNED, Svg, TITLE};
+
 const WIDTH: f64 = 860.0;
 const MARGIN: f64 = 20.0;
 const BARS_LEFT: f64 = 250.0;
 const LONGEST_BAR: f64 = 400.0;
+const BAR_HEIGHT: f64 = 15.0;
 const BAR_PITCH: f64 = 18.0;
 const MAX_LABEL_CHARS: usize = 36;
 /// Okabe and Ito's, which colour-blind readers can tell apart.
@@ -30,40 +33,28 @@ impl Bar {
 
 pub fn draw(title: &str, panels: &[Panel]) -> String {
     let mut y = 30.0;
-    let mut parts = vec![text(MARGIN, y, r#"font-size="16" font-weight="bold""#, title)];
+    let mut svg = Svg::default();
+    svg.text(MARGIN, y, TITLE, title);
     for Panel { caption, bars } in panels {
         y += 30.0;
-        parts.push(text(MARGIN, y, r#"font-weight="bold""#, caption));
+        svg.text(MARGIN, y, CAPTION, caption);
         let most = bars.iter().map(|bar| bar.value).fold(f64::MIN_POSITIVE, f64::max);
         let series = distinct(bars.iter().map(|bar| &bar.series));
         for group in distinct(bars.iter().map(|bar| &bar.group)) {
             y += 8.0;
-            parts.push(text(BARS_LEFT - 8.0, y + BAR_PITCH, r#"text-anchor="end""#, &cut(group)));
+            svg.text(BARS_LEFT - 8.0, y + BAR_PITCH, RIGHT_ALIGNED, &cut(group));
             for bar in bars.iter().filter(|bar| bar.group == *group) {
                 y += BAR_PITCH;
                 let length = bar.value / most * LONGEST_BAR;
                 let position = series.iter().take_while(|name| ***name != bar.series).count();
-                parts.push(format!(
-                    r#"<rect x="{BARS_LEFT}" y="{}" width="{length:.1}" height="15" fill="{}"/>"#,
-                    y - 12.0,
-                    COLOURS[position % COLOURS.len()]
-                ));
+                let colour = COLOURS[position % COLOURS.len()];
+                svg.rectangle(BARS_LEFT, y - 12.0, length, BAR_HEIGHT, colour);
                 let label = format!("{} ({})", figure(bar.value), bar.series);
-                parts.push(text(BARS_LEFT + length + 6.0, y, "", &label));
+                svg.text(BARS_LEFT + length + 6.0, y, "", &label);
             }
         }
     }
-    let height = y + MARGIN;
-    format!(
-        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#222">
-<title>{}</title>
-<rect width="100%" height="100%" fill="white"/>
-{}
-</svg>
-"##,
-        escape(title),
-        parts.join("\n")
-    )
+    svg.finish(title, WIDTH, y + MARGIN)
 }
 
 /// A number with as many decimals as its size warrants.
@@ -87,17 +78,6 @@ fn cut(label: &str) -> String {
     }
     let half = MAX_LABEL_CHARS / 2;
     chars[..half - 1].iter().chain(&['…']).chain(&chars[chars.len() - half..]).collect()
-}
-
-fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
-    format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, escape(content))
-}
-
-fn escape(content: &str) -> String {
-    // XML has no way to write most of these.
-    let is_forbidden = |char: char| char.is_control() || matches!(char, '\u{fffe}' | '\u{ffff}');
-    let content = content.replace(is_forbidden, "\u{fffd}");
-    content.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 #[cfg(test)]

@@ -72,6 +72,7 @@
 //! [`next_version`]: protocol::paxos::next_version
 #![allow(rustdoc::private_intra_doc_links, reason = "it is read with its private items")]
 
+pub mod chart;
 pub mod clock;
 pub mod coding;
 pub mod glob;

@@ -1,5 +1,6 @@
 //! Draws the frontier as SVG.
 
+use pando::chart::{CAPTION, CENTRED, RIGHT_ALIGNED, Svg, TITLE};
 use pando::planner::frontier::Curve;
 use pando::planner::protocol::ConsensusProtocol;
 use pando::planner::score::Axis;
@@ -45,68 +46,50 @@ impl Scale {
 pub fn draw(title: &str, panels: &[Panel; 2], footnote: &str) -> String {
     let mut short: String = title.chars().take(MAX_TITLE_CHARS).collect();
     short.extend((short.len() < title.len()).then_some('…'));
-    let mut parts = vec![
-        format!(
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#222">"##
-        ),
-        format!("<title>{}</title>", escape(title)),
-        r#"<rect width="100%" height="100%" fill="white"/>"#.into(),
-        text(MARGIN, 30.0, r#"font-size="16" font-weight="bold""#, &short),
-        text(MARGIN, HEIGHT - 14.0, r##"font-size="11" fill="#666""##, footnote),
-    ];
+    let mut svg = Svg::default();
+    svg.text(MARGIN, 30.0, TITLE, &short);
+    svg.text(MARGIN, HEIGHT - 14.0, r##"font-size="11" fill="#666""##, footnote);
     for (curve, at) in panels[0].curves.iter().zip(0_u8..) {
         let x = MARGIN + 150.0 * f64::from(at);
-        parts.push(format!(r#"<path d="M{x} 56h36" {}/>"#, stroke(curve.protocol)));
-        parts.push(text(
-            x + 42.0,
-            60.0,
-            "",
-            curve.protocol.map_or("Lower bound", ConsensusProtocol::name),
-        ));
+        svg.path(&format!("M{x} 56h36"), &stroke(curve.protocol));
+        svg.text(x + 42.0, 60.0, "", curve.protocol.map_or("Lower bound", ConsensusProtocol::name));
     }
-    parts.extend(plot(&panels[0], MARGIN));
-    parts.extend(plot(&panels[1], WIDTH - PLOT_WIDTH - 24.0));
-    parts.join("\n") + "\n</svg>\n"
+    plot(&mut svg, &panels[0], MARGIN);
+    plot(&mut svg, &panels[1], WIDTH - PLOT_WIDTH - 24.0);
+    svg.finish(title, WIDTH, HEIGHT)
 }
 
-fn plot(panel: &Panel, left: f64) -> Vec<String> {
+fn plot(svg: &mut Svg, panel: &Panel, left: f64) {
     let points = || panel.curves.iter().flat_map(|curve| &curve.points);
     let across = Scale::covering(points().map(|point| point.0));
     let up = Scale::covering(points().map(|point| point.1));
     let (right, bottom) = (left + PLOT_WIDTH, PLOT_TOP + PLOT_HEIGHT);
     let x = |value| left + across.fraction(value) * PLOT_WIDTH;
     let y = |value| bottom - up.fraction(value) * PLOT_HEIGHT;
-    let centred = r#"text-anchor="middle""#;
 
-    let mut parts = vec![text(left, PLOT_TOP - 14.0, r#"font-weight="bold""#, &panel.caption)];
+    svg.text(left, PLOT_TOP - 14.0, CAPTION, &panel.caption);
     for tick in up.ticks() {
-        parts.push(format!(r##"<path d="M{left} {:.1}H{right}" stroke="#e6e6e6"/>"##, y(tick)));
-        parts.push(text(left - 7.0, y(tick) + 4.0, r#"text-anchor="end""#, &tick.to_string()));
+        svg.path(&format!("M{left} {:.1}H{right}", y(tick)), r##"stroke="#e6e6e6""##);
+        svg.text(left - 7.0, y(tick) + 4.0, RIGHT_ALIGNED, &tick.to_string());
     }
-    parts.extend(
-        across.ticks().map(|tick| text(x(tick), bottom + 17.0, centred, &tick.to_string())),
-    );
-    parts.push(format!(
-        r##"<path d="M{left} {PLOT_TOP}V{bottom}H{right}" fill="none" stroke="#888"/>"##
-    ));
-    parts.push(text(left + PLOT_WIDTH / 2.0, bottom + 37.0, centred, "read latency (ms)"));
+    for tick in across.ticks() {
+        svg.text(x(tick), bottom + 17.0, CENTRED, &tick.to_string());
+    }
+    svg.path(&format!("M{left} {PLOT_TOP}V{bottom}H{right}"), r##"fill="none" stroke="#888""##);
+    svg.text(left + PLOT_WIDTH / 2.0, bottom + 37.0, CENTRED, "read latency (ms)");
     let unit = if panel.axis == Axis::Storage { "x" } else { "ms" };
     let (label_x, label_y) = (left - 42.0, PLOT_TOP + PLOT_HEIGHT / 2.0);
-    let turned = format!(r#"{centred} transform="rotate(-90 {label_x} {label_y})""#);
-    parts.push(text(label_x, label_y, &turned, &format!("{} ({unit})", panel.axis.name())));
+    let turned = format!(r#"{CENTRED} transform="rotate(-90 {label_x} {label_y})""#);
+    svg.text(label_x, label_y, &turned, &format!("{} ({unit})", panel.axis.name()));
 
     for Curve { protocol, points } in &panel.curves {
         let Some((first, rest)) = points.split_first() else { continue };
-        let (start_x, start_y, style) = (x(first.0), y(first.1), stroke(*protocol));
+        let (start_x, start_y) = (x(first.0), y(first.1));
         let stairs: String =
             rest.iter().map(|to| format!("H{:.1}V{:.1}", x(to.0), y(to.1))).collect();
-        parts.push(format!(r#"<path d="M{start_x:.1} {start_y:.1}{stairs}H{right}" {style}/>"#));
-        let colour = pen(*protocol).0;
-        parts.push(format!(
-            r#"<circle cx="{start_x:.1}" cy="{start_y:.1}" r="3.5" fill="{colour}"/>"#
-        ));
+        svg.path(&format!("M{start_x:.1} {start_y:.1}{stairs}H{right}"), &stroke(*protocol));
+        svg.circle(start_x, start_y, 3.5, pen(*protocol).0);
     }
-    parts
 }
 
 /// Colour, width and dashes. Lines differ in all three, since they often overlap.
@@ -123,14 +106,4 @@ fn pen(protocol: Option<ConsensusProtocol>) -> (&'static str, f64, &'static str)
 fn stroke(protocol: Option<ConsensusProtocol>) -> String {
     let (colour, width, dashes) = pen(protocol);
     format!(r#"fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}""#)
-}
-
-fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
-    format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, escape(content))
-}
-
-fn escape(text: &str) -> String {
-    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-    // XML cannot hold these at all.
-    text.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
 }
