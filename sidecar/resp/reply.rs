@@ -1,11 +1,8 @@
-//! What a command answers, and its bytes in RESP2 and RESP3.
+//! What a command answers, whichever protocol its client speaks.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
-use bytes::{Bytes, BytesMut};
-use redis_protocol::resp2::encode::encode_borrowed;
-use redis_protocol::resp2::types::BorrowedFrame;
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -77,66 +74,6 @@ impl Reply {
             _ => 40,
         }
     }
-
-    pub fn encode(&self, protocol: Protocol) -> Bytes {
-        let mut out = BytesMut::new();
-        self.write(protocol, &mut out);
-        out.freeze()
-    }
-
-    fn write(&self, protocol: Protocol, out: &mut BytesMut) {
-        // A line break in a client's text would end the reply early.
-        let one_line = |text: &str| text.replace(['\r', '\n'], " ");
-        match self {
-            Self::Nil if protocol == Protocol::Resp3 => out.extend_from_slice(b"_\r\n"),
-            Self::Nil => scalar(&BorrowedFrame::Null, out),
-            Self::Status(text) => {
-                scalar(&BorrowedFrame::SimpleString(one_line(text).as_bytes()), out)
-            }
-            Self::Error(text) => scalar(&BorrowedFrame::Error(&one_line(text)), out),
-            Self::Integer(number) => scalar(&BorrowedFrame::Integer(*number), out),
-            Self::Bulk(bytes) => scalar(&BorrowedFrame::BulkString(bytes), out),
-            Self::NilArray if protocol == Protocol::Resp3 => Self::Nil.write(protocol, out),
-            Self::NilArray => out.extend_from_slice(b"*-1\r\n"),
-            Self::Encoded(bytes) => out.extend_from_slice(bytes),
-            Self::Several(items) => items.iter().for_each(|item| item.write(protocol, out)),
-            other if protocol == Protocol::Resp3 => other.write_resp3(out),
-            Self::Array(items)
-            | Self::Set(items)
-            | Self::Map(items)
-            | Self::Pairs(items)
-            | Self::Push(items) => aggregate('*', items.len(), items, protocol, out),
-            Self::Double(number) => Self::text(format_double(*number)).write(protocol, out),
-            Self::Boolean(flag) => Self::from(*flag).write(protocol, out),
-            Self::Verbatim(text) => Self::text(text).write(protocol, out),
-        }
-    }
-
-    /// By hand, since redis-protocol keeps maps and sets unordered and spells doubles its own way.
-    fn write_resp3(&self, out: &mut BytesMut) {
-        let protocol = Protocol::Resp3;
-        match self {
-            Self::Array(items) => aggregate('*', items.len(), items, protocol, out),
-            Self::Set(items) => aggregate('~', items.len(), items, protocol, out),
-            Self::Map(items) => aggregate('%', items.len() / 2, items, protocol, out),
-            Self::Push(items) => aggregate('>', items.len(), items, protocol, out),
-            Self::Pairs(items) => {
-                aggregate('*', items.len() / 2, &[], protocol, out);
-                items.chunks(2).for_each(|pair| aggregate('*', 2, pair, protocol, out));
-            }
-            Self::Double(number) => out.extend(format!(",{}\r\n", format_double(*number)).bytes()),
-            Self::Boolean(flag) => out.extend_from_slice(if *flag { b"#t\r\n" } else { b"#f\r\n" }),
-            Self::Verbatim(text) => {
-                out.extend(format!("={}\r\ntxt:{text}\r\n", text.len() + 4).bytes())
-            }
-            scalar => scalar.write(protocol, out),
-        }
-    }
-}
-
-fn aggregate(marker: char, count: usize, items: &[Reply], protocol: Protocol, out: &mut BytesMut) {
-    write!(out, "{marker}{count}\r\n").expect("the buffer grows");
-    items.iter().for_each(|item| item.write(protocol, out));
 }
 
 /// The shortest digits, with an exponent exactly where Redis uses one.
@@ -167,15 +104,6 @@ impl<T: Into<Reply>> FromIterator<T> for Reply {
     fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
         Self::Array(items.into_iter().map(T::into).collect())
     }
-}
-
-fn scalar(frame: &BorrowedFrame, out: &mut BytesMut) {
-    // The crate counts digits in floating point, and reserves one too many just below a power of 10.
-    let start = out.len();
-    out.resize(start + frame.encode_len(false) + 1, 0);
-    let written =
-        encode_borrowed(&mut out[start..], frame, false).expect("the buffer is large enough");
-    out.truncate(start + written);
 }
 
 impl From<Option<Bytes>> for Reply {

@@ -1,7 +1,9 @@
-//! Finds where a request ends, under limits and without reading any byte twice.
+//! Turns a client's bytes into requests, each a list of arguments.
 //!
-//! redis-protocol recurses on nested arrays and starts a partial frame over, so it only ever sees a
-//! whole, flat request.
+//! redis-protocol decodes a request, but is not safe on a socket: it has no limits, recurses on
+//! nested arrays, and starts a partial frame over with each read. So a guard first finds where the
+//! request ends. It reads only the headers, and none twice, and refuses what Redis refuses. The crate
+//! then sees one whole, flat array. It knows no inline commands, which `inline.rs` splits.
 
 use bytes::{Buf, Bytes, BytesMut};
 use redis_protocol::resp2::decode::decode_bytes;
@@ -19,6 +21,18 @@ pub struct ProtocolError(String);
 
 fn fail<T>(problem: impl Into<String>) -> Result<T, ProtocolError> {
     Err(ProtocolError(problem.into()))
+}
+
+/// What the guard has found at the front of the input, up to its `position`.
+enum Found {
+    /// More bytes must come first.
+    Incomplete,
+    /// A blank line or an empty array, which gets no reply.
+    Blank,
+    /// A whole array of bulk strings.
+    Array,
+    /// The words of an inline command.
+    Inline(Vec<Bytes>),
 }
 
 pub struct RequestParser {
@@ -52,13 +66,22 @@ impl RequestParser {
     /// Takes the next request off the front of `input`. `None` means that it is incomplete.
     pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
         loop {
-            let request = match input.first() {
-                None => None,
-                Some(b'*') => self.array(input)?,
-                Some(_) => self.inline(input)?,
+            let found = match input.first() {
+                None => Found::Incomplete,
+                Some(b'*') => self.find_array(input)?,
+                Some(_) => self.find_inline(input)?,
             };
-            if request.as_ref().is_none_or(|arguments| !arguments.is_empty()) {
-                return Ok(request);
+            match found {
+                Found::Incomplete => return Ok(None),
+                Found::Blank => input.advance(std::mem::take(&mut self.position)),
+                Found::Array => {
+                    let request = input.split_to(std::mem::take(&mut self.position));
+                    return decode(&request.freeze()).map(Some);
+                }
+                Found::Inline(words) => {
+                    input.advance(std::mem::take(&mut self.position));
+                    return Ok(Some(words));
+                }
             }
         }
     }
@@ -79,26 +102,25 @@ impl RequestParser {
         Ok(Some(line))
     }
 
-    fn inline(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
-        let Some(line) = self.line(input, "inline request")? else { return Ok(None) };
+    fn find_inline(&mut self, input: &[u8]) -> Result<Found, ProtocolError> {
+        let Some(line) = self.line(input, "inline request")? else { return Ok(Found::Incomplete) };
         let Some(words) = split_words(line) else { return fail("unbalanced quotes in request") };
-        input.advance(std::mem::take(&mut self.position));
-        Ok(Some(words))
+        Ok(if words.is_empty() { Found::Blank } else { Found::Inline(words) })
     }
 
-    fn array(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
+    /// Skips from header to header, and goes on from there when more bytes have come.
+    fn find_array(&mut self, input: &[u8]) -> Result<Found, ProtocolError> {
         let number = |line: &[u8]| parse_integer(line.get(1..)?.strip_suffix(b"\r")?);
         if self.arguments_left.is_none() {
-            let Some(line) = self.line(input, "mbulk count string")? else { return Ok(None) };
+            let Some(line) = self.line(input, "mbulk count string")? else {
+                return Ok(Found::Incomplete);
+            };
             match number(line) {
                 Some(11..=MAX_ARGUMENTS) if !self.is_trusted => {
                     return fail("unauthenticated multibulk length");
                 }
                 Some(count @ 1..=MAX_ARGUMENTS) => self.arguments_left = Some(count as usize),
-                Some(..=0) => {
-                    input.advance(std::mem::take(&mut self.position));
-                    return Ok(Some(Vec::new()));
-                }
+                Some(..=0) => return Ok(Found::Blank),
                 _ => return fail("invalid multibulk length"),
             }
         }
@@ -110,21 +132,22 @@ impl RequestParser {
                         return fail(format!("expected '$', got '{}'", char::from(*other)));
                     }
                     let Some(line) = self.line(input, "bulk count string")? else {
-                        return Ok(None);
+                        return Ok(Found::Incomplete);
                     };
                     self.check_length(number(line))?
                 }
             };
             self.argument_bytes = Some(length);
             match input.get(self.position + length..self.position + length + 2) {
-                None => return Ok(None),
+                None => return Ok(Found::Incomplete),
                 Some(b"\r\n") => self.position += length + 2,
                 Some(_) => return fail("an argument is longer than its bulk length"),
             }
-            (self.argument_bytes, self.arguments_left) = (None, Some(left - 1));
+            self.argument_bytes = None;
+            self.arguments_left = Some(left - 1);
         }
         self.arguments_left = None;
-        decode(&input.split_to(std::mem::take(&mut self.position)).freeze()).map(Some)
+        Ok(Found::Array)
     }
 
     fn check_length(&self, length: Option<i64>) -> Result<usize, ProtocolError> {
@@ -140,6 +163,7 @@ impl RequestParser {
     }
 }
 
+/// The arguments share the request's buffer, so no value is copied.
 fn decode(request: &Bytes) -> Result<Vec<Bytes>, ProtocolError> {
     let Ok(Some((BytesFrame::Array(frames), _))) = decode_bytes(request) else {
         return fail("invalid request");
@@ -164,8 +188,9 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
 /// Feeds `input` in pieces, and returns the requests up to the first error.
 #[cfg_attr(not(test), allow(dead_code, reason = "only the tests and the fuzzer call it"))]
 pub fn parse_in_pieces(input: &[u8], piece: usize) -> (Vec<Vec<Bytes>>, Option<String>) {
-    let (mut parser, mut buffer, mut requests) =
-        (RequestParser::new(1000), BytesMut::new(), vec![]);
+    let mut parser = RequestParser::new(1000);
+    let mut buffer = BytesMut::new();
+    let mut requests = Vec::new();
     for piece in input.chunks(piece) {
         buffer.extend_from_slice(piece);
         while let Some(next) = parser.next(&mut buffer).transpose() {

@@ -1,3 +1,5 @@
+mod crate_faults;
+
 use bytes::Bytes;
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -45,6 +47,46 @@ fn replies_keep_to_their_frame() {
     let expected =
         "*5\r\n-ERR a  +b\r\n:-9223372036854775808\r\n:999999999999999999\r\n$0\r\n\r\n$-1\r\n";
     assert_eq!(reply.encode(Protocol::Resp2), expected);
+}
+
+#[test]
+fn each_reply_has_its_bytes_in_both_protocols() {
+    let pair = || vec![Reply::text("a"), Reply::Integer(1)];
+    let flat = "*2\r\n$1\r\na\r\n:1\r\n";
+    for (reply, resp2, resp3) in [
+        (Reply::Nil, "$-1\r\n", "_\r\n"),
+        (Reply::NilArray, "*-1\r\n", "_\r\n"),
+        (Reply::OK, "+OK\r\n", "+OK\r\n"),
+        (Reply::Status("a\nb".into()), "+a b\r\n", "+a b\r\n"),
+        (Reply::error("ERR a"), "-ERR a\r\n", "-ERR a\r\n"),
+        (Reply::Boolean(true), ":1\r\n", "#t\r\n"),
+        (Reply::Boolean(false), ":0\r\n", "#f\r\n"),
+        (Reply::Double(1e20), "$5\r\n1e+20\r\n", ",1e+20\r\n"),
+        (Reply::Verbatim("a\r\nbcd".into()), "$6\r\na\r\nbcd\r\n", "=10\r\ntxt:a\r\nbcd\r\n"),
+        (Reply::Array(vec![]), "*0\r\n", "*0\r\n"),
+        (Reply::Array(pair()), flat, flat),
+        (Reply::Set(pair()), flat, "~2\r\n$1\r\na\r\n:1\r\n"),
+        (Reply::Map(pair()), flat, "%1\r\n$1\r\na\r\n:1\r\n"),
+        (Reply::Push(pair()), flat, ">2\r\n$1\r\na\r\n:1\r\n"),
+        (Reply::Pairs(pair()), flat, "*1\r\n*2\r\n$1\r\na\r\n:1\r\n"),
+        (Reply::Several(pair()), "$1\r\na\r\n:1\r\n", "$1\r\na\r\n:1\r\n"),
+        (Reply::Array(vec![Reply::NilArray]), "*1\r\n*-1\r\n", "*1\r\n_\r\n"),
+        (Reply::Set(vec![Reply::Array(vec![]); 2]), "*2\r\n*0\r\n*0\r\n", "~2\r\n*0\r\n*0\r\n"),
+    ] {
+        assert_eq!(reply.encode(Protocol::Resp2), resp2);
+        assert_eq!(reply.encode(Protocol::Resp3), resp3);
+    }
+}
+
+#[test]
+fn integers_around_each_power_of_ten_are_exact() {
+    let around = (0..19).flat_map(|power| [-1, 0, 1].map(|offset| 10_i64.pow(power) + offset));
+    for number in around.flat_map(|it| [it, -it]).chain([i64::MIN, i64::MAX]) {
+        for protocol in [Protocol::Resp2, Protocol::Resp3] {
+            let twice = Reply::Several(vec![Reply::Integer(number); 2]);
+            assert_eq!(twice.encode(protocol), format!(":{number}\r\n").repeat(2));
+        }
+    }
 }
 
 fn noise() -> impl Strategy<Value = Vec<u8>> {
