@@ -2,12 +2,20 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use pando::glob;
+use pando::protocol::limits::MAX_VALUE_BYTES;
 
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
+
+/// For a subcommand that takes any number of arguments.
+pub const MANY: usize = usize::MAX;
+
+/// The most that a version's body is sure to have room for.
+pub const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Error {
@@ -136,4 +144,31 @@ pub fn keyword(text: &Bytes) -> String {
 /// The start of a client's text, for an error message.
 pub fn excerpt(text: &[u8], limit: usize) -> Cow<'_, str> {
     String::from_utf8_lossy(&text[..text.len().min(limit)])
+}
+
+/// How long a blocking command waits; `None` is for ever.
+pub fn timeout(text: &[u8]) -> Result<Option<Duration>> {
+    match float(text).map(|seconds| (seconds * 1000.0).ceil()) {
+        None => Err(Error::fixed("ERR timeout is not a float or out of range")),
+        Some(ms) if ms >= i64::MAX as f64 => Err(Error::fixed("ERR timeout is out of range")),
+        Some(ms) if ms < 0.0 => Err(Error::fixed("ERR timeout is negative")),
+        Some(ms) => Ok((ms > 0.0).then(|| Duration::from_millis(ms as u64))),
+    }
+}
+
+/// The subcommand in lower case, if it is among `known` with a number of arguments that suits it.
+pub fn subcommand(
+    args: &[Bytes],
+    known: &[(&str, std::ops::RangeInclusive<usize>)],
+) -> Result<String> {
+    let (command, name) = (keyword(&args[0]), keyword(&args[1]));
+    match known.iter().find(|(known, _)| *known == name) {
+        Some((_, counts)) if counts.contains(&(args.len() - 2)) => Ok(name),
+        Some(_) => Err(Error::arity(&format!("{command}|{name}"))),
+        None => Err(Error::new(format!(
+            "ERR unknown subcommand '{}'. Try {} HELP.",
+            excerpt(&args[1], 128),
+            command.to_uppercase()
+        ))),
+    }
 }

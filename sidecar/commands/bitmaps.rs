@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::args::{Error, Result, integer, keyword};
 use super::db::{Db, Kind};
+use super::spec::{Keys, Spec, read, write};
 use super::strings::string_span;
-use super::table::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 

@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::args::{Error, Result, keyword};
 use super::db::{Db, Kind};
 use super::expiry::Form;
-use super::table::{Spec, read, write};
+use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[

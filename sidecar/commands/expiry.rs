@@ -6,7 +6,7 @@ use pando::protocol::ids::WallTime;
 
 use super::args::{Error, Result, excerpt, integer, keyword};
 use super::db::Db;
-use super::table::{Spec, read, write};
+use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[

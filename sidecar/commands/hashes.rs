@@ -7,7 +7,7 @@ use super::args::{Error, Result, integer, keyword};
 use super::collection::{Stored, random, scan};
 use super::db::{Db, Kind};
 use super::long_double::LongDouble;
-use super::table::{Spec, read, write};
+use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 

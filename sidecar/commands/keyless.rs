@@ -6,7 +6,7 @@ use pando::transport::wire::Topic;
 
 use super::args::{Error, NeedsCoordinator, Result, keyword};
 use super::db::Db;
-use super::table::{Keys, Spec, read, session};
+use super::spec::{Keys, Spec, read, session};
 use crate::resp::reply::Reply;
 
 pub const CONNECTION: &[Spec] = &[

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::args::{Error, Result, keyword};
 use super::db::{Db, database, kind_name};
-use super::table::{Keys, Spec, read, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[

@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::args::{Error, Result, at_least, integer, keyword, span, symmetric};
+use super::args::{Error, Result, at_least, integer, keyword, span, symmetric, timeout};
 use super::collection::parse_multi_pop;
 use super::db::{Db, Kind};
-use super::table::{Keys, Spec, read, timeout, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[

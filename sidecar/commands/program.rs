@@ -6,20 +6,17 @@ use pando::protocol::command::machine::Machine;
 use pando::protocol::command::reply::{Applied, CommandReply};
 use pando::protocol::command::value::{CurrentValue, Effect};
 use pando::protocol::ids::{Key, Revision, WallTime};
-use pando::protocol::limits::MAX_VALUE_BYTES;
 use pando::protocol::transaction::program::{ProgramResult, PubSubChannel, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 
-use super::args::{Error, NeedsCoordinator, Result};
+use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result};
 use super::db::{Db, TIME_IN_A_HURRY};
+use super::spec::Run;
 use super::stopwatch::Stopwatch;
-use super::table::{Run, lookup};
+use super::table::{find, lookup};
 use crate::resp::reply::{Protocol, Reply};
-
-/// The most that a version's body is sure to have room for.
-pub const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
 
 /// What a command needs to know of the connection that it came from.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -66,9 +63,10 @@ pub struct RoundReply {
     pub was_wide: bool,
 }
 
-pub fn call(db: &mut Db, args: &[Bytes]) -> Result {
+fn call(db: &mut Db, args: &[Bytes]) -> Result {
     match lookup(args)?.run {
-        Run::Data(function) | Run::Script(function) => function(db, args),
+        Run::Data(function) => function(db, args),
+        Run::Script(function) => function(db, args, find),
         Run::Session => Err(Error::fixed("ERR This Redis command is not allowed from script")),
     }
 }

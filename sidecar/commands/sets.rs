@@ -7,7 +7,7 @@ use rand::seq::SliceRandom;
 use super::args::{Error, Result, at_least, keyword};
 use super::collection::{Stored, check_total, random, scan};
 use super::db::{Db, Kind};
-use super::table::{Keys, Spec, read, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 

@@ -2,10 +2,9 @@
 
 use bytes::Bytes;
 
-use super::args::{Error, Result, integer, keyword};
+use super::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword};
 use super::db::{Db, Kind};
-use super::program::MAX_REPLY_BYTES;
-use super::table::{Spec, read, write};
+use super::spec::{Spec, read, write};
 
 pub const COMMANDS: &[Spec] = &[
     write("sort", -2, |db, args| sort(db, args, true)).roaming(),

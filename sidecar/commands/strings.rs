@@ -9,7 +9,7 @@ use super::db::{Db, Kind};
 use super::expiry::Form;
 use super::lcs::lcs;
 use super::long_double::LongDouble;
-use super::table::{Keys, Spec, read, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[

@@ -23,11 +23,11 @@ use super::Server;
 use super::action::{Action, Reach, Task};
 use super::execute::distinct;
 use super::session::Session;
-use crate::commands::args::{Error, Result};
+use crate::commands::args::{Error, Result, timeout};
 use crate::commands::db::Db;
 use crate::commands::program::{Invocation, Setting};
 use crate::commands::put_back::put_back;
-use crate::commands::table::{Keys, Spec, timeout};
+use crate::commands::spec::{Keys, Spec};
 use crate::resp::reply::{Protocol, Reply};
 use crate::resp::request::parse_integer;
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::session::{Session, subcommand};
-use crate::commands::args::{Error, Result, excerpt, keyword};
+use super::session::Session;
+use crate::commands::args::{Error, Result, excerpt, keyword, subcommand};
 use crate::resp::reply::{Protocol, Reply};
 use crate::resp::request::parse_integer;
 

@@ -19,7 +19,8 @@ use super::slowlog::Subject;
 use crate::commands::args::{Error, Result};
 use crate::commands::db::Db;
 use crate::commands::program::{Invocation, RoundReply};
-use crate::commands::table::{Run, Spec, lookup};
+use crate::commands::spec::{Run, Spec};
+use crate::commands::table::lookup;
 use crate::resp::reply::{Protocol, Reply};
 
 /// A program that waits for its turn on the connection.

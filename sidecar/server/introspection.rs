@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use pando::glob;
 
-use super::session::{MANY, subcommand};
 use super::{Server, slowlog};
-use crate::commands::args::{Error, Result, keyword};
+use crate::commands::args::{Error, MANY, Result, keyword, subcommand};
 use crate::commands::db::DATABASES;
-use crate::commands::table::{FAMILIES, Keys, Run, Spec, find, lookup};
+use crate::commands::spec::{Keys, Run, Spec};
+use crate::commands::table::{FAMILIES, find, lookup};
 use crate::resp::reply::Reply;
 
 /// The release whose replies the commands are checked against.

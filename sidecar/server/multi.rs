@@ -13,7 +13,7 @@ use pando::protocol::ids::{Key, Revision};
 use super::action::{Action, Reach};
 use super::session::Session;
 use crate::commands::args::{Error, Result, keyword};
-use crate::commands::table::{Run, Spec};
+use crate::commands::spec::{Run, Spec};
 use crate::resp::reply::Reply;
 
 const MAX_QUEUED_BYTES: usize = 64 << 20;

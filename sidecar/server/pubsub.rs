@@ -11,8 +11,8 @@ use pando::transport::wire::{RelayRequest, Topic};
 
 use super::action::{Action, Reach};
 use super::credit::Held;
-use super::session::{MANY, Session, subcommand};
-use crate::commands::args::{Error, Result};
+use super::session::Session;
+use crate::commands::args::{Error, MANY, Result, subcommand};
 use crate::commands::keyless::topic;
 use crate::resp::reply::Reply;
 

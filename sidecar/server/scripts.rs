@@ -5,9 +5,8 @@ use std::sync::{Mutex, MutexGuard};
 use bytes::Bytes;
 use indexmap::IndexMap;
 
-use super::session::{MANY, subcommand};
-use crate::commands::args::{Error, Result, keyword};
-use crate::commands::script::{compile, sha1};
+use crate::commands::args::{Error, MANY, Result, keyword, subcommand};
+use crate::commands::script::sandbox::{compile, sha1};
 use crate::resp::reply::Reply;
 
 const MAX_SCRIPTS: usize = 4096;

@@ -22,7 +22,8 @@ use super::{Server, introspection};
 use crate::commands::args::{Error, Result, excerpt, keyword};
 use crate::commands::db::database;
 use crate::commands::program::Setting;
-use crate::commands::table::{Run, lookup};
+use crate::commands::spec::Run;
+use crate::commands::table::lookup;
 use crate::resp::reply::{Protocol, Reply};
 use crate::resp::request::parse_integer;
 
@@ -236,23 +237,3 @@ impl Drop for Session<'_> {
         self.server.clients.lock().remove(&self.id());
     }
 }
-
-/// The subcommand in lower case, if it is among `known` with a number of arguments that suits it.
-pub fn subcommand(
-    args: &[Bytes],
-    known: &[(&str, std::ops::RangeInclusive<usize>)],
-) -> Result<String> {
-    let (command, name) = (keyword(&args[0]), keyword(&args[1]));
-    match known.iter().find(|(known, _)| *known == name) {
-        Some((_, counts)) if counts.contains(&(args.len() - 2)) => Ok(name),
-        Some(_) => Err(Error::arity(&format!("{command}|{name}"))),
-        None => Err(Error::new(format!(
-            "ERR unknown subcommand '{}'. Try {} HELP.",
-            excerpt(&args[1], 128),
-            command.to_uppercase()
-        ))),
-    }
-}
-
-/// For a subcommand that takes any number of arguments.
-pub const MANY: usize = usize::MAX;

@@ -12,8 +12,7 @@ use pando::protocol::front_end::client::Wait;
 use pando::protocol::ids::Key;
 
 use super::Server;
-use super::session::subcommand;
-use crate::commands::args::{Error, Result};
+use crate::commands::args::{Error, Result, subcommand};
 use crate::resp::reply::{Protocol, Reply};
 use crate::resp::request::parse_integer;
 

@@ -4,7 +4,6 @@ use bytes::Bytes;
 use mlua::{Lua, Result, Table, Value};
 use pando::protocol::limits::MAX_VALUE_BYTES;
 
-use super::single;
 use crate::resp::reply::{Protocol, Reply, format_double};
 
 const MAX_DEPTH: usize = 100;
@@ -127,4 +126,8 @@ impl Converter {
             .collect::<Result<_>>()
             .map(Reply::Array)
     }
+}
+
+fn single(lua: &Lua, key: &str, value: impl mlua::IntoLua) -> mlua::Result<Value> {
+    lua.create_table_from([(key, value)]).map(|table: Table| Value::Table(table))
 }

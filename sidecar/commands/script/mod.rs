@@ -3,28 +3,28 @@
 mod convert;
 mod json;
 mod pattern;
-mod sandbox;
+pub mod sandbox;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Table, Value, VmState};
+use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Value, VmState};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::args::{Error, NeedsCoordinator, Result, integer};
+use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result, integer};
 use super::db::{Db, TIME_IN_A_HURRY};
-use super::program::{MAX_REPLY_BYTES, call};
+use super::spec::{FindCommand, Run, Spec, script, session};
 use super::stopwatch::Stopwatch;
-use super::table::{Run, Spec, find, lookup, script, session};
 use crate::resp::reply::{Protocol, Reply};
 use pattern::Probe;
+use sandbox::{MEMORY_BYTES, broken, sha1};
 
 pub const COMMANDS: &[Spec] = &[
-    script("eval", true, |db, args| eval(db, args, true)),
-    script("eval_ro", false, |db, args| eval(db, args, false)),
+    script("eval", true, |db, args, find| eval(db, args, Callable { find, may_write: true })),
+    script("eval_ro", false, |db, args, find| eval(db, args, Callable { find, may_write: false })),
     // The sidecar turns these into the above if it knows the script.
     script("evalsha", true, unknown_script),
     script("evalsha_ro", false, unknown_script),
@@ -34,24 +34,15 @@ pub const COMMANDS: &[Spec] = &[
 const TIME_LIMIT: Duration = Duration::from_secs(1);
 const OUT_OF_MEMORY: Error =
     Error::fixed("ERR the script ran out of memory, so nothing was applied");
-const MEMORY_BYTES: usize = 128 << 20;
 const PATTERN_STEPS: usize = 64 << 20;
 /// In a hurry a script gets this fraction of the memory and the steps, or else moves to a coordinator.
 const HURRY_DIVISOR: usize = 32;
 
-pub fn sha1(bytes: &[u8]) -> String {
-    sha1_smol::Sha1::from(bytes).digest().to_string()
-}
-
-pub fn compile(source: &[u8]) -> Result<()> {
-    sandbox::load(&sandbox::interpreter().map_err(broken)?, source).map(drop)
-}
-
-fn broken(error: mlua::Error) -> Error {
-    Error::new(format!(
-        "ERR the script failed: {}",
-        error.to_string().lines().next().unwrap_or_default()
-    ))
+/// The commands that a script may call.
+#[derive(Clone, Copy)]
+struct Callable {
+    find: FindCommand,
+    may_write: bool,
 }
 
 /// What ends a run in a way that the script cannot catch.
@@ -70,19 +61,19 @@ fn keys_and_arguments(args: &[Bytes]) -> Result<(&[Bytes], &[Bytes])> {
         .ok_or(Error::fixed("ERR Number of keys can't be greater than number of args"))
 }
 
-fn unknown_script(_: &mut Db, args: &[Bytes]) -> Result {
+fn unknown_script(_: &mut Db, args: &[Bytes], _: FindCommand) -> Result {
     if args[1].len() == 40 {
         keys_and_arguments(args)?;
     }
     Err(Error::fixed("NOSCRIPT No matching script. Please use EVAL."))
 }
 
-fn eval(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
+fn eval(db: &mut Db, args: &[Bytes], callable: Callable) -> Result {
     let (keys, arguments) = keys_and_arguments(args)?;
     let lua = sandbox::interpreter().map_err(broken)?;
     let (function, verdict) = (sandbox::load(&lua, &args[1])?, Verdict::default());
     let mut scratch = db.clone();
-    let outcome = run(&lua, function, [keys, arguments], (&mut scratch, may_write), &verdict);
+    let outcome = run(&lua, function, [keys, arguments], &mut scratch, callable, &verdict);
     if let Some(error) = verdict.take() {
         return Err(error);
     }
@@ -107,7 +98,8 @@ fn run(
     lua: &Lua,
     script: Function,
     inputs: [&[Bytes]; 2],
-    (db, may_write): (&mut Db, bool),
+    db: &mut Db,
+    callable: Callable,
     verdict: &Verdict,
 ) -> mlua::Result<(Reply, Option<usize>)> {
     let (stopwatch, hurry, hook_verdict) = (Stopwatch::start(), db.hurry.clone(), verdict.clone());
@@ -142,7 +134,7 @@ fn run(
             "call",
             scope.create_function_mut(|lua, args: MultiValue| {
                 check_time()?;
-                let reply = match call_from_script(db, &args, may_write) {
+                let reply = match call_from_script(db, &args, callable) {
                     Err(need @ Error::Needs(_)) => return Err(halt(verdict, need)),
                     result => result.unwrap_or_else(Reply::from),
                 };
@@ -221,7 +213,7 @@ fn is_out_of_memory(error: &mlua::Error) -> bool {
     }
 }
 
-fn call_from_script(db: &mut Db, args: &MultiValue, may_write: bool) -> Result {
+fn call_from_script(db: &mut Db, args: &MultiValue, callable: Callable) -> Result {
     if args.iter().filter_map(Value::as_string).map(|it| it.as_bytes().len()).sum::<usize>()
         > 2 * MAX_REPLY_BYTES
     {
@@ -233,18 +225,16 @@ fn call_from_script(db: &mut Db, args: &MultiValue, may_write: bool) -> Result {
     let name = args
         .first()
         .ok_or(Error::fixed("ERR Please specify at least one argument for this redis lib call"))?;
-    let spec = find(name).ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
-    lookup(&args)
-        .map_err(|_| Error::fixed("ERR Wrong number of args calling Redis command from script"))?;
+    let spec = (callable.find)(name)
+        .ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
+    if !spec.accepts(&args) {
+        return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
+    }
     match spec.run {
-        Run::Data(_) if spec.writes && !may_write => {
+        Run::Data(_) if spec.writes && !callable.may_write => {
             Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."))
         }
-        Run::Data(_) => call(db, &args),
+        Run::Data(function) => function(db, &args),
         _ => Err(Error::fixed("ERR This Redis command is not allowed from script")),
     }
-}
-
-fn single(lua: &Lua, key: &str, value: impl mlua::IntoLua) -> mlua::Result<Value> {
-    lua.create_table_from([(key, value)]).map(|table: Table| Value::Table(table))
 }

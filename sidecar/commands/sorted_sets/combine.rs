@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Entry, Scores, decode, encode, reply, sorted};
+use super::members::{ScoredMember, Scores, decode, encode, reply, sorted};
 use crate::commands::args::{Error, Result, float, integer, keyword};
 use crate::commands::collection::{Stored, check_total};
 use crate::commands::db::{Db, Kind};
@@ -80,7 +80,7 @@ impl Query {
         Ok(query)
     }
 
-    fn run(&self) -> Vec<Entry<'_>> {
+    fn run(&self) -> Vec<ScoredMember<'_>> {
         let or_zero = |score: f64| if score.is_nan() { 0.0 } else { score };
         let mut sources: Vec<_> = self.sources.iter().collect();
         if self.operation != Operation::Difference {

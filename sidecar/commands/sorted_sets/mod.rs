@@ -1,19 +1,18 @@
 //! Sorted sets, stored in order as each member followed by the eight bytes of its score.
 
 mod combine;
+mod members;
 mod range;
 
-use std::borrow::Cow;
-
 use bytes::Bytes;
-use indexmap::IndexMap;
 
-use super::args::{Error, Result, at_least, float, keyword};
-use super::collection::{Stored, parse_multi_pop, random, scan};
+use super::args::{Error, Result, at_least, float, keyword, timeout};
+use super::collection::{parse_multi_pop, random, scan};
 use super::db::{Db, Kind};
-use super::table::{Keys, Spec, read, timeout, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::{Reply, format_double};
 use combine::{Operation, combine, combine_into, count_common};
+use members::{ScoredMember, Scores, decode, encode, entry, look, scored, sorted};
 use range::{By, count, range, range_into, remove_range};
 
 pub const COMMANDS: &[Spec] = &[
@@ -86,45 +85,6 @@ pub const COMMANDS: &[Spec] = &[
 
 const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, and_first: true };
 
-type Entry<'a> = (&'a [u8], f64);
-type Scores<'a> = IndexMap<&'a [u8], f64>;
-
-fn entry<'a>(pair: &[&'a [u8]]) -> Entry<'a> {
-    (pair[0], pair[1].try_into().map_or(0.0, f64::from_le_bytes))
-}
-
-fn decode(stored: &Stored) -> Vec<Entry<'_>> {
-    stored.items().chunks_exact(2).map(entry).collect()
-}
-
-fn encode<'a>(entries: &[Entry<'a>]) -> impl Iterator<Item = Cow<'a, [u8]>> {
-    // Adding zero turns a negative zero into zero, as Redis does in a small set.
-    entries
-        .iter()
-        .flat_map(|(member, score)| [(*member).into(), (score + 0.0).to_le_bytes().to_vec().into()])
-}
-
-fn sorted(scores: Scores) -> Vec<Entry> {
-    let mut entries: Vec<Entry> = scores.into_iter().collect();
-    entries.sort_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then(a.0.cmp(b.0)));
-    entries
-}
-
-fn scored(entries: &[Entry], with_scores: bool) -> Vec<Reply> {
-    let replies = entries.iter().flat_map(|(member, score)| {
-        [Some(Reply::text(member)), with_scores.then_some(Reply::Double(*score))]
-    });
-    replies.flatten().collect()
-}
-
-fn reply(entries: &[Entry], with_scores: bool) -> Reply {
-    (if with_scores { Reply::Pairs } else { Reply::Array })(scored(entries, with_scores))
-}
-
-fn look(db: &mut Db, args: &[Bytes], reply: impl FnOnce(Vec<Entry>) -> Reply) -> Result {
-    Ok(reply(decode(&db.collection(&args[1], Kind::SortedSet)?)))
-}
-
 fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     const OPTIONS: [&str; 6] = ["nx", "xx", "gt", "lt", "ch", "incr"];
     let options: Vec<String> =
@@ -143,7 +103,7 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     if let Some((_, message)) = conflicts.iter().find(|(holds, _)| *holds) {
         return Err(Error::fixed(message));
     }
-    let given: Option<Vec<Entry>> =
+    let given: Option<Vec<ScoredMember>> =
         pairs.chunks(2).map(|pair| Some((&pair[1][..], float(&pair[0])?))).collect();
     let given = given.ok_or(Error::NOT_FLOAT)?;
 
@@ -204,7 +164,7 @@ fn pop(db: &mut Db, key: &[u8], lowest: bool, count: usize) -> Result<Vec<Reply>
     let stored = db.collection(key, Kind::SortedSet)?;
     let mut entries = decode(&stored);
     let count = count.min(entries.len());
-    let popped: Vec<Entry> = if lowest {
+    let popped: Vec<ScoredMember> = if lowest {
         entries.drain(..count).collect()
     } else {
         entries.drain(entries.len() - count..).rev().collect()

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Entry, decode, encode, look, reply};
+use super::members::{ScoredMember, decode, encode, look, reply};
 use crate::commands::args::{Error, Result, integer, keyword, span};
 use crate::commands::db::{Db, Kind};
 
@@ -56,7 +56,7 @@ impl<'a> Bounds<'a> {
         })
     }
 
-    fn select(&self, entries: &[Entry<'a>]) -> Range<usize> {
+    fn select(&self, entries: &[ScoredMember<'a>]) -> Range<usize> {
         match *self {
             Self::Rank(start, stop) => span(start, stop, entries.len()),
             Self::Score(bounds) => between(entries, bounds, |entry| entry.1),
@@ -66,9 +66,9 @@ impl<'a> Bounds<'a> {
 }
 
 fn between<'a, T: PartialOrd>(
-    entries: &[Entry<'a>],
+    entries: &[ScoredMember<'a>],
     [low, high]: [(T, bool); 2],
-    of: fn(&Entry<'a>) -> T,
+    of: fn(&ScoredMember<'a>) -> T,
 ) -> Range<usize> {
     let start = entries.iter().take_while(|it| of(it) < low.0 || low.1 && of(it) == low.0).count();
     start
@@ -139,7 +139,7 @@ impl<'a> Query<'a> {
         Ok(Self { bounds, reverse, offset, limit, with_scores })
     }
 
-    fn run(&self, mut entries: Vec<Entry<'a>>) -> Vec<Entry<'a>> {
+    fn run(&self, mut entries: Vec<ScoredMember<'a>>) -> Vec<ScoredMember<'a>> {
         if let Bounds::Rank(..) = self.bounds {
             if self.reverse {
                 entries.reverse();
