@@ -18,7 +18,7 @@ use tracing::{Instrument, info, info_span};
 
 use crate::commands::program::Redis;
 use crate::config::{SidecarConfig, SiteConfig};
-use crate::server::Server;
+use crate::server::state::Server;
 use crate::slo::CommandMetrics;
 use crate::telemetry::{serve_http, start_metrics};
 

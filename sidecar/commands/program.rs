@@ -6,7 +6,7 @@ use pando::protocol::command::machine::Machine;
 use pando::protocol::command::reply::{Applied, CommandReply};
 use pando::protocol::command::value::{CurrentValue, Effect};
 use pando::protocol::ids::{Key, Revision, WallTime};
-use pando::protocol::transaction::program::{ProgramResult, PubSubChannel, View};
+use pando::protocol::transaction::program::{Program, ProgramResult, PubSubChannel, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
@@ -78,11 +78,7 @@ impl Invocation {
     }
 
     /// The command `name` on one key, with no other argument.
-    pub fn on_key(
-        setting: Setting,
-        name: &'static str,
-        key: &Key,
-    ) -> pando::protocol::transaction::program::Program {
+    pub fn on_key(setting: Setting, name: &'static str, key: &Key) -> Program {
         let commands = vec![vec![name.into(), key.name().clone()]];
         Self { setting, commands, is_exec: false }.pack(
             key.database(),
@@ -97,7 +93,7 @@ impl Invocation {
         database: u16,
         keys: Vec<Key>,
         mut watched: Vec<(Key, Revision)>,
-    ) -> pando::protocol::transaction::program::Program {
+    ) -> Program {
         let (mut writes, mut needs_data, mut has_script) = (false, false, false);
         for (spec, args) in self.commands.iter().filter_map(|it| Some((lookup(it).ok()?, it))) {
             writes |= spec.writes;
@@ -115,10 +111,7 @@ impl Invocation {
         let head = postcard::to_stdvec(&(envelope, extension)).expect("these always serialise");
         let args =
             [head.into()].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
-        pando::protocol::transaction::program::Program {
-            keys,
-            command: Command { writes, needs_data, args, step: None },
-        }
+        Program { keys, command: Command { writes, needs_data, args, step: None } }
     }
 
     /// Returns the bytes for the client.
@@ -219,11 +212,7 @@ impl Machine for Redis {
         }
     }
 
-    fn run(
-        &self,
-        program: &pando::protocol::transaction::program::Program,
-        view: &View,
-    ) -> ProgramResult {
+    fn run(&self, program: &Program, view: &View) -> ProgramResult {
         let stopwatch = Stopwatch::start();
         let mut reply = RoundReply { bytes: Bytes::new(), messages: Vec::new(), was_wide: false };
         let mut changes = Vec::new();

@@ -1,6 +1,8 @@
 //! Undoing a blocking pop whose client has left.
 
 use bytes::Bytes;
+use pando::protocol::limits::MAX_VALUE_BYTES;
+use pando::protocol::transaction::program::Program;
 use redis_protocol::resp3::decode::complete::decode_bytes;
 use redis_protocol::resp3::types::BytesFrame;
 
@@ -24,11 +26,7 @@ fn flatten(frame: BytesFrame, words: &mut Vec<Bytes>) {
 }
 
 /// The program that returns what `pop` has taken to where it came from, if it has taken anything.
-pub fn put_back(
-    pop: &Invocation,
-    database: u16,
-    reply: &Bytes,
-) -> Option<pando::protocol::transaction::program::Program> {
+pub fn put_back(pop: &Invocation, database: u16, reply: &Bytes) -> Option<Program> {
     let (args, mut words) = (pop.commands.first()?, Vec::new());
     flatten(decode_bytes(reply).ok()??.0, &mut words);
     let (first, taken) = words.split_first()?;
@@ -56,8 +54,7 @@ pub fn put_back(
     let mut keys = lookup(&command).ok()?.keys_of(database, &command).ok()?;
     keys.dedup();
     // Others may have filled the key up to the usual limit since.
-    let setting =
-        Setting { max_value_bytes: pando::protocol::limits::MAX_VALUE_BYTES, ..pop.setting };
+    let setting = Setting { max_value_bytes: MAX_VALUE_BYTES, ..pop.setting };
     Some(Invocation { setting, commands: vec![command], is_exec: false }.pack(
         database,
         keys,

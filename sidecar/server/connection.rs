@@ -13,12 +13,11 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::Server;
 use super::action::{Action, Reach};
 use super::credit::{Credit, Held};
 use super::pipeline::Pipeline;
-use super::pubsub::Mail;
-use super::session::Session;
+use super::session::{Mail, Session};
+use super::state::Server;
 use crate::resp::reply::Reply;
 use crate::resp::request::RequestParser;
 
@@ -59,7 +58,7 @@ struct Connection<'a> {
     input_held: Held,
 }
 
-pub async fn serve(
+pub async fn serve_connection(
     mut socket: Box<dyn Socket>,
     address: SocketAddr,
     server: &Arc<Server>,

@@ -4,15 +4,6 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Duration;
-
-use bytes::Bytes;
-use pando::node::front_end::handle::InternalClient;
-use pando::protocol::command::failure::Failure;
-use pando::protocol::front_end::client::{Answered, Client, Evidence, Wait};
-use tokio::sync::{mpsc, oneshot};
-
-use super::slowlog::Timeline;
 
 /// A connection that holds this much takes no more requests until its client has read some replies.
 const CONNECTION_BYTES: usize = 32 << 20;
@@ -63,6 +54,15 @@ impl Credit {
         self.next_request.store(if keeps_up { answered } else { u64::MAX }, Relaxed);
     }
 
+    /// Whether the client waits for this request's reply and no other.
+    pub fn is_next(&self, request: u64) -> bool {
+        self.next_request.load(Relaxed) == request
+    }
+
+    pub fn is_answered(&self, request: u64) -> bool {
+        request < self.answered.load(Relaxed)
+    }
+
     pub fn close(&self) {
         self.set_progress(u64::MAX, false);
     }
@@ -76,11 +76,15 @@ impl Credit {
 
 /// Bytes that count against a connection until this is dropped.
 pub struct Held {
-    credit: Arc<Credit>,
+    pub credit: Arc<Credit>,
     bytes: usize,
 }
 
 impl Held {
+    pub fn grow(&mut self, bytes: usize) {
+        self.resize(self.bytes + bytes);
+    }
+
     pub fn resize(&mut self, bytes: usize) {
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         self.credit.own_bytes.fetch_add(change, Relaxed);
@@ -91,103 +95,5 @@ impl Held {
 impl Drop for Held {
     fn drop(&mut self) {
         self.resize(0);
-    }
-}
-
-pub struct Answer {
-    pub request: u64,
-    pub answered: Answered,
-    pub timeline: Timeline,
-    pub held: Held,
-}
-
-/// A client's place in the front-end, for one command.
-pub struct Waiter {
-    request: u64,
-    held: Held,
-    timeline: Timeline,
-    max_staleness: Duration,
-    evidence: Evidence,
-    recipient: Recipient,
-}
-
-enum Recipient {
-    Connection(mpsc::UnboundedSender<Answer>),
-    Sidecar(oneshot::Sender<Answered>),
-}
-
-impl Waiter {
-    pub fn new(
-        request: u64,
-        held: Held,
-        max_staleness: Duration,
-        answers: mpsc::UnboundedSender<Answer>,
-    ) -> Self {
-        let (timeline, recipient) = (Timeline::start(), Recipient::Connection(answers));
-        Self { request, held, timeline, max_staleness, evidence: Evidence::default(), recipient }
-    }
-}
-
-impl InternalClient for Waiter {
-    fn internal(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<>) {
-        let credit = after.map_or_else(|| Credit::new(Arc::default()), |it| it.held.credit.clone());
-        let (answer, answered) = oneshot::channel();
-        let waiter = Self {
-            request: 0,
-            held: credit.hold(0),
-            timeline: Timeline::start(),
-            max_staleness: Duration::ZERO,
-            evidence: Evidence::default(),
-            recipient: Recipient::Sidecar(answer),
-        };
-        (waiter, async { answered.await.unwrap_or(Failure::Unconfirmed.into()) })
-    }
-}
-
-impl Client for Waiter {
-    fn session(&self) -> u64 {
-        self.held.credit.session
-    }
-
-    fn is_next(&self) -> bool {
-        self.held.credit.next_request.load(Relaxed) == self.request
-    }
-
-    fn reserve(&mut self, bytes: usize) -> bool {
-        let credit = &self.held.credit;
-        let fits = self.is_next() || !self.is_gone() && credit.held() + bytes <= credit.share();
-        if fits {
-            self.held.resize(self.held.bytes + bytes);
-        }
-        fits
-    }
-
-    fn is_gone(&self) -> bool {
-        self.request < self.held.credit.answered.load(Relaxed)
-    }
-
-    fn max_staleness(&self) -> Duration {
-        self.max_staleness
-    }
-
-    fn waits_for(&mut self, wait: Wait) {
-        self.timeline.enter(wait);
-    }
-
-    fn evidence(&mut self) -> &mut Evidence {
-        &mut self.evidence
-    }
-
-    fn finish(mut self, result: Result<Bytes, Failure>) {
-        self.held.resize(result.as_ref().map_or(0, Bytes::len));
-        self.timeline.enter(Wait::Turn);
-        let Self { request, held, timeline, evidence, .. } = self;
-        let answered = Answered { result, evidence };
-        match self.recipient {
-            Recipient::Sidecar(answer) => _ = answer.send(answered),
-            Recipient::Connection(answers) => {
-                answers.send(Answer { request, answered, timeline, held }).ok();
-            }
-        }
     }
 }

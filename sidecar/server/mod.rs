@@ -1,140 +1,40 @@
 //! The Redis server that an app talks to.
+//!
+//! # From the socket to the library
+//!
+//! 1. [`listener`] accepts a client, and starts a task for its [`connection`].
+//! 2. The connection reads bytes, and `resp::request` cuts them into requests.
+//! 3. [`dispatch`] looks each request up in `commands::table`, and calls one of the [`handlers`] with
+//!    the connection's [`session`]. The handler returns an [`action::Action`].
+//! 4. For a command on keys, such as `GET` or `SET`, that handler is `handlers::data`. It packs the
+//!    arguments into the library's `Request`, and does not run the command.
+//! 5. The connection's [`pipeline`] gives the request to the library's `Sequencer`, which says when
+//!    it may start. Then one on a single key goes to the front-end, with a [`waiter`] to bring the
+//!    answer back, and any other to the coordinator.
+//! 6. The library runs the command where its value is: a read in this sidecar, but **a write at the
+//!    delegate**, which is a site. Either way it calls `commands::program::Redis`, and what comes
+//!    back is already in RESP.
+//! 7. [`completion`] counts the command, and the connection writes the replies in the order of the
+//!    requests.
+//!
+//! Connections share one [`state::Server`]. [`credit`] bounds the memory that each may hold, and
+//! [`blocking`] serves those that wait in a pop.
 
 mod action;
 mod blocking;
 mod clients;
+mod completion;
 mod connection;
 mod credit;
-mod execute;
-mod introspection;
-mod keyspace;
-mod multi;
+mod dispatch;
+mod handlers;
+mod listener;
 mod pipeline;
-mod pubsub;
+mod programs;
 mod scripts;
 mod session;
 mod slowlog;
-
-use std::io;
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::time::{Duration, Instant};
-
-use pando::node::front_end::FrontEndNode;
-use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-use tracing::{Instrument, warn};
-
-use crate::config::SidecarConfig;
-use crate::slo::CommandMetrics;
-use connection::Socket;
-use credit::Waiter;
-
-/// On top of a command's deadline, for its reply to be written.
-const DRAIN_MARGIN: Duration = Duration::from_secs(2);
-
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-
-pub struct Server {
-    pub config: SidecarConfig,
-    pub node: FrontEndNode<Waiter>,
-    pub metrics: CommandMetrics,
-    /// What all connections hold together.
-    held_bytes: Arc<AtomicUsize>,
-    clients: clients::Clients,
-    scripts: scripts::Scripts,
-    slowlog: slowlog::SlowLog,
-    /// Blocking commands, on their way to the task that serves them. A connection has at most one.
-    pops: mpsc::UnboundedSender<blocking::Pop>,
-    started: Instant,
-    /// Connections, and the returning of elements that may outlast theirs.
-    tasks: TaskTracker,
-    stopping: CancellationToken,
-    stopped: CancellationToken,
-}
-
-impl Server {
-    pub fn new(
-        config: SidecarConfig,
-        node: FrontEndNode<Waiter>,
-        metrics: CommandMetrics,
-        stopping: CancellationToken,
-    ) -> Arc<Self> {
-        let (pops, arrivals) = mpsc::unbounded_channel();
-        let server = Arc::new(Self {
-            config,
-            node,
-            metrics,
-            held_bytes: Arc::default(),
-            clients: <_>::default(),
-            scripts: <_>::default(),
-            slowlog: <_>::default(),
-            pops,
-            started: Instant::now(),
-            tasks: TaskTracker::new(),
-            stopping,
-            stopped: CancellationToken::new(),
-        });
-        let dispatch = blocking::dispatch(server.clone(), arrivals).in_current_span();
-        tokio::spawn(server.stopped.clone().run_until_cancelled_owned(dispatch));
-        server
-    }
-
-    async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
-        socket.set_nodelay(true)?;
-        let socket: Box<dyn Socket> = match &self.config.tls {
-            Some(tls) => Box::new(
-                tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.acceptor().accept(socket)).await??,
-            ),
-            None => Box::new(socket),
-        };
-        connection::serve(socket, address, self).await
-    }
-
-    /// Serves until told to stop, and then until the commands already received are answered.
-    pub async fn run(self: Arc<Self>, listener: TcpListener) {
-        let places = Arc::new(Semaphore::new(self.config.max_clients));
-        let connections = &self.tasks;
-        loop {
-            let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await else {
-                break;
-            };
-            match (accepted, places.clone().try_acquire_owned()) {
-                (Ok((socket, address)), Ok(place)) => {
-                    let server = self.clone();
-                    let serve = async move {
-                        server.metrics.clients.increment(1);
-                        // A client that hangs up is nobody's problem.
-                        server.serve(socket, address).await.ok();
-                        server.metrics.clients.decrement(1);
-                        drop(place);
-                    };
-                    connections.spawn(serve.in_current_span());
-                }
-                (Ok((mut socket, _)), Err(_)) => {
-                    socket.write_all(b"-ERR max number of clients reached\r\n").await.ok();
-                }
-                (Err(error), _) => {
-                    warn!("cannot accept a client: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            }
-        }
-        drop(listener);
-        connections.close();
-        let drained = async {
-            connections.wait().await;
-            // Others would have to recover what it leaves open.
-            self.node.coordinator.idle().await;
-        };
-        tokio::time::timeout(self.config.tuning.deadline + DRAIN_MARGIN, drained).await.ok();
-        self.stopped.cancel();
-        if !connections.is_empty() {
-            warn!(clients = connections.len(), "stopping before every reply was delivered");
-        }
-    }
-}
+pub mod state;
+mod timeline;
+mod waiter;
+mod watch;

@@ -18,11 +18,12 @@ use pando::protocol::transaction::job::{Failed, JobOutcome, ProgramReply};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
-use super::Server;
-use super::action::{Action, Reach, Task};
-use super::credit::{Answer, Credit, Held, Waiter};
-use super::execute::Execution;
-use super::slowlog::{Ending, Subject, Timeline};
+use super::action::{Action, Execution, Reach, Subject, Task};
+use super::completion::Ending;
+use super::credit::{Credit, Held};
+use super::state::Server;
+use super::timeline::Timeline;
+use super::waiter::{Answer, Waiter};
 
 /// What a command in flight costs beyond its own bytes.
 const COMMAND_OVERHEAD_BYTES: usize = 1024;

@@ -1,54 +1,25 @@
 //! `MULTI`, `EXEC` and `WATCH`.
 
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::step::Step;
 use pando::protocol::command::step_reply::StepReply;
-use pando::protocol::ids::{Key, Revision};
 
-use super::action::{Action, Reach};
-use super::session::Session;
 use crate::commands::args::{Error, Result, keyword};
 use crate::commands::spec::{Run, Spec};
 use crate::resp::reply::Reply;
+use crate::server::action::{Action, Reach};
+use crate::server::session::{Queue, Session};
+use crate::server::watch::Watch;
 
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 const MAX_WATCHES: usize = 10_000;
-/// Half the life of a tombstone. Any later, a missing key may have come and gone without a trace.
-const MISSING_KEY_WATCH: Duration = Duration::from_secs(10);
-
-#[derive(Default)]
-pub struct Queue {
-    commands: Vec<Vec<Bytes>>,
-    bytes: usize,
-    is_spoilt: bool,
-}
-
-#[derive(Clone)]
-pub struct Watch {
-    pub key: Key,
-    /// Set once `WATCH` has succeeded.
-    seen: Arc<OnceLock<(Revision, Instant)>>,
-}
-
-impl Watch {
-    /// `None` if there is no telling whether the key has changed.
-    pub fn revision(&self) -> Option<Revision> {
-        let (revision, since) = self.seen.get()?;
-        (*revision != Revision::default() || since.elapsed() < MISSING_KEY_WATCH)
-            .then_some(*revision)
-    }
-}
 
 impl<'a> Session<'a> {
-    pub fn queued_bytes(&self) -> usize {
-        self.queue.as_ref().map_or(0, |queue| queue.bytes)
-    }
-
     /// Notes that a command was rejected, and returns the error for it.
     pub fn spoil_transaction(&mut self, command: &Bytes, error: Error) -> Error {
         self.queue

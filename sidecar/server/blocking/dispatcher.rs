@@ -1,4 +1,4 @@
-//! Pops that wait. One task serves all of the sidecar's, in the order that its [`WaitQueue`] gives.
+//! One task serves all of the sidecar's blocked clients, in the order that its [`WaitQueue`] gives.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -7,113 +7,31 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use pando::clock::wall_clock;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::port::Port;
 use pando::protocol::connection::blocking::{AttemptReply, PopAttempt, WaitEvent, WaitQueue};
 use pando::protocol::ids::Key;
 use pando::protocol::transaction::job::Failed;
+use pando::protocol::transaction::program::Program;
 use pando::transport::wire::Topic;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc};
 use tokio::time::sleep;
-use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::Server;
-use super::action::{Action, Reach, Task};
-use super::execute::distinct;
-use super::session::Session;
-use crate::commands::args::{Error, Result, timeout};
-use crate::commands::db::Db;
-use crate::commands::program::{Invocation, Setting};
+use super::pop::{Pop, is_nothing};
 use crate::commands::put_back::put_back;
-use crate::commands::spec::{Keys, Spec};
-use crate::resp::reply::{Protocol, Reply};
 use crate::resp::request::parse_integer;
+use crate::server::state::Server;
 
 /// The listener of all hints, among the clients that listen to topics.
 const LISTENER: u64 = 0;
 const PUT_BACK_TRIES: u32 = 20;
-
-/// A client's blocking command.
-pub struct Pop {
-    program: Invocation,
-    database: u16,
-    packed: pando::protocol::transaction::program::Program,
-    /// The keys that it takes from.
-    sources: Vec<Key>,
-    limit: Option<Duration>,
-    has_left: CancellationToken,
-    answer: oneshot::Sender<std::result::Result<Bytes, Failed>>,
-}
-
-impl Pop {
-    fn nothing(&self) -> Bytes {
-        Reply::NilArray.encode(self.program.setting.protocol)
-    }
-
-    /// Reads how many elements the key holds, or fails as the pop would.
-    fn length_of(&self, key: &Key) -> pando::protocol::transaction::program::Program {
-        let name = if self.program.name().starts_with("bz") { "zcard" } else { "llen" };
-        let setting = Setting { protocol: Protocol::Resp2, ..self.program.setting };
-        Invocation::on_key(setting, name, key)
-    }
-}
-
-fn is_nothing(reply: &[u8]) -> bool {
-    matches!(reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n")
-}
 
 fn read_reply(reply: &Bytes) -> AttemptReply {
     match reply.strip_prefix(b":").and_then(|number| parse_integer(number.trim_ascii())) {
         Some(length) => AttemptReply::Elements(length as usize),
         None if is_nothing(reply) => AttemptReply::Elements(0),
         None => AttemptReply::Answer,
-    }
-}
-
-impl<'a> Session<'a> {
-    pub fn block(&self, spec: &Spec, args: Vec<Bytes>) -> Result<Action<'a>> {
-        let limit = spec.timeout_argument(&args).and_then(|text| timeout(text).ok()?);
-        let mut sources = spec.keys_of(self.database, &args)?;
-        let keys = distinct(sources.clone())?;
-        if matches!(spec.keys, Keys::Span { last: 2, .. }) {
-            sources.truncate(1);
-        }
-        // The command itself reports a bad argument, whatever its keys hold.
-        let program = self.program(vec![args], false);
-        let mut db = Db::new(self.database, wall_clock(), self.setting.max_value_bytes);
-        keys.iter().for_each(|key| db.load(key.clone(), None));
-        let on_empty_keys = program.run(&mut db).map_err(Error::Needs)?;
-        if !is_nothing(&on_empty_keys) {
-            return Ok(Action::Reply(Reply::Encoded(on_empty_keys)));
-        }
-        if !self.server.node.queries.has_room_for(sources.len()) {
-            return Err(Error::fixed(
-                "ERR this sidecar's clients wait on too many keys and channels",
-            ));
-        }
-        let (answer, answered) = oneshot::channel();
-        let pop = Pop {
-            packed: program.pack(self.database, keys, Vec::new()),
-            program,
-            database: self.database,
-            sources: distinct(sources)?,
-            limit,
-            has_left: self.has_left.clone(),
-            answer,
-        };
-        let (pops, has_left) = (&self.server.pops, self.has_left.clone());
-        let has_left_while_blocked = self.has_left_while_blocked.clone();
-        let work = async move {
-            pops.send(pop).ok();
-            let result = answered.await.unwrap_or(Err(Failure::TooSlow.into()));
-            if has_left.is_cancelled() && !result.as_ref().is_ok_and(|reply| !is_nothing(reply)) {
-                has_left_while_blocked.cancel();
-            }
-            result
-        };
-        Ok(Action::Task(Task { reach: Reach::WritesAnyKey, work: Box::pin(work) }))
     }
 }
 
@@ -133,7 +51,10 @@ struct Dispatcher {
 }
 
 /// Serves the blocked clients for as long as the sidecar runs.
-pub async fn dispatch(server: Arc<Server>, mut arrivals: mpsc::UnboundedReceiver<Pop>) {
+pub async fn serve_blocked_clients(
+    server: Arc<Server>,
+    mut arrivals: mpsc::UnboundedReceiver<Pop>,
+) {
     let (queue, pops, hints) = (WaitQueue::default(), BTreeMap::new(), Arc::default());
     let mut dispatcher = Dispatcher { server: server.clone(), queue, pops, hints };
     let (mut attempts, mut departures) = (FuturesUnordered::new(), FuturesUnordered::new());
@@ -224,10 +145,7 @@ impl Dispatcher {
         }
     }
 
-    fn programs(
-        &self,
-        attempt: &PopAttempt,
-    ) -> Vec<pando::protocol::transaction::program::Program> {
+    fn programs(&self, attempt: &PopAttempt) -> Vec<Program> {
         let pops = attempt.pops.iter().map(|waiter| self.pops[waiter].0.packed.clone());
         let lengths = attempt.keys.iter().filter_map(|key| {
             Some(self.pops[&self.queue.waiters_on(key).next()?].0.length_of(key))
@@ -278,7 +196,7 @@ impl Dispatcher {
 
 async fn return_elements(
     server: &Server,
-    mut programs: Vec<pando::protocol::transaction::program::Program>,
+    mut programs: Vec<Program>,
 ) -> std::result::Result<(), Failed> {
     for _ in 0..PUT_BACK_TRIES {
         let (replies, failed) = server.run_in_order(&programs).await;

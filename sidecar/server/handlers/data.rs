@@ -1,44 +1,21 @@
 //! Turns a command, a script or an `EXEC` into a program for the connection's sequencer.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use pando::clock::wall_clock;
 use pando::protocol::command::failure::Failure;
-use pando::protocol::connection::order::{Order, ProgramPath, Request};
+use pando::protocol::connection::order::ProgramPath;
 use pando::protocol::ids::Key;
-use pando::protocol::transaction::job::Failed;
 use pando::protocol::transaction::program::MAX_KEYS;
-use pando::transport::wire::RelayRequest;
 
-use super::Server;
-use super::action::Action;
-use super::multi::Watch;
-use super::session::Session;
-use super::slowlog::Subject;
 use crate::commands::args::{Error, Result};
 use crate::commands::db::Db;
-use crate::commands::program::{Invocation, RoundReply};
+use crate::commands::program::Invocation;
 use crate::commands::spec::{Run, Spec};
 use crate::commands::table::lookup;
-use crate::resp::reply::{Protocol, Reply};
-
-/// A program that waits for its turn on the connection.
-pub struct Execution {
-    program: Invocation,
-    database: u16,
-    /// In order, without repeats.
-    keys: Vec<Key>,
-    watches: Vec<Watch>,
-    path: ProgramPath,
-    may_roam: bool,
-    pub order: Order,
-    pub subject: Subject,
-    /// How old a value it may return.
-    pub max_staleness: Duration,
-    /// The source of each script in it.
-    pub scripts: Vec<Bytes>,
-}
+use crate::resp::reply::Reply;
+use crate::server::action::{Action, Execution, Subject};
+use crate::server::session::Session;
+use crate::server::watch::Watch;
 
 impl<'a> Session<'a> {
     pub fn run_command(&mut self, spec: &Spec, mut args: Vec<Bytes>) -> Result<Action<'a>> {
@@ -117,58 +94,4 @@ pub fn distinct(mut keys: Vec<Key>) -> Result<Vec<Key>> {
     keys.sort();
     keys.dedup();
     if keys.len() > MAX_KEYS { Err(Error::new(Failure::TooManyKeys.to_string())) } else { Ok(keys) }
-}
-
-impl Execution {
-    /// To be called once every earlier `WATCH` has ended. Fails with the reply if one was in vain.
-    pub fn request(&self) -> std::result::Result<Request, Bytes> {
-        let watched = self.watches.iter().map(|it| Some((it.key.clone(), it.revision()?)));
-        let watched: Option<Vec<_>> = watched.collect();
-        let watched =
-            watched.ok_or_else(|| Reply::NilArray.encode(self.program.setting.protocol))?;
-        Ok(Request {
-            program: self.program.pack(self.database, self.keys.clone(), watched),
-            path: self.path,
-            may_roam: self.may_roam,
-            may_be_stale: !self.max_staleness.is_zero(),
-        })
-    }
-}
-
-impl Server {
-    /// The bytes for the client. It also sends the messages that the program has published.
-    pub fn unwrap_reply(
-        &self,
-        reply: pando::protocol::transaction::job::ProgramReply,
-        scripts: &[Bytes],
-    ) -> Bytes {
-        let encoded = match reply {
-            pando::protocol::transaction::job::ProgramReply::OnKey(bytes) => return bytes,
-            pando::protocol::transaction::job::ProgramReply::InRound(encoded) => encoded,
-        };
-        let Ok(RoundReply { bytes, messages, was_wide }) = postcard::from_bytes(&encoded) else {
-            return Reply::error(Failure::Unconfirmed).encode(Protocol::Resp2);
-        };
-        scripts.iter().for_each(|source| self.scripts.note_width(source, was_wide));
-        for (channel, message) in messages {
-            drop(self.node.queries.relay(RelayRequest::Publish(channel.into(), Some(message))));
-        }
-        bytes
-    }
-
-    /// Runs programs of the sidecar's own in order, until all have replied or some fail. The
-    /// failure is that of all the programs that have no reply.
-    pub async fn run_in_order(
-        &self,
-        programs: &[pando::protocol::transaction::program::Program],
-    ) -> (Vec<Bytes>, Option<Failed>) {
-        let mut replies = Vec::new();
-        while replies.len() < programs.len() {
-            match self.node.run_in_order(&programs[replies.len()..]).await {
-                Ok(more) => replies.extend(more.into_iter().map(|it| self.unwrap_reply(it, &[]))),
-                Err(failed) => return (replies, Some(failed)),
-            }
-        }
-        (replies, None)
-    }
 }

@@ -3,12 +3,13 @@
 use bytes::Bytes;
 use pando::glob;
 
-use super::{Server, slowlog};
 use crate::commands::args::{Error, MANY, Result, keyword, subcommand};
 use crate::commands::db::DATABASES;
 use crate::commands::spec::{Keys, Run, Spec};
 use crate::commands::table::{FAMILIES, find, lookup};
 use crate::resp::reply::Reply;
+use crate::server::slowlog;
+use crate::server::state::Server;
 
 /// The release whose replies the commands are checked against.
 pub const REDIS_VERSION: &str = "8.2.0";

@@ -13,14 +13,14 @@ use pando::protocol::ids::Key;
 use pando::protocol::limits::MAX_VALUE_BYTES;
 use rand::seq::IteratorRandom;
 
-use super::Server;
-use super::action::{Action, Reach};
-use super::scripts::is_flush_mode;
-use super::session::Session;
 use crate::commands::args::{Error, Result, ScanOptions};
 use crate::commands::db::{DATABASES, kind_name};
 use crate::commands::program::{Invocation, Setting};
 use crate::resp::reply::{Protocol, Reply};
+use crate::server::action::{Action, Reach};
+use crate::server::scripts::is_flush_mode;
+use crate::server::session::Session;
+use crate::server::state::Server;
 
 const MAX_PENDING_DELETIONS: usize = 4096;
 

@@ -9,18 +9,11 @@ use pando::glob;
 use pando::node::front_end::queries::MessageHandler;
 use pando::transport::wire::{RelayRequest, Topic};
 
-use super::action::{Action, Reach};
-use super::credit::Held;
-use super::session::Session;
 use crate::commands::args::{Error, MANY, Result, subcommand};
 use crate::commands::keyless::topic;
 use crate::resp::reply::Reply;
-
-pub enum Mail {
-    Message(Topic, Reply, Held),
-    /// The client has fallen too far behind, and is disconnected as it would be by Redis.
-    Overflow,
-}
+use crate::server::action::{Action, Reach};
+use crate::server::session::{Mail, Session};
 
 impl<'a> Session<'a> {
     pub fn publish(&self, command: &str, args: &[Bytes]) -> Result<Action<'a>> {
@@ -58,11 +51,6 @@ impl<'a> Session<'a> {
         })
     }
 
-    /// The bytes of a message, or none if the client has stopped listening since it arrived.
-    pub fn deliver(&self, topic: &Topic, message: &Reply) -> Option<Bytes> {
-        self.topics.contains(topic).then(|| message.encode(self.setting.protocol))
-    }
-
     pub fn change_topics(&mut self, command: &'static str, names: &[Bytes]) -> Result<Action<'a>> {
         let (kind, joins) = (topic(command, b"")?, !command.ends_with("unsubscribe"));
         let mut topics: Vec<Topic> =
@@ -96,13 +84,6 @@ impl<'a> Session<'a> {
             known.await;
             Ok(Reply::Several(replies))
         }))
-    }
-
-    pub fn leave_all_topics(&mut self) {
-        if !self.topics.is_empty() {
-            let topics = std::mem::take(&mut self.topics).into_iter().collect();
-            drop(self.server.node.queries.listen(self.id(), topics, None));
-        }
     }
 
     pub fn inspect_topics(&self, args: &[Bytes]) -> Result<Action<'a>> {

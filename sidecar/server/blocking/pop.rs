@@ -1,0 +1,42 @@
+//! A client's blocking command, while it waits.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use pando::protocol::ids::Key;
+use pando::protocol::transaction::job::Failed;
+use pando::protocol::transaction::program::Program;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use crate::commands::program::{Invocation, Setting};
+use crate::resp::reply::{Protocol, Reply};
+
+/// A client's blocking command.
+pub struct Pop {
+    pub program: Invocation,
+    pub database: u16,
+    pub packed: Program,
+    /// The keys that it takes from.
+    pub sources: Vec<Key>,
+    pub limit: Option<Duration>,
+    pub has_left: CancellationToken,
+    pub answer: oneshot::Sender<std::result::Result<Bytes, Failed>>,
+}
+
+impl Pop {
+    pub fn nothing(&self) -> Bytes {
+        Reply::NilArray.encode(self.program.setting.protocol)
+    }
+
+    /// Reads how many elements the key holds, or fails as the pop would.
+    pub fn length_of(&self, key: &Key) -> Program {
+        let name = if self.program.name().starts_with("bz") { "zcard" } else { "llen" };
+        let setting = Setting { protocol: Protocol::Resp2, ..self.program.setting };
+        Invocation::on_key(setting, name, key)
+    }
+}
+
+pub fn is_nothing(reply: &[u8]) -> bool {
+    matches!(reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n")
+}

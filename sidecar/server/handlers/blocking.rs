@@ -1,0 +1,60 @@
+//! `BLPOP` and the other commands that wait for an element.
+
+use bytes::Bytes;
+use pando::clock::wall_clock;
+use pando::protocol::command::failure::Failure;
+use tokio::sync::oneshot;
+
+use super::data::distinct;
+use crate::commands::args::{Error, Result, timeout};
+use crate::commands::db::Db;
+use crate::commands::spec::{Keys, Spec};
+use crate::resp::reply::Reply;
+use crate::server::action::{Action, Reach, Task};
+use crate::server::blocking::pop::{Pop, is_nothing};
+use crate::server::session::Session;
+
+impl<'a> Session<'a> {
+    pub fn block(&self, spec: &Spec, args: Vec<Bytes>) -> Result<Action<'a>> {
+        let limit = spec.timeout_argument(&args).and_then(|text| timeout(text).ok()?);
+        let mut sources = spec.keys_of(self.database, &args)?;
+        let keys = distinct(sources.clone())?;
+        if matches!(spec.keys, Keys::Span { last: 2, .. }) {
+            sources.truncate(1);
+        }
+        // The command itself reports a bad argument, whatever its keys hold.
+        let program = self.program(vec![args], false);
+        let mut db = Db::new(self.database, wall_clock(), self.setting.max_value_bytes);
+        keys.iter().for_each(|key| db.load(key.clone(), None));
+        let on_empty_keys = program.run(&mut db).map_err(Error::Needs)?;
+        if !is_nothing(&on_empty_keys) {
+            return Ok(Action::Reply(Reply::Encoded(on_empty_keys)));
+        }
+        if !self.server.node.queries.has_room_for(sources.len()) {
+            return Err(Error::fixed(
+                "ERR this sidecar's clients wait on too many keys and channels",
+            ));
+        }
+        let (answer, answered) = oneshot::channel();
+        let pop = Pop {
+            packed: program.pack(self.database, keys, Vec::new()),
+            program,
+            database: self.database,
+            sources: distinct(sources)?,
+            limit,
+            has_left: self.has_left.clone(),
+            answer,
+        };
+        let (pops, has_left) = (&self.server.pops, self.has_left.clone());
+        let has_left_while_blocked = self.has_left_while_blocked.clone();
+        let work = async move {
+            pops.send(pop).ok();
+            let result = answered.await.unwrap_or(Err(Failure::TooSlow.into()));
+            if has_left.is_cancelled() && !result.as_ref().is_ok_and(|reply| !is_nothing(reply)) {
+                has_left_while_blocked.cancel();
+            }
+            result
+        };
+        Ok(Action::Task(Task { reach: Reach::WritesAnyKey, work: Box::pin(work) }))
+    }
+}

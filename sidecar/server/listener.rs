@@ -1,0 +1,107 @@
+//! Starts the server, accepts its clients, and drains them when it stops.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pando::node::front_end::FrontEndNode;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::{Instrument, warn};
+
+use super::blocking::dispatcher::serve_blocked_clients;
+use super::connection::{Socket, serve_connection};
+use super::state::Server;
+use super::waiter::Waiter;
+use crate::config::SidecarConfig;
+use crate::slo::CommandMetrics;
+
+/// On top of a command's deadline, for its reply to be written.
+const DRAIN_MARGIN: Duration = Duration::from_secs(2);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+impl Server {
+    pub fn new(
+        config: SidecarConfig,
+        node: FrontEndNode<Waiter>,
+        metrics: CommandMetrics,
+        stopping: CancellationToken,
+    ) -> Arc<Self> {
+        let (pops, arrivals) = mpsc::unbounded_channel();
+        let server = Arc::new(Self {
+            config,
+            node,
+            metrics,
+            held_bytes: Arc::default(),
+            clients: <_>::default(),
+            scripts: <_>::default(),
+            slowlog: <_>::default(),
+            pops,
+            started: Instant::now(),
+            tasks: TaskTracker::new(),
+            stopping,
+            stopped: CancellationToken::new(),
+        });
+        let dispatch = serve_blocked_clients(server.clone(), arrivals).in_current_span();
+        tokio::spawn(server.stopped.clone().run_until_cancelled_owned(dispatch));
+        server
+    }
+
+    async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
+        socket.set_nodelay(true)?;
+        let socket: Box<dyn Socket> = match &self.config.tls {
+            Some(tls) => Box::new(
+                tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.acceptor().accept(socket)).await??,
+            ),
+            None => Box::new(socket),
+        };
+        serve_connection(socket, address, self).await
+    }
+
+    /// Serves until told to stop, and then until the commands already received are answered.
+    pub async fn run(self: Arc<Self>, listener: TcpListener) {
+        let places = Arc::new(Semaphore::new(self.config.max_clients));
+        let connections = &self.tasks;
+        loop {
+            let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await else {
+                break;
+            };
+            match (accepted, places.clone().try_acquire_owned()) {
+                (Ok((socket, address)), Ok(place)) => {
+                    let server = self.clone();
+                    let serve = async move {
+                        server.metrics.clients.increment(1);
+                        // A client that hangs up is nobody's problem.
+                        server.serve(socket, address).await.ok();
+                        server.metrics.clients.decrement(1);
+                        drop(place);
+                    };
+                    connections.spawn(serve.in_current_span());
+                }
+                (Ok((mut socket, _)), Err(_)) => {
+                    socket.write_all(b"-ERR max number of clients reached\r\n").await.ok();
+                }
+                (Err(error), _) => {
+                    warn!("cannot accept a client: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        drop(listener);
+        connections.close();
+        let drained = async {
+            connections.wait().await;
+            // Others would have to recover what it leaves open.
+            self.node.coordinator.idle().await;
+        };
+        tokio::time::timeout(self.config.tuning.deadline + DRAIN_MARGIN, drained).await.ok();
+        self.stopped.cancel();
+        if !connections.is_empty() {
+            warn!(clients = connections.len(), "stopping before every reply was delivered");
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! A key that a connection watches, and the revision at which it saw it.
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use pando::protocol::ids::{Key, Revision};
+
+/// Half the life of a tombstone. Any later, a missing key may have come and gone without a trace.
+const MISSING_KEY_WATCH: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct Watch {
+    pub key: Key,
+    /// Set once `WATCH` has succeeded.
+    pub seen: Arc<OnceLock<(Revision, Instant)>>,
+}
+
+impl Watch {
+    /// `None` if there is no telling whether the key has changed.
+    pub fn revision(&self) -> Option<Revision> {
+        let (revision, since) = self.seen.get()?;
+        (*revision != Revision::default() || since.elapsed() < MISSING_KEY_WATCH)
+            .then_some(*revision)
+    }
+}
