@@ -38,7 +38,7 @@ enum Command {
     /// Move a live deployment to a new plan
     Apply(cli::apply::Args),
     /// Compare the running plan with the best one for today's network and requests
-    Advise(cli::advise::Args),
+    Advise(cli::advise::args::Args),
     /// Copy every key to a file
     Backup(cli::copy::backup::Args),
     /// Write the keys of a backup into a deployment, on any plan

@@ -1,21 +1,18 @@
 //! The subcommands.
 
-pub(super) mod advise;
-pub(super) mod apply;
+pub mod advise;
+pub mod apply;
 mod census;
-pub(super) mod copy;
+pub mod copy;
 mod deployment;
-pub(super) mod dev;
+pub mod dev;
 mod estimate;
-mod helm;
-pub(super) mod init;
-mod join;
-pub(super) mod plan;
-mod preflight;
-pub(super) mod rebuild;
-pub(super) mod serve;
-pub(super) mod start;
-pub(super) mod status;
+pub mod init;
+pub mod plan;
+pub mod rebuild;
+pub mod serve;
+pub mod start;
+pub mod status;
 mod survey;
 mod terminal;
 

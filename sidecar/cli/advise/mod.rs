@@ -1,17 +1,17 @@
 //! `pando advise`
 
+pub mod args;
 mod measured;
 mod outlook;
 mod report;
 mod search;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use pando::protocol::reconfig::catalog::Stage;
 use pando::protocol::reconfig::mover::read_catalog;
 use pando::rtt::RttTable;
-use pando::usage::{HISTORY_SECONDS, MAX_MEASURED_SECONDS};
 
 use super::census::KeySample;
 use super::estimate::Estimate;
@@ -19,36 +19,10 @@ use super::load_rtt;
 use super::survey::connect;
 use super::terminal::{note, print};
 use crate::config::{Config, Purpose};
+use args::Args;
 use measured::Measured;
 use outlook::Judge;
 use report::{Advice, Verdict};
-
-#[derive(clap::Args)]
-pub struct Args {
-    /// The operator's config
-    #[arg(long, value_name = "ADMIN")]
-    config: PathBuf,
-    /// How long the sidecars count their requests
-    #[arg(long, value_name = "N", default_value_t = 10)]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_MEASURED_SECONDS)))]
-    seconds: u32,
-    /// Recommend only a gain that has held for this long
-    #[arg(long, value_name = "SECONDS", default_value_t = 600)]
-    #[arg(value_parser = clap::value_parser!(u32).range(0..HISTORY_SECONDS as i64))]
-    lasted: u32,
-    /// Round trips to further regions that may become sites
-    #[arg(long, value_name = "FILE")]
-    rtt: Option<PathBuf>,
-    /// Write the plan here for `pando apply`, if one is recommended
-    #[arg(long, value_name = "FILE")]
-    out: Option<PathBuf>,
-    /// Write the round trips here, for `pando plan --rtt`
-    #[arg(long, value_name = "FILE")]
-    export_rtt: Option<PathBuf>,
-    /// Print the result as JSON
-    #[arg(long)]
-    json: bool,
-}
 
 pub async fn run(args: Args) -> Result<()> {
     for path in args.out.iter().chain(&args.export_rtt) {

@@ -9,7 +9,7 @@ use pando::protocol::ids::Key;
 use pando::usage::LISTED_KEYS;
 use serde::Serialize;
 
-use super::Args;
+use super::args::Args;
 use super::measured::Measured;
 use super::outlook::{Expectation, Judge, Score};
 use crate::cli::estimate::Estimate;

@@ -13,8 +13,9 @@ use pando::rtt::RttTable;
 
 use super::args::Args;
 use super::destination::{self, Host};
+use super::impossible;
+use super::progress::budget;
 use super::report::{Baseline, Bound, CutShort, FrontEnd, Report, Summary};
-use super::{budget, impossible};
 use crate::cli::terminal::{list, note, print, warn};
 
 pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {

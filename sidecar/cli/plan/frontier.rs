@@ -15,7 +15,8 @@ use serde::Serialize;
 
 use super::args::Args;
 use super::chart::{self, Panel};
-use super::{budget, destination, impossible};
+use super::progress::budget;
+use super::{destination, impossible};
 use crate::cli::terminal::{counted, list, milliseconds, note, print, table, warn};
 
 const BOUND: &str = "lower bound";

@@ -12,7 +12,7 @@ use pando::rtt::RttTable;
 use serde::Serialize;
 
 use super::args::Args;
-use super::budget;
+use super::progress::budget;
 use crate::cli::terminal::{list, note, print, table, warn};
 
 /// The paper's Table 1, by kind of access set and then by protocol.

@@ -10,7 +10,7 @@ use pando::planner::solver::{Solution, Solver};
 use pando::rtt::RttTable;
 
 use super::args::{Args, flag};
-use super::budget;
+use super::progress::budget;
 
 /// Proving that a remedy is the nearest is not worth a long wait.
 const MAX_SECONDS: f64 = 10.0;

@@ -7,15 +7,13 @@ mod destination;
 mod frontier;
 mod gap_volume;
 mod impossible;
+mod progress;
 mod report;
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
-use pando::planner::budget::Budget;
 use pando::planner::network::Topology;
 
-use super::terminal::{self, list, warn};
+use super::terminal::{list, warn};
 use args::Args;
 
 pub fn run(args: Args) -> Result<()> {
@@ -59,10 +57,4 @@ fn check_site_count(args: &Args, network: &Topology) -> Result<()> {
         "--require names {required} sites, but a plan may have only {most}; require fewer, or raise --max-sites"
     );
     Ok(())
-}
-
-fn budget(seconds: f64) -> Budget {
-    Budget::new(Duration::from_secs_f64(seconds), |elapsed, status| {
-        terminal::note(format_args!("{:>4} s  {status}", elapsed.as_secs()));
-    })
 }

@@ -12,9 +12,9 @@ use pando::transport::dial::NotServed;
 use pando::transport::network::Network;
 use pando::transport::wire::Vitals;
 
-use super::census::KeySample;
-use super::survey::{SiteProbe, survey};
-use super::terminal::list;
+use crate::cli::census::KeySample;
+use crate::cli::survey::{SiteProbe, survey};
+use crate::cli::terminal::list;
 
 /// Longer than a site goes on counting a sidecar that has died.
 const SIDECAR_PATIENCE: Duration = Duration::from_secs(15);

@@ -1,5 +1,8 @@
 //! `pando init`
 
+mod helm;
+mod join;
+
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
@@ -14,9 +17,9 @@ use serde_json::json;
 use toml::Table;
 
 use super::deployment::{self, ADMIN_CONFIG, Deployment, shard_name};
-use super::join::Existing;
 use super::terminal::{print, table};
-use super::{describe, helm, load_rtt};
+use super::{describe, load_rtt};
+use join::Existing;
 
 #[derive(clap::Args)]
 pub struct Args {

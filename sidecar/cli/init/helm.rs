@@ -7,7 +7,7 @@ use pando::plan::Plan;
 use pando::plan::region::Region;
 use pando::transport::tls::identity::Role;
 
-use super::deployment::Deployment;
+use crate::cli::deployment::Deployment;
 
 /// Within `out`. Each later plan gets a new one, since init never overwrites.
 pub fn directory(out: &Path, is_later: bool) -> String {

@@ -10,7 +10,7 @@ use pando::plan::Plan;
 use pando::transport::tls::authority::Authority;
 use toml::{Table, Value};
 
-use super::deployment::{ADMIN_CONFIG, Addresses, CA, CA_KEY, Deployment};
+use crate::cli::deployment::{ADMIN_CONFIG, Addresses, CA, CA_KEY, Deployment};
 use crate::config::{Config, Purpose};
 
 pub struct Existing<'a> {

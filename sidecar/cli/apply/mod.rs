@@ -1,5 +1,7 @@
 //! `pando apply`
 
+mod preflight;
+
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -15,11 +17,11 @@ use serde::Serialize;
 
 use super::census::KeySample;
 use super::estimate::Estimate;
-use super::preflight::{check_new_groups, check_sites};
 use super::survey::{connect, measured_round_trips, survey};
 use super::terminal::{Meter, counted, list, note, print, warn};
 use super::{describe, load_rtt};
 use crate::config::{Config, Purpose};
+use preflight::{check_new_groups, check_sites};
 
 /// How long the mover may get nowhere before the command gives up.
 const PATIENCE: Duration = Duration::from_secs(60);
