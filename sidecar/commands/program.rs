@@ -1,10 +1,15 @@
 //! Commands that take effect together, and how they travel to whichever node runs them.
+//!
+//! The sidecar packs an [`Invocation`] into the library's [`Program`], whose arguments the protocol
+//! carries without reading them. The node that has the values, which for a write of one key is the
+//! delegate, hands them to [`Redis`]. That unpacks the invocation and runs it.
 
 use bytes::Bytes;
 use pando::protocol::command::batch::Command;
+use pando::protocol::command::failure::Failure;
 use pando::protocol::command::machine::Machine;
 use pando::protocol::command::reply::{Applied, CommandReply};
-use pando::protocol::command::value::{CurrentValue, Effect};
+use pando::protocol::command::value::{CurrentValue, Effect, Value};
 use pando::protocol::ids::{Key, Revision, WallTime};
 use pando::protocol::transaction::program::{Program, ProgramResult, PubSubChannel, View};
 use rand::SeedableRng;
@@ -25,10 +30,10 @@ pub struct Setting {
     pub max_value_bytes: usize,
 }
 
-/// One command, or those of an `EXEC`.
-#[derive(Clone)]
+/// One command, or those of an `EXEC`, as the client sent them.
 pub struct Invocation {
     pub setting: Setting,
+    pub database: u16,
     pub commands: Vec<Vec<Bytes>>,
     pub is_exec: bool,
 }
@@ -77,23 +82,23 @@ impl Invocation {
         only.and_then(|args| lookup(args).ok()).map_or("exec", |spec| spec.name)
     }
 
-    /// The command `name` on one key, with no other argument.
-    pub fn on_key(setting: Setting, name: &'static str, key: &Key) -> Program {
-        let commands = vec![vec![name.into(), key.name().clone()]];
-        Self { setting, commands, is_exec: false }.pack(
-            key.database(),
-            vec![key.clone()],
-            Vec::new(),
-        )
+    pub fn single(setting: Setting, database: u16, command: Vec<Bytes>) -> Self {
+        Self { setting, database, commands: vec![command], is_exec: false }
     }
 
-    /// For whichever node runs it. It does nothing unless the watched keys are at those revisions.
-    pub fn pack(
-        &self,
-        database: u16,
-        keys: Vec<Key>,
-        mut watched: Vec<(Key, Revision)>,
-    ) -> Program {
+    /// The command `name` on one key, with no other argument.
+    pub fn on_key(setting: Setting, name: &'static str, key: &Key) -> Program {
+        let command = vec![name.into(), key.name().clone()];
+        Self::single(setting, key.database(), command).pack(vec![key.clone()])
+    }
+
+    /// For it to run on, with no key loaded yet.
+    pub fn empty_db(&self, now: WallTime) -> Db {
+        Db::new(self.database, now, self.setting.max_value_bytes)
+    }
+
+    /// For whichever node runs it. `keys` are those that it names, in order and without repeats.
+    pub fn pack(&self, keys: Vec<Key>) -> Program {
         let (mut writes, mut needs_data, mut has_script) = (false, false, false);
         for (spec, args) in self.commands.iter().filter_map(|it| Some((lookup(it).ok()?, it))) {
             writes |= spec.writes;
@@ -104,13 +109,12 @@ impl Invocation {
             setting: self.setting,
             lengths: self.commands.iter().map(Vec::len).collect(),
             is_exec: self.is_exec,
-            watched: watched.pop_if(|_| keys.len() == 1).map(|(_, revision)| revision),
+            watched: None,
         };
-        let extension =
-            Extension { database, seed: if has_script { rand::random() } else { 0 }, watched };
-        let head = postcard::to_stdvec(&(envelope, extension)).expect("these always serialise");
-        let args =
-            [head.into()].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
+        let seed = if has_script { rand::random() } else { 0 };
+        let extension = Extension { database: self.database, seed, watched: Vec::new() };
+        let head = encode_head(&envelope, &extension);
+        let args = [head].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
         Program { keys, command: Command { writes, needs_data, args, step: None } }
     }
 
@@ -137,9 +141,27 @@ impl Invocation {
     }
 }
 
+/// A program's first argument.
+fn encode_head(envelope: &Envelope, extension: &Extension) -> Bytes {
+    postcard::to_stdvec(&(envelope, extension)).expect("these always serialise").into()
+}
+
+/// Makes a program from [`Invocation::pack`] do nothing unless the keys are at these revisions.
+pub fn require_revisions(program: &mut Program, mut watched: Vec<(Key, Revision)>) {
+    if watched.is_empty() {
+        return;
+    }
+    let head = &mut program.command.args[0];
+    let (mut envelope, mut extension): (Envelope, Extension) =
+        postcard::from_bytes(head).expect("this sidecar has packed it");
+    envelope.watched = watched.pop_if(|_| program.keys.len() == 1).map(|(_, revision)| revision);
+    extension.watched = watched;
+    *head = encode_head(&envelope, &extension);
+}
+
 /// A program as it has arrived.
 struct Unpacked {
-    program: Invocation,
+    invocation: Invocation,
     extension: Extension,
 }
 
@@ -157,12 +179,13 @@ impl Unpacked {
         extension.watched.extend(watched.and_then(|revision| Some((key?.clone(), revision))));
         let commands =
             lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
-        let program = Invocation { setting, commands: commands.collect::<Option<_>>()?, is_exec };
-        Some(Self { program, extension })
+        let commands = commands.collect::<Option<_>>()?;
+        let invocation = Invocation { setting, database: extension.database, commands, is_exec };
+        Some(Self { invocation, extension })
     }
 
     fn db(&self, now: WallTime) -> Db {
-        let mut db = Db::new(self.extension.database, now, self.program.setting.max_value_bytes);
+        let mut db = self.invocation.empty_db(now);
         db.rng = SmallRng::seed_from_u64(self.extension.seed);
         db
     }
@@ -173,9 +196,30 @@ impl Unpacked {
         revision_of: impl Fn(&Key) -> Revision,
     ) -> std::result::Result<Bytes, NeedsCoordinator> {
         match self.extension.watched.iter().all(|(key, watched)| revision_of(key) == *watched) {
-            true => self.program.run(db),
-            false => Ok(Reply::NilArray.encode(self.program.setting.protocol)),
+            true => self.invocation.run(db),
+            false => Ok(Reply::NilArray.encode(self.invocation.setting.protocol)),
         }
+    }
+
+    /// Returns the reply and the changed keys.
+    fn run_at_coordinator(
+        &self,
+        view: &View,
+        stopwatch: &Stopwatch,
+    ) -> (RoundReply, Vec<(Key, Option<Value>)>) {
+        let mut db = self.db(view.now());
+        db.view = Some(view.clone());
+        let bytes = match self.run(&mut db, |key| view.get(key).revision) {
+            Ok(bytes) => bytes,
+            // Here that means more keys than a round may have. The view has noted as much, so the
+            // coordinator discards this run and refuses the program itself.
+            Err(NeedsCoordinator) => Reply::error(Failure::TooManyKeys).encode(Protocol::Resp2),
+        };
+        let messages = std::mem::take(&mut db.messages);
+        let was_wide = db.touched_keys().nth(1).is_some()
+            || !messages.is_empty()
+            || stopwatch.elapsed() > TIME_IN_A_HURRY;
+        (RoundReply { bytes, messages, was_wide }, db.into_changes().collect())
     }
 }
 
@@ -190,10 +234,12 @@ fn unreadable() -> Bytes {
         .encode(Protocol::Resp2)
 }
 
-/// What commands mean, for the protocol.
+/// What commands mean, for the protocol. Sites have one as well as sidecars.
 pub struct Redis;
 
 impl Machine for Redis {
+    /// A read comes here in the sidecar, and a write on the node that builds the key's next version:
+    /// usually the delegate.
     fn apply(&self, args: &[Bytes], found: CurrentValue) -> Applied {
         let stopwatch = Stopwatch::start();
         let Some(unpacked) = Unpacked::new(args, Some(found.key)) else {
@@ -214,21 +260,13 @@ impl Machine for Redis {
 
     fn run(&self, program: &Program, view: &View) -> ProgramResult {
         let stopwatch = Stopwatch::start();
-        let mut reply = RoundReply { bytes: Bytes::new(), messages: Vec::new(), was_wide: false };
-        let mut changes = Vec::new();
-        if let Some(unpacked) = Unpacked::new(&program.command.args, program.keys.first()) {
-            let mut db = unpacked.db(view.now());
-            db.view = Some(view.clone());
-            // It stops short only if it lacks so many keys that the run does not count.
-            reply.bytes = unpacked.run(&mut db, |key| view.get(key).revision).unwrap_or_default();
-            reply.messages = std::mem::take(&mut db.messages);
-            reply.was_wide = db.touched_keys().nth(1).is_some()
-                || !reply.messages.is_empty()
-                || stopwatch.elapsed() > TIME_IN_A_HURRY;
-            changes.extend(db.into_changes());
-        } else {
-            reply.bytes = unreadable();
-        }
+        let (reply, changes) = match Unpacked::new(&program.command.args, program.keys.first()) {
+            Some(unpacked) => unpacked.run_at_coordinator(view, &stopwatch),
+            None => {
+                let bytes = unreadable();
+                (RoundReply { bytes, messages: Vec::new(), was_wide: false }, Vec::new())
+            }
+        };
         let reply = postcard::to_stdvec(&reply).expect("a reply always serialises").into();
         ProgramResult { changes, reply, spent: stopwatch.elapsed() }
     }

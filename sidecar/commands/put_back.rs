@@ -26,7 +26,7 @@ fn flatten(frame: BytesFrame, words: &mut Vec<Bytes>) {
 }
 
 /// The program that returns what `pop` has taken to where it came from, if it has taken anything.
-pub fn put_back(pop: &Invocation, database: u16, reply: &Bytes) -> Option<Program> {
+pub fn put_back(pop: &Invocation, reply: &Bytes) -> Option<Program> {
     let (args, mut words) = (pop.commands.first()?, Vec::new());
     flatten(decode_bytes(reply).ok()??.0, &mut words);
     let (first, taken) = words.split_first()?;
@@ -51,13 +51,9 @@ pub fn put_back(pop: &Invocation, database: u16, reply: &Bytes) -> Option<Progra
             ["zadd".into(), first.clone(), "nx".into()].into_iter().chain(entries).collect()
         }
     };
-    let mut keys = lookup(&command).ok()?.keys_of(database, &command).ok()?;
+    let mut keys = lookup(&command).ok()?.keys_of(pop.database, &command).ok()?;
     keys.dedup();
     // Others may have filled the key up to the usual limit since.
     let setting = Setting { max_value_bytes: MAX_VALUE_BYTES, ..pop.setting };
-    Some(Invocation { setting, commands: vec![command], is_exec: false }.pack(
-        database,
-        keys,
-        Vec::new(),
-    ))
+    Some(Invocation::single(setting, pop.database, command).pack(keys))
 }

@@ -19,9 +19,7 @@ fn transcript(lines: &str) {
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
             Ok(_) => {
-                let command = Invocation { setting, commands: vec![args], is_exec: false }
-                    .pack(0, vec![key.clone()], Vec::new())
-                    .command;
+                let command = Invocation::single(setting, 0, args).pack(vec![key.clone()]).command;
                 let mut shown = value.clone();
                 shown.iter_mut().filter(|_| !command.needs_data).for_each(|it| it.data.clear());
                 let applied = Redis.apply(

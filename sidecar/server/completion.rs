@@ -6,7 +6,7 @@ use bytes::Bytes;
 use pando::node::front_end::observer::Observation;
 use pando::protocol::command::failure::Failure;
 
-use super::action::Subject;
+use super::action::CommandSummary;
 use super::state::Server;
 use super::timeline::Timeline;
 use crate::resp::reply::{Protocol, Reply};
@@ -36,17 +36,22 @@ fn breakdown(Ending { result, timeline, .. }: &Ending, duration: Duration) -> Ve
 
 impl Server {
     /// Accounts for a command of the client `session`, and returns the bytes of its reply.
-    pub fn conclude(&self, subject: Option<&Subject>, ending: Ending, session: u64) -> Bytes {
-        if let Some(subject) = subject {
+    pub fn conclude(
+        &self,
+        summary: Option<&CommandSummary>,
+        ending: Ending,
+        session: u64,
+    ) -> Bytes {
+        if let Some(summary) = summary {
             let duration = ending.since.elapsed();
             let met_slo = self.metrics.record(
-                subject.writes,
+                summary.writes,
                 duration,
                 ending.result.as_ref().err().copied(),
             );
             self.node.observer.observe(Observation {
-                key: subject.key.as_ref(),
-                is_write: subject.writes,
+                key: summary.key.as_ref(),
+                is_write: summary.writes,
                 latency: duration,
                 met_slo,
                 was_contended: ending.timeline.is_some_and(|it| it.shows_contention()),
@@ -54,18 +59,24 @@ impl Server {
                     && ending.timeline.is_some_and(|it| !it.has_asked_sites()),
             });
             if !met_slo {
-                self.log_slow(subject, breakdown(&ending, duration), duration, session);
+                self.log_slow(summary, breakdown(&ending, duration), duration, session);
             }
         }
         ending.result.unwrap_or_else(|failure| Reply::error(failure).encode(Protocol::Resp2))
     }
 
-    fn log_slow(&self, subject: &Subject, breakdown: Vec<Reply>, duration: Duration, session: u64) {
-        let key = subject
+    fn log_slow(
+        &self,
+        summary: &CommandSummary,
+        breakdown: Vec<Reply>,
+        duration: Duration,
+        session: u64,
+    ) {
+        let key = summary
             .key
             .iter()
             .map(|key| Reply::text(&key.name()[..key.name().len().min(MAX_KEY_BYTES)]));
-        let args = [Reply::text(subject.name)].into_iter().chain(key).chain(breakdown).collect();
+        let args = [Reply::text(summary.name)].into_iter().chain(key).chain(breakdown).collect();
         let client =
             self.clients.lock().get(&session).map(|it| [it.address.to_string(), it.name.clone()]);
         self.slowlog.add(duration, args, client.unwrap_or_default());

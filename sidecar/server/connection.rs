@@ -18,6 +18,8 @@ use super::credit::{Credit, Held};
 use super::pipeline::Pipeline;
 use super::session::{Mail, Session};
 use super::state::Server;
+use super::watch;
+use crate::commands::program::require_revisions;
 use crate::resp::reply::Reply;
 use crate::resp::request::RequestParser;
 
@@ -149,7 +151,11 @@ impl Connection<'_> {
                 () = poll_fn(|cx| pipeline.poll_progress(cx)) => {}
                 read = reader.read_buf(input), if may_read => self.drain(read, &mut reader),
                 Some(mail) = mail.recv(), if takes_mail => match mail {
-                    Mail::Message(topic, message, _held) => output.extend_from_slice(&session.deliver(&topic, &message).unwrap_or_default()),
+                    Mail::Message(topic, message, _held) => {
+                        if let Some(bytes) = session.deliver(&topic, &message) {
+                            output.extend_from_slice(&bytes);
+                        }
+                    }
                     Mail::Overflow => return give_up("its subscriber does not keep up"),
                 },
                 () = async { sleep(STALL_TIMEOUT).await }, if is_stalled => {
@@ -250,7 +256,15 @@ impl Connection<'_> {
                     self.pipeline.push_reply(reply.encode(protocol));
                     (self.needs_input, self.input_ended) = (true, true);
                 }
-                Action::Execute(execution) => self.pipeline.push_execution(execution),
+                Action::Submit { mut request, order, watches, summary } => {
+                    match watch::revisions(&watches) {
+                        Some(revisions) => {
+                            require_revisions(&mut request.program, revisions);
+                            self.pipeline.push_request(request, order, summary);
+                        }
+                        None => self.pipeline.push_reply(Reply::NilArray.encode(protocol)),
+                    }
+                }
                 Action::Task(task) => self.pipeline.push_task(task, bytes),
             }
         }

@@ -12,13 +12,13 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::port::Port;
-use pando::protocol::connection::order::{self, Order, Sequencer};
+use pando::protocol::connection::order::{Order, Request, Sequencer, SequencerAction};
 use pando::protocol::front_end::request::KeyRequest;
 use pando::protocol::transaction::job::{Failed, JobOutcome, ProgramReply};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
-use super::action::{Action, Execution, Reach, Subject, Task};
+use super::action::{Action, CommandSummary, Reach, Task};
 use super::completion::Ending;
 use super::credit::{Credit, Held};
 use super::state::Server;
@@ -47,23 +47,22 @@ pub struct Pipeline<'a> {
     alarm: Option<(Duration, Pin<Box<Sleep>>)>,
 }
 
+/// A request's place in the order of replies.
 enum Entry {
     Ready(Bytes, Held),
-    Command(Box<Command>),
+    Submitted(Box<PendingReply>),
     Task { _request: Held },
 }
 
-/// A command that the sequencer has.
-struct Command {
-    subject: Subject,
+/// For a command that the sequencer has.
+struct PendingReply {
+    summary: CommandSummary,
     since: Instant,
-    max_staleness: Duration,
-    /// The source of each script in it.
-    scripts: Vec<Bytes>,
     /// That of its latest try on the one-key path.
     timeline: Option<Timeline>,
-    /// For the request, and for a reply that waits its turn.
-    _held: (Held, Option<Held>),
+    _request: Held,
+    /// For an answer that waits its turn.
+    _answer: Option<Held>,
 }
 
 enum Progress {
@@ -110,9 +109,9 @@ impl<'a> Pipeline<'a> {
             Action::Reply(_) => true,
             // Until then the socket is still watched, for a client that leaves while it is blocked.
             Action::Close(_) => self.tasks.is_empty(),
-            Action::Execute(execution) => {
-                let order = self.order_for(execution);
-                let follows_messages = execution.subject.writes && order == Order::Connection;
+            Action::Submit { order, summary, .. } => {
+                let order = self.possible_order(*order);
+                let follows_messages = summary.writes && order == Order::Connection;
                 (self.tasks.is_empty() || only_messages && !follows_messages)
                     && (self.sequencer.order() == order || self.sequencer.is_idle())
             }
@@ -128,8 +127,8 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Order across keys takes rounds, which an older node in the deployment rules out.
-    fn order_for(&self, execution: &Execution) -> Order {
-        if self.server.node.port.has_outdated_node() { Order::Key } else { execution.order }
+    fn possible_order(&self, wanted: Order) -> Order {
+        if self.server.node.port.has_outdated_node() { Order::Key } else { wanted }
     }
 
     fn next_number(&self) -> u64 {
@@ -141,18 +140,17 @@ impl<'a> Pipeline<'a> {
         self.entries.push_back(Entry::Ready(reply, held));
     }
 
-    pub fn push_execution(&mut self, execution: Execution) {
-        let request = match execution.request() {
-            Ok(request) => request,
-            Err(reply) => return self.push_reply(reply),
-        };
+    pub fn push_request(&mut self, request: Request, order: Order, summary: CommandSummary) {
         let held = self.credit.hold(request.program.size() + COMMAND_OVERHEAD_BYTES);
-        self.sequencer.set_order(self.order_for(&execution));
+        self.sequencer.set_order(self.possible_order(order));
         self.sequencer.push(self.next_number(), request);
-        let Execution { subject, max_staleness, scripts, .. } = execution;
-        let (since, timeline, _held) = (Instant::now(), None, (held, None));
-        let command = Command { subject, since, max_staleness, scripts, timeline, _held };
-        self.entries.push_back(Entry::Command(Box::new(command)));
+        self.entries.push_back(Entry::Submitted(Box::new(PendingReply {
+            summary,
+            since: Instant::now(),
+            timeline: None,
+            _request: held,
+            _answer: None,
+        })));
     }
 
     pub fn push_task(&mut self, Task { reach, work }: Task<'a>, request_bytes: usize) {
@@ -185,26 +183,28 @@ impl<'a> Pipeline<'a> {
         let (mut requests, mut has_ended) = (Vec::new(), false);
         for action in std::mem::take(&mut self.sequencer.actions) {
             match action {
-                order::SequencerAction::Submit { number, key, command } => {
+                // One key: a read will run in this sidecar, and a write at the delegate.
+                SequencerAction::Submit { number, key, command } => {
                     let max_staleness = self.max_staleness(number);
                     let (held, answers) = (self.credit.hold(0), self.answers.0.clone());
                     let client = Waiter::new(number, held, max_staleness, answers);
                     requests.push(KeyRequest::new(key, command, client));
                 }
-                order::SequencerAction::Execute { number, programs } => {
+                // Several keys: these will run at a coordinator.
+                SequencerAction::Execute { number, programs } => {
                     let outcome = node.coordinator.execute(programs);
                     self.running
                         .push(Box::pin(async move { Progress::Executed(number, outcome.await) }));
                 }
-                order::SequencerAction::Settle(doubts) => {
+                SequencerAction::Settle(doubts) => {
                     let settled = node.coordinator.settle(doubts);
                     self.running.push(Box::pin(async { Progress::Settled(settled.await) }));
                 }
-                order::SequencerAction::Finish { number, result } => {
+                SequencerAction::Finish { number, result } => {
                     self.finish_command(number, result);
                     has_ended = true;
                 }
-                order::SequencerAction::Close => self.is_broken = true,
+                SequencerAction::Close => self.is_broken = true,
             }
         }
         let due = self.sequencer.next_alarm(now);
@@ -219,28 +219,28 @@ impl<'a> Pipeline<'a> {
 
     /// A client reads its own writes, also those that went to a leader past the sidecar's memory.
     fn max_staleness(&mut self, number: u64) -> Duration {
-        let allowed = self.command(number).map_or(Duration::ZERO, |it| it.max_staleness);
+        let allowed = self.pending(number).map_or(Duration::ZERO, |it| it.summary.max_staleness);
         let written_at = self.written_in_round_at.filter(|_| !allowed.is_zero());
         written_at.map_or(allowed, |time| allowed.min(time.elapsed()))
     }
 
     /// `None` once it has finished.
-    fn command(&mut self, number: u64) -> Option<&mut Command> {
+    fn pending(&mut self, number: u64) -> Option<&mut PendingReply> {
         match self.entries.get_mut(number.checked_sub(self.answered)? as usize)? {
-            Entry::Command(command) => Some(command),
+            Entry::Submitted(pending) => Some(pending),
             _ => None,
         }
     }
 
     fn finish_command(&mut self, number: u64, result: Result<ProgramReply, Failure>) {
         let (server, session) = (self.server, self.credit.session);
-        let Some(command) = self.command(number) else { return };
+        let Some(pending) = self.pending(number) else { return };
         let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
-        let timeline = command.timeline.filter(|_| !is_round);
-        let result = result.map(|reply| server.unwrap_reply(reply, &command.scripts));
-        let ending = Ending { result, timeline, since: command.since };
-        let reply = server.conclude(Some(&command.subject), ending, session);
-        if is_round && command.subject.writes {
+        let timeline = pending.timeline.filter(|_| !is_round);
+        let result = result.map(|reply| server.unwrap_reply(reply, &pending.summary.scripts));
+        let ending = Ending { result, timeline, since: pending.since };
+        let reply = server.conclude(Some(&pending.summary), ending, session);
+        if is_round && pending.summary.writes {
             self.written_in_round_at = Some(Instant::now());
         }
         self.set_reply(number, reply);
@@ -262,8 +262,9 @@ impl<'a> Pipeline<'a> {
         let mut has_progressed = false;
         while let Poll::Ready(Some(answer)) = self.answers.1.poll_recv(cx) {
             let Answer { request, answered, timeline, held } = answer;
-            if let Some(command) = self.command(request) {
-                (command.timeline, command._held.1) = (Some(timeline), Some(held));
+            if let Some(pending) = self.pending(request) {
+                pending.timeline = Some(timeline);
+                pending._answer = Some(held);
             }
             let now = self.server.node.port.now().monotonic;
             self.sequencer.key_answered(request, answered, now);

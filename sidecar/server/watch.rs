@@ -17,9 +17,14 @@ pub struct Watch {
 
 impl Watch {
     /// `None` if there is no telling whether the key has changed.
-    pub fn revision(&self) -> Option<Revision> {
+    fn revision(&self) -> Option<Revision> {
         let (revision, since) = self.seen.get()?;
         (*revision != Revision::default() || since.elapsed() < MISSING_KEY_WATCH)
             .then_some(*revision)
     }
+}
+
+/// `None` if any of the keys may have changed unseen, so that `EXEC` must fail.
+pub fn revisions(watches: &[Watch]) -> Option<Vec<(Key, Revision)>> {
+    watches.iter().map(|watch| Some((watch.key.clone(), watch.revision()?))).collect()
 }

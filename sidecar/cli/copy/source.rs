@@ -230,10 +230,10 @@ fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Valu
     let command =
         [write.into(), key.name().clone()].into_iter().chain(items.into_iter().map(Bytes::from));
     let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
-    let mut db = Db::new(key.database(), wall_clock(), MAX_VALUE_BYTES);
+    let invocation = Invocation::single(setting, key.database(), command.collect());
+    let mut db = invocation.empty_db(wall_clock());
     db.load(key, None);
-    let reply =
-        Invocation { setting, commands: vec![command.collect()], is_exec: false }.run(&mut db);
+    let reply = invocation.run(&mut db);
     match db.into_changes().next() {
         Some((_, Some(value))) => Ok(Some(value)),
         _ => bail!(

@@ -146,7 +146,7 @@ impl Dispatcher {
     }
 
     fn programs(&self, attempt: &PopAttempt) -> Vec<Program> {
-        let pops = attempt.pops.iter().map(|waiter| self.pops[waiter].0.packed.clone());
+        let pops = attempt.pops.iter().map(|waiter| self.pops[waiter].0.program.clone());
         let lengths = attempt.keys.iter().filter_map(|key| {
             Some(self.pops[&self.queue.waiters_on(key).next()?].0.length_of(key))
         });
@@ -173,7 +173,7 @@ impl Dispatcher {
             let Some((pop, _)) = self.pops.remove(&waiter) else { continue };
             let is_gone = pop.has_left.is_cancelled() || pop.answer.is_closed();
             let taken = result.as_ref().ok().filter(|_| is_gone);
-            match taken.and_then(|reply| put_back(&pop.program, pop.database, reply)) {
+            match taken.and_then(|reply| put_back(&pop.invocation, reply)) {
                 Some(program) => {
                     returns.push(program);
                     leavers.push(pop);

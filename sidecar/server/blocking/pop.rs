@@ -14,9 +14,9 @@ use crate::resp::reply::{Protocol, Reply};
 
 /// A client's blocking command.
 pub struct Pop {
-    pub program: Invocation,
-    pub database: u16,
-    pub packed: Program,
+    pub invocation: Invocation,
+    /// The same, packed once for all its attempts.
+    pub program: Program,
     /// The keys that it takes from.
     pub sources: Vec<Key>,
     pub limit: Option<Duration>,
@@ -26,13 +26,13 @@ pub struct Pop {
 
 impl Pop {
     pub fn nothing(&self) -> Bytes {
-        Reply::NilArray.encode(self.program.setting.protocol)
+        Reply::NilArray.encode(self.invocation.setting.protocol)
     }
 
     /// Reads how many elements the key holds, or fails as the pop would.
     pub fn length_of(&self, key: &Key) -> Program {
-        let name = if self.program.name().starts_with("bz") { "zcard" } else { "llen" };
-        let setting = Setting { protocol: Protocol::Resp2, ..self.program.setting };
+        let name = if self.invocation.name().starts_with("bz") { "zcard" } else { "llen" };
+        let setting = Setting { protocol: Protocol::Resp2, ..self.invocation.setting };
         Invocation::on_key(setting, name, key)
     }
 }

@@ -7,7 +7,6 @@ use tokio::sync::oneshot;
 
 use super::data::distinct;
 use crate::commands::args::{Error, Result, timeout};
-use crate::commands::db::Db;
 use crate::commands::spec::{Keys, Spec};
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, Reach, Task};
@@ -23,10 +22,10 @@ impl<'a> Session<'a> {
             sources.truncate(1);
         }
         // The command itself reports a bad argument, whatever its keys hold.
-        let program = self.program(vec![args], false);
-        let mut db = Db::new(self.database, wall_clock(), self.setting.max_value_bytes);
+        let invocation = self.invocation(args);
+        let mut db = invocation.empty_db(wall_clock());
         keys.iter().for_each(|key| db.load(key.clone(), None));
-        let on_empty_keys = program.run(&mut db).map_err(Error::Needs)?;
+        let on_empty_keys = invocation.run(&mut db).map_err(Error::Needs)?;
         if !is_nothing(&on_empty_keys) {
             return Ok(Action::Reply(Reply::Encoded(on_empty_keys)));
         }
@@ -37,9 +36,8 @@ impl<'a> Session<'a> {
         }
         let (answer, answered) = oneshot::channel();
         let pop = Pop {
-            packed: program.pack(self.database, keys, Vec::new()),
-            program,
-            database: self.database,
+            program: invocation.pack(keys),
+            invocation,
             sources: distinct(sources)?,
             limit,
             has_left: self.has_left.clone(),

@@ -1,19 +1,22 @@
-//! Turns a command, a script or an `EXEC` into a program for the connection's sequencer.
+//! Packs a command, a script or an `EXEC` into a request for the library.
+//!
+//! Only what has no key runs here. A write of one key runs at the delegate.
+
+use std::time::Duration;
 
 use bytes::Bytes;
 use pando::clock::wall_clock;
 use pando::protocol::command::failure::Failure;
-use pando::protocol::connection::order::ProgramPath;
+use pando::protocol::connection::order::{ProgramPath, Request};
 use pando::protocol::ids::Key;
 use pando::protocol::transaction::program::MAX_KEYS;
 
 use crate::commands::args::{Error, Result};
-use crate::commands::db::Db;
 use crate::commands::program::Invocation;
 use crate::commands::spec::{Run, Spec};
 use crate::commands::table::lookup;
 use crate::resp::reply::Reply;
-use crate::server::action::{Action, Execution, Subject};
+use crate::server::action::{Action, CommandSummary};
 use crate::server::session::Session;
 use crate::server::watch::Watch;
 
@@ -21,32 +24,22 @@ impl<'a> Session<'a> {
     pub fn run_command(&mut self, spec: &Spec, mut args: Vec<Bytes>) -> Result<Action<'a>> {
         if matches!(spec.run, Run::Script(_)) && !self.server.scripts.resolve(spec.name, &mut args)
         {
-            return self.run_without_keys(&self.program(vec![args], false));
+            return run_without_keys(&self.invocation(args));
         }
         if spec.timeout_at.is_some() {
             return self.block(spec, args);
         }
-        self.run_program(vec![args], false, Vec::new())
+        self.submit(&self.invocation(args), Vec::new())
     }
 
-    pub fn program(&self, commands: Vec<Vec<Bytes>>, is_exec: bool) -> Invocation {
-        Invocation { setting: self.setting, commands, is_exec }
+    pub fn invocation(&self, command: Vec<Bytes>) -> Invocation {
+        Invocation::single(self.setting, self.database, command)
     }
 
-    fn run_without_keys(&self, program: &Invocation) -> Result<Action<'a>> {
-        let mut db = Db::new(self.database, wall_clock(), self.setting.max_value_bytes);
-        program.run(&mut db).map(|reply| Action::Reply(Reply::Encoded(reply))).map_err(Error::Needs)
-    }
-
-    pub fn run_program(
-        &self,
-        commands: Vec<Vec<Bytes>>,
-        is_exec: bool,
-        watches: Vec<Watch>,
-    ) -> Result<Action<'a>> {
+    pub fn submit(&self, invocation: &Invocation, watches: Vec<Watch>) -> Result<Action<'a>> {
         let mut keys: Vec<Key> = watches.iter().map(|watch| watch.key.clone()).collect();
         let (mut scripts, mut roams, mut publishes, mut writes) = (Vec::new(), false, false, false);
-        for args in &commands {
+        for args in &invocation.commands {
             let spec = lookup(args)?;
             keys.extend(spec.keys_of(self.database, args)?);
             scripts.extend(matches!(spec.run, Run::Script(_)).then(|| args[1].clone()));
@@ -54,13 +47,12 @@ impl<'a> Session<'a> {
             publishes |= spec.name.ends_with("publish");
             writes |= spec.writes;
         }
-        let program = self.program(commands, is_exec);
         let keys = distinct(keys)?;
         if keys.is_empty() && scripts.is_empty() && !publishes {
-            return self.run_without_keys(&program);
+            return run_without_keys(invocation);
         }
         let was_wide = scripts.iter().any(|source| self.server.scripts.was_wide(source));
-        let path = match is_exec || !scripts.is_empty() {
+        let path = match invocation.is_exec || !scripts.is_empty() {
             _ if roams || publishes || was_wide => ProgramPath::Coordinator,
             true => ProgramPath::OneKeyIfEnough,
             false => ProgramPath::OneKey,
@@ -74,19 +66,26 @@ impl<'a> Session<'a> {
             }
             _ => None,
         };
-        Ok(Action::Execute(Execution {
-            subject: Subject { name: program.name(), key: keys.first().cloned(), writes },
-            may_roam: roams || !scripts.is_empty(),
-            database: self.database,
-            order: self.order,
-            program,
-            keys,
-            watches,
-            path,
-            max_staleness: max_staleness.unwrap_or_default(),
+        let summary = CommandSummary {
+            name: invocation.name(),
+            key: keys.first().cloned(),
+            writes,
+            max_staleness: max_staleness.unwrap_or(Duration::ZERO),
             scripts,
-        }))
+        };
+        let request = Request {
+            program: invocation.pack(keys),
+            path,
+            may_roam: roams || !summary.scripts.is_empty(),
+            may_be_stale: !summary.max_staleness.is_zero(),
+        };
+        Ok(Action::Submit { request, order: self.order, watches, summary })
     }
+}
+
+fn run_without_keys<'a>(invocation: &Invocation) -> Result<Action<'a>> {
+    let reply = invocation.run(&mut invocation.empty_db(wall_clock())).map_err(Error::Needs)?;
+    Ok(Action::Reply(Reply::Encoded(reply)))
 }
 
 /// Sorts a program's keys, and drops repeats.

@@ -10,6 +10,7 @@ use pando::protocol::command::step::Step;
 use pando::protocol::command::step_reply::StepReply;
 
 use crate::commands::args::{Error, Result, keyword};
+use crate::commands::program::Invocation;
 use crate::commands::spec::{Run, Spec};
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, Reach};
@@ -83,7 +84,13 @@ impl<'a> Session<'a> {
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
-        self.run_program(queue.commands, true, watches)
+        let invocation = Invocation {
+            setting: self.setting,
+            database: self.database,
+            commands: queue.commands,
+            is_exec: true,
+        };
+        self.submit(&invocation, watches)
     }
 
     pub fn watch(&mut self, spec: &Spec, args: &[Bytes]) -> Result<Action<'a>> {
