@@ -22,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// A Redis sidecar that keeps data linearizable and durable across regions.
 #[derive(Parser)]
 #[command(version)]
-enum Command {
+enum Cli {
     /// Run a whole deployment on this machine, with emulated distance between its regions
     Dev(cli::dev::Args),
     /// Start a new deployment: write its certificates and a config for each node
@@ -56,21 +56,21 @@ fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
-    let command = Command::parse();
+    let command = Cli::parse();
     telemetry::start_logging();
     let result = match command {
-        Command::Dev(args) => block_on(cli::dev::run(args)),
-        Command::Init(args) => cli::init::run(&args),
-        Command::Plan(args) => cli::plan::run(*args),
-        Command::Serve(args) => block_on(cli::serve::run(args)),
-        Command::Start(args) => block_on(cli::start::run(args)),
-        Command::Status(args) => block_on(cli::status::run(args)),
-        Command::Apply(args) => block_on(cli::apply::run(args)),
-        Command::Advise(args) => block_on(cli::advise::run(args)),
-        Command::Backup(args) => block_on(cli::copy::backup::run(args)),
-        Command::Restore(args) => block_on(cli::copy::restore::run(args)),
-        Command::Import(args) => block_on(cli::copy::import::run(args)),
-        Command::Rebuild(args) => block_on(cli::rebuild::run(args)),
+        Cli::Dev(args) => block_on(cli::dev::run(args)),
+        Cli::Init(args) => cli::init::run(&args),
+        Cli::Plan(args) => cli::plan::run(*args),
+        Cli::Serve(args) => block_on(cli::serve::run(args)),
+        Cli::Start(args) => block_on(cli::start::run(args)),
+        Cli::Status(args) => block_on(cli::status::run(args)),
+        Cli::Apply(args) => block_on(cli::apply::run(args)),
+        Cli::Advise(args) => block_on(cli::advise::run(args)),
+        Cli::Backup(args) => block_on(cli::copy::backup::run(args)),
+        Cli::Restore(args) => block_on(cli::copy::restore::run(args)),
+        Cli::Import(args) => block_on(cli::copy::import::run(args)),
+        Cli::Rebuild(args) => block_on(cli::rebuild::run(args)),
     };
     result
         .inspect_err(|error| eprintln!("error: {error:#}"))

@@ -23,14 +23,14 @@ use crate::slo::CommandMetrics;
 use crate::telemetry::{serve_http, start_metrics};
 
 /// Says why a part of the process is not ready.
-type Probe = Box<dyn Fn() -> Option<String> + Send>;
+type ReadinessProbe = Box<dyn Fn() -> Option<String> + Send>;
 
 pub struct Process {
     sites: Vec<SiteNode>,
     sidecars: JoinSet<()>,
     /// `None` until every part has been added.
-    probes: Arc<Mutex<Option<Vec<Probe>>>>,
-    added_probes: Vec<Probe>,
+    probes: Arc<Mutex<Option<Vec<ReadinessProbe>>>>,
+    added_probes: Vec<ReadinessProbe>,
     stopping: CancellationToken,
     signals: [Signal; 2],
 }

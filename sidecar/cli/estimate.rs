@@ -8,8 +8,8 @@ use pando::protocol::reconfig::catalog::Catalog;
 use pando::rtt::RttTable;
 use serde::Serialize;
 
-use super::census::{KeySample, Place};
 use super::in_ms;
+use super::key_sample::{KeySample, Place};
 use super::terminal::{counted, table};
 
 #[derive(Default, Serialize)]
@@ -22,11 +22,11 @@ pub struct Estimate {
     pub transfer_dollars: f64,
     /// The share of all keys that these figures were scaled up from.
     pub sampled: f64,
-    pub front_ends: Vec<Effect>,
+    pub front_ends: Vec<LatencyChange>,
 }
 
 #[derive(Serialize)]
-pub struct Effect {
+pub struct LatencyChange {
     region: Region,
     before: Option<Latency>,
     after: Option<Latency>,
@@ -34,9 +34,9 @@ pub struct Effect {
 
 impl Estimate {
     /// `proposed` is the catalog in which the change from `before` has just begun.
-    pub fn of(census: &KeySample, before: &Plan, proposed: &Catalog, rtt: &[&RttTable]) -> Self {
-        let mut estimate = Self { sampled: census.sampled, ..Self::default() };
-        for (places, size) in census.moves(proposed) {
+    pub fn of(sample: &KeySample, before: &Plan, proposed: &Catalog, rtt: &[&RttTable]) -> Self {
+        let mut estimate = Self { sampled: sample.sampled, ..Self::default() };
+        for (places, size) in sample.moves(proposed) {
             estimate.add(proposed, places, size.keys, size.bytes as f64);
         }
         let latency = |plan: &Plan, region| {
@@ -49,7 +49,7 @@ impl Estimate {
             predict(plan, &plan.layouts()[0], region, one_way_ms).filter(|_| is_known)
         };
         let after = proposed.newest();
-        estimate.front_ends.extend(after.front_ends().map(|region| Effect {
+        estimate.front_ends.extend(after.front_ends().map(|region| LatencyChange {
             region: region.clone(),
             before: latency(before, region),
             after: latency(after, region),
@@ -101,7 +101,7 @@ impl Estimate {
 
     pub fn render(&self) -> String {
         let moved = self.summary();
-        let rows = self.front_ends.iter().map(|Effect { region, before, after }| {
+        let rows = self.front_ends.iter().map(|LatencyChange { region, before, after }| {
             let [reads, writes] = [|it: &Latency| it.read_ms, |it: &Latency| it.write_ms]
                 .map(|ms| [before, after].map(|latency| in_ms(latency.as_ref().map(ms))));
             [region.to_string()].into_iter().chain(reads).chain(writes).collect()

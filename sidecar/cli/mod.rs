@@ -2,18 +2,18 @@
 
 pub mod advise;
 pub mod apply;
-mod census;
 pub mod copy;
 mod deployment;
 pub mod dev;
 mod estimate;
 pub mod init;
+mod key_sample;
 pub mod plan;
+mod probe;
 pub mod rebuild;
 pub mod serve;
 pub mod start;
 pub mod status;
-mod survey;
 mod terminal;
 
 use std::path::Path;

@@ -11,8 +11,8 @@ use pando::plan::region::Region;
 use pando::protocol::reconfig::catalog::Group;
 use pando::protocol::site::standing::Standing;
 
-use super::survey::{SiteProbe, survey};
-use super::terminal::{Meter, counted, list, say};
+use super::probe::{SiteProbe, probe_sites};
+use super::terminal::{ProgressMeter, counted, list, say};
 use crate::config::{Config, Purpose};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -31,7 +31,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
-    let (catalog, mut visits) = survey(&network).await;
+    let (catalog, mut probes) = probe_sites(&network).await;
     let sites: BTreeSet<Region> =
         catalog.members().into_iter().map(|member| member.region).collect();
     let is_meant = |region: &&Region| {
@@ -40,9 +40,9 @@ pub async fn run(args: Args) -> Result<()> {
     let region = sites.iter().find(is_meant).with_context(|| {
         format!("{:?} is not a site; the sites are {}", args.site, list(&sites))
     })?;
-    visits.retain(|visit| visit.member().region == *region && !visit.group.is_unborn);
+    probes.retain(|probe| probe.member().region == *region && !probe.group.is_unborn);
     let (mut empty, mut unreachable) = (Vec::new(), None);
-    for SiteProbe { group, site, answer } in visits {
+    for SiteProbe { group, site, answer } in probes {
         ensure!(
             group.layouts().all(|(_, layout)| layout.faults > 0 || !layout.sites.contains(&site)),
             "the plan has faults = 0, so the other sites cannot stand in for {region}"
@@ -78,7 +78,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 /// Returns how many records the store has in the end.
 async fn rebuild(region: &Region, group: &Group, mut control: SiteControl) -> Result<u64> {
-    let mut meter = Meter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
+    let mut meter = ProgressMeter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
     let mut last_unblocked = Instant::now();
     loop {
         let status =

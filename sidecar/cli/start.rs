@@ -10,7 +10,7 @@ use pando::protocol::message::EnlistStatus;
 use pando::protocol::reconfig::catalog::Member;
 use pando::protocol::site::standing::Standing;
 
-use super::survey::{SiteProbe, survey};
+use super::probe::{SiteProbe, probe_sites};
 use super::terminal::{list, say};
 use crate::config::{Config, Purpose};
 
@@ -26,9 +26,9 @@ pub struct Args {
     wait: u32,
 }
 
-async fn interview(visit: SiteProbe) -> Result<(Member, SiteControl, EnlistStatus)> {
-    let member = visit.member();
-    let (mut control, _) = visit.answer.with_context(|| format!("cannot reach {member}"))?;
+async fn interview(probe: SiteProbe) -> Result<(Member, SiteControl, EnlistStatus)> {
+    let member = probe.member();
+    let (mut control, _) = probe.answer.with_context(|| format!("cannot reach {member}"))?;
     let recruit = control.enlist(None).await.with_context(|| format!("cannot ask {member}"))?;
     Ok((member, control, recruit))
 }
@@ -37,8 +37,8 @@ pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let began = Instant::now();
     let sites = loop {
-        let (catalog, visits) = survey(&network).await;
-        let sites = join_all(visits.into_iter().map(interview)).await;
+        let (catalog, probes) = probe_sites(&network).await;
+        let sites = join_all(probes.into_iter().map(interview)).await;
         let has_history =
             |it: &EnlistStatus| !it.is_pristine || it.standing == Standing::Rebuilding;
         if catalog.revision > 0 || sites.iter().flatten().any(|(.., recruit)| has_history(recruit))

@@ -16,7 +16,7 @@ use pando::rtt::RttTable;
 use pando::transport::wire::{Status, Vitals};
 use serde::Serialize;
 
-use super::survey::{SiteProbe, measured_round_trips, survey};
+use super::probe::{SiteProbe, measured_round_trips, probe_sites};
 use super::terminal::{counted, list, print, table};
 use super::{describe, in_ms};
 use crate::config::{Config, Purpose};
@@ -75,9 +75,9 @@ fn ms(duration: Duration) -> f64 {
 
 pub async fn run(args: Args) -> Result<()> {
     let Config { network, emulated_wan, .. } = Config::load(&args.config, Purpose::Administer)?;
-    let (catalog, visits) = survey(&network).await;
+    let (catalog, probes) = probe_sites(&network).await;
     let (members, plan) = (catalog.members(), catalog.settled());
-    let front_end = |region| front_end_row(region, plan, &visits, emulated_wan.as_ref());
+    let front_end = |region| front_end_row(region, plan, &probes, emulated_wan.as_ref());
     let overview = Overview {
         epoch: plan.epoch.0,
         plan: plan.file(),
@@ -85,7 +85,7 @@ pub async fn run(args: Args) -> Result<()> {
             let (stage, newest) = (catalog.stage, catalog.newest());
             Change { epoch: newest.epoch.0, stage, plan: newest.file() }
         }),
-        sites: in_plan_order(members, plan).map(|member| site_row(member, &visits)).collect(),
+        sites: in_plan_order(members, plan).map(|member| site_row(member, &probes)).collect(),
         safe_to_turn_off: &catalog.retired,
         front_ends: plan.front_ends().map(front_end).collect(),
     };
@@ -94,9 +94,9 @@ pub async fn run(args: Args) -> Result<()> {
         catalog.serving().flat_map(|it| it.layouts().map(move |layout| (it, layout)))
     {
         let own =
-            visits.iter().filter(|it| it.group.id == group.id && layout.sites.contains(&it.site));
+            probes.iter().filter(|it| it.group.id == group.id && layout.sites.contains(&it.site));
         let (up, needed) =
-            (own.filter(|visit| health(visit) == "up").count(), layout.working_set());
+            (own.filter(|probe| health(probe) == "up").count(), layout.working_set());
         ensure!(
             up >= needed,
             "{} up, and a write needs {needed}; start or mend the others",
@@ -112,13 +112,13 @@ fn in_plan_order(members: BTreeSet<Member>, plan: &Plan) -> impl Iterator<Item =
     members.into_iter()
 }
 
-fn health(visit: &SiteProbe) -> &'static str {
-    match visit.status().map(|it| (it, it.site.standing)) {
+fn health(probe: &SiteProbe) -> &'static str {
+    match probe.status().map(|it| (it, it.site.standing)) {
         None => "down",
         Some((status, _)) if status.site.failure.is_some() => "failed",
         Some((status, _)) if status.disk_is_full => "full",
         Some((status, _)) if status.site.is_ahead_of_clock => "clock",
-        Some((_, Standing::Blank)) if visit.group.is_unborn => "joining",
+        Some((_, Standing::Blank)) if probe.group.is_unborn => "joining",
         Some((_, Standing::Blank)) => "empty",
         Some((_, Standing::Rebuilding)) => "rebuilding",
         Some((_, Standing::Voting)) => "up",
@@ -126,8 +126,8 @@ fn health(visit: &SiteProbe) -> &'static str {
 }
 
 /// Sums over the process's groups, and shows the least healthy.
-fn site_row(member: Member, visits: &[SiteProbe]) -> SiteRow {
-    let own = || visits.iter().filter(|visit| visit.member() == member);
+fn site_row(member: Member, probes: &[SiteProbe]) -> SiteRow {
+    let own = || probes.iter().filter(|probe| probe.member() == member);
     let worst = own()
         .min_by_key(|it| (it.group.is_unborn, health(it) == "up"))
         .expect("a member has a group");
@@ -152,15 +152,15 @@ fn site_row(member: Member, visits: &[SiteProbe]) -> SiteRow {
 fn front_end_row<'a>(
     region: &'a Region,
     plan: &Plan,
-    visits: &[SiteProbe],
+    probes: &[SiteProbe],
     wan: Option<&RttTable>,
 ) -> FrontEndRow<'a> {
-    let seen_by_each_site = visits.iter().filter_map(SiteProbe::status).map(|status| {
+    let seen_by_each_site = probes.iter().filter_map(SiteProbe::status).map(|status| {
         let own = status.sidecars.iter().filter(|(from, _)| from == region);
         own.map(|(_, vitals)| vitals).collect()
     });
     let sidecars: Vec<&Vitals> = seen_by_each_site.max_by_key(Vec::len).unwrap_or_default();
-    let measured = measured_round_trips(visits);
+    let measured = measured_round_trips(probes);
     let table = wan.unwrap_or(&measured);
     let predicted = predict(plan, &plan.layouts()[0], region, |a, b| table.one_way_ms(a, b));
     FrontEndRow {

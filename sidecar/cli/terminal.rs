@@ -18,12 +18,12 @@ pub fn warn(text: impl Display) {
 }
 
 /// A progress bar or, where there is no terminal for one, a line now and then.
-pub struct Meter {
+pub struct ProgressMeter {
     bar: ProgressBar,
     last_line: Option<Instant>,
 }
 
-impl Meter {
+impl ProgressMeter {
     const LINE_INTERVAL: Duration = Duration::from_secs(5);
 
     pub fn new(template: &str) -> Result<Self> {
@@ -52,7 +52,7 @@ impl Meter {
     }
 }
 
-impl Drop for Meter {
+impl Drop for ProgressMeter {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }

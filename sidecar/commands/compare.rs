@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::args::{Error, Result, keyword};
 use super::db::{Db, Kind};
-use super::expiry::Form;
+use super::expiry::ExpiryForm;
 use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
 
@@ -69,9 +69,9 @@ fn if_equal(db: &mut Db, args: &[Bytes], action: impl FnOnce(&mut Db) -> Result<
 fn cas(db: &mut Db, args: &[Bytes]) -> Result {
     let expires_at = match &args[4..] {
         [] => None,
-        [word, amount] => {
-            Some(Form::named(&keyword(word)).ok_or(Error::SYNTAX)?.positive(amount, db, "cas")?)
-        }
+        [word, amount] => Some(
+            ExpiryForm::named(&keyword(word)).ok_or(Error::SYNTAX)?.positive(amount, db, "cas")?,
+        ),
         _ => return Err(Error::SYNTAX),
     };
     if_equal(db, args, |db| db.set_string(&args[1], args[3].clone(), expires_at))

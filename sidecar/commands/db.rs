@@ -32,7 +32,7 @@ pub fn kind_name(kind: u8) -> &'static str {
 
 pub const DATABASES: u16 = 16;
 /// A program that needs more processor time moves to a coordinator, where it holds up no vote.
-pub const TIME_IN_A_HURRY: Duration = Duration::from_millis(20);
+pub const ONE_KEY_TIME_LIMIT: Duration = Duration::from_millis(20);
 const MAX_WRITTEN_BYTES: usize = 128 << 20;
 
 pub fn database(text: &[u8]) -> Result<u16> {
@@ -51,8 +51,8 @@ pub struct Db {
     pub database: u16,
     pub now: WallTime,
     pub max_value_bytes: usize,
-    /// Set on a node that others wait for.
-    pub hurry: Option<Stopwatch>,
+    /// Set on the one-key path, where other commands and votes wait for this one.
+    pub one_key_stopwatch: Option<Stopwatch>,
     /// Set at a coordinator, where any key and channel can be had.
     pub view: Option<View>,
     /// It gives the same numbers in every run of a program.
@@ -84,7 +84,7 @@ impl Db {
             database,
             now,
             max_value_bytes,
-            hurry: None,
+            one_key_stopwatch: None,
             view: None,
             rng: SmallRng::seed_from_u64(now.0),
             messages: Vec::new(),
@@ -107,8 +107,8 @@ impl Db {
         self.keys.keys()
     }
 
-    pub fn is_late(&self) -> bool {
-        self.hurry.as_ref().is_some_and(|it| it.has_passed(TIME_IN_A_HURRY))
+    pub fn is_out_of_time(&self) -> bool {
+        self.one_key_stopwatch.as_ref().is_some_and(|it| it.has_passed(ONE_KEY_TIME_LIMIT))
     }
 
     pub fn discard_changes(&mut self) {

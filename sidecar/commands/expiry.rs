@@ -10,14 +10,14 @@ use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
-    read("ttl", 2, |db, args| report(db, &args[1], Form::EX)).blind(),
-    read("pttl", 2, |db, args| report(db, &args[1], Form::PX)).blind(),
-    read("expiretime", 2, |db, args| report(db, &args[1], Form::EXAT)).blind(),
-    read("pexpiretime", 2, |db, args| report(db, &args[1], Form::PXAT)).blind(),
-    write("expire", -3, |db, args| expire(db, args, Form::EX)),
-    write("pexpire", -3, |db, args| expire(db, args, Form::PX)),
-    write("expireat", -3, |db, args| expire(db, args, Form::EXAT)),
-    write("pexpireat", -3, |db, args| expire(db, args, Form::PXAT)),
+    read("ttl", 2, |db, args| report(db, &args[1], ExpiryForm::EX)).blind(),
+    read("pttl", 2, |db, args| report(db, &args[1], ExpiryForm::PX)).blind(),
+    read("expiretime", 2, |db, args| report(db, &args[1], ExpiryForm::EXAT)).blind(),
+    read("pexpiretime", 2, |db, args| report(db, &args[1], ExpiryForm::PXAT)).blind(),
+    write("expire", -3, |db, args| expire(db, args, ExpiryForm::EX)),
+    write("pexpire", -3, |db, args| expire(db, args, ExpiryForm::PX)),
+    write("expireat", -3, |db, args| expire(db, args, ExpiryForm::EXAT)),
+    write("pexpireat", -3, |db, args| expire(db, args, ExpiryForm::PXAT)),
     write("persist", 2, |db, args| match db.get(&args[1])?.filter(|it| it.expires_at.is_some()) {
         Some(value) => db.put(&args[1], Value { expires_at: None, ..value }).map(|()| true.into()),
         None => Ok(false.into()),
@@ -26,12 +26,12 @@ pub const COMMANDS: &[Spec] = &[
 
 /// One of the four ways to state an expiry.
 #[derive(Clone, Copy)]
-pub struct Form {
+pub struct ExpiryForm {
     unit_ms: i64,
     is_relative: bool,
 }
 
-impl Form {
+impl ExpiryForm {
     pub const EX: Self = Self { unit_ms: 1000, is_relative: true };
     pub const PX: Self = Self { unit_ms: 1, is_relative: true };
     pub const EXAT: Self = Self { unit_ms: 1000, is_relative: false };
@@ -65,7 +65,7 @@ impl Form {
     }
 }
 
-fn expire(db: &mut Db, args: &[Bytes], form: Form) -> Result {
+fn expire(db: &mut Db, args: &[Bytes], form: ExpiryForm) -> Result {
     const OPTIONS: [&str; 4] = ["nx", "xx", "gt", "lt"];
     if let Some(other) = args[3..].iter().find(|word| !OPTIONS.contains(&keyword(word).as_str())) {
         return Err(Error::new(format!("ERR Unsupported option {}", excerpt(other, 128))));
@@ -92,7 +92,7 @@ fn expire(db: &mut Db, args: &[Bytes], form: Form) -> Result {
     Ok((!is_refused).into())
 }
 
-fn report(db: &mut Db, key: &[u8], form: Form) -> Result {
+fn report(db: &mut Db, key: &[u8], form: ExpiryForm) -> Result {
     Ok(Reply::Integer(match db.get(key)?.map(|value| value.expires_at) {
         None => -2,
         Some(None) => -1,

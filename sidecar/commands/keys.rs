@@ -18,12 +18,12 @@ pub const COMMANDS: &[Spec] = &[
     .blind(),
     write("rename", 3, |db, args| rename(db, args, true).map(|_| Reply::OK)).keys(Keys::FIRST_TWO),
     write("renamenx", 3, |db, args| rename(db, args, false).map(Reply::from)).keys(Keys::FIRST_TWO),
-    write("copy", -3, copy).keys(Keys::FIRST_TWO).roaming(),
+    write("copy", -3, copy).keys(Keys::FIRST_TWO).with_undeclared_keys(),
     write("move", 3, |db, args| {
         let is_moved = copy_to(db, &args[1], (database(&args[2])?, &args[1]), false)?;
         Ok((is_moved && db.delete(&args[1])?).into())
     })
-    .roaming(),
+    .with_undeclared_keys(),
 ];
 
 fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {

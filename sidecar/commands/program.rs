@@ -17,7 +17,7 @@ use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 
 use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result};
-use super::db::{Db, TIME_IN_A_HURRY};
+use super::db::{Db, ONE_KEY_TIME_LIMIT};
 use super::spec::Run;
 use super::stopwatch::Stopwatch;
 use super::table::{find, lookup};
@@ -25,14 +25,14 @@ use crate::resp::reply::{Protocol, Reply};
 
 /// What a command needs to know of the connection that it came from.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Setting {
+pub struct ClientOptions {
     pub protocol: Protocol,
     pub max_value_bytes: usize,
 }
 
 /// One command, or those of an `EXEC`, as the client sent them.
 pub struct Invocation {
-    pub setting: Setting,
+    pub client_options: ClientOptions,
     pub database: u16,
     pub commands: Vec<Vec<Bytes>>,
     pub is_exec: bool,
@@ -41,7 +41,7 @@ pub struct Invocation {
 /// Goes in front of the arguments of all the commands.
 #[derive(Serialize, Deserialize)]
 struct Envelope {
-    setting: Setting,
+    client_options: ClientOptions,
     lengths: Vec<usize>,
     is_exec: bool,
     /// For a program on one key, which does nothing unless that is still at this revision.
@@ -65,7 +65,7 @@ pub struct RoundReply {
     /// To be published now.
     pub messages: Vec<(PubSubChannel, Bytes)>,
     /// It could not have run on the one-key path.
-    pub was_wide: bool,
+    pub needed_coordinator: bool,
 }
 
 fn call(db: &mut Db, args: &[Bytes]) -> Result {
@@ -82,19 +82,19 @@ impl Invocation {
         only.and_then(|args| lookup(args).ok()).map_or("exec", |spec| spec.name)
     }
 
-    pub fn single(setting: Setting, database: u16, command: Vec<Bytes>) -> Self {
-        Self { setting, database, commands: vec![command], is_exec: false }
+    pub fn single(client_options: ClientOptions, database: u16, command: Vec<Bytes>) -> Self {
+        Self { client_options, database, commands: vec![command], is_exec: false }
     }
 
     /// The command `name` on one key, with no other argument.
-    pub fn on_key(setting: Setting, name: &'static str, key: &Key) -> Program {
+    pub fn on_key(client_options: ClientOptions, name: &'static str, key: &Key) -> Program {
         let command = vec![name.into(), key.name().clone()];
-        Self::single(setting, key.database(), command).pack(vec![key.clone()])
+        Self::single(client_options, key.database(), command).pack(vec![key.clone()])
     }
 
     /// For it to run on, with no key loaded yet.
     pub fn empty_db(&self, now: WallTime) -> Db {
-        Db::new(self.database, now, self.setting.max_value_bytes)
+        Db::new(self.database, now, self.client_options.max_value_bytes)
     }
 
     /// For whichever node runs it. `keys` are those that it names, in order and without repeats.
@@ -106,7 +106,7 @@ impl Invocation {
             has_script |= matches!(spec.run, Run::Script(_));
         }
         let envelope = Envelope {
-            setting: self.setting,
+            client_options: self.client_options,
             lengths: self.commands.iter().map(Vec::len).collect(),
             is_exec: self.is_exec,
             watched: None,
@@ -122,7 +122,7 @@ impl Invocation {
     pub fn run(&self, db: &mut Db) -> std::result::Result<Bytes, NeedsCoordinator> {
         let (mut replies, mut bytes) = (Vec::new(), 0);
         for args in &self.commands {
-            if !replies.is_empty() && db.is_late() {
+            if !replies.is_empty() && db.is_out_of_time() {
                 return Err(NeedsCoordinator);
             }
             let reply = match call(db, args) {
@@ -132,12 +132,12 @@ impl Invocation {
             bytes += reply.size();
             if bytes > MAX_REPLY_BYTES {
                 db.discard_changes();
-                return Ok(Reply::from(Error::REPLY_TOO_LARGE).encode(self.setting.protocol));
+                return Ok(Reply::from(Error::REPLY_TOO_LARGE).encode(self.client_options.protocol));
             }
             replies.push(reply);
         }
         Ok((if self.is_exec { Reply::Array } else { Reply::Several })(replies)
-            .encode(self.setting.protocol))
+            .encode(self.client_options.protocol))
     }
 }
 
@@ -170,7 +170,7 @@ impl Unpacked {
     fn new(args: &[Bytes], key: Option<&Key>) -> Option<Self> {
         let (head, mut rest) = args.split_first()?;
         let (envelope, extension) = postcard::take_from_bytes(head).ok()?;
-        let Envelope { setting, lengths, is_exec, watched } = envelope;
+        let Envelope { client_options, lengths, is_exec, watched } = envelope;
         let mut extension = postcard::from_bytes(extension).unwrap_or_else(|_| Extension {
             database: key.map_or(0, Key::database),
             seed: rand::random(),
@@ -180,7 +180,8 @@ impl Unpacked {
         let commands =
             lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
         let commands = commands.collect::<Option<_>>()?;
-        let invocation = Invocation { setting, database: extension.database, commands, is_exec };
+        let invocation =
+            Invocation { client_options, database: extension.database, commands, is_exec };
         Some(Self { invocation, extension })
     }
 
@@ -197,7 +198,7 @@ impl Unpacked {
     ) -> std::result::Result<Bytes, NeedsCoordinator> {
         match self.extension.watched.iter().all(|(key, watched)| revision_of(key) == *watched) {
             true => self.invocation.run(db),
-            false => Ok(Reply::NilArray.encode(self.invocation.setting.protocol)),
+            false => Ok(Reply::NilArray.encode(self.invocation.client_options.protocol)),
         }
     }
 
@@ -216,10 +217,10 @@ impl Unpacked {
             Err(NeedsCoordinator) => Reply::error(Failure::TooManyKeys).encode(Protocol::Resp2),
         };
         let messages = std::mem::take(&mut db.messages);
-        let was_wide = db.touched_keys().nth(1).is_some()
+        let needed_coordinator = db.touched_keys().nth(1).is_some()
             || !messages.is_empty()
-            || stopwatch.elapsed() > TIME_IN_A_HURRY;
-        (RoundReply { bytes, messages, was_wide }, db.into_changes().collect())
+            || stopwatch.elapsed() > ONE_KEY_TIME_LIMIT;
+        (RoundReply { bytes, messages, needed_coordinator }, db.into_changes().collect())
     }
 }
 
@@ -246,7 +247,7 @@ impl Machine for Redis {
             return Applied::answer(Effect::Keep, unreadable());
         };
         let mut db = unpacked.db(found.now);
-        db.hurry = Some(stopwatch.clone());
+        db.one_key_stopwatch = Some(stopwatch.clone());
         db.load(found.key.clone(), found.value.cloned());
         match unpacked.run(&mut db, |_| found.revision) {
             Ok(reply) => Applied {
@@ -264,7 +265,7 @@ impl Machine for Redis {
             Some(unpacked) => unpacked.run_at_coordinator(view, &stopwatch),
             None => {
                 let bytes = unreadable();
-                (RoundReply { bytes, messages: Vec::new(), was_wide: false }, Vec::new())
+                (RoundReply { bytes, messages: Vec::new(), needed_coordinator: false }, Vec::new())
             }
         };
         let reply = postcard::to_stdvec(&reply).expect("a reply always serialises").into();

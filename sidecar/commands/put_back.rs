@@ -7,7 +7,7 @@ use redis_protocol::resp3::decode::complete::decode_bytes;
 use redis_protocol::resp3::types::BytesFrame;
 
 use super::args::keyword;
-use super::program::{Invocation, Setting};
+use super::program::{ClientOptions, Invocation};
 use super::table::lookup;
 use crate::resp::reply::format_double;
 
@@ -54,6 +54,6 @@ pub fn put_back(pop: &Invocation, reply: &Bytes) -> Option<Program> {
     let mut keys = lookup(&command).ok()?.keys_of(pop.database, &command).ok()?;
     keys.dedup();
     // Others may have filled the key up to the usual limit since.
-    let setting = Setting { max_value_bytes: MAX_VALUE_BYTES, ..pop.setting };
-    Some(Invocation::single(setting, pop.database, command).pack(keys))
+    let client_options = ClientOptions { max_value_bytes: MAX_VALUE_BYTES, ..pop.client_options };
+    Some(Invocation::single(client_options, pop.database, command).pack(keys))
 }

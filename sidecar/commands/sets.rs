@@ -39,7 +39,7 @@ pub const COMMANDS: &[Spec] = &[
 ];
 
 type Set<'a> = IndexSet<&'a [u8]>;
-type Operation = for<'a> fn(&mut Set<'a>, Set<'a>);
+type SetOperation = for<'a> fn(&mut Set<'a>, Set<'a>);
 
 fn decode(stored: &Stored) -> Set<'_> {
     stored.items().into_iter().collect()
@@ -133,13 +133,13 @@ fn subtract<'a>(all: &mut Set<'a>, other: Set<'a>) {
     all.retain(|member| !other.contains(member));
 }
 
-fn combine(sets: &[Stored], operation: Operation) -> Set<'_> {
+fn combine(sets: &[Stored], operation: SetOperation) -> Set<'_> {
     let mut all = decode(&sets[0]);
     sets[1..].iter().for_each(|other| operation(&mut all, decode(other)));
     ordered(all)
 }
 
-fn combine_into(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
+fn combine_into(db: &mut Db, args: &[Bytes], operation: SetOperation) -> Result {
     let sets = load(db, &args[2..])?;
     let all = combine(&sets, operation);
     db.store_anew(&args[1], Kind::Set, &all).map(|()| all.len().into())

@@ -7,8 +7,8 @@ use super::db::{Db, Kind};
 use super::spec::{Spec, read, write};
 
 pub const COMMANDS: &[Spec] = &[
-    write("sort", -2, |db, args| sort(db, args, true)).roaming(),
-    read("sort_ro", -2, |db, args| sort(db, args, false)).roaming(),
+    write("sort", -2, |db, args| sort(db, args, true)).with_undeclared_keys(),
+    read("sort_ro", -2, |db, args| sort(db, args, false)).with_undeclared_keys(),
 ];
 
 #[derive(Default)]

@@ -13,8 +13,8 @@ pub struct Spec {
     pub arity: i32,
     pub writes: bool,
     pub keys: Keys,
-    /// It may touch keys beyond those.
-    pub roams: bool,
+    /// It may touch keys beyond those, as `SORT` does with `BY`.
+    pub has_undeclared_keys: bool,
     /// Which argument says how long it waits for something to pop. A negative one counts from the end.
     pub timeout_at: Option<isize>,
     /// Whether, with these arguments, it looks at the data of the value that it finds.
@@ -33,8 +33,8 @@ impl Spec {
         Self { needs_data: |_| false, ..self }
     }
 
-    pub const fn roaming(self) -> Self {
-        Self { roams: true, ..self }
+    pub const fn with_undeclared_keys(self) -> Self {
+        Self { has_undeclared_keys: true, ..self }
     }
 
     pub const fn blocking(self, timeout_at: isize) -> Self {
@@ -148,7 +148,7 @@ pub const fn session(name: &'static str, arity: i32) -> Spec {
         arity,
         writes: false,
         keys: Keys::None,
-        roams: false,
+        has_undeclared_keys: false,
         timeout_at: None,
         needs_data: |_| false,
         run: Run::Session,

@@ -6,7 +6,7 @@ use pando::protocol::command::value::Value;
 use super::args::{Error, Result, integer, keyword, span};
 use super::compare::Condition;
 use super::db::{Db, Kind};
-use super::expiry::Form;
+use super::expiry::ExpiryForm;
 use super::lcs::lcs;
 use super::long_double::LongDouble;
 use super::spec::{Keys, Spec, read, write};
@@ -34,8 +34,8 @@ pub const COMMANDS: &[Spec] = &[
         Ok(Reply::Bulk(sum))
     }),
     write("setnx", 3, |db, args| set_all(db, args, true).map(Reply::from)).blind(),
-    write("setex", 4, |db, args| set_expiring(db, args, Form::EX, "setex")).blind(),
-    write("psetex", 4, |db, args| set_expiring(db, args, Form::PX, "psetex")).blind(),
+    write("setex", 4, |db, args| set_expiring(db, args, ExpiryForm::EX, "setex")).blind(),
+    write("psetex", 4, |db, args| set_expiring(db, args, ExpiryForm::PX, "psetex")).blind(),
     write("mset", -3, |db, args| set_all(db, args, false).map(|_| Reply::OK)).keys(PAIRS).blind(),
     write("msetnx", -3, |db, args| set_all(db, args, true).map(Reply::from)).keys(PAIRS).blind(),
     read("mget", -2, |db, args| {
@@ -81,7 +81,7 @@ enum Guard<'a> {
 
 enum Expiry<'a> {
     Keep,
-    New(Form, &'a Bytes),
+    New(ExpiryForm, &'a Bytes),
 }
 
 impl<'a> SetOptions<'a> {
@@ -91,7 +91,7 @@ impl<'a> SetOptions<'a> {
         let (mut guard_word, mut expiry_word) = (None, None);
         let mut rest = args[3..].iter();
         while let Some(word) = rest.next().map(keyword) {
-            let group = match (word.as_str(), Form::named(&word)) {
+            let group = match (word.as_str(), ExpiryForm::named(&word)) {
                 ("get", _) => {
                     options.get = true;
                     continue;
@@ -174,7 +174,7 @@ fn set_all(db: &mut Db, args: &[Bytes], only_if_new: bool) -> Result<bool> {
     Ok(true)
 }
 
-fn set_expiring(db: &mut Db, args: &[Bytes], form: Form, command: &str) -> Result {
+fn set_expiring(db: &mut Db, args: &[Bytes], form: ExpiryForm, command: &str) -> Result {
     let expires_at = form.positive(&args[2], db, command)?;
     db.set_string(&args[1], args[3].clone(), Some(expires_at)).map(|()| Reply::OK)
 }
@@ -183,7 +183,7 @@ fn get_and_expire(db: &mut Db, args: &[Bytes]) -> Result {
     let expiry = match &args[2..] {
         [] => return Ok(db.string(&args[1])?.into()),
         [word] if keyword(word) == "persist" => None,
-        [word, amount] => Some((Form::named(&keyword(word)).ok_or(Error::SYNTAX)?, amount)),
+        [word, amount] => Some((ExpiryForm::named(&keyword(word)).ok_or(Error::SYNTAX)?, amount)),
         _ => return Err(Error::SYNTAX),
     };
     let Some(value) = db.typed(&args[1], Kind::String)? else { return Ok(Reply::Nil) };

@@ -5,7 +5,7 @@ use pando::protocol::command::machine::Machine;
 use pando::protocol::command::value::{CurrentValue, Effect, Value};
 use pando::protocol::ids::{Key, WallTime};
 
-use super::program::{Invocation, Redis, Setting};
+use super::program::{ClientOptions, Invocation, Redis};
 use super::table::lookup;
 use crate::resp::reply::{Protocol, Reply};
 
@@ -15,11 +15,12 @@ fn transcript(lines: &str) {
     for line in lines.trim().lines() {
         let (request, expected) = line.split_once("->").unwrap();
         let args: Vec<Bytes> = request.split_whitespace().map(|it| it.to_owned().into()).collect();
-        let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 20 };
+        let client_options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 20 };
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
             Ok(_) => {
-                let command = Invocation::single(setting, 0, args).pack(vec![key.clone()]).command;
+                let command =
+                    Invocation::single(client_options, 0, args).pack(vec![key.clone()]).command;
                 let mut shown = value.clone();
                 shown.iter_mut().filter(|_| !command.needs_data).for_each(|it| it.data.clear());
                 let applied = Redis.apply(

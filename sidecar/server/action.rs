@@ -29,13 +29,13 @@ pub enum Action<'a> {
 
 /// Work that begins once all earlier commands have ended.
 pub struct Task<'a> {
-    pub reach: Reach,
+    pub kind: TaskKind,
     pub work: BoxFuture<'a, Result<Bytes, Failed>>,
 }
 
 /// What a task acts on, and so which later requests wait for it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Reach {
+pub enum TaskKind {
     /// A message, or a question about channels. These overlap, since one relay keeps their order.
     Message,
     /// It changes what the client listens to, so its reply goes before any further message.

@@ -14,14 +14,14 @@ use crate::resp::reply::{Protocol, Reply};
 const MAX_KEY_BYTES: usize = 128;
 
 /// What became of a command. A transaction has no timeline.
-pub struct Ending {
+pub struct Completion {
     pub result: std::result::Result<Bytes, Failure>,
     pub timeline: Option<Timeline>,
     pub since: Instant,
 }
 
 /// Stands in for the command's other arguments, which may be secret.
-fn breakdown(Ending { result, timeline, .. }: &Ending, duration: Duration) -> Vec<Reply> {
+fn breakdown(Completion { result, timeline, .. }: &Completion, duration: Duration) -> Vec<Reply> {
     let total = duration.as_micros() as u64;
     let mut parts: Vec<(&str, u64)> = timeline.iter().flat_map(Timeline::waits).collect();
     let rest = total.saturating_sub(parts.iter().map(|(_, micros)| micros).sum());
@@ -39,30 +39,30 @@ impl Server {
     pub fn conclude(
         &self,
         summary: Option<&CommandSummary>,
-        ending: Ending,
+        completion: Completion,
         session: u64,
     ) -> Bytes {
         if let Some(summary) = summary {
-            let duration = ending.since.elapsed();
+            let duration = completion.since.elapsed();
             let met_slo = self.metrics.record(
                 summary.writes,
                 duration,
-                ending.result.as_ref().err().copied(),
+                completion.result.as_ref().err().copied(),
             );
             self.node.observer.observe(Observation {
                 key: summary.key.as_ref(),
                 is_write: summary.writes,
                 latency: duration,
                 met_slo,
-                was_contended: ending.timeline.is_some_and(|it| it.shows_contention()),
-                was_local: ending.result.is_ok()
-                    && ending.timeline.is_some_and(|it| !it.has_asked_sites()),
+                was_contended: completion.timeline.is_some_and(|it| it.shows_contention()),
+                was_local: completion.result.is_ok()
+                    && completion.timeline.is_some_and(|it| !it.has_asked_sites()),
             });
             if !met_slo {
-                self.log_slow(summary, breakdown(&ending, duration), duration, session);
+                self.log_slow(summary, breakdown(&completion, duration), duration, session);
             }
         }
-        ending.result.unwrap_or_else(|failure| Reply::error(failure).encode(Protocol::Resp2))
+        completion.result.unwrap_or_else(|failure| Reply::error(failure).encode(Protocol::Resp2))
     }
 
     fn log_slow(

@@ -13,10 +13,10 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::action::{Action, Reach};
+use super::action::{Action, TaskKind};
 use super::credit::{Credit, Held};
 use super::pipeline::Pipeline;
-use super::session::{Mail, Session};
+use super::session::{Session, SubscriberEvent};
 use super::state::Server;
 use super::watch;
 use crate::commands::program::require_revisions;
@@ -53,7 +53,7 @@ struct Connection<'a> {
     /// A request that waits for earlier ones, with its size.
     held_back: Option<(Action<'a>, usize)>,
     pipeline: Pipeline<'a>,
-    mail: mpsc::UnboundedReceiver<Mail>,
+    subscriber_inbox: mpsc::UnboundedReceiver<SubscriberEvent>,
     output: BytesMut,
     output_held: Held,
     /// Apart from the rest, since it must not slow down the requests that it holds.
@@ -65,11 +65,11 @@ pub async fn serve_connection(
     address: SocketAddr,
     server: &Arc<Server>,
 ) -> io::Result<()> {
-    let (credit, (mailbox, mail)) =
+    let (credit, (subscriber_events, subscriber_inbox)) =
         (Credit::new(server.held_bytes.clone()), mpsc::unbounded_channel());
     let mut connection = Connection {
         server,
-        session: Session::new(server, address, credit.clone(), mailbox),
+        session: Session::new(server, address, credit.clone(), subscriber_events),
         // However small values must be, there is room for a key.
         parser: RequestParser::new(server.config.max_value_bytes.max(BUSY_BUFFER_BYTES)),
         input: BytesMut::new(),
@@ -79,7 +79,7 @@ pub async fn serve_connection(
         discards_output: false,
         held_back: None,
         pipeline: Pipeline::new(server, credit.clone()),
-        mail,
+        subscriber_inbox,
         output: BytesMut::new(),
         output_held: credit.hold(0),
         input_held: Credit::new(server.held_bytes.clone()).hold(0),
@@ -131,17 +131,18 @@ impl Connection<'_> {
             let is_backed_up = self.is_backed_up();
             let is_stalled = is_backed_up && self.input.len() >= READ_AHEAD_BYTES;
             // Only a read shows that a client which is blocked on a key has gone.
-            let is_watchful = self.pipeline.has_tasks() && self.input.len() < BUSY_BUFFER_BYTES;
-            let may_read = (self.needs_input || is_backed_up || is_watchful)
+            let watches_for_hangup =
+                self.pipeline.has_tasks() && self.input.len() < BUSY_BUFFER_BYTES;
+            let may_read = (self.needs_input || is_backed_up || watches_for_hangup)
                 && !is_stalled
                 && !self.input_ended;
-            let will_subscribe = matches!(&self.held_back, Some((Action::Task(task), _)) if task.reach == Reach::Subscription);
-            let takes_mail = self.pipeline.lets_messages_pass() && !will_subscribe;
+            let will_subscribe = matches!(&self.held_back, Some((Action::Task(task), _)) if task.kind == TaskKind::Subscription);
+            let takes_messages = self.pipeline.lets_messages_pass() && !will_subscribe;
             if self.input.is_empty() && self.input.capacity() > self.read_size {
                 self.input = BytesMut::new();
             }
             self.input.reserve(self.read_size);
-            let Self { input, output, pipeline, mail, session, .. } = self;
+            let Self { input, output, pipeline, subscriber_inbox, session, .. } = self;
             tokio::select! {
                 biased;
                 written = write_some(&mut writer, output), if needs_flush || !output.is_empty() => {
@@ -150,13 +151,13 @@ impl Connection<'_> {
                 }
                 () = poll_fn(|cx| pipeline.poll_progress(cx)) => {}
                 read = reader.read_buf(input), if may_read => self.drain(read, &mut reader),
-                Some(mail) = mail.recv(), if takes_mail => match mail {
-                    Mail::Message(topic, message, _held) => {
+                Some(event) = subscriber_inbox.recv(), if takes_messages => match event {
+                    SubscriberEvent::Message(topic, message, _held) => {
                         if let Some(bytes) = session.deliver(&topic, &message) {
                             output.extend_from_slice(&bytes);
                         }
                     }
-                    Mail::Overflow => return give_up("its subscriber does not keep up"),
+                    SubscriberEvent::Overflow => return give_up("its subscriber does not keep up"),
                 },
                 () = async { sleep(STALL_TIMEOUT).await }, if is_stalled => {
                     return give_up("its pipeline is too long to send without reading");
@@ -245,7 +246,7 @@ impl Connection<'_> {
                 self.needs_input = true;
                 break;
             };
-            let protocol = self.session.setting.protocol;
+            let protocol = self.session.client_options.protocol;
             match action {
                 action if !self.pipeline.may_start(&action) => {
                     self.held_back = Some((action, bytes));

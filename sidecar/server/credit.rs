@@ -13,6 +13,7 @@ const SMALL_SHARE_BYTES: usize = 64 << 10;
 /// Past this, connections with more than the small share are closed.
 const OVERRUN_BYTES: usize = 1 << 30;
 
+/// One connection's account of memory, and how far its client has read.
 pub struct Credit {
     pub session: u64,
     own_bytes: AtomicUsize,

@@ -23,12 +23,13 @@ impl<'a> Session<'a> {
     }
 
     fn dispatch(&mut self, args: Vec<Bytes>) -> Result<Action<'a>> {
-        let spec = lookup(&args).map_err(|error| self.spoil_transaction(&args[0], error))?;
+        let spec = lookup(&args).map_err(|error| self.abort_transaction(&args[0], error))?;
         let name = spec.name;
         if !self.is_authenticated && !matches!(name, "auth" | "hello" | "quit" | "reset") {
             return Err(Error::fixed("NOAUTH Authentication required."));
         }
-        let only_listens = !self.topics.is_empty() && self.setting.protocol == Protocol::Resp2;
+        let only_listens =
+            !self.topics.is_empty() && self.client_options.protocol == Protocol::Resp2;
         let reply = match name {
             "quit" => return Ok(Action::Close(Reply::OK)),
             "reset" => self.reset(),

@@ -18,8 +18,8 @@ use pando::protocol::transaction::job::{Failed, JobOutcome, ProgramReply};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
-use super::action::{Action, CommandSummary, Reach, Task};
-use super::completion::Ending;
+use super::action::{Action, CommandSummary, Task, TaskKind};
+use super::completion::Completion;
 use super::credit::{Credit, Held};
 use super::state::Server;
 use super::timeline::Timeline;
@@ -32,7 +32,7 @@ const MAX_TASKS: usize = 64;
 pub struct Pipeline<'a> {
     server: &'a Server,
     credit: Arc<Credit>,
-    entries: VecDeque<Entry>,
+    slots: VecDeque<ReplySlot>,
     /// The number of the request at the front.
     pub answered: u64,
     /// It can no longer keep its writes in order, so the connection must end.
@@ -40,15 +40,15 @@ pub struct Pipeline<'a> {
     sequencer: Sequencer,
     /// From the one-key path. No more are ever queued than the connection has submitted.
     answers: (mpsc::UnboundedSender<Answer>, mpsc::UnboundedReceiver<Answer>),
-    running: FuturesUnordered<BoxFuture<'a, Progress>>,
-    /// The reach of each task that is running, by the number of its request.
-    tasks: Vec<(u64, Reach)>,
+    running: FuturesUnordered<BoxFuture<'a, PipelineEvent>>,
+    /// The kind of each task that is running, by the number of its request.
+    tasks: Vec<(u64, TaskKind)>,
     written_in_round_at: Option<Instant>,
     alarm: Option<(Duration, Pin<Box<Sleep>>)>,
 }
 
 /// A request's place in the order of replies.
-enum Entry {
+enum ReplySlot {
     Ready(Bytes, Held),
     Submitted(Box<PendingReply>),
     Task { _request: Held },
@@ -65,7 +65,7 @@ struct PendingReply {
     _answer: Option<Held>,
 }
 
-enum Progress {
+enum PipelineEvent {
     Executed(u64, JobOutcome),
     Settled(Result<(), Failure>),
     Task(u64, Result<Bytes, Failed>),
@@ -78,7 +78,7 @@ impl<'a> Pipeline<'a> {
         Self {
             server,
             credit,
-            entries: VecDeque::new(),
+            slots: VecDeque::new(),
             answered: 0,
             is_broken: false,
             sequencer: Sequencer::new(Order::Key),
@@ -91,7 +91,7 @@ impl<'a> Pipeline<'a> {
     }
 
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.slots.len()
     }
 
     pub fn has_tasks(&self) -> bool {
@@ -100,11 +100,11 @@ impl<'a> Pipeline<'a> {
 
     /// Whether a message to a subscriber may go out before the pending replies.
     pub fn lets_messages_pass(&self) -> bool {
-        self.tasks.iter().all(|(_, reach)| *reach != Reach::Subscription)
+        self.tasks.iter().all(|(_, kind)| *kind != TaskKind::Subscription)
     }
 
     pub fn may_start(&self, action: &Action) -> bool {
-        let only_messages = self.tasks.iter().all(|(_, reach)| *reach == Reach::Message);
+        let only_messages = self.tasks.iter().all(|(_, kind)| *kind == TaskKind::Message);
         match action {
             Action::Reply(_) => true,
             // Until then the socket is still watched, for a client that leaves while it is blocked.
@@ -115,8 +115,8 @@ impl<'a> Pipeline<'a> {
                 (self.tasks.is_empty() || only_messages && !follows_messages)
                     && (self.sequencer.order() == order || self.sequencer.is_idle())
             }
-            Action::Task(Task { reach, .. }) => {
-                let overlaps = *reach == Reach::Message && only_messages;
+            Action::Task(Task { kind, .. }) => {
+                let overlaps = *kind == TaskKind::Message && only_messages;
                 self.sequencer.is_idle()
                     && (self.tasks.is_empty()
                         || overlaps
@@ -132,19 +132,19 @@ impl<'a> Pipeline<'a> {
     }
 
     fn next_number(&self) -> u64 {
-        self.answered + self.entries.len() as u64
+        self.answered + self.slots.len() as u64
     }
 
     pub fn push_reply(&mut self, reply: Bytes) {
         let held = self.credit.hold(reply.len());
-        self.entries.push_back(Entry::Ready(reply, held));
+        self.slots.push_back(ReplySlot::Ready(reply, held));
     }
 
     pub fn push_request(&mut self, request: Request, order: Order, summary: CommandSummary) {
         let held = self.credit.hold(request.program.size() + COMMAND_OVERHEAD_BYTES);
         self.sequencer.set_order(self.possible_order(order));
         self.sequencer.push(self.next_number(), request);
-        self.entries.push_back(Entry::Submitted(Box::new(PendingReply {
+        self.slots.push_back(ReplySlot::Submitted(Box::new(PendingReply {
             summary,
             since: Instant::now(),
             timeline: None,
@@ -153,26 +153,26 @@ impl<'a> Pipeline<'a> {
         })));
     }
 
-    pub fn push_task(&mut self, Task { reach, work }: Task<'a>, request_bytes: usize) {
+    pub fn push_task(&mut self, Task { kind, work }: Task<'a>, request_bytes: usize) {
         let (number, coordinator) = (self.next_number(), &self.server.node.coordinator);
-        let is_write = matches!(reach, Reach::Message | Reach::WritesAnyKey);
+        let is_write = matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
         let doubts = if is_write { self.sequencer.doubts().to_vec() } else { Vec::new() };
-        self.tasks.push((number, reach));
+        self.tasks.push((number, kind));
         self.running.push(Box::pin(async move {
             match coordinator.settle(doubts).await {
-                Ok(()) => Progress::Task(number, work.await),
-                Err(failure) => Progress::Unsettled(number, failure),
+                Ok(()) => PipelineEvent::Task(number, work.await),
+                Err(failure) => PipelineEvent::Unsettled(number, failure),
             }
         }));
         let _request = self.credit.hold(request_bytes + COMMAND_OVERHEAD_BYTES);
-        self.entries.push_back(Entry::Task { _request });
+        self.slots.push_back(ReplySlot::Task { _request });
     }
 
     /// Takes the oldest request's reply off the queue, if it is there.
     pub fn pop_reply(&mut self) -> Option<Bytes> {
-        let entry = self.entries.pop_front_if(|entry| matches!(entry, Entry::Ready(..)))?;
+        let slot = self.slots.pop_front_if(|slot| matches!(slot, ReplySlot::Ready(..)))?;
         self.answered += 1;
-        if let Entry::Ready(reply, _held) = entry { Some(reply) } else { None }
+        if let ReplySlot::Ready(reply, _held) = slot { Some(reply) } else { None }
     }
 
     /// Starts what can start, and turns what has ended into replies. Returns whether any did end.
@@ -193,12 +193,13 @@ impl<'a> Pipeline<'a> {
                 // Several keys: these will run at a coordinator.
                 SequencerAction::Execute { number, programs } => {
                     let outcome = node.coordinator.execute(programs);
-                    self.running
-                        .push(Box::pin(async move { Progress::Executed(number, outcome.await) }));
+                    self.running.push(Box::pin(async move {
+                        PipelineEvent::Executed(number, outcome.await)
+                    }));
                 }
                 SequencerAction::Settle(doubts) => {
                     let settled = node.coordinator.settle(doubts);
-                    self.running.push(Box::pin(async { Progress::Settled(settled.await) }));
+                    self.running.push(Box::pin(async { PipelineEvent::Settled(settled.await) }));
                 }
                 SequencerAction::Finish { number, result } => {
                     self.finish_command(number, result);
@@ -226,8 +227,8 @@ impl<'a> Pipeline<'a> {
 
     /// `None` once it has finished.
     fn pending(&mut self, number: u64) -> Option<&mut PendingReply> {
-        match self.entries.get_mut(number.checked_sub(self.answered)? as usize)? {
-            Entry::Submitted(pending) => Some(pending),
+        match self.slots.get_mut(number.checked_sub(self.answered)? as usize)? {
+            ReplySlot::Submitted(pending) => Some(pending),
             _ => None,
         }
     }
@@ -238,8 +239,8 @@ impl<'a> Pipeline<'a> {
         let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
         let timeline = pending.timeline.filter(|_| !is_round);
         let result = result.map(|reply| server.unwrap_reply(reply, &pending.summary.scripts));
-        let ending = Ending { result, timeline, since: pending.since };
-        let reply = server.conclude(Some(&pending.summary), ending, session);
+        let completion = Completion { result, timeline, since: pending.since };
+        let reply = server.conclude(Some(&pending.summary), completion, session);
         if is_round && pending.summary.writes {
             self.written_in_round_at = Some(Instant::now());
         }
@@ -248,13 +249,13 @@ impl<'a> Pipeline<'a> {
 
     fn finish_task(&mut self, number: u64, result: Result<Bytes, Failure>) {
         self.tasks.retain(|(running, _)| *running != number);
-        let ending = Ending { result, timeline: None, since: Instant::now() };
-        self.set_reply(number, self.server.conclude(None, ending, self.credit.session));
+        let completion = Completion { result, timeline: None, since: Instant::now() };
+        self.set_reply(number, self.server.conclude(None, completion, self.credit.session));
     }
 
     fn set_reply(&mut self, number: u64, reply: Bytes) {
         let held = self.credit.hold(reply.len());
-        self.entries[(number - self.answered) as usize] = Entry::Ready(reply, held);
+        self.slots[(number - self.answered) as usize] = ReplySlot::Ready(reply, held);
     }
 
     /// Ready once anything has happened that [`Self::advance`] should see.
@@ -270,8 +271,8 @@ impl<'a> Pipeline<'a> {
             self.sequencer.key_answered(request, answered, now);
             has_progressed = true;
         }
-        while let Poll::Ready(Some(progress)) = self.running.poll_next_unpin(cx) {
-            self.note(progress);
+        while let Poll::Ready(Some(event)) = self.running.poll_next_unpin(cx) {
+            self.handle_event(event);
             has_progressed = true;
         }
         let has_rung =
@@ -279,26 +280,25 @@ impl<'a> Pipeline<'a> {
         if has_progressed || has_rung { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    fn note(&mut self, progress: Progress) {
-        match progress {
-            Progress::Executed(number, outcome) => self.sequencer.executed(number, outcome),
-            Progress::Settled(result) => self.sequencer.settled(result),
-            Progress::Task(number, result) => {
-                let is_write = |reach| matches!(reach, Reach::Message | Reach::WritesAnyKey);
-                if self.tasks.iter().any(|(running, reach)| *running == number && is_write(*reach))
-                {
+    fn handle_event(&mut self, event: PipelineEvent) {
+        match event {
+            PipelineEvent::Executed(number, outcome) => self.sequencer.executed(number, outcome),
+            PipelineEvent::Settled(result) => self.sequencer.settled(result),
+            PipelineEvent::Task(number, result) => {
+                let is_write = |kind| matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
+                if self.tasks.iter().any(|(running, kind)| *running == number && is_write(*kind)) {
                     self.sequencer.forget_doubts();
                     self.written_in_round_at = Some(Instant::now());
                 }
                 // A flush has too many writes in doubt to settle them one by one.
-                self.is_broken |= self.tasks.contains(&(number, Reach::WritesAnyKey))
+                self.is_broken |= self.tasks.contains(&(number, TaskKind::WritesAnyKey))
                     && result
                         .as_ref()
                         .is_err_and(|it| it.failure.may_be_applied() && it.doubt.is_none());
                 self.sequencer.add_doubts(result.as_ref().err().and_then(|it| it.doubt.clone()));
                 self.finish_task(number, result.map_err(|failed| failed.failure));
             }
-            Progress::Unsettled(number, failure) => {
+            PipelineEvent::Unsettled(number, failure) => {
                 self.sequencer.settled(Err(failure));
                 let is_cut_off = failure == Failure::NoQuorum;
                 self.finish_task(number, Err(if is_cut_off { failure } else { Failure::TooSlow }));

@@ -17,10 +17,11 @@ impl Server {
             ProgramReply::OnKey(bytes) => return bytes,
             ProgramReply::InRound(encoded) => encoded,
         };
-        let Ok(RoundReply { bytes, messages, was_wide }) = postcard::from_bytes(&encoded) else {
+        let Ok(RoundReply { bytes, messages, needed_coordinator }) = postcard::from_bytes(&encoded)
+        else {
             return Reply::error(Failure::Unconfirmed).encode(Protocol::Resp2);
         };
-        scripts.iter().for_each(|source| self.scripts.note_width(source, was_wide));
+        scripts.iter().for_each(|source| self.scripts.note_run(source, needed_coordinator));
         for (channel, message) in messages {
             drop(self.node.queries.relay(RelayRequest::Publish(channel.into(), Some(message))));
         }

@@ -19,7 +19,7 @@ pub struct Scripts(Mutex<IndexMap<Vec<u8>, Script>>);
 struct Script {
     source: Bytes,
     /// Its latest run needed a coordinator, so the next goes straight to one.
-    was_wide: bool,
+    needed_coordinator: bool,
 }
 
 impl Scripts {
@@ -41,7 +41,7 @@ impl Scripts {
             }
             scripts.insert(
                 digest.clone().into(),
-                Script { source: Bytes::copy_from_slice(source), was_wide: false },
+                Script { source: Bytes::copy_from_slice(source), needed_coordinator: false },
             );
         }
         Ok(digest)
@@ -60,12 +60,14 @@ impl Scripts {
             .is_some()
     }
 
-    pub fn was_wide(&self, source: &[u8]) -> bool {
-        self.lock().get(sha1(source).as_bytes()).is_some_and(|script| script.was_wide)
+    pub fn needed_coordinator(&self, source: &[u8]) -> bool {
+        self.lock().get(sha1(source).as_bytes()).is_some_and(|script| script.needed_coordinator)
     }
 
-    pub fn note_width(&self, source: &[u8], was_wide: bool) {
-        self.lock().entry(sha1(source).into()).and_modify(|script| script.was_wide = was_wide);
+    pub fn note_run(&self, source: &[u8], needed_coordinator: bool) {
+        self.lock()
+            .entry(sha1(source).into())
+            .and_modify(|script| script.needed_coordinator = needed_coordinator);
     }
 
     pub fn command(&self, args: &[Bytes]) -> Result {

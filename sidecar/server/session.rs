@@ -12,28 +12,28 @@ use pando::transport::wire::Topic;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::action::{Action, Reach, Task};
+use super::action::{Action, Task, TaskKind};
 use super::clients::ClientInfo;
 use super::credit::{Credit, Held};
 use super::state::Server;
 use super::watch::Watch;
-use crate::commands::program::Setting;
+use crate::commands::program::ClientOptions;
 use crate::resp::reply::{Protocol, Reply};
 
 pub struct Session<'a> {
     pub server: &'a Arc<Server>,
     pub credit: Arc<Credit>,
-    pub setting: Setting,
+    pub client_options: ClientOptions,
     pub database: u16,
     /// `None` leaves it to each key's keyspace.
     pub max_staleness: Option<Duration>,
     pub order: Order,
     pub is_authenticated: bool,
     /// Set between `MULTI` and `EXEC`.
-    pub queue: Option<Queue>,
+    pub queue: Option<MultiQueue>,
     pub watches: Vec<Watch>,
     pub topics: BTreeSet<Topic>,
-    pub mailbox: mpsc::UnboundedSender<Mail>,
+    pub subscriber_events: mpsc::UnboundedSender<SubscriberEvent>,
     /// The client will send no more, so nothing waits on its behalf.
     pub has_left: CancellationToken,
     /// As in Redis, what it sent after that command does not run.
@@ -45,13 +45,13 @@ impl<'a> Session<'a> {
         server: &'a Arc<Server>,
         address: SocketAddr,
         credit: Arc<Credit>,
-        mailbox: mpsc::UnboundedSender<Mail>,
+        subscriber_events: mpsc::UnboundedSender<SubscriberEvent>,
     ) -> Self {
         server.clients.lock().insert(credit.session, ClientInfo::new(address));
         Self {
             server,
             credit,
-            setting: Setting {
+            client_options: ClientOptions {
                 protocol: Protocol::Resp2,
                 max_value_bytes: server.config.max_value_bytes,
             },
@@ -62,7 +62,7 @@ impl<'a> Session<'a> {
             queue: None,
             watches: Vec::new(),
             topics: BTreeSet::new(),
-            mailbox,
+            subscriber_events,
             has_left: CancellationToken::new(),
             has_left_while_blocked: CancellationToken::new(),
         }
@@ -74,14 +74,11 @@ impl<'a> Session<'a> {
 
     pub fn task(
         &self,
-        reach: Reach,
+        kind: TaskKind,
         work: impl Future<Output = std::result::Result<Reply, Failure>> + Send + 'a,
     ) -> Action<'a> {
-        let protocol = self.setting.protocol;
-        Action::Task(Task {
-            reach,
-            work: Box::pin(async move { Ok(work.await?.encode(protocol)) }),
-        })
+        let protocol = self.client_options.protocol;
+        Action::Task(Task { kind, work: Box::pin(async move { Ok(work.await?.encode(protocol)) }) })
     }
 
     pub fn describe<T>(&self, with: impl FnOnce(&mut ClientInfo) -> T) -> T {
@@ -90,7 +87,7 @@ impl<'a> Session<'a> {
 
     /// The bytes of a message, or none if the client has stopped listening since it arrived.
     pub fn deliver(&self, topic: &Topic, message: &Reply) -> Option<Bytes> {
-        self.topics.contains(topic).then(|| message.encode(self.setting.protocol))
+        self.topics.contains(topic).then(|| message.encode(self.client_options.protocol))
     }
 
     pub fn leave_all_topics(&mut self) {
@@ -113,16 +110,18 @@ impl Drop for Session<'_> {
     }
 }
 
-pub enum Mail {
+/// What the sites have published, on its way to a subscriber's socket.
+pub enum SubscriberEvent {
     Message(Topic, Reply, Held),
     /// The client has fallen too far behind, and is disconnected as it would be by Redis.
     Overflow,
 }
 
+/// The commands between `MULTI` and `EXEC`.
 #[derive(Default)]
-pub struct Queue {
+pub struct MultiQueue {
     pub commands: Vec<Vec<Bytes>>,
     pub bytes: usize,
     /// A command was rejected, so `EXEC` will fail.
-    pub is_spoilt: bool,
+    pub is_aborted: bool,
 }

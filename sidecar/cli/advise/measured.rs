@@ -13,7 +13,7 @@ use pando::rtt::pairs::PairTable;
 use pando::transport::network::Network;
 use pando::usage::{RoundTripSeries, Slo, Usage};
 
-use crate::cli::survey::survey;
+use crate::cli::probe::probe_sites;
 use crate::cli::terminal::warn;
 
 /// A link is judged by the median of this many seconds.
@@ -55,10 +55,10 @@ impl Measured {
                 measured.borrow_mut().add(usage);
             }
         };
-        let (_, visits) = survey(network).await;
-        let asks = visits.into_iter().map(async |visit| {
-            let member = visit.member();
-            let ask = async { visit.answer?.0.measure(seconds, hear).await };
+        let (_, probes) = probe_sites(network).await;
+        let asks = probes.into_iter().map(async |probe| {
+            let member = probe.member();
+            let ask = async { probe.answer?.0.measure(seconds, hear).await };
             ask.await.unwrap_or_else(|error| {
                 warn(format_args!("no measurements from {member}: {error:#}"))
             });

@@ -2,8 +2,8 @@
 
 pub mod args;
 mod measured;
-mod outlook;
 mod report;
+mod scoring;
 mod search;
 
 use std::path::Path;
@@ -13,16 +13,16 @@ use pando::protocol::reconfig::catalog::Stage;
 use pando::protocol::reconfig::mover::read_catalog;
 use pando::rtt::RttTable;
 
-use super::census::KeySample;
 use super::estimate::Estimate;
+use super::key_sample::KeySample;
 use super::load_rtt;
-use super::survey::connect;
+use super::probe::connect;
 use super::terminal::{note, print};
 use crate::config::{Config, Purpose};
 use args::Args;
 use measured::Measured;
-use outlook::Judge;
 use report::{Advice, Verdict};
+use scoring::PlanScorer;
 
 pub async fn run(args: Args) -> Result<()> {
     for path in args.out.iter().chain(&args.export_rtt) {
@@ -40,7 +40,7 @@ pub async fn run(args: Args) -> Result<()> {
         catalog.stage == Stage::Settled,
         "a change of plan is under way; finish it with `pando apply`"
     );
-    let (plan, census) = (catalog.newest(), KeySample::take(&node.queries).await?);
+    let (plan, sample) = (catalog.newest(), KeySample::take(&node.queries).await?);
     note(format_args!("measuring for {} s", args.seconds));
     let measured = Measured::gather(&network, args.seconds, given).await?;
     let table = measured.table(plan);
@@ -48,20 +48,20 @@ pub async fn run(args: Args) -> Result<()> {
         write(path, &table.to_csv(table.regions()))?;
     }
 
-    let judge = Judge::new(&measured, plan, &census);
-    let best = tokio::task::block_in_place(|| search::best_plan(plan, &table, &judge))?;
-    let verdict = if best.file() == plan.file() || !judge.is_worth_it(plan, &best, 0) {
+    let scorer = PlanScorer::new(&measured, plan, &sample);
+    let best = tokio::task::block_in_place(|| search::best_plan(plan, &table, &scorer))?;
+    let verdict = if best.file() == plan.file() || !scorer.is_worth_it(plan, &best, 0) {
         Verdict::SmallGain
     } else if (1..=10)
-        .any(|tenths| !judge.is_worth_it(plan, &best, args.lasted as usize * tenths / 10))
+        .any(|tenths| !scorer.is_worth_it(plan, &best, args.lasted as usize * tenths / 10))
     {
         Verdict::RecentGain
     } else {
         Verdict::Apply
     };
     let tables: [&RttTable; 1] = [&table];
-    let moving = Estimate::of(&census, plan, &catalog.propose(&best)?, &tables);
-    let advice = Advice::new(verdict, &judge, [plan, &best], moving, &measured);
+    let moving = Estimate::of(&sample, plan, &catalog.propose(&best)?, &tables);
+    let advice = Advice::new(verdict, &scorer, [plan, &best], moving, &measured);
     if let Some(path) = args.out.as_ref().filter(|_| verdict == Verdict::Apply) {
         write(path, &advice.plan.to_toml())?;
     }

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::args::Args;
 use super::measured::Measured;
-use super::outlook::{Expectation, Judge, Score};
+use super::scoring::{Expectation, PlanScorer, Score};
 use crate::cli::estimate::Estimate;
 use crate::cli::terminal::table;
 use crate::cli::{describe, in_ms};
@@ -27,8 +27,8 @@ pub enum Verdict {
 #[derive(Serialize)]
 pub struct Advice {
     verdict: Verdict,
-    current: Totals,
-    best: Totals,
+    current: PlanTotals,
+    best: PlanTotals,
     gain_ms: f64,
     gain_dollars_per_month: f64,
     requests: Vec<Requests>,
@@ -39,7 +39,7 @@ pub struct Advice {
 }
 
 #[derive(Serialize)]
-struct Totals {
+struct PlanTotals {
     #[serde(flatten)]
     score: Score,
     dollars_per_month: f64,
@@ -84,7 +84,7 @@ impl Advice {
     /// `plans` are the current one and the best.
     pub fn new(
         verdict: Verdict,
-        judge: &Judge,
+        scorer: &PlanScorer,
         plans: [&Plan; 2],
         moving: Estimate,
         measured: &Measured,
@@ -93,15 +93,15 @@ impl Advice {
         for (index, layout) in plans[0].layouts().iter().enumerate() {
             for region in plans[0].front_ends() {
                 let [current, best] =
-                    plans.map(|plan| judge.expect(plan, &plan.layouts()[index], region));
+                    plans.map(|plan| scorer.expect(plan, &plan.layouts()[index], region));
                 for (class, (current, best)) in current.into_iter().zip(best).enumerate() {
-                    let rate = judge.rates(region, layout)[class];
+                    let rate = scorer.rates(region, layout)[class];
                     requests.push(Requests {
                         keyspace: layout.prefix.clone(),
                         region: region.clone(),
                         class: ["read", "write"][class],
                         per_second: rate.total,
-                        deadline_ms: judge.deadlines_ms(region)[class],
+                        deadline_ms: scorer.deadlines_ms(region)[class],
                         measured_attainment: (rate.total > 0.0).then(|| rate.good / rate.total),
                         current,
                         best,
@@ -109,9 +109,9 @@ impl Advice {
                 }
             }
         }
-        let [current, best] = plans.map(|plan| Totals {
-            score: judge.score(plan, plan.layouts(), 0),
-            dollars_per_month: judge.dollars_per_month(plan),
+        let [current, best] = plans.map(|plan| PlanTotals {
+            score: scorer.score(plan, plan.layouts(), 0),
+            dollars_per_month: scorer.dollars_per_month(plan),
         });
         Self {
             verdict,

@@ -14,7 +14,7 @@ use pando::planner::score::{Axis, Scores};
 use pando::planner::solver::Solver;
 use pando::rtt::RttTable;
 
-use super::outlook::{Judge, Score};
+use super::scoring::{PlanScorer, Score};
 use crate::cli::terminal::warn;
 
 const TIME_FOR_EACH_SEARCH: Duration = Duration::from_secs(5);
@@ -23,15 +23,15 @@ const DELEGATE_MARGIN_MS: f64 = 2.0;
 
 /// No keyspace gets more storage or fewer tolerated faults, and one with sites of its own keeps
 /// within them, since they may be where its data must stay.
-pub fn best_plan(current: &Plan, table: &RttTable, judge: &Judge) -> Result<Plan> {
+pub fn best_plan(current: &Plan, table: &RttTable, scorer: &PlanScorer) -> Result<Plan> {
     let mut best = current.clone();
     if current.regions().len() == 1 && table.regions().is_empty() {
         return Ok(best);
     }
     for index in 0..current.layouts().len() {
-        let score = |plan: &Plan| judge.score(plan, &plan.layouts()[index..=index], 0);
-        let in_place = with_best_delegates(&best, index, judge)?;
-        let found = placements(current, index, table, judge).unwrap_or_else(|error| {
+        let score = |plan: &Plan| scorer.score(plan, &plan.layouts()[index..=index], 0);
+        let in_place = with_best_delegates(&best, index, scorer)?;
+        let found = placements(current, index, table, scorer).unwrap_or_else(|error| {
             warn(format_args!("only the delegates are reconsidered: {error:#}"));
             Vec::new()
         });
@@ -96,14 +96,14 @@ fn replace(plan: &Plan, index: usize, found: &PlanFile) -> Result<Plan> {
     Plan::new(file)
 }
 
-fn with_best_delegates(plan: &Plan, index: usize, judge: &Judge) -> Result<Plan> {
+fn with_best_delegates(plan: &Plan, index: usize, scorer: &PlanScorer) -> Result<Plan> {
     let old = isolate(plan, &plan.layouts()[index]);
     let mut new = old.clone();
     for (position, entry) in new.front_ends.iter_mut().enumerate() {
         let write_ms = |delegate: &Option<Region>| {
             let mut file = old.clone();
             file.front_ends[position].delegate = delegate.clone();
-            Plan::new(file).map(|it| judge.latency(&it, &it.layouts()[0], &entry.region, 0)[1])
+            Plan::new(file).map(|it| scorer.latency(&it, &it.layouts()[0], &entry.region, 0)[1])
         };
         let (mut least, mut best) =
             (write_ms(&entry.delegate)? - DELEGATE_MARGIN_MS, entry.delegate.clone());
@@ -120,14 +120,19 @@ fn with_best_delegates(plan: &Plan, index: usize, judge: &Judge) -> Result<Plan>
 }
 
 /// The planner's optima for reads and for writes, with the other held to its SLO or to today's.
-fn placements(plan: &Plan, index: usize, table: &RttTable, judge: &Judge) -> Result<Vec<PlanFile>> {
+fn placements(
+    plan: &Plan,
+    index: usize,
+    table: &RttTable,
+    scorer: &PlanScorer,
+) -> Result<Vec<PlanFile>> {
     let (layout, front_ends) = (&plan.layouts()[index], Vec::from_iter(plan.front_ends().cloned()));
     let own_sites = index.checked_sub(1).and_then(|it| plan.file().keyspaces[it].sites.as_ref());
     // The table only guesses at the links of a front-end that has no site.
     let is_known = |region: &Region| {
         front_ends
             .iter()
-            .all(|it| it == region || judge.measured.smoothed_ms(it, region, 0).is_some())
+            .all(|it| it == region || scorer.measured.smoothed_ms(it, region, 0).is_some())
     };
     let only = table
         .regions()
@@ -150,11 +155,13 @@ fn placements(plan: &Plan, index: usize, table: &RttTable, judge: &Judge) -> Res
         .with(Axis::Sites, layout.sites.len().max(2 * layout.faults + 5) as f64);
     let (mut solver, mut found) = (Solver::new(model), Vec::new());
     for (goal, held, class) in [(Axis::Read, Axis::Write, 1), (Axis::Write, Axis::Read, 0)] {
-        let deadline =
-            front_ends.iter().map(|it| judge.deadlines_ms(it)[class]).fold(f64::INFINITY, f64::min);
+        let deadline = front_ends
+            .iter()
+            .map(|it| scorer.deadlines_ms(it)[class])
+            .fold(f64::INFINITY, f64::min);
         let today = front_ends
             .iter()
-            .map(|it| judge.latency(plan, layout, it, 0)[class])
+            .map(|it| scorer.latency(plan, layout, it, 0)[class])
             .fold(0.0, f64::max);
         for limit in [deadline, today] {
             let outcome = solver.optimize(

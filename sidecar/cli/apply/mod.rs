@@ -15,10 +15,10 @@ use pando::rtt::RttTable;
 use pando::transport::network::Network;
 use serde::Serialize;
 
-use super::census::KeySample;
 use super::estimate::Estimate;
-use super::survey::{connect, measured_round_trips, survey};
-use super::terminal::{Meter, counted, list, note, print, warn};
+use super::key_sample::KeySample;
+use super::probe::{connect, measured_round_trips, probe_sites};
+use super::terminal::{ProgressMeter, counted, list, note, print, warn};
 use super::{describe, load_rtt};
 use crate::config::{Config, Purpose};
 use preflight::{check_new_groups, check_sites};
@@ -50,7 +50,7 @@ pub struct Args {
 }
 
 #[derive(Default, Serialize)]
-struct Applied {
+struct ApplyReport {
     epoch: u32,
     /// By this run. Sidecars move the keys that they need first.
     moved_keys: u64,
@@ -83,13 +83,13 @@ pub async fn run(args: Args) -> Result<()> {
 
     if args.dry_run {
         let (measured, built_in) =
-            (measured_round_trips(&survey(&network).await.1), RttTable::built_in());
+            (measured_round_trips(&probe_sites(&network).await.1), RttTable::built_in());
         let tables: Vec<&RttTable> =
             given_rtt.iter().chain(emulated_wan.as_ref()).chain([&measured, &built_in]).collect();
         let is_resumed = addressed.as_ref().is_ok_and(|it| it.file() == catalog.newest().file());
         let proposed = if is_resumed { (*catalog).clone() } else { base.propose(&plan)? };
-        let census = KeySample::take(&node.queries).await?;
-        let estimate = Estimate::of(&census, catalog.settled(), &proposed, &tables);
+        let sample = KeySample::take(&node.queries).await?;
+        let estimate = Estimate::of(&sample, catalog.settled(), &proposed, &tables);
         return print(args.json, &estimate, || {
             format!("{}\n{}", describe(&plan), estimate.render())
         });
@@ -104,7 +104,7 @@ pub async fn run(args: Args) -> Result<()> {
     let mut applied = move_to(&node, &network, plan.clone(), args.bytes_per_second).await?;
     let catalog = node.port.catalog();
     // A sidecar learns of the end from any site that has.
-    survey(&network).await;
+    probe_sites(&network).await;
     (applied.epoch, applied.safe_to_turn_off) = (catalog.newest().epoch.0, catalog.retired.clone());
     if configured.sites().iter().any(|site| plan.site_id(site).is_none()) {
         warn(
@@ -130,12 +130,12 @@ async fn move_to(
     network: &Network,
     plan: Plan,
     bytes_per_second: u64,
-) -> Result<Applied> {
+) -> Result<ApplyReport> {
     const STEPS: u64 = 1000;
     let console = &node.port;
     let mut mover = Mover::new(console, plan, bytes_per_second);
     let (mut applied, mut meter) =
-        (Applied::default(), Meter::new("{msg} {wide_bar} {percent}%, {eta} left")?);
+        (ApplyReport::default(), ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?);
     let (mut stuck_since, mut last_stage) = (None, Stage::Settled);
     loop {
         match mover.advance().await {

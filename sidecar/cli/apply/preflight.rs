@@ -12,8 +12,8 @@ use pando::transport::dial::NotServed;
 use pando::transport::network::Network;
 use pando::transport::wire::Vitals;
 
-use crate::cli::census::KeySample;
-use crate::cli::survey::{SiteProbe, survey};
+use crate::cli::key_sample::KeySample;
+use crate::cli::probe::{SiteProbe, probe_sites};
 use crate::cli::terminal::list;
 
 /// Longer than a site goes on counting a sidecar that has died.
@@ -25,15 +25,15 @@ const CALL_OFF: &str = "No key has moved; run this again, or apply the old plan 
 pub async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog) -> Result<()> {
     let known = before.members();
     for group in proposed.groups().filter(|group| group.is_arriving) {
-        let visits =
-            join_all(group.sites().into_iter().map(|site| SiteProbe::pay(network, group, site)))
+        let probes =
+            join_all(group.sites().into_iter().map(|site| SiteProbe::ask(network, group, site)))
                 .await;
         let mut down = Vec::new();
-        for visit in visits {
-            let member = visit.member();
-            match visit.answer {
+        for probe in probes {
+            let member = probe.member();
+            match probe.answer {
                 Err(error) if !error.is::<NotServed>() && known.contains(&member) => {
-                    down.push(visit.site)
+                    down.push(probe.site)
                 }
                 Err(error) if !error.is::<NotServed>() => {
                     bail!("cannot reach {member}: {error:#}; start it first. Nothing has changed")
@@ -56,12 +56,12 @@ pub async fn check_sites(network: &Network, before: &Catalog, proposed: &Catalog
 }
 
 /// Fails unless the new groups have room for their keys, and every sidecar reaches them.
-pub async fn check_new_groups(network: &Network, census: &KeySample) -> Result<()> {
+pub async fn check_new_groups(network: &Network, sample: &KeySample) -> Result<()> {
     let began = Instant::now();
     loop {
-        let (catalog, visits) = survey(network).await;
-        check_room(&catalog, &visits, census)?;
-        let Some((region, group)) = cut_off_sidecars(&catalog, &visits) else { return Ok(()) };
+        let (catalog, probes) = probe_sites(network).await;
+        check_room(&catalog, &probes, sample)?;
+        let Some((region, group)) = cut_off_sidecars(&catalog, &probes) else { return Ok(()) };
         ensure!(
             began.elapsed() < SIDECAR_PATIENCE,
             "a sidecar in {region} reaches too few of {}; check the addresses and firewalls. {CALL_OFF}",
@@ -71,21 +71,21 @@ pub async fn check_new_groups(network: &Network, census: &KeySample) -> Result<(
     }
 }
 
-fn check_room(catalog: &Catalog, visits: &[SiteProbe], census: &KeySample) -> Result<()> {
-    let moves = census.moves(catalog);
-    for visit in visits.iter().filter(|visit| visit.group.is_unborn) {
-        let arriving = moves.iter().filter(|([_, (group, _)], _)| *group == visit.group.id);
+fn check_room(catalog: &Catalog, probes: &[SiteProbe], sample: &KeySample) -> Result<()> {
+    let moves = sample.moves(catalog);
+    for probe in probes.iter().filter(|probe| probe.group.is_unborn) {
+        let arriving = moves.iter().filter(|([_, (group, _)], _)| *group == probe.group.id);
         let needs = arriving.filter_map(|([_, (_, layout)], size)| {
-            let layout = &visit.group.plan.layouts()[*layout];
+            let layout = &probe.group.plan.layouts()[*layout];
             let bytes = size.bytes / layout.data_splits as u64 + size.keys * RECORD_BYTES;
-            layout.sites.contains(&visit.site).then_some(bytes)
+            layout.sites.contains(&probe.site).then_some(bytes)
         });
         let needed: u64 = needs.sum();
-        if let Some(room) = visit.answer.iter().find_map(|(control, _)| control.room_bytes) {
+        if let Some(room) = probe.answer.iter().find_map(|(control, _)| control.room_bytes) {
             ensure!(
                 needed <= room,
                 "{} needs about {} beside its old data, and has room for {}. {CALL_OFF}",
-                visit.member(),
+                probe.member(),
                 DecimalBytes(needed),
                 DecimalBytes(room)
             );
@@ -95,7 +95,7 @@ fn check_room(catalog: &Catalog, visits: &[SiteProbe], census: &KeySample) -> Re
 }
 
 /// A region in which fewer sidecars have a quorum of some new group than of the old ones.
-fn cut_off_sidecars<'a>(catalog: &'a Catalog, visits: &[SiteProbe]) -> Option<(Region, &'a Group)> {
+fn cut_off_sidecars<'a>(catalog: &'a Catalog, probes: &[SiteProbe]) -> Option<(Region, &'a Group)> {
     let working = |group: &Group| {
         let has_quorums = |vitals: &Vitals| {
             group.layouts().all(|(_, layout)| {
@@ -106,7 +106,7 @@ fn cut_off_sidecars<'a>(catalog: &'a Catalog, visits: &[SiteProbe]) -> Option<(R
         };
         let mut most = BTreeMap::<Region, usize>::new();
         for status in
-            visits.iter().filter(|it| it.group.id == group.id).filter_map(SiteProbe::status)
+            probes.iter().filter(|it| it.group.id == group.id).filter_map(SiteProbe::status)
         {
             let mut counts = BTreeMap::<&Region, usize>::new();
             for (region, _) in status.sidecars.iter().filter(|(_, vitals)| has_quorums(vitals)) {

@@ -7,7 +7,7 @@ use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Entry, Totals};
+use super::{CopiedKey, Totals};
 use crate::commands::db::{DATABASES, Kind};
 
 const MAGIC: &[u8; 7] = b"PANDOBK";
@@ -19,13 +19,13 @@ const ENTRY_OVERHEAD_BYTES: usize = 32;
 
 #[derive(Serialize, Deserialize)]
 enum Block {
-    Entries(Vec<Entry>),
+    Entries(Vec<CopiedKey>),
     End(Totals),
 }
 
 pub struct Writer<W> {
     output: W,
-    pending: Vec<Entry>,
+    pending: Vec<CopiedKey>,
     pending_bytes: usize,
     /// That of the last block. It seeds the next, so that none can go missing or change places.
     checksum: u64,
@@ -39,7 +39,7 @@ impl<W: Write> Writer<W> {
         Ok(Self { output, pending, pending_bytes, checksum, totals })
     }
 
-    pub fn add(&mut self, entry: Entry) -> Result<()> {
+    pub fn add(&mut self, entry: CopiedKey) -> Result<()> {
         self.totals.add(entry.size());
         self.pending_bytes += entry.size() + ENTRY_OVERHEAD_BYTES;
         self.pending.push(entry);
@@ -76,7 +76,7 @@ fn take<const N: usize>(input: &mut impl Read) -> Result<[u8; N]> {
     }
 }
 
-fn is_storable(Entry { database, name, value }: &Entry) -> bool {
+fn is_storable(CopiedKey { database, name, value }: &CopiedKey) -> bool {
     *database < DATABASES
         && name.len() <= MAX_KEY_BYTES
         && value.data.len() <= MAX_VALUE_BYTES
@@ -86,7 +86,7 @@ fn is_storable(Entry { database, name, value }: &Entry) -> bool {
 /// Hands each sound block to `each`, and succeeds only if the whole file is sound.
 pub fn read(
     mut input: impl Read,
-    mut each: impl FnMut(Vec<Entry>) -> Result<()>,
+    mut each: impl FnMut(Vec<CopiedKey>) -> Result<()>,
 ) -> Result<Totals> {
     ensure!(
         take(&mut input).ok().as_ref() == Some(MAGIC),
@@ -136,20 +136,20 @@ mod tests {
 
     use super::*;
 
-    fn archive(sizes: &[usize]) -> (Vec<Entry>, Vec<u8>) {
-        let entries = sizes.iter().zip(0..).map(|(size, number)| Entry {
+    fn archive(sizes: &[usize]) -> (Vec<CopiedKey>, Vec<u8>) {
+        let entries = sizes.iter().zip(0..).map(|(size, number)| CopiedKey {
             database: number,
             name: vec![number as u8; 3].into(),
             value: Value { kind: 0, expires_at: Some(WallTime(7)), data: vec![9; *size].into() },
         });
-        let (entries, mut bytes): (Vec<Entry>, _) = (entries.collect(), Vec::new());
+        let (entries, mut bytes): (Vec<CopiedKey>, _) = (entries.collect(), Vec::new());
         let mut writer = Writer::new(&mut bytes).unwrap();
         entries.iter().for_each(|entry| writer.add(entry.clone()).unwrap());
         writer.finish().unwrap();
         (entries, bytes)
     }
 
-    fn entries_of(bytes: &[u8]) -> Result<Vec<Entry>> {
+    fn entries_of(bytes: &[u8]) -> Result<Vec<CopiedKey>> {
         let mut all = Vec::new();
         let collect = |entries| {
             all.extend(entries);

@@ -10,9 +10,9 @@ use pando::protocol::command::step::Step;
 use pando::protocol::command::step_reply::StepReply;
 
 use super::archive::Writer;
-use super::{Entry, Window, persist};
-use crate::cli::survey::connect;
-use crate::cli::terminal::{Meter, print};
+use super::{CopiedKey, Window, persist};
+use crate::cli::probe::connect;
+use crate::cli::terminal::{ProgressMeter, print};
 use crate::commands::args::excerpt;
 use crate::commands::db::DATABASES;
 use crate::config::{Config, Purpose};
@@ -50,10 +50,10 @@ pub async fn run(args: Args) -> Result<()> {
         let found = persist(peek).await;
         let found =
             found.with_context(|| format!("cannot read the key {:?}", excerpt(key.name(), 64)));
-        let entry = |value| Entry { database: key.database(), name: key.name().clone(), value };
+        let entry = |value| CopiedKey { database: key.database(), name: key.name().clone(), value };
         (size, found.map(|value| value.map(entry)))
     };
-    let mut meter = Meter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
+    let mut meter = ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
     let mut first_hash = Some(0);
     while let Some(hash) = first_hash {
         let page = persist(async || node.queries.list(hash).await)

@@ -8,7 +8,7 @@ use tokio::task::{block_in_place, spawn_blocking};
 
 use super::source::Source;
 use super::store;
-use crate::cli::survey::connect;
+use crate::cli::probe::connect;
 use crate::cli::terminal::print;
 use crate::config::{Config, Purpose};
 

@@ -22,7 +22,7 @@ use pando::protocol::ids::Key;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::terminal::{Meter, counted};
+use super::terminal::{ProgressMeter, counted};
 use crate::commands::args::excerpt;
 
 const MAX_RUNNING: usize = 1024;
@@ -31,13 +31,13 @@ const MAX_RUNNING_BYTES: usize = 16 << 20;
 const TRIES: u32 = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Entry {
+struct CopiedKey {
     database: u16,
     name: Bytes,
     value: Value,
 }
 
-impl Entry {
+impl CopiedKey {
     fn size(&self) -> usize {
         self.name.len() + self.value.data.len()
     }
@@ -102,10 +102,10 @@ async fn persist<T>(work: impl AsyncFn() -> Result<T, Failure>) -> Result<T, Fai
 /// Writes each entry over whatever its key holds. About `expected` keys will come.
 async fn store(
     node: &FrontEndNode<Call>,
-    mut batches: mpsc::Receiver<Vec<Entry>>,
+    mut batches: mpsc::Receiver<Vec<CopiedKey>>,
     expected: u64,
 ) -> Result<Totals> {
-    let put = async |entry: Entry| {
+    let put = async |entry: CopiedKey| {
         let (size, key) = (entry.size(), Key::new(entry.database, entry.name));
         let put = Step::Put { expected: None, value: Some(entry.value) };
         let result = persist(async || node.step(&key, put.clone()).await).await;
@@ -114,14 +114,14 @@ async fn store(
             result.with_context(|| format!("cannot write the key {:?}", excerpt(key.name(), 64))),
         )
     };
-    let mut meter = Meter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
+    let mut meter = ProgressMeter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
     let (mut window, mut totals, mut batch) =
         (Window::new(), Totals::default(), Vec::new().into_iter());
     loop {
         while window.has_room()
             && let Some(entry) = batch.next()
         {
-            window.start(Entry::size(&entry), put(entry));
+            window.start(CopiedKey::size(&entry), put(entry));
         }
         tokio::select! {
             Some(next) = batches.recv(), if window.has_room() => batch = next.into_iter(),

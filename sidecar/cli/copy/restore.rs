@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 use tokio::task::{block_in_place, spawn_blocking};
 
 use super::{archive, store};
-use crate::cli::survey::connect;
-use crate::cli::terminal::{Meter, print};
+use crate::cli::probe::connect;
+use crate::cli::terminal::{ProgressMeter, print};
 use crate::config::{Config, Purpose};
 
 #[derive(clap::Args)]
@@ -31,7 +31,7 @@ pub async fn run(args: Args) -> Result<()> {
     let check = || {
         ensure!(args.input.metadata()?.is_file(), "it must be a file, since it is read twice");
         let (mut file, mut meter) =
-            (File::open(&args.input)?, Meter::new("checking {wide_bar} {percent}%")?);
+            (File::open(&args.input)?, ProgressMeter::new("checking {wide_bar} {percent}%")?);
         let length = file.metadata()?.len();
         let totals = archive::read(BufReader::new(&file), |_| {
             let read = (&file).stream_position()?;

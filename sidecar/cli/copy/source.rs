@@ -10,10 +10,10 @@ use pando::protocol::ids::{Key, WallTime};
 use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use redis::{Connection, ConnectionLike, Pipeline, Value as Answer, cmd, from_redis_value};
 
-use super::Entry;
+use super::CopiedKey;
 use crate::commands::args::excerpt;
 use crate::commands::db::{DATABASES, Db};
-use crate::commands::program::{Invocation, Setting};
+use crate::commands::program::{ClientOptions, Invocation};
 use crate::resp::reply::Protocol;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -109,7 +109,7 @@ impl Source {
         Ok(Self { connection, databases, keys, tells_expiry_times, skipped: Skipped::default() })
     }
 
-    pub fn read(&mut self, mut each: impl FnMut(Vec<Entry>) -> Result<()>) -> Result<Skipped> {
+    pub fn read(&mut self, mut each: impl FnMut(Vec<CopiedKey>) -> Result<()>) -> Result<Skipped> {
         for database in self.databases.clone() {
             cmd("SELECT").arg(database).exec(&mut self.connection)?;
             let mut cursor = 0;
@@ -178,7 +178,7 @@ impl Source {
         Ok(batches)
     }
 
-    fn fetch(&mut self, database: u16, batch: Vec<(Vec<u8>, usize)>) -> Result<Vec<Entry>> {
+    fn fetch(&mut self, database: u16, batch: Vec<(Vec<u8>, usize)>) -> Result<Vec<CopiedKey>> {
         let mut questions = Pipeline::new();
         for (name, row) in &batch {
             let (_, read, rest, _) = TYPES[*row];
@@ -202,7 +202,7 @@ impl Source {
                 .map(|ms| WallTime(ms.saturating_mul(1000).saturating_add(base.0)));
             let name = Bytes::from(name);
             match convert(Key::new(database, name.clone()), TYPES[row].3, content) {
-                Ok(value) => entries.extend(value.map(|it| Entry {
+                Ok(value) => entries.extend(value.map(|it| CopiedKey {
                     database,
                     name,
                     value: Value { expires_at, ..it },
@@ -229,8 +229,8 @@ fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Valu
     }
     let command =
         [write.into(), key.name().clone()].into_iter().chain(items.into_iter().map(Bytes::from));
-    let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
-    let invocation = Invocation::single(setting, key.database(), command.collect());
+    let options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
+    let invocation = Invocation::single(options, key.database(), command.collect());
     let mut db = invocation.empty_db(wall_clock());
     db.load(key, None);
     let reply = invocation.run(&mut db);

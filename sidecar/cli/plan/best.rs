@@ -12,15 +12,15 @@ use pando::planner::solver::Solver;
 use pando::rtt::RttTable;
 
 use super::args::Args;
-use super::destination::{self, Host};
+use super::destination::{self, ExistingPlan};
 use super::impossible;
 use super::progress::budget;
-use super::report::{Baseline, Bound, CutShort, FrontEnd, Report, Summary};
+use super::report::{Baseline, Bound, CutShort, FrontEndLatency, PlanReport, Summary};
 use crate::cli::terminal::{list, note, print, warn};
 
 pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {
     args.out.iter().try_for_each(|path| destination::check(args, path))?;
-    let host = Host::load(args)?;
+    let existing = ExistingPlan::load(args)?;
     let costs = Costs::new(network, args.workload(), &prices(args, network)?);
     let (goal, limits, faults) = (args.goal(), args.limits(), args.faults());
     let goal_costs = (goal == Axis::Cost).then_some(&costs);
@@ -43,7 +43,7 @@ pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {
         }
     });
     let placed = model.plan_file(best);
-    let front_ends = placed.front_ends.iter().enumerate().map(|(at, entry)| FrontEnd {
+    let front_ends = placed.front_ends.iter().enumerate().map(|(at, entry)| FrontEndLatency {
         region: entry.region.clone(),
         latency: model.latency(best, at),
         one_site_down: model.latency_with_site_down(best, at),
@@ -51,14 +51,15 @@ pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {
     // The bound knows nothing of prices; storage is the paper's proxy for them.
     let bounded = if goal == Axis::Cost { Axis::Storage } else { goal };
     let least = LowerBound::new(network, faults).least(bounded, &limits);
-    let report = Report {
+    let report = PlanReport {
         summary: Summary::new(best, &costs, network),
         exact: cut_short.is_none(),
         cut_short,
         front_ends: front_ends.collect(),
         lower_bound: least.map(|value| Bound::new(bounded, value, best)),
         baselines: baselines.into(),
-        plan: host.map_or(Ok(placed.clone()), |host| host.with_keyspace(placed.clone()))?,
+        plan: existing
+            .map_or(Ok(placed.clone()), |existing| existing.with_keyspace(placed.clone()))?,
     };
     if let Some(path) = &args.out {
         destination::write(path, &report.plan.to_toml())?;

@@ -35,12 +35,12 @@ pub fn write(path: &Path, text: &str) -> Result<()> {
 }
 
 /// The plan that `--keyspace` adds to.
-pub struct Host {
+pub struct ExistingPlan {
     prefix: String,
     file: PlanFile,
 }
 
-impl Host {
+impl ExistingPlan {
     pub fn load(args: &Args) -> Result<Option<Self>> {
         let (Some(prefix), Some(path)) = (&args.keyspace, &args.out) else { return Ok(None) };
         ensure!(!prefix.is_empty(), "--keyspace needs a key prefix, such as eu:");

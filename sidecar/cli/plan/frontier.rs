@@ -22,7 +22,7 @@ use crate::cli::terminal::{counted, list, milliseconds, note, print, table, warn
 const BOUND: &str = "lower bound";
 
 #[derive(Serialize)]
-struct Report {
+struct FrontierReport {
     exact: bool,
     frontier: Vec<Point>,
 }
@@ -79,8 +79,10 @@ pub fn run(args: &Args, rtt: &RttTable, network: &Topology) -> Result<()> {
             "the search was cut short, so some points are missing or not the best; raise --time-limit, or narrow the sites with --only or --max-sites",
         );
     }
-    let report =
-        Report { exact, frontier: rows.iter().map(|row| Point::new(&model, row)).collect() };
+    let report = FrontierReport {
+        exact,
+        frontier: rows.iter().map(|row| Point::new(&model, row)).collect(),
+    };
     print(args.json, &report, || report.text())
 }
 
@@ -98,7 +100,7 @@ impl Point {
     }
 }
 
-impl Report {
+impl FrontierReport {
     fn text(&self) -> String {
         let names = ConsensusProtocol::BASELINES.map(ConsensusProtocol::name);
         let rows = self.frontier.iter().map(|point| {

@@ -20,12 +20,12 @@ const PAPER: [[f64; 3]; 4] =
     [[0.06, 0.44, 0.52], [0.07, 0.48, 0.59], [0.04, 0.44, 0.53], [0.07, 0.49, 0.48]];
 
 #[derive(Serialize)]
-struct Report {
-    gap_volume: Vec<Row>,
+struct GapVolumeReport {
+    gap_volume: Vec<GapVolumeRow>,
 }
 
 #[derive(Serialize)]
-struct Row {
+struct GapVolumeRow {
     kind: &'static str,
     access_sets: usize,
     median: BTreeMap<&'static str, f64>,
@@ -57,7 +57,7 @@ pub fn run(args: &Args, rtt: &RttTable, count: usize) -> Result<()> {
         let medians = GAP_PROTOCOLS.iter().enumerate().map(|(at, protocol)| {
             (protocol.name(), median(gaps.iter().map(|gap| gap[at]).collect()))
         });
-        rows.push(Row {
+        rows.push(GapVolumeRow {
             kind: kind.name,
             access_sets: sets.len(),
             median: medians.collect(),
@@ -69,7 +69,7 @@ pub fn run(args: &Args, rtt: &RttTable, count: usize) -> Result<()> {
         "found no access set; GapVolume tells continents by AWS, Azure and Google Cloud region \
          names, so give a table that uses them"
     );
-    let report = Report { gap_volume: rows };
+    let report = GapVolumeReport { gap_volume: rows };
     print(args.json, &report, || report.text())
 }
 
@@ -78,7 +78,7 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
 }
 
-impl Report {
+impl GapVolumeReport {
     fn text(&self) -> String {
         let names = GAP_PROTOCOLS.map(ConsensusProtocol::name);
         let rows = self.gap_volume.iter().map(|row| {

@@ -17,13 +17,13 @@ use super::args::Args;
 use crate::cli::terminal::{counted, list, milliseconds, table};
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct PlanReport {
     #[serde(flatten)]
     pub summary: Summary,
     pub exact: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cut_short: Option<CutShort>,
-    pub front_ends: Vec<FrontEnd>,
+    pub front_ends: Vec<FrontEndLatency>,
     pub lower_bound: Option<Bound>,
     pub baselines: Vec<Baseline>,
     pub plan: PlanFile,
@@ -40,7 +40,7 @@ pub struct Summary {
 }
 
 #[derive(Serialize)]
-pub struct FrontEnd {
+pub struct FrontEndLatency {
     pub region: Region,
     #[serde(flatten)]
     pub latency: Latency,
@@ -126,7 +126,7 @@ impl fmt::Display for CutShort {
     }
 }
 
-impl Report {
+impl PlanReport {
     /// `plan` is the part that was just planned, without the keyspaces around it.
     pub fn text(&self, args: &Args, plan: &PlanFile) -> String {
         let Summary { read_ms, write_ms, storage_overhead, .. } = self.summary;
@@ -153,7 +153,7 @@ impl Report {
 
     fn latencies(&self, plan: &PlanFile) -> String {
         let rows = self.front_ends.iter().zip(&plan.front_ends).map(|(front_end, entry)| {
-            let FrontEnd { region, latency, one_site_down: down } = front_end;
+            let FrontEndLatency { region, latency, one_site_down: down } = front_end;
             vec![
                 region.to_string(),
                 entry.delegate.as_ref().map_or("-".into(), Region::to_string),

@@ -5,9 +5,9 @@ use pando::protocol::limits::MAX_VALUE_BYTES;
 
 const MAX_DEPTH: usize = 100;
 
-type Outcome = Result<(Value, Option<String>)>;
+type JsonResult = Result<(Value, Option<String>)>;
 
-pub fn decode(lua: &Lua, text: LuaString) -> Outcome {
+pub fn decode(lua: &Lua, text: LuaString) -> JsonResult {
     match serde_json::from_slice(&text.as_bytes()) {
         Ok(json) => Ok((to_lua(lua, &json)?, None)),
         Err(error) => Ok((Value::Nil, Some(format!("invalid JSON: {error}")))),
@@ -34,7 +34,7 @@ fn to_lua(lua: &Lua, json: &serde_json::Value) -> Result<Value> {
     Ok(Value::Table(table))
 }
 
-pub fn encode(lua: &Lua, value: Value) -> Outcome {
+pub fn encode(lua: &Lua, value: Value) -> JsonResult {
     let mut out = Vec::new();
     match write(lua, &value, 0, &mut out) {
         Ok(()) => Ok((Value::String(lua.create_string(out)?), None)),

@@ -15,12 +15,12 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result, integer};
-use super::db::{Db, TIME_IN_A_HURRY};
+use super::db::{Db, ONE_KEY_TIME_LIMIT};
 use super::spec::{FindCommand, Run, Spec, script, session};
 use super::stopwatch::Stopwatch;
 use crate::resp::reply::{Protocol, Reply};
-use pattern::Probe;
-use sandbox::{MEMORY_BYTES, broken, sha1};
+use pattern::PatternProbe;
+use sandbox::{MEMORY_BYTES, script_failed, sha1};
 
 pub const COMMANDS: &[Spec] = &[
     script("eval", true, |db, args, find| eval(db, args, Callable { find, may_write: true })),
@@ -35,8 +35,9 @@ const TIME_LIMIT: Duration = Duration::from_secs(1);
 const OUT_OF_MEMORY: Error =
     Error::fixed("ERR the script ran out of memory, so nothing was applied");
 const PATTERN_STEPS: usize = 64 << 20;
-/// In a hurry a script gets this fraction of the memory and the steps, or else moves to a coordinator.
-const HURRY_DIVISOR: usize = 32;
+/// On the one-key path a script gets this fraction of the memory and the steps. One that needs more
+/// moves to a coordinator.
+const ONE_KEY_DIVISOR: usize = 32;
 
 /// The commands that a script may call.
 #[derive(Clone, Copy)]
@@ -46,10 +47,10 @@ struct Callable {
 }
 
 /// What ends a run in a way that the script cannot catch.
-type Verdict = Rc<RefCell<Option<Error>>>;
+type HaltReason = Rc<RefCell<Option<Error>>>;
 
-fn halt(verdict: &Verdict, error: Error) -> mlua::Error {
-    verdict.borrow_mut().get_or_insert(error);
+fn halt(halt_reason: &HaltReason, error: Error) -> mlua::Error {
+    halt_reason.borrow_mut().get_or_insert(error);
     mlua::Error::runtime("halted")
 }
 
@@ -70,17 +71,17 @@ fn unknown_script(_: &mut Db, args: &[Bytes], _: FindCommand) -> Result {
 
 fn eval(db: &mut Db, args: &[Bytes], callable: Callable) -> Result {
     let (keys, arguments) = keys_and_arguments(args)?;
-    let lua = sandbox::interpreter().map_err(broken)?;
-    let (function, verdict) = (sandbox::load(&lua, &args[1])?, Verdict::default());
+    let lua = sandbox::interpreter().map_err(script_failed)?;
+    let (function, halt_reason) = (sandbox::load(&lua, &args[1])?, HaltReason::default());
     let mut scratch = db.clone();
-    let outcome = run(&lua, function, [keys, arguments], &mut scratch, callable, &verdict);
-    if let Some(error) = verdict.take() {
+    let outcome = run(&lua, function, [keys, arguments], &mut scratch, callable, &halt_reason);
+    if let Some(error) = halt_reason.take() {
         return Err(error);
     }
     let (reply, line) = outcome.map_err(|error| match is_out_of_memory(&error) {
-        true if db.hurry.is_some() => Error::Needs(NeedsCoordinator),
+        true if db.one_key_stopwatch.is_some() => Error::Needs(NeedsCoordinator),
         true => OUT_OF_MEMORY,
-        false => broken(error),
+        false => script_failed(error),
     })?;
     // As in Redis, what a script wrote before an error of its own stays written.
     *db = scratch;
@@ -100,20 +101,22 @@ fn run(
     inputs: [&[Bytes]; 2],
     db: &mut Db,
     callable: Callable,
-    verdict: &Verdict,
+    halt_reason: &HaltReason,
 ) -> mlua::Result<(Reply, Option<usize>)> {
-    let (stopwatch, hurry, hook_verdict) = (Stopwatch::start(), db.hurry.clone(), verdict.clone());
-    let is_hurried = hurry.is_some();
-    let divisor = if is_hurried { HURRY_DIVISOR } else { 1 };
-    let over_limit =
-        |error| halt(verdict, if is_hurried { Error::Needs(NeedsCoordinator) } else { error });
+    let (stopwatch, one_key_stopwatch, hook_halt_reason) =
+        (Stopwatch::start(), db.one_key_stopwatch.clone(), halt_reason.clone());
+    let is_on_one_key_path = one_key_stopwatch.is_some();
+    let divisor = if is_on_one_key_path { ONE_KEY_DIVISOR } else { 1 };
+    let over_limit = |error| {
+        halt(halt_reason, if is_on_one_key_path { Error::Needs(NeedsCoordinator) } else { error })
+    };
     lua.set_memory_limit(MEMORY_BYTES / divisor)?;
-    let check_time = move || match &hurry {
-        Some(hurry) if hurry.has_passed(TIME_IN_A_HURRY) => {
-            Err(halt(&hook_verdict, Error::Needs(NeedsCoordinator)))
+    let check_time = move || match &one_key_stopwatch {
+        Some(one_key_stopwatch) if one_key_stopwatch.has_passed(ONE_KEY_TIME_LIMIT) => {
+            Err(halt(&hook_halt_reason, Error::Needs(NeedsCoordinator)))
         }
         None if stopwatch.has_passed(TIME_LIMIT) => Err(halt(
-            &hook_verdict,
+            &hook_halt_reason,
             Error::fixed("ERR the script ran for over a second, so nothing was applied"),
         )),
         _ => Ok(VmState::Continue),
@@ -135,7 +138,7 @@ fn run(
             scope.create_function_mut(|lua, args: MultiValue| {
                 check_time()?;
                 let reply = match call_from_script(db, &args, callable) {
-                    Err(need @ Error::Needs(_)) => return Err(halt(verdict, need)),
+                    Err(need @ Error::Needs(_)) => return Err(halt(halt_reason, need)),
                     result => result.unwrap_or_else(Reply::from),
                 };
                 convert::to_lua(lua, &reply, protocol.get())
@@ -157,7 +160,7 @@ fn run(
                     over_limit(OUT_OF_MEMORY);
                 }
                 check_time()?;
-                if verdict.borrow().is_some() {
+                if halt_reason.borrow().is_some() {
                     Err(mlua::Error::runtime("halted"))
                 } else {
                     Ok(())
@@ -169,7 +172,7 @@ fn run(
             scope.create_function(
                 |_, (text, pattern, start, all): (LuaString, LuaString, usize, bool)| {
                     check_time()?;
-                    let is_quick = Probe::is_quick(
+                    let is_quick = PatternProbe::is_quick(
                         &text.as_bytes(),
                         &pattern.as_bytes(),
                         start,
@@ -196,9 +199,13 @@ fn run(
         )?;
         // For a call that nothing can interrupt, and that must not run where others wait.
         host.set(
-            "go_slow",
+            "require_coordinator",
             scope.create_function(|_, ()| {
-                if is_hurried { Err(halt(verdict, Error::Needs(NeedsCoordinator))) } else { Ok(()) }
+                if is_on_one_key_path {
+                    Err(halt(halt_reason, Error::Needs(NeedsCoordinator)))
+                } else {
+                    Ok(())
+                }
             })?,
         )?;
         let (value, line): (Value, Option<usize>) = sandbox::enter(lua, host, script)?;

@@ -1,7 +1,7 @@
 //! Walks through a match as Lua's own matcher will, only to see whether it ends in time. That one
 //! cannot be interrupted, and a short pattern can keep it busy for years.
 
-pub struct Probe<'a> {
+pub struct PatternProbe<'a> {
     text: &'a [u8],
     steps_left: usize,
     /// Where each capture starts and, once it is closed, ends.
@@ -10,7 +10,7 @@ pub struct Probe<'a> {
 
 struct TooSlow;
 
-impl<'a> Probe<'a> {
+impl<'a> PatternProbe<'a> {
     /// Whether a search from `start`, for the first match or for all, takes at most `steps`.
     pub fn is_quick(text: &'a [u8], pattern: &[u8], start: usize, all: bool, steps: usize) -> bool {
         let mut probe = Self { text, steps_left: steps, captures: Vec::new() };
@@ -195,8 +195,9 @@ mod tests {
                 "a b . * + - ? $ %a %D [ab] [^a-b] []%d] (a*) (.) %1 %b() %f[%w] % [",
                 round % 6,
             );
-            let probed = Probe { text: text.as_bytes(), steps_left: 1 << 20, captures: Vec::new() }
-                .end_of_match(0, pattern.as_bytes());
+            let probed =
+                PatternProbe { text: text.as_bytes(), steps_left: 1 << 20, captures: Vec::new() }
+                    .end_of_match(0, pattern.as_bytes());
             if let Ok(end) = find.call::<Option<usize>>((&*text, &*pattern)) {
                 assert_eq!(probed.ok(), Some(end), "{pattern:?} on {text:?}");
             }

@@ -67,7 +67,7 @@ for _, name in ipairs{'insert', 'remove', 'sort', 'foreachi'} do
     local length = type(list) == 'table' and #list or 0
     local is_shift = name == 'insert' and select('#', ...) > 1
     if length > 2^23 or is_shift and position((...), 1) < -2^10 then error('a position is out of range', 2) end
-    if length > (name == 'sort' and 1e4 or 2^18) then host.go_slow() end
+    if length > (name == 'sort' and 1e4 or 2^18) then host.require_coordinator() end
     return raw(list, ...)
   end
 end

@@ -24,7 +24,7 @@ pub fn load(lua: &Lua, source: &[u8]) -> Result<Function> {
         mlua::Error::SyntaxError { message, .. } => {
             Error::new(format!("ERR Error compiling script (new function): {message}"))
         }
-        other => broken(other),
+        other => script_failed(other),
     })
 }
 
@@ -55,10 +55,10 @@ pub fn sha1(bytes: &[u8]) -> String {
 }
 
 pub fn compile(source: &[u8]) -> Result<()> {
-    load(&interpreter().map_err(broken)?, source).map(drop)
+    load(&interpreter().map_err(script_failed)?, source).map(drop)
 }
 
-pub fn broken(error: mlua::Error) -> Error {
+pub fn script_failed(error: mlua::Error) -> Error {
     Error::new(format!(
         "ERR the script failed: {}",
         error.to_string().lines().next().unwrap_or_default()

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::members::{ScoredMember, Scores, decode, encode, reply, sorted};
+use super::members::{ScoredMember, ScoresByMember, decode, encode, reply, sorted};
 use crate::commands::args::{Error, Result, float, integer, keyword};
 use crate::commands::collection::{Stored, check_total};
 use crate::commands::db::{Db, Kind};
@@ -15,7 +15,7 @@ pub enum Operation {
     Difference,
 }
 
-struct Query {
+struct CombineQuery {
     operation: Operation,
     /// Each with whether it has scores, and its weight.
     sources: Vec<(Stored, bool, f64)>,
@@ -23,7 +23,7 @@ struct Query {
     with_scores: bool,
 }
 
-impl Query {
+impl CombineQuery {
     /// Loads the keys that follow their count at `args[at]`, and returns the options after them.
     fn load<'a>(
         db: &mut Db,
@@ -95,9 +95,12 @@ impl Query {
             } else {
                 stored.items().into_iter().map(|it| (it, 1.0)).collect()
             };
-            entries.into_iter().map(|(member, score)| (member, score * weight)).collect::<Scores>()
+            entries
+                .into_iter()
+                .map(|(member, score)| (member, score * weight))
+                .collect::<ScoresByMember>()
         });
-        let mut all = Scores::new();
+        let mut all = ScoresByMember::new();
         for (position, source) in sources.enumerate() {
             match self.operation {
                 Operation::Difference if position > 0 => {
@@ -124,17 +127,17 @@ impl Query {
 }
 
 pub fn combine(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
-    let query = Query::parse(db, args, 1, operation)?;
+    let query = CombineQuery::parse(db, args, 1, operation)?;
     Ok(reply(&query.run(), query.with_scores))
 }
 
 pub fn combine_into(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
-    let query = Query::parse(db, args, 2, operation)?;
+    let query = CombineQuery::parse(db, args, 2, operation)?;
     let entries = query.run();
     db.store_anew(&args[1], Kind::SortedSet, encode(&entries)).map(|()| entries.len().into())
 }
 
 pub fn count_common(db: &mut Db, args: &[Bytes]) -> Result {
-    let (query, options) = Query::load(db, args, 1, Operation::Intersection)?;
+    let (query, options) = CombineQuery::load(db, args, 1, Operation::Intersection)?;
     Ok(parse_limit(options)?.min(query.run().len()).into())
 }

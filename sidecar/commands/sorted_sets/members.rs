@@ -12,7 +12,7 @@ use crate::resp::reply::Reply;
 
 pub type ScoredMember<'a> = (&'a [u8], f64);
 
-pub type Scores<'a> = IndexMap<&'a [u8], f64>;
+pub type ScoresByMember<'a> = IndexMap<&'a [u8], f64>;
 
 pub fn entry<'a>(pair: &[&'a [u8]]) -> ScoredMember<'a> {
     (pair[0], pair[1].try_into().map_or(0.0, f64::from_le_bytes))
@@ -29,7 +29,7 @@ pub fn encode<'a>(entries: &[ScoredMember<'a>]) -> impl Iterator<Item = Cow<'a, 
         .flat_map(|(member, score)| [(*member).into(), (score + 0.0).to_le_bytes().to_vec().into()])
 }
 
-pub fn sorted(scores: Scores) -> Vec<ScoredMember> {
+pub fn sorted(scores: ScoresByMember) -> Vec<ScoredMember> {
     let mut entries: Vec<ScoredMember> = scores.into_iter().collect();
     entries.sort_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then(a.0.cmp(b.0)));
     entries
@@ -46,6 +46,10 @@ pub fn reply(entries: &[ScoredMember], with_scores: bool) -> Reply {
     (if with_scores { Reply::Pairs } else { Reply::Array })(scored(entries, with_scores))
 }
 
-pub fn look(db: &mut Db, args: &[Bytes], reply: impl FnOnce(Vec<ScoredMember>) -> Reply) -> Result {
+pub fn read_members(
+    db: &mut Db,
+    args: &[Bytes],
+    reply: impl FnOnce(Vec<ScoredMember>) -> Reply,
+) -> Result {
     Ok(reply(decode(&db.collection(&args[1], Kind::SortedSet)?)))
 }

@@ -12,22 +12,22 @@ use super::db::{Db, Kind};
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::{Reply, format_double};
 use combine::{Operation, combine, combine_into, count_common};
-use members::{ScoredMember, Scores, decode, encode, entry, look, scored, sorted};
+use members::{ScoredMember, ScoresByMember, decode, encode, entry, read_members, scored, sorted};
 use range::{By, count, range, range_into, remove_range};
 
 pub const COMMANDS: &[Spec] = &[
     write("zadd", -4, |db, args| add(db, args, false)),
     write("zincrby", 4, |db, args| add(db, args, true)),
     write("zrem", -3, remove),
-    read("zcard", 2, |db, args| look(db, args, |entries| entries.len().into())),
+    read("zcard", 2, |db, args| read_members(db, args, |entries| entries.len().into())),
     read("zscore", 3, |db, args| {
-        look(db, args, |entries| {
+        read_members(db, args, |entries| {
             entries.iter().find(|it| it.0 == args[2]).map_or(Reply::Nil, |it| Reply::Double(it.1))
         })
     }),
     read("zmscore", -3, |db, args| {
-        look(db, args, |entries| {
-            let scores: Scores = entries.into_iter().collect();
+        read_members(db, args, |entries| {
+            let scores: ScoresByMember = entries.into_iter().collect();
             args[2..]
                 .iter()
                 .map(|member| scores.get(&member[..]).copied().map_or(Reply::Nil, Reply::Double))
@@ -108,7 +108,7 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     let given = given.ok_or(Error::NOT_FLOAT)?;
 
     let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let mut scores: Scores = decode(&stored).into_iter().collect();
+    let mut scores: ScoresByMember = decode(&stored).into_iter().collect();
     let (mut added, mut updated, mut last) = (0, 0, Reply::Nil);
     for (member, score) in given {
         let old = scores.get(member).copied();
@@ -135,7 +135,7 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
 fn remove(db: &mut Db, args: &[Bytes]) -> Result {
     let stored = db.collection(&args[1], Kind::SortedSet)?;
     let (mut entries, doomed) =
-        (decode(&stored), args[2..].iter().map(|it| (&it[..], 0.0)).collect::<Scores>());
+        (decode(&stored), args[2..].iter().map(|it| (&it[..], 0.0)).collect::<ScoresByMember>());
     let removed = entries.extract_if(.., |entry| doomed.contains_key(entry.0)).count();
     if removed > 0 {
         db.store(&args[1], Kind::SortedSet, encode(&entries))?;
@@ -150,7 +150,7 @@ fn rank(db: &mut Db, args: &[Bytes], reverse: bool) -> Result {
         [_] => return Err(Error::SYNTAX),
         _ => return Err(Error::arity(&keyword(&args[0]))),
     };
-    look(db, args, |entries| {
+    read_members(db, args, |entries| {
         let Some(at) = entries.iter().position(|entry| entry.0 == args[2]) else {
             return if with_score { Reply::NilArray } else { Reply::Nil };
         };

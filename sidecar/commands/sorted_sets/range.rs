@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::members::{ScoredMember, decode, encode, look, reply};
+use super::members::{ScoredMember, decode, encode, read_members, reply};
 use crate::commands::args::{Error, Result, integer, keyword, span};
 use crate::commands::db::{Db, Kind};
 
@@ -81,7 +81,7 @@ fn between<'a, T: PartialOrd>(
 
 pub fn count(db: &mut Db, args: &[Bytes], by: By) -> Result {
     let bounds = Bounds::parse(by, &args[2], &args[3])?;
-    look(db, args, |entries| bounds.select(&entries).len().into())
+    read_members(db, args, |entries| bounds.select(&entries).len().into())
 }
 
 pub fn remove_range(db: &mut Db, args: &[Bytes], by: By) -> Result {
@@ -95,7 +95,7 @@ pub fn remove_range(db: &mut Db, args: &[Bytes], by: By) -> Result {
     Ok(removed.into())
 }
 
-struct Query<'a> {
+struct RangeQuery<'a> {
     bounds: Bounds<'a>,
     reverse: bool,
     offset: i64,
@@ -103,7 +103,7 @@ struct Query<'a> {
     with_scores: bool,
 }
 
-impl<'a> Query<'a> {
+impl<'a> RangeQuery<'a> {
     /// `args` start at the first bound. `fixed` is for the commands whose name sets the kind and
     /// direction.
     fn parse(args: &'a [Bytes], fixed: Option<(By, bool)>, allows_scores: bool) -> Result<Self> {
@@ -156,12 +156,12 @@ impl<'a> Query<'a> {
 }
 
 pub fn range(db: &mut Db, args: &[Bytes], fixed: Option<(By, bool)>) -> Result {
-    let query = Query::parse(&args[2..], fixed, true)?;
-    look(db, args, |entries| reply(&query.run(entries), query.with_scores))
+    let query = RangeQuery::parse(&args[2..], fixed, true)?;
+    read_members(db, args, |entries| reply(&query.run(entries), query.with_scores))
 }
 
 pub fn range_into(db: &mut Db, args: &[Bytes]) -> Result {
-    let query = Query::parse(&args[3..], None, false)?;
+    let query = RangeQuery::parse(&args[3..], None, false)?;
     let stored = db.collection(&args[2], Kind::SortedSet)?;
     let mut entries = query.run(decode(&stored));
     if query.reverse {

@@ -42,7 +42,7 @@ struct Hints {
     arrived: Notify,
 }
 
-struct Dispatcher {
+struct PopDispatcher {
     server: Arc<Server>,
     queue: WaitQueue,
     /// By waiter, each with what ends the wait for its client to leave.
@@ -56,7 +56,7 @@ pub async fn serve_blocked_clients(
     mut arrivals: mpsc::UnboundedReceiver<Pop>,
 ) {
     let (queue, pops, hints) = (WaitQueue::default(), BTreeMap::new(), Arc::default());
-    let mut dispatcher = Dispatcher { server: server.clone(), queue, pops, hints };
+    let mut dispatcher = PopDispatcher { server: server.clone(), queue, pops, hints };
     let (mut attempts, mut departures) = (FuturesUnordered::new(), FuturesUnordered::new());
     loop {
         let now = dispatcher.now();
@@ -84,7 +84,7 @@ pub async fn serve_blocked_clients(
     }
 }
 
-impl Dispatcher {
+impl PopDispatcher {
     fn now(&self) -> Duration {
         self.server.node.port.now().monotonic
     }

@@ -9,7 +9,7 @@ use pando::protocol::transaction::program::Program;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use crate::commands::program::{Invocation, Setting};
+use crate::commands::program::{ClientOptions, Invocation};
 use crate::resp::reply::{Protocol, Reply};
 
 /// A client's blocking command.
@@ -26,14 +26,15 @@ pub struct Pop {
 
 impl Pop {
     pub fn nothing(&self) -> Bytes {
-        Reply::NilArray.encode(self.invocation.setting.protocol)
+        Reply::NilArray.encode(self.invocation.client_options.protocol)
     }
 
     /// Reads how many elements the key holds, or fails as the pop would.
     pub fn length_of(&self, key: &Key) -> Program {
         let name = if self.invocation.name().starts_with("bz") { "zcard" } else { "llen" };
-        let setting = Setting { protocol: Protocol::Resp2, ..self.invocation.setting };
-        Invocation::on_key(setting, name, key)
+        let client_options =
+            ClientOptions { protocol: Protocol::Resp2, ..self.invocation.client_options };
+        Invocation::on_key(client_options, name, key)
     }
 }
 

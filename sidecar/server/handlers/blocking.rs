@@ -9,7 +9,7 @@ use super::data::distinct;
 use crate::commands::args::{Error, Result, timeout};
 use crate::commands::spec::{Keys, Spec};
 use crate::resp::reply::Reply;
-use crate::server::action::{Action, Reach, Task};
+use crate::server::action::{Action, Task, TaskKind};
 use crate::server::blocking::pop::{Pop, is_nothing};
 use crate::server::session::Session;
 
@@ -53,6 +53,6 @@ impl<'a> Session<'a> {
             }
             result
         };
-        Ok(Action::Task(Task { reach: Reach::WritesAnyKey, work: Box::pin(work) }))
+        Ok(Action::Task(Task { kind: TaskKind::WritesAnyKey, work: Box::pin(work) }))
     }
 }

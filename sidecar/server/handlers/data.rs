@@ -33,17 +33,18 @@ impl<'a> Session<'a> {
     }
 
     pub fn invocation(&self, command: Vec<Bytes>) -> Invocation {
-        Invocation::single(self.setting, self.database, command)
+        Invocation::single(self.client_options, self.database, command)
     }
 
     pub fn submit(&self, invocation: &Invocation, watches: Vec<Watch>) -> Result<Action<'a>> {
         let mut keys: Vec<Key> = watches.iter().map(|watch| watch.key.clone()).collect();
-        let (mut scripts, mut roams, mut publishes, mut writes) = (Vec::new(), false, false, false);
+        let (mut scripts, mut has_undeclared_keys, mut publishes, mut writes) =
+            (Vec::new(), false, false, false);
         for args in &invocation.commands {
             let spec = lookup(args)?;
             keys.extend(spec.keys_of(self.database, args)?);
             scripts.extend(matches!(spec.run, Run::Script(_)).then(|| args[1].clone()));
-            roams |= spec.roams;
+            has_undeclared_keys |= spec.has_undeclared_keys;
             publishes |= spec.name.ends_with("publish");
             writes |= spec.writes;
         }
@@ -51,9 +52,10 @@ impl<'a> Session<'a> {
         if keys.is_empty() && scripts.is_empty() && !publishes {
             return run_without_keys(invocation);
         }
-        let was_wide = scripts.iter().any(|source| self.server.scripts.was_wide(source));
+        let needed_coordinator =
+            scripts.iter().any(|source| self.server.scripts.needed_coordinator(source));
         let path = match invocation.is_exec || !scripts.is_empty() {
-            _ if roams || publishes || was_wide => ProgramPath::Coordinator,
+            _ if has_undeclared_keys || publishes || needed_coordinator => ProgramPath::Coordinator,
             true => ProgramPath::OneKeyIfEnough,
             false => ProgramPath::OneKey,
         };
@@ -76,7 +78,7 @@ impl<'a> Session<'a> {
         let request = Request {
             program: invocation.pack(keys),
             path,
-            may_roam: roams || !summary.scripts.is_empty(),
+            may_roam: has_undeclared_keys || !summary.scripts.is_empty(),
             may_be_stale: !summary.max_staleness.is_zero(),
         };
         Ok(Action::Submit { request, order: self.order, watches, summary })

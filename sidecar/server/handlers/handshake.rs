@@ -34,7 +34,7 @@ impl Session<'_> {
 
     pub fn hello(&mut self, args: &[Bytes]) -> Result {
         let protocol = match args.first().map(|version| parse_integer(version)) {
-            None => self.setting.protocol,
+            None => self.client_options.protocol,
             Some(Some(2)) => Protocol::Resp2,
             Some(Some(3)) => Protocol::Resp3,
             Some(Some(_)) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
@@ -66,7 +66,7 @@ impl Session<'_> {
             ));
         }
         name.map(|name| self.set_name(name)).transpose()?;
-        self.setting.protocol = protocol;
+        self.client_options.protocol = protocol;
         self.describe(|info| info.protocol = protocol);
         let fields = [
             ("server", Reply::text("redis")),
@@ -83,7 +83,7 @@ impl Session<'_> {
     pub fn reset(&mut self) -> Reply {
         self.leave_all_topics();
         (self.queue, self.watches, self.database) = (None, Vec::new(), 0);
-        (self.setting.protocol, self.max_staleness) = (Protocol::Resp2, None);
+        (self.client_options.protocol, self.max_staleness) = (Protocol::Resp2, None);
         self.order = self.server.config.pipeline_order;
         self.is_authenticated = self.server.config.password.is_none();
         self.describe(ClientInfo::reset);

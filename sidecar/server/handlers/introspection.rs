@@ -126,7 +126,7 @@ fn summary(spec: &Spec) -> &'static str {
     match (spec.run, spec.keys) {
         (Run::Session, _) => "not in transactions or scripts",
         (_, Keys::None) => "no key",
-        (_, Keys::Span { last: 1, .. }) if !spec.roams => {
+        (_, Keys::Span { last: 1, .. }) if !spec.has_undeclared_keys => {
             if spec.writes {
                 "writes one key"
             } else {
@@ -154,7 +154,7 @@ fn describe(spec: &Spec) -> Reply {
         ("readonly", !spec.writes && !matches!(spec.keys, Keys::None)),
         ("noscript", !matches!(spec.run, Run::Data(_))),
         ("blocking", spec.timeout_at.is_some()),
-        ("movablekeys", spec.roams || matches!(spec.keys, Keys::Counted { .. })),
+        ("movablekeys", spec.has_undeclared_keys || matches!(spec.keys, Keys::Counted { .. })),
     ];
     let flags =
         flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| Reply::Status(flag.into()));

@@ -15,26 +15,26 @@ use rand::seq::IteratorRandom;
 
 use crate::commands::args::{Error, Result, ScanOptions};
 use crate::commands::db::{DATABASES, kind_name};
-use crate::commands::program::{Invocation, Setting};
+use crate::commands::program::{ClientOptions, Invocation};
 use crate::resp::reply::{Protocol, Reply};
-use crate::server::action::{Action, Reach};
+use crate::server::action::{Action, TaskKind};
 use crate::server::scripts::is_flush_mode;
 use crate::server::session::Session;
 use crate::server::state::Server;
 
 const MAX_PENDING_DELETIONS: usize = 4096;
 
-type Outcome<T> = std::result::Result<T, Failure>;
+type KeyspaceResult<T> = std::result::Result<T, Failure>;
 
-async fn call(server: &Server, command: &'static str, key: &Key) -> Outcome<Bytes> {
-    let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: 0 };
+async fn call(server: &Server, command: &'static str, key: &Key) -> KeyspaceResult<Bytes> {
+    let client_options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 0 };
     let (mut replies, failed) =
-        server.run_in_order(&[Invocation::on_key(setting, command, key)]).await;
+        server.run_in_order(&[Invocation::on_key(client_options, command, key)]).await;
     replies.pop().ok_or(failed.map_or(Failure::Unconfirmed, |failed| failed.failure))
 }
 
 /// The name of the key's type, by a linearizable read.
-async fn kind_of(server: &Server, key: &Key) -> Outcome<Option<String>> {
+async fn kind_of(server: &Server, key: &Key) -> KeyspaceResult<Option<String>> {
     let reply = call(server, "type", key).await?;
     Ok(Some(String::from_utf8_lossy(reply.get(1..).unwrap_or_default()).trim_end().to_owned())
         .filter(|kind| kind != "none"))
@@ -46,7 +46,7 @@ async fn page(
     server: &Server,
     cursor: u64,
     is_wanted: impl Fn(&Key) -> bool,
-) -> Outcome<(Vec<(Key, String)>, u64)> {
+) -> KeyspaceResult<(Vec<(Key, String)>, u64)> {
     let Some(first_hash) = cursor.checked_mul(2) else { return Ok((Vec::new(), 0)) };
     let Page { mut keys, end } = server.node.queries.list(first_hash).await?;
     let next = end.map(|hash| (hash / 2).max(cursor + 1));
@@ -68,7 +68,7 @@ struct Walk<'a, F> {
 }
 
 impl<F: Fn(&Key) -> bool> Walk<'_, F> {
-    async fn next(&mut self) -> Outcome<Option<Vec<Key>>> {
+    async fn next(&mut self) -> KeyspaceResult<Option<Vec<Key>>> {
         let Some(cursor) = self.cursor else { return Ok(None) };
         let (keys, next) = page(self.server, cursor, &self.is_wanted).await?;
         self.cursor = (next != 0).then_some(next);
@@ -90,18 +90,23 @@ impl<'a> Session<'a> {
             "scan" => {
                 let (cursor, options) =
                     (ScanOptions::cursor(&args[1])?, ScanOptions::parse(&args[2..], name)?);
-                self.task(Reach::ReadsAnyKey, scan(server, cursor, database, options))
+                self.task(TaskKind::ReadsAnyKey, scan(server, cursor, database, options))
             }
-            "keys" => self.task(Reach::ReadsAnyKey, keys(walk)),
-            "dbsize" => self.task(Reach::ReadsAnyKey, count(walk)),
-            "randomkey" => self.task(Reach::ReadsAnyKey, random(walk)),
-            _ if is_flush_mode(&args[1..]) => self.task(Reach::WritesAnyKey, flush(walk)),
+            "keys" => self.task(TaskKind::ReadsAnyKey, keys(walk)),
+            "dbsize" => self.task(TaskKind::ReadsAnyKey, count(walk)),
+            "randomkey" => self.task(TaskKind::ReadsAnyKey, random(walk)),
+            _ if is_flush_mode(&args[1..]) => self.task(TaskKind::WritesAnyKey, flush(walk)),
             _ => return Err(Error::SYNTAX),
         })
     }
 }
 
-async fn scan(server: &Server, cursor: u64, database: u16, options: ScanOptions) -> Outcome<Reply> {
+async fn scan(
+    server: &Server,
+    cursor: u64,
+    database: u16,
+    options: ScanOptions,
+) -> KeyspaceResult<Reply> {
     let (keys, next) =
         page(server, cursor, |key| key.database() == database && options.matches(key.name()))
             .await?;
@@ -113,7 +118,7 @@ async fn scan(server: &Server, cursor: u64, database: u16, options: ScanOptions)
     ]))
 }
 
-async fn keys(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+async fn keys(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Reply> {
     let (mut names, mut bytes) = (Vec::new(), 0);
     while let Some(keys) = walk.next().await? {
         bytes += keys.iter().map(|key| key.name().len() + size_of::<Reply>()).sum::<usize>();
@@ -125,7 +130,7 @@ async fn keys(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
     Ok(Reply::Array(names))
 }
 
-async fn count(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+async fn count(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Reply> {
     let mut count = 0;
     while let Some(keys) = walk.next().await? {
         count += keys.len();
@@ -133,7 +138,7 @@ async fn count(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
     Ok(count.into())
 }
 
-async fn random(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+async fn random(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Reply> {
     for start in [rand::random::<u64>() / 2, 0] {
         walk.cursor = Some(start);
         while let Some(keys) = walk.next().await? {
@@ -146,7 +151,7 @@ async fn random(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
 }
 
 /// Lists the next pages while the deletions of earlier ones wait their turn at the front-end.
-async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
+async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Reply> {
     let (server, mut has_begun) = (walk.server, false);
     let mut deletions = FuturesUnordered::new();
     loop {
@@ -170,11 +175,11 @@ async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> Outcome<Reply> {
     Ok(Reply::OK)
 }
 
-async fn delete(server: &Server, key: Key) -> Outcome<Bytes> {
+async fn delete(server: &Server, key: Key) -> KeyspaceResult<Bytes> {
     call(server, "del", &key).await
 }
 
 /// Other keys are gone by now, so the flush as a whole may have been applied.
-fn confirm(deleted: Outcome<Bytes>) -> Outcome<()> {
+fn confirm(deleted: KeyspaceResult<Bytes>) -> KeyspaceResult<()> {
     deleted.map(drop).map_err(|_| Failure::Unconfirmed)
 }

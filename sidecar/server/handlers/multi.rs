@@ -13,8 +13,8 @@ use crate::commands::args::{Error, Result, keyword};
 use crate::commands::program::Invocation;
 use crate::commands::spec::{Run, Spec};
 use crate::resp::reply::Reply;
-use crate::server::action::{Action, Reach};
-use crate::server::session::{Queue, Session};
+use crate::server::action::{Action, TaskKind};
+use crate::server::session::{MultiQueue, Session};
 use crate::server::watch::Watch;
 
 const MAX_QUEUED_BYTES: usize = 64 << 20;
@@ -22,10 +22,10 @@ const MAX_WATCHES: usize = 10_000;
 
 impl<'a> Session<'a> {
     /// Notes that a command was rejected, and returns the error for it.
-    pub fn spoil_transaction(&mut self, command: &Bytes, error: Error) -> Error {
+    pub fn abort_transaction(&mut self, command: &Bytes, error: Error) -> Error {
         self.queue
             .iter_mut()
-            .for_each(|queue| *queue = Queue { is_spoilt: true, ..Queue::default() });
+            .for_each(|queue| *queue = MultiQueue { is_aborted: true, ..MultiQueue::default() });
         match error {
             Error::Message(message) if keyword(command) == "exec" => {
                 (self.queue, self.watches) = (None, Vec::new());
@@ -42,7 +42,7 @@ impl<'a> Session<'a> {
         if self.queue.is_some() {
             return Err(Error::fixed("ERR MULTI calls can not be nested"));
         }
-        self.queue = Some(Queue::default());
+        self.queue = Some(MultiQueue::default());
         Ok(Reply::OK)
     }
 
@@ -69,7 +69,7 @@ impl<'a> Session<'a> {
         let fits = (bytes <= MAX_QUEUED_BYTES)
             .then_some(())
             .ok_or(Error::fixed("ERR a transaction may hold at most 64 MiB"));
-        checked.and(fits).map_err(|error| self.spoil_transaction(&args[0], error))?;
+        checked.and(fits).map_err(|error| self.abort_transaction(&args[0], error))?;
         let queue = self.queue.get_or_insert_default();
         queue.bytes = bytes;
         queue.commands.push(args);
@@ -79,13 +79,13 @@ impl<'a> Session<'a> {
     pub fn exec(&mut self) -> Result<Action<'a>> {
         let queue = self.queue.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
         let watches = std::mem::take(&mut self.watches);
-        if queue.is_spoilt {
+        if queue.is_aborted {
             return Err(Error::fixed(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
         let invocation = Invocation {
-            setting: self.setting,
+            client_options: self.client_options,
             database: self.database,
             commands: queue.commands,
             is_exec: true,
@@ -110,7 +110,7 @@ impl<'a> Session<'a> {
             keys.iter().map(|key| Watch { key: key.clone(), seen: Arc::default() }).collect();
         self.watches.extend(new.clone());
         let node = &self.server.node;
-        Ok(self.task(Reach::ReadsAnyKey, async move {
+        Ok(self.task(TaskKind::ReadsAnyKey, async move {
             let since = Instant::now();
             let peeks = new.iter().map(|it| node.step(&it.key, Step::Peek { with_data: false }));
             for (watch, reply) in new.iter().zip(try_join_all(peeks).await?) {

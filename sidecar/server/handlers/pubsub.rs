@@ -12,8 +12,8 @@ use pando::transport::wire::{RelayRequest, Topic};
 use crate::commands::args::{Error, MANY, Result, subcommand};
 use crate::commands::keyless::topic;
 use crate::resp::reply::Reply;
-use crate::server::action::{Action, Reach};
-use crate::server::session::{Mail, Session};
+use crate::server::action::{Action, TaskKind};
+use crate::server::session::{Session, SubscriberEvent};
 
 impl<'a> Session<'a> {
     pub fn publish(&self, command: &str, args: &[Bytes]) -> Result<Action<'a>> {
@@ -21,7 +21,7 @@ impl<'a> Session<'a> {
             RelayRequest::Publish(topic(command, &args[1])?, Some(args[2].clone())),
             &self.server.node.queries,
         );
-        Ok(self.task(Reach::Message, async move {
+        Ok(self.task(TaskKind::Message, async move {
             Ok(Reply::Integer(
                 queries.relay(request).await?.iter().map(|(_, count)| *count as i64).sum(),
             ))
@@ -29,8 +29,8 @@ impl<'a> Session<'a> {
     }
 
     fn listener(&self) -> MessageHandler {
-        let (mailbox, credit, has_overflowed) =
-            (self.mailbox.clone(), self.credit.clone(), AtomicBool::new(false));
+        let (subscriber_events, credit, has_overflowed) =
+            (self.subscriber_events.clone(), self.credit.clone(), AtomicBool::new(false));
         Arc::new(move |topic, channel, message| {
             let heading: &[&[u8]] = match topic {
                 Topic::Pattern(pattern) => &[b"pmessage", pattern],
@@ -43,10 +43,10 @@ impl<'a> Session<'a> {
                 .chain([channel, message].map(|it| Reply::Bulk(it.clone())));
             let reply = Reply::Push(parts.collect());
             if credit.held() < credit.share() {
-                let held = credit.hold(reply.size() + size_of::<Mail>());
-                mailbox.send(Mail::Message(topic.clone(), reply, held)).ok();
+                let held = credit.hold(reply.size() + size_of::<SubscriberEvent>());
+                subscriber_events.send(SubscriberEvent::Message(topic.clone(), reply, held)).ok();
             } else if !has_overflowed.swap(true, Ordering::Relaxed) {
-                mailbox.send(Mail::Overflow).ok();
+                subscriber_events.send(SubscriberEvent::Overflow).ok();
             }
         })
     }
@@ -80,7 +80,7 @@ impl<'a> Session<'a> {
         }
         // Told at once, so that the sites hear of this connection's changes in their order.
         let known = queries.listen(self.id(), topics, joins.then(|| self.listener()));
-        Ok(self.task(Reach::Subscription, async move {
+        Ok(self.task(TaskKind::Subscription, async move {
             known.await;
             Ok(Reply::Several(replies))
         }))
@@ -101,7 +101,7 @@ impl<'a> Session<'a> {
             "channels" | "numsub" => Topic::Channel,
             _ => Topic::ShardChannel,
         };
-        Ok(self.task(Reach::Message, async move {
+        Ok(self.task(TaskKind::Message, async move {
             let topics: std::collections::BTreeMap<Bytes, u64> = queries
                 .relay(RelayRequest::Topics(kind(Bytes::new())))
                 .await?

@@ -10,7 +10,7 @@ use pando::planner::prices::Prices;
 use serde::Serialize;
 
 use super::measured::{Measured, Rate};
-use crate::cli::census::{KeySample, Size};
+use crate::cli::key_sample::{KeySample, Size};
 
 /// A gain is small unless it saves this share and this much of the mean latency,
 const LEAST_GAIN: f64 = 0.1;
@@ -22,7 +22,7 @@ const IDLE_RATE: f64 = 0.01;
 /// What a command counts for if it has no quorum.
 const UNREACHABLE_MS: f64 = 10_000.0;
 
-pub struct Judge<'a> {
+pub struct PlanScorer<'a> {
     pub measured: &'a Measured,
     /// By layout.
     sizes: BTreeMap<usize, Size>,
@@ -56,9 +56,9 @@ impl Score {
     }
 }
 
-impl<'a> Judge<'a> {
-    pub fn new(measured: &'a Measured, plan: &Plan, census: &KeySample) -> Self {
-        Self { measured, sizes: census.by(|key| Some(plan.layout_index(key.name()))) }
+impl<'a> PlanScorer<'a> {
+    pub fn new(measured: &'a Measured, plan: &Plan, sample: &KeySample) -> Self {
+        Self { measured, sizes: sample.by(|key| Some(plan.layout_index(key.name()))) }
     }
 
     pub fn rates(&self, region: &Region, layout: &Layout) -> [Rate; 2] {

@@ -32,7 +32,7 @@ pub struct SiteProbe {
 }
 
 impl SiteProbe {
-    pub async fn pay(network: &Network, group: &Group, site: SiteId) -> Self {
+    pub async fn ask(network: &Network, group: &Group, site: SiteId) -> Self {
         let ask = async {
             let mut control = SiteControl::connect(network, group, site).await?;
             let status = control.status().await?;
@@ -50,18 +50,18 @@ impl SiteProbe {
     }
 }
 
-/// The newest catalog that any site knows of, and a visit to each site of each of its groups.
-pub async fn survey(network: &Network) -> (Arc<Catalog>, Vec<SiteProbe>) {
+/// The newest catalog that any site knows of, and a probe of each site of each of its groups.
+pub async fn probe_sites(network: &Network) -> (Arc<Catalog>, Vec<SiteProbe>) {
     loop {
         let (mut changes, catalog) = (network.catalog_changes(), network.catalog());
-        let seats =
+        let replicas =
             catalog.groups().flat_map(|group| group.sites().into_iter().map(move |it| (group, it)));
-        let visits = join_all(seats.map(|(group, site)| SiteProbe::pay(network, group, site)));
+        let probes = join_all(replicas.map(|(group, site)| SiteProbe::ask(network, group, site)));
         tokio::select! {
             biased;
             _ = changes.changed() => {}
-            visits = visits => if network.catalog().revision == catalog.revision {
-                return (catalog.clone(), visits);
+            probes = probes => if network.catalog().revision == catalog.revision {
+                return (catalog.clone(), probes);
             }
         }
     }
@@ -69,16 +69,16 @@ pub async fn survey(network: &Network) -> (Arc<Catalog>, Vec<SiteProbe>) {
 
 /// A front-end for the operator, once it reaches its quorums.
 pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
-    let (_, visits) = survey(network).await;
-    if let Some(SiteProbe { group, site, answer: Err(error) }) = visits.first()
-        && visits.iter().all(|visit| visit.answer.is_err())
+    let (_, probes) = probe_sites(network).await;
+    if let Some(SiteProbe { group, site, answer: Err(error) }) = probes.first()
+        && probes.iter().all(|probe| probe.answer.is_err())
     {
         bail!("no site can be reached; {}: {error:#}", group.member(*site));
     }
     ensure!(
-        visits
+        probes
             .iter()
-            .flat_map(|visit| &visit.answer)
+            .flat_map(|probe| &probe.answer)
             .all(|(control, _)| !control.sees_older_release),
         "some sites or sidecars run an older release, which cannot take part; upgrade them first. \
          One that has just stopped still counts for ten seconds"
@@ -94,15 +94,15 @@ pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
 }
 
 /// What the sites and sidecars measure between their regions.
-pub fn measured_round_trips(visits: &[SiteProbe]) -> RttTable {
+pub fn measured_round_trips(probes: &[SiteProbe]) -> RttTable {
     let mut measured = BTreeMap::<(Region, Region), Duration>::new();
-    for (visit, status) in visits.iter().filter_map(|visit| Some((visit, visit.status()?))) {
+    for (probe, status) in probes.iter().filter_map(|probe| Some((probe, probe.status()?))) {
         let sidecars = status.sidecars.iter().map(|(region, vitals)| (region, &vitals.round_trips));
         for (from, round_trips) in
-            sidecars.chain([(visit.group.plan.region(visit.site), &status.round_trips)])
+            sidecars.chain([(probe.group.plan.region(probe.site), &status.round_trips)])
         {
             let known =
-                visit.group.plan.sites().iter().zip(round_trips).filter(|(to, _)| *to != from);
+                probe.group.plan.sites().iter().zip(round_trips).filter(|(to, _)| *to != from);
             measured.extend(
                 known.filter_map(|(to, time)| Some(((from.clone(), to.clone()), (*time)?))),
             );
