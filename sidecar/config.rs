@@ -135,7 +135,8 @@ impl Loader<'_> {
         if purpose == Purpose::Serve && (fields.has("site") || fields.has("sidecar")) {
             fields.require(&["region"]);
         }
-        let (deployment, region) = (fields.value("deployment"), fields.value::<Region>("region"));
+        let deployment = fields.value("deployment");
+        let region = fields.value::<Region>("region");
         let plan =
             self.path(&mut fields, "plan").and_then(|it| self.problems.keep(Plan::load(&it)));
         let wan_file =
@@ -148,7 +149,8 @@ impl Loader<'_> {
         let metrics_listen = listen(&mut fields, "metrics_listen");
         let files = self.files(&mut fields.table_or_empty("tls"), ["ca", "cert", "key"]);
         let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
-        let (site, sidecar) = (fields.table_or_empty("site"), fields.table_or_empty("sidecar"));
+        let site = fields.table_or_empty("site");
+        let sidecar = fields.table_or_empty("sidecar");
         let roles = [(Role::Site, &site), (Role::Sidecar, &sidecar)]
             .map(|(role, fields)| (!fields.is_empty() || fields.has("listen")).then_some(role));
         let site = roles[0].and_then(|_| self.site(site));
@@ -240,8 +242,8 @@ impl Loader<'_> {
 
     fn site(&self, mut fields: Fields) -> Option<SiteConfig> {
         fields.require(&["listen", "data_dir"]);
-        let (listen, data_dir) =
-            (listen(&mut fields, "listen"), self.path(&mut fields, "data_dir"));
+        let listen = listen(&mut fields, "listen");
+        let data_dir = self.path(&mut fields, "data_dir");
         let cache_bytes = fields.number("cache_bytes", 1 << 20..=1 << 40);
         let memory_bytes = fields.number("memory_bytes", BESIDE_CACHE_BYTES..=1 << 42);
         let min_free_bytes = fields.number("min_free_bytes", 0..=1 << 60);
@@ -298,7 +300,8 @@ impl Loader<'_> {
         let cache_bytes = fields.number("cache_bytes", 0..=1 << 40);
         let pipeline_order = fields.value("pipeline_order");
         let is_open = fields.value("allow_remote_without_password").unwrap_or(false);
-        let (password, tls) = (self.password(&mut fields), self.client_tls(&mut fields));
+        let password = self.password(&mut fields);
+        let tls = self.client_tls(&mut fields);
         if !is_open && password.is_none() && !listen?.ip().is_loopback() {
             self.problems.add(
                 "sidecar.listen is not a loopback address, so anyone who reaches it could read and \

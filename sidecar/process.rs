@@ -86,7 +86,8 @@ impl Process {
 
     /// A function that says why the process is not ready, or `None` if it is.
     pub fn trouble(&self) -> impl Fn() -> Option<String> + Send + Sync + use<> {
-        let (probes, stopping) = (self.probes.clone(), self.stopping.clone());
+        let probes = self.probes.clone();
+        let stopping = self.stopping.clone();
         move || match &*probes.lock().expect("no holder panics") {
             _ if stopping.is_cancelled() => Some("shutting down".into()),
             None => Some("starting".into()),

@@ -70,7 +70,8 @@ pub async fn run(args: Args) -> Result<()> {
     let bind_http = |port| bind_tcp("the metrics", loopback(port), "try again");
     let http = bind_http(args.port.checked_add(1000).unwrap_or(0)).or_else(|_| bind_http(0))?;
     let metrics_address = http.local_addr()?;
-    let (mut sockets, mut addresses) = (Vec::new(), BTreeMap::new());
+    let mut sockets = Vec::new();
+    let mut addresses = BTreeMap::new();
     for region in plan.sites() {
         let first = bind_udp(loopback(0))?;
         let address = Address { host: "127.0.0.1".into(), port: first.local_addr()?.port() };
@@ -114,8 +115,8 @@ pub async fn run(args: Args) -> Result<()> {
     }
     deployment.write(&args.data)?;
 
-    let (trouble, banner) =
-        (process.trouble(), banner(&args, &plan, wan.as_ref(), metrics_address));
+    let trouble = process.trouble();
+    let banner = banner(&args, &plan, wan.as_ref(), metrics_address);
     tokio::spawn(async move {
         let began = Instant::now();
         while trouble().is_some() && began.elapsed() < READY_TIMEOUT {

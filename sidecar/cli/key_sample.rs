@@ -29,7 +29,9 @@ pub type Place = (GroupId, usize);
 
 impl KeySample {
     pub async fn take(queries: &Queries) -> Result<Self> {
-        let (mut keys, mut bytes, mut first_hash) = (Vec::new(), 0, Some(0));
+        let mut keys = Vec::new();
+        let mut bytes = 0;
+        let mut first_hash = Some(0);
         while let Some(hash) = first_hash.filter(|_| bytes < SAMPLE_BYTES) {
             let page = queries.list(hash).await?;
             first_hash = page.end.map(|end| end.max(hash + 1));
@@ -50,7 +52,8 @@ impl KeySample {
         let mut sizes = BTreeMap::<T, Size>::new();
         for (class, length) in self.keys.iter().filter_map(|(key, it)| Some((class(key)?, *it))) {
             let size = sizes.entry(class).or_default();
-            (size.keys, size.bytes) = (size.keys + 1, size.bytes + u64::from(length));
+            size.keys += 1;
+            size.bytes += u64::from(length);
         }
         for Size { keys, bytes } in sizes.values_mut() {
             [*keys, *bytes] = [*keys, *bytes].map(|count| (count as f64 / self.sampled) as u64);

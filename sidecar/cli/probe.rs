@@ -53,7 +53,8 @@ impl SiteProbe {
 /// The newest catalog that any site knows of, and a probe of each site of each of its groups.
 pub async fn probe_sites(network: &Network) -> (Arc<Catalog>, Vec<SiteProbe>) {
     loop {
-        let (mut changes, catalog) = (network.catalog_changes(), network.catalog());
+        let mut changes = network.catalog_changes();
+        let catalog = network.catalog();
         let replicas =
             catalog.groups().flat_map(|group| group.sites().into_iter().map(move |it| (group, it)));
         let probes = join_all(replicas.map(|(group, site)| SiteProbe::ask(network, group, site)));

@@ -41,7 +41,8 @@ pub async fn run(args: Args) -> Result<()> {
         format!("{:?} is not a site; the sites are {}", args.site, list(&sites))
     })?;
     probes.retain(|probe| probe.member().region == *region && !probe.group.is_unborn);
-    let (mut empty, mut unreachable) = (Vec::new(), None);
+    let mut empty = Vec::new();
+    let mut unreachable = None;
     for SiteProbe { group, site, answer } in probes {
         ensure!(
             group.layouts().all(|(_, layout)| layout.faults > 0 || !layout.sites.contains(&site)),
@@ -62,7 +63,8 @@ pub async fn run(args: Args) -> Result<()> {
     for (_, control) in &mut empty {
         control.rebuild().await?;
     }
-    let (had_empty, mut records) = (!empty.is_empty(), 0);
+    let had_empty = !empty.is_empty();
+    let mut records = 0;
     for (group, control) in empty {
         records += rebuild(region, &group, control).await?;
     }

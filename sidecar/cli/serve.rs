@@ -32,7 +32,8 @@ pub async fn run(args: Args) -> Result<()> {
     let socket = site.as_ref().map(|site| bind_udp(site.listen)).transpose()?;
     let listener =
         sidecar.as_ref().map(|it| bind_tcp("the Redis", it.listen, "change sidecar.listen"));
-    let (listener, http) = (listener.transpose()?, http.transpose()?);
+    let listener = listener.transpose()?;
+    let http = http.transpose()?;
 
     let mut process = Process::start(http, sidecar.as_ref().map(|it| it.slo).unwrap_or_default())?;
     tokio::spawn(certificates.keep_current(network.credentials.clone(), network.region.clone()));

@@ -76,13 +76,15 @@ fn ms(duration: Duration) -> f64 {
 pub async fn run(args: Args) -> Result<()> {
     let Config { network, emulated_wan, .. } = Config::load(&args.config, Purpose::Administer)?;
     let (catalog, probes) = probe_sites(&network).await;
-    let (members, plan) = (catalog.members(), catalog.settled());
+    let members = catalog.members();
+    let plan = catalog.settled();
     let front_end = |region| front_end_row(region, plan, &probes, emulated_wan.as_ref());
     let overview = Overview {
         epoch: plan.epoch.0,
         plan: plan.file(),
         change: (catalog.stage != Stage::Settled).then(|| {
-            let (stage, newest) = (catalog.stage, catalog.newest());
+            let stage = catalog.stage;
+            let newest = catalog.newest();
             Change { epoch: newest.epoch.0, stage, plan: newest.file() }
         }),
         sites: in_plan_order(members, plan).map(|member| site_row(member, &probes)).collect(),
@@ -95,8 +97,8 @@ pub async fn run(args: Args) -> Result<()> {
     {
         let own =
             probes.iter().filter(|it| it.group.id == group.id && layout.sites.contains(&it.site));
-        let (up, needed) =
-            (own.filter(|probe| health(probe) == "up").count(), layout.working_set());
+        let up = own.filter(|probe| health(probe) == "up").count();
+        let needed = layout.working_set();
         ensure!(
             up >= needed,
             "{} up, and a write needs {needed}; start or mend the others",

@@ -161,7 +161,8 @@ pub fn subcommand(
     args: &[Bytes],
     known: &[(&str, std::ops::RangeInclusive<usize>)],
 ) -> Result<String> {
-    let (command, name) = (keyword(&args[0]), keyword(&args[1]));
+    let command = keyword(&args[0]);
+    let name = keyword(&args[1]);
     match known.iter().find(|(known, _)| *known == name) {
         Some((_, counts)) if counts.contains(&(args.len() - 2)) => Ok(name),
         Some(_) => Err(Error::arity(&format!("{command}|{name}"))),

@@ -76,8 +76,8 @@ fn bit_span(start: i64, stop: i64, unit: usize, data: &[u8]) -> Range<usize> {
 /// The bytes that `bits` touches, by index, with the bits outside it cleared after `invert`.
 fn masked(data: &[u8], bits: Range<usize>, invert: u8) -> impl Iterator<Item = (usize, u8)> {
     (bits.start / 8..bits.end.div_ceil(8)).map(move |index| {
-        let (before, after) =
-            (bits.start.saturating_sub(index * 8), (index * 8 + 8).saturating_sub(bits.end));
+        let before = bits.start.saturating_sub(index * 8);
+        let after = (index * 8 + 8).saturating_sub(bits.end);
         (index, (data[index] ^ invert) & 0xff >> before & 0xff << after)
     })
 }
@@ -105,7 +105,8 @@ fn position(db: &mut Db, args: &[Bytes]) -> Result {
         return Err(Error::SYNTAX);
     }
     let start = args.get(3).map_or(Ok(0), |start| integer(start))?;
-    let (unit, stop) = (unit(args.get(5))?, args.get(4).map(|stop| integer(stop)).transpose()?);
+    let unit = unit(args.get(5))?;
+    let stop = args.get(4).map(|stop| integer(stop)).transpose()?;
     let Some(data) = db.string(&args[1])? else {
         return Ok(Reply::Integer(if invert == 0 { -1 } else { 0 }));
     };
@@ -118,7 +119,8 @@ fn position(db: &mut Db, args: &[Bytes]) -> Result {
 }
 
 fn combine(db: &mut Db, args: &[Bytes]) -> Result {
-    let (name, sources) = (keyword(&args[1]), &args[3..]);
+    let name = keyword(&args[1]);
+    let sources = &args[3..];
     let any = |bytes: &[u8]| bytes.iter().fold(0, |all, byte| all | byte);
     let operation: &dyn Fn(&[u8]) -> u8 = match name.as_str() {
         "not" if sources.len() > 1 => {
@@ -176,7 +178,8 @@ struct Field {
 
 impl Field {
     fn parse_all(mut args: &[Bytes]) -> Result<Vec<Self>> {
-        let (mut fields, mut overflow) = (Vec::new(), "wrap".to_owned());
+        let mut fields = Vec::new();
+        let mut overflow = "wrap".to_owned();
         while let [word, rest @ ..] = args {
             let word = keyword(word);
             args = match (word.as_str(), rest) {

@@ -25,7 +25,8 @@ impl Stored {
     }
 
     pub fn items(&self) -> Vec<&[u8]> {
-        let (mut items, mut rest) = (Vec::new(), self.0.get(1..).unwrap_or_default());
+        let mut items = Vec::new();
+        let mut rest = self.0.get(1..).unwrap_or_default();
         while let Ok((item, after)) = postcard::take_from_bytes(rest) {
             items.push(item);
             rest = after;

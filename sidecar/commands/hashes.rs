@@ -95,8 +95,8 @@ fn set(db: &mut Db, args: &[Bytes]) -> Result<usize> {
 
 fn delete(db: &mut Db, args: &[Bytes]) -> Result {
     let stored = db.collection(&args[1], Kind::Hash)?;
-    let (mut hash, doomed) =
-        (decode(&stored), args[2..].iter().map(|it| &it[..]).collect::<indexmap::IndexSet<_>>());
+    let mut hash = decode(&stored);
+    let doomed = args[2..].iter().map(|it| &it[..]).collect::<indexmap::IndexSet<_>>();
     let removed = hash.extract_if(.., |field, _| doomed.contains(field)).count();
     if removed > 0 {
         store(db, &args[1], hash)?;

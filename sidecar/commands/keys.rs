@@ -43,7 +43,9 @@ fn rename(db: &mut Db, args: &[Bytes], replace: bool) -> Result<bool> {
 }
 
 fn copy(db: &mut Db, args: &[Bytes]) -> Result {
-    let (mut target, mut replace, mut rest) = (db.database, false, args[3..].iter());
+    let mut target = db.database;
+    let mut replace = false;
+    let mut rest = args[3..].iter();
     while let Some(word) = rest.next() {
         match keyword(word).as_str() {
             "replace" => replace = true,

@@ -16,8 +16,10 @@ pub fn lcs(db: &mut Db, args: &[Bytes]) -> Result {
         other => other.map(Option::unwrap_or_default),
     };
     let (a, b) = (string(&args[1])?, string(&args[2])?);
-    let (mut wants_length, mut wants_ranges, mut with_lengths, mut least) =
-        (false, false, false, 0);
+    let mut wants_length = false;
+    let mut wants_ranges = false;
+    let mut with_lengths = false;
+    let mut least = 0;
     let mut rest = args[3..].iter();
     while let Some(word) = rest.next() {
         match keyword(word).as_str() {
@@ -73,7 +75,9 @@ fn matched_positions(a: &[u8], b: &[u8]) -> Result<Vec<(usize, usize)>> {
             };
         }
     }
-    let (mut i, mut j, mut pairs) = (a.len(), b.len(), Vec::new());
+    let mut i = a.len();
+    let mut j = b.len();
+    let mut pairs = Vec::new();
     while i > 0 && j > 0 {
         if a[i - 1] == b[j - 1] {
             (i, j) = (i - 1, j - 1);

@@ -206,7 +206,9 @@ fn remove(db: &mut Db, args: &[Bytes]) -> Result {
 }
 
 fn positions(db: &mut Db, args: &[Bytes]) -> Result {
-    let (mut rank, mut count, mut limit) = (1, None, 0);
+    let mut rank = 1;
+    let mut count = None;
+    let mut limit = 0;
     for option in args[3..].chunks(2) {
         match (keyword(&option[0]).as_str(), option.get(1).ok_or(Error::SYNTAX)?) {
             ("rank", text) => {

@@ -38,8 +38,8 @@ impl LongDouble {
             return Err(Error::fixed("ERR increment would produce NaN or Infinity"));
         }
         let bits = sum.to_bits();
-        let (mantissa, exponent) =
-            (u128::from(bits as u64), (bits >> 64 & 0x7fff) as i32 - 16_383 - 63);
+        let mantissa = u128::from(bits as u64);
+        let exponent = (bits >> 64 & 0x7fff) as i32 - 16_383 - 63;
         let mut digits =
             divide_by_power_of_two(mantissa * 10u128.pow(DECIMALS), -exponent.min(0) as u32)
                 .to_string();

@@ -99,7 +99,9 @@ impl Invocation {
 
     /// For whichever node runs it. `keys` are those that it names, in order and without repeats.
     pub fn pack(&self, keys: Vec<Key>) -> Program {
-        let (mut writes, mut needs_data, mut has_script) = (false, false, false);
+        let mut writes = false;
+        let mut needs_data = false;
+        let mut has_script = false;
         for (spec, args) in self.commands.iter().filter_map(|it| Some((lookup(it).ok()?, it))) {
             writes |= spec.writes;
             needs_data |= (spec.needs_data)(args);
@@ -120,7 +122,8 @@ impl Invocation {
 
     /// Returns the bytes for the client.
     pub fn run(&self, db: &mut Db) -> std::result::Result<Bytes, NeedsCoordinator> {
-        let (mut replies, mut bytes) = (Vec::new(), 0);
+        let mut replies = Vec::new();
+        let mut bytes = 0;
         for args in &self.commands {
             if !replies.is_empty() && db.is_out_of_time() {
                 return Err(NeedsCoordinator);

@@ -27,7 +27,8 @@ fn flatten(frame: BytesFrame, words: &mut Vec<Bytes>) {
 
 /// The program that returns what `pop` has taken to where it came from, if it has taken anything.
 pub fn put_back(pop: &Invocation, reply: &Bytes) -> Option<Program> {
-    let (args, mut words) = (pop.commands.first()?, Vec::new());
+    let args = pop.commands.first()?;
+    let mut words = Vec::new();
     flatten(decode_bytes(reply).ok()??.0, &mut words);
     let (first, taken) = words.split_first()?;
     let push = |is_left: bool| Bytes::from(if is_left { "lpush" } else { "rpush" });

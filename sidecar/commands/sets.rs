@@ -77,7 +77,8 @@ fn add(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
 
 fn remove(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
     let stored = db.collection(key, Kind::Set)?;
-    let (mut kept, doomed) = (stored.items(), members.iter().map(|it| &it[..]).collect::<Set>());
+    let mut kept = stored.items();
+    let doomed = members.iter().map(|it| &it[..]).collect::<Set>();
     let removed = kept.extract_if(.., |member| doomed.contains(member)).count();
     if removed > 0 {
         db.store(key, Kind::Set, kept)?;

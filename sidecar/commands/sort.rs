@@ -22,7 +22,8 @@ struct Options<'a> {
 }
 
 fn parse(args: &[Bytes], may_store: bool) -> Result<Options<'_>> {
-    let (mut options, mut rest) = (Options::default(), args.iter());
+    let mut options = Options::default();
+    let mut rest = args.iter();
     while let Some(word) = rest.next() {
         let enough_for_limit = rest.len() >= 2;
         let mut operand = || rest.next().ok_or(Error::SYNTAX);
@@ -106,7 +107,8 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
         elements.reverse();
     }
     let (offset, count) = options.limit.unwrap_or((0, -1));
-    let (mut output, mut bytes) = (Vec::new(), 0);
+    let mut output = Vec::new();
+    let mut bytes = 0;
     for element in elements.into_iter().skip(offset.max(0) as usize).take(count as usize) {
         output.extend(options.gets.is_empty().then(|| Some(Bytes::copy_from_slice(element))));
         for pattern in &options.gets {

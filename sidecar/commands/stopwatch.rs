@@ -46,7 +46,8 @@ mod tests {
 
     #[test]
     fn time_asleep_does_not_count_and_time_at_work_does() {
-        let (stopwatch, limit) = (Stopwatch::start(), Duration::from_millis(20));
+        let stopwatch = Stopwatch::start();
+        let limit = Duration::from_millis(20);
         for _ in 0..3 {
             std::thread::sleep(limit);
             assert!(!stopwatch.has_passed(limit));

@@ -88,7 +88,8 @@ impl<'a> SetOptions<'a> {
     fn parse(args: &'a [Bytes]) -> Result<Self> {
         let mut options = Self::default();
         // As in Redis, an option may be repeated but not joined by another of its group.
-        let (mut guard_word, mut expiry_word) = (None, None);
+        let mut guard_word = None;
+        let mut expiry_word = None;
         let mut rest = args[3..].iter();
         while let Some(word) = rest.next().map(keyword) {
             let group = match (word.as_str(), ExpiryForm::named(&word)) {
@@ -128,7 +129,8 @@ impl<'a> SetOptions<'a> {
 }
 
 fn set(db: &mut Db, args: &[Bytes]) -> Result {
-    let (key, options) = (&args[1], SetOptions::parse(args)?);
+    let key = &args[1];
+    let options = SetOptions::parse(args)?;
     let current = db.get(key)?;
     let expires_at = match options.expiry {
         None => None,
@@ -208,7 +210,8 @@ fn get_range(db: &mut Db, args: &[Bytes]) -> Result {
 fn set_range(db: &mut Db, args: &[Bytes]) -> Result {
     let offset = usize::try_from(integer(&args[2])?)
         .map_err(|_| Error::fixed("ERR offset is out of range"))?;
-    let (mut data, patch) = (Vec::from(db.string(&args[1])?.unwrap_or_default()), &args[3]);
+    let mut data = Vec::from(db.string(&args[1])?.unwrap_or_default());
+    let patch = &args[3];
     if patch.is_empty() {
         return Ok(data.len().into());
     }

@@ -11,7 +11,8 @@ use crate::resp::reply::{Protocol, Reply};
 
 /// Runs lines of `COMMAND -> reply` on the key `k`.
 fn transcript(lines: &str) {
-    let (key, mut value) = (Key::new(0, "k".into()), None::<Value>);
+    let key = Key::new(0, "k".into());
+    let mut value = None::<Value>;
     for line in lines.trim().lines() {
         let (request, expected) = line.split_once("->").unwrap();
         let args: Vec<Bytes> = request.split_whitespace().map(|it| it.to_owned().into()).collect();

@@ -20,25 +20,37 @@ pub struct ClientInfo {
     pub address: SocketAddr,
     since: Instant,
     pub name: String,
-    /// Its name and its version.
-    pub library: [String; 2],
+    pub library_name: String,
+    pub library_version: String,
     pub database: u16,
     pub protocol: Protocol,
 }
 
 impl ClientInfo {
     pub fn new(address: SocketAddr) -> Self {
-        let (name, library, database, protocol) = Default::default();
-        Self { address, since: Instant::now(), name, library, database, protocol }
+        Self {
+            address,
+            since: Instant::now(),
+            name: String::new(),
+            library_name: String::new(),
+            library_version: String::new(),
+            database: 0,
+            protocol: Protocol::Resp2,
+        }
     }
 
     pub fn reset(&mut self) {
-        (self.name, self.database, self.protocol) = Default::default();
+        self.name = String::new();
+        self.database = 0;
+        self.protocol = Protocol::Resp2;
     }
 
     pub fn line(&self, id: u64) -> String {
-        let Self { address, name, database, library: [library, version], .. } = self;
-        let (age, resp) = (self.since.elapsed().as_secs(), self.protocol.number());
+        let Self {
+            address, name, database, library_name: library, library_version: version, ..
+        } = self;
+        let age = self.since.elapsed().as_secs();
+        let resp = self.protocol.number();
         format!(
             "id={id} addr={address} name={name} age={age} db={database} user=default resp={resp} lib-name={library} lib-ver={version}\n"
         )

@@ -196,7 +196,8 @@ impl Connection<'_> {
                 || self.input_ended && self.session.has_left_while_blocked.is_cancelled()
             {
                 self.held_back = None;
-                (self.needs_input, self.input_ended) = (true, true);
+                self.needs_input = true;
+                self.input_ended = true;
             }
             self.take_requests();
             // A client that does not read its replies gets no more of them made.
@@ -255,7 +256,8 @@ impl Connection<'_> {
                 Action::Reply(reply) => self.pipeline.push_reply(reply.encode(protocol)),
                 Action::Close(reply) => {
                     self.pipeline.push_reply(reply.encode(protocol));
-                    (self.needs_input, self.input_ended) = (true, true);
+                    self.needs_input = true;
+                    self.input_ended = true;
                 }
                 Action::Submit { mut request, order, watches, summary } => {
                     match watch::revisions(&watches) {

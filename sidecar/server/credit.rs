@@ -27,9 +27,13 @@ pub struct Credit {
 impl Credit {
     pub fn new(all_bytes: Arc<AtomicUsize>) -> Arc<Self> {
         static SESSIONS: AtomicU64 = AtomicU64::new(1);
-        let session = SESSIONS.fetch_add(1, Relaxed);
-        let (own_bytes, next_request, answered) = Default::default();
-        Arc::new(Self { session, own_bytes, all_bytes, next_request, answered })
+        Arc::new(Self {
+            session: SESSIONS.fetch_add(1, Relaxed),
+            own_bytes: AtomicUsize::new(0),
+            all_bytes,
+            next_request: AtomicU64::new(0),
+            answered: AtomicU64::new(0),
+        })
     }
 
     pub fn share(&self) -> usize {

@@ -154,7 +154,8 @@ impl<'a> Pipeline<'a> {
     }
 
     pub fn push_task(&mut self, Task { kind, work }: Task<'a>, request_bytes: usize) {
-        let (number, coordinator) = (self.next_number(), &self.server.node.coordinator);
+        let number = self.next_number();
+        let coordinator = &self.server.node.coordinator;
         let is_write = matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
         let doubts = if is_write { self.sequencer.doubts().to_vec() } else { Vec::new() };
         self.tasks.push((number, kind));
@@ -180,13 +181,15 @@ impl<'a> Pipeline<'a> {
         let node = &self.server.node;
         let now = node.port.now().monotonic;
         self.sequencer.advance(now, &node.coordinator.routes);
-        let (mut requests, mut has_ended) = (Vec::new(), false);
+        let mut requests = Vec::new();
+        let mut has_ended = false;
         for action in std::mem::take(&mut self.sequencer.actions) {
             match action {
                 // One key: a read will run in this sidecar, and a write at the delegate.
                 SequencerAction::Submit { number, key, command } => {
                     let max_staleness = self.max_staleness(number);
-                    let (held, answers) = (self.credit.hold(0), self.answers.0.clone());
+                    let held = self.credit.hold(0);
+                    let answers = self.answers.0.clone();
                     let client = Waiter::new(number, held, max_staleness, answers);
                     requests.push(KeyRequest::new(key, command, client));
                 }
@@ -234,7 +237,8 @@ impl<'a> Pipeline<'a> {
     }
 
     fn finish_command(&mut self, number: u64, result: Result<ProgramReply, Failure>) {
-        let (server, session) = (self.server, self.credit.session);
+        let server = self.server;
+        let session = self.credit.session;
         let Some(pending) = self.pending(number) else { return };
         let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
         let timeline = pending.timeline.filter(|_| !is_round);

@@ -46,6 +46,8 @@ impl Timeline {
         let now = Instant::now();
         let spent = (now - self.since).as_micros().try_into().unwrap_or(u32::MAX);
         let total = &mut self.micros[self.current as usize];
-        (*total, self.current, self.since) = (total.saturating_add(spent), wait, now);
+        *total = total.saturating_add(spent);
+        self.current = wait;
+        self.since = now;
     }
 }

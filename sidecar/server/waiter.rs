@@ -36,8 +36,14 @@ impl Waiter {
         max_staleness: Duration,
         answers: mpsc::UnboundedSender<Answer>,
     ) -> Self {
-        let (timeline, recipient) = (Timeline::start(), Recipient::Connection(answers));
-        Self { request, held, timeline, max_staleness, evidence: Evidence::default(), recipient }
+        Self {
+            request,
+            held,
+            timeline: Timeline::start(),
+            max_staleness,
+            evidence: Evidence::default(),
+            recipient: Recipient::Connection(answers),
+        }
     }
 }
 

@@ -40,7 +40,8 @@ pub async fn run(args: Args) -> Result<()> {
         catalog.stage == Stage::Settled,
         "a change of plan is under way; finish it with `pando apply`"
     );
-    let (plan, sample) = (catalog.newest(), KeySample::take(&node.queries).await?);
+    let plan = catalog.newest();
+    let sample = KeySample::take(&node.queries).await?;
     note(format_args!("measuring for {} s", args.seconds));
     let measured = Measured::gather(&network, args.seconds, given).await?;
     let table = measured.table(plan);

@@ -49,8 +49,8 @@ fn of_class(latency: Option<Latency>) -> [f64; 2] {
 
 impl Score {
     pub fn clearly_beats(self, other: Self) -> bool {
-        let (saved_ms, attained) =
-            (other.mean_ms - self.mean_ms, self.attainment - other.attainment);
+        let saved_ms = other.mean_ms - self.mean_ms;
+        let attained = self.attainment - other.attainment;
         attained >= LEAST_ATTAINMENT_GAIN
             || attained >= 0.0 && saved_ms >= LEAST_GAIN_MS.max(LEAST_GAIN * other.mean_ms)
     }
@@ -80,7 +80,9 @@ impl<'a> PlanScorer<'a> {
 
     /// For some of the plan's layouts, on the network as it was `age` seconds ago.
     pub fn score(&self, plan: &Plan, layouts: &[Layout], age: usize) -> Score {
-        let (mut total, mut total_ms, mut missed) = (0.0, 0.0, 0.0);
+        let mut total = 0.0;
+        let mut total_ms = 0.0;
+        let mut missed = 0.0;
         for layout in layouts {
             for region in plan.front_ends() {
                 let classes = self.rates(region, layout).into_iter().zip(self.deadlines_ms(region));
@@ -125,7 +127,8 @@ impl<'a> PlanScorer<'a> {
 
     /// For storage, and for the values that cross between regions, at the planner's default prices.
     pub fn dollars_per_month(&self, plan: &Plan) -> f64 {
-        let (regions, prices) = (plan.regions(), Prices::new(Prices::DEFAULT_STORAGE_PER_GB_MONTH));
+        let regions = plan.regions();
+        let prices = Prices::new(Prices::DEFAULT_STORAGE_PER_GB_MONTH);
         let per_gb = prices.transfer_matrix(&regions);
         let at = |region: &Region| {
             regions.iter().position(|it| it == region).expect("it is in the plan")
@@ -134,7 +137,8 @@ impl<'a> PlanScorer<'a> {
         for (index, size) in &self.sizes {
             let layout = &plan.layouts()[*index];
             let mut sites: Vec<&Region> = layout.sites.iter().map(|it| plan.region(*it)).collect();
-            let (k, gb) = (layout.data_splits as f64, size.bytes as f64 / 1e9);
+            let k = layout.data_splits as f64;
+            let gb = size.bytes as f64 / 1e9;
             dollars += gb * sites.len() as f64 / k * prices.storage_per_gb_month;
             for region in plan.front_ends() {
                 let distance = |site: &Region| {

@@ -68,8 +68,10 @@ fn isolate(plan: &Plan, layout: &Layout) -> PlanFile {
 /// Puts `found` in place of one layout. A keyspace that inherits all of its placement goes on doing so.
 fn replace(plan: &Plan, index: usize, found: &PlanFile) -> Result<Plan> {
     let pin = |space: &mut KeyspaceEntry, to: &PlanFile| {
-        (space.faults, space.data_splits) = (Some(to.faults), Some(to.data_splits));
-        (space.sites, space.quorums) = (Some(to.sites.clone()), Some(to.quorums));
+        space.faults = Some(to.faults);
+        space.data_splits = Some(to.data_splits);
+        space.sites = Some(to.sites.clone());
+        space.quorums = Some(to.quorums);
         space.front_ends = Some(to.front_ends.clone());
     };
     let mut file = PlanFile { addresses: <_>::default(), ..plan.file().clone() };
@@ -126,7 +128,8 @@ fn placements(
     table: &RttTable,
     scorer: &PlanScorer,
 ) -> Result<Vec<PlanFile>> {
-    let (layout, front_ends) = (&plan.layouts()[index], Vec::from_iter(plan.front_ends().cloned()));
+    let layout = &plan.layouts()[index];
+    let front_ends = Vec::from_iter(plan.front_ends().cloned());
     let own_sites = index.checked_sub(1).and_then(|it| plan.file().keyspaces[it].sites.as_ref());
     // The table only guesses at the links of a front-end that has no site.
     let is_known = |region: &Region| {
@@ -153,7 +156,8 @@ fn placements(
     let limits = Scores::UNLIMITED
         .with(Axis::Storage, layout.sites.len() as f64 / layout.data_splits as f64)
         .with(Axis::Sites, layout.sites.len().max(2 * layout.faults + 5) as f64);
-    let (mut solver, mut found) = (Solver::new(model), Vec::new());
+    let mut solver = Solver::new(model);
+    let mut found = Vec::new();
     for (goal, held, class) in [(Axis::Read, Axis::Write, 1), (Axis::Write, Axis::Read, 0)] {
         let deadline = front_ends
             .iter()

@@ -61,8 +61,8 @@ struct ApplyReport {
 pub async fn run(args: Args) -> Result<()> {
     let Config { mut network, plan: configured, emulated_wan, .. } =
         Config::load(&args.config, Purpose::Administer)?;
-    let (plan, given_rtt) =
-        (Plan::load(&args.plan)?, args.rtt.as_deref().map(|it| load_rtt(Some(it))).transpose()?);
+    let plan = Plan::load(&args.plan)?;
+    let given_rtt = args.rtt.as_deref().map(|it| load_rtt(Some(it))).transpose()?;
     let node = connect(&network).await?;
     let (catalog, _) = read_catalog(&node.port).await?;
     let addressed = plan.with_addresses(|site| network.address(site).ok());
@@ -82,8 +82,8 @@ pub async fn run(args: Args) -> Result<()> {
     }
 
     if args.dry_run {
-        let (measured, built_in) =
-            (measured_round_trips(&probe_sites(&network).await.1), RttTable::built_in());
+        let measured = measured_round_trips(&probe_sites(&network).await.1);
+        let built_in = RttTable::built_in();
         let tables: Vec<&RttTable> =
             given_rtt.iter().chain(emulated_wan.as_ref()).chain([&measured, &built_in]).collect();
         let is_resumed = addressed.as_ref().is_ok_and(|it| it.file() == catalog.newest().file());
@@ -105,7 +105,8 @@ pub async fn run(args: Args) -> Result<()> {
     let catalog = node.port.catalog();
     // A sidecar learns of the end from any site that has.
     probe_sites(&network).await;
-    (applied.epoch, applied.safe_to_turn_off) = (catalog.newest().epoch.0, catalog.retired.clone());
+    applied.epoch = catalog.newest().epoch.0;
+    applied.safe_to_turn_off = catalog.retired.clone();
     if configured.sites().iter().any(|site| plan.site_id(site).is_none()) {
         warn(
             "put the new plan in every config before you turn sites off: a sidecar that starts learns it only from the sites that its config names",
@@ -134,9 +135,10 @@ async fn move_to(
     const STEPS: u64 = 1000;
     let console = &node.port;
     let mut mover = Mover::new(console, plan, bytes_per_second);
-    let (mut applied, mut meter) =
-        (ApplyReport::default(), ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?);
-    let (mut stuck_since, mut last_stage) = (None, Stage::Settled);
+    let mut applied = ApplyReport::default();
+    let mut meter = ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
+    let mut stuck_since = None;
+    let mut last_stage = Stage::Settled;
     loop {
         match mover.advance().await {
             Ok(Advance::Done) => return Ok(applied),
@@ -145,8 +147,8 @@ async fn move_to(
                 check_new_groups(network, &KeySample::take(&node.queries).await?).await?
             }
             Ok(Advance::Moved { keys, bytes, share }) => {
-                (applied.moved_keys, applied.moved_bytes) =
-                    (applied.moved_keys + keys as u64, applied.moved_bytes + bytes);
+                applied.moved_keys += keys as u64;
+                applied.moved_bytes += bytes;
                 let message = format!("{} moved", counted(applied.moved_keys, "key"));
                 meter.show((share * STEPS as f64) as u64, STEPS, &message, || {
                     format!("{message}, {:.0}% of this stage", share * 100.0)

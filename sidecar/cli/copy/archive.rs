@@ -35,8 +35,13 @@ pub struct Writer<W> {
 impl<W: Write> Writer<W> {
     pub fn new(mut output: W) -> Result<Self> {
         output.write_all(&[&MAGIC[..], &[FORMAT]].concat())?;
-        let (pending, pending_bytes, checksum, totals) = Default::default();
-        Ok(Self { output, pending, pending_bytes, checksum, totals })
+        Ok(Self {
+            output,
+            pending: Vec::new(),
+            pending_bytes: 0,
+            checksum: 0,
+            totals: Totals::default(),
+        })
     }
 
     pub fn add(&mut self, entry: CopiedKey) -> Result<()> {
@@ -97,10 +102,12 @@ pub fn read(
         format == FORMAT,
         "it has format {format}, and this release reads {FORMAT}; use a newer pando"
     );
-    let (mut checksum, mut totals, mut offset) = (0, Totals::default(), MAGIC.len() + 1);
+    let mut checksum = 0;
+    let mut totals = Totals::default();
+    let mut offset = MAGIC.len() + 1;
     loop {
-        let (length, expected) =
-            (u32::from_be_bytes(take(&mut input)?) as usize, take(&mut input)?);
+        let length = u32::from_be_bytes(take(&mut input)?) as usize;
+        let expected = take(&mut input)?;
         let damaged = || format!("the block at byte {offset} is damaged");
         ensure!(length <= MAX_BLOCK_BYTES, damaged());
         let mut payload = Vec::new();
@@ -142,7 +149,8 @@ mod tests {
             name: vec![number as u8; 3].into(),
             value: Value { kind: 0, expires_at: Some(WallTime(7)), data: vec![9; *size].into() },
         });
-        let (entries, mut bytes): (Vec<CopiedKey>, _) = (entries.collect(), Vec::new());
+        let entries: Vec<CopiedKey> = entries.collect();
+        let mut bytes = Vec::new();
         let mut writer = Writer::new(&mut bytes).unwrap();
         entries.iter().for_each(|entry| writer.add(entry.clone()).unwrap());
         writer.finish().unwrap();

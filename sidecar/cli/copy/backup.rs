@@ -76,8 +76,8 @@ pub async fn run(args: Args) -> Result<()> {
             let Some((_, entry)) = window.next().await else { break };
             entry?.map(|entry| writer.add(entry)).transpose().with_context(unwritable)?;
         }
-        let (message, permille) =
-            (writer.totals.to_string(), first_hash.unwrap_or(u64::MAX) / (u64::MAX / 1000));
+        let message = writer.totals.to_string();
+        let permille = first_hash.unwrap_or(u64::MAX) / (u64::MAX / 1000);
         meter.show(permille, 1000, &message, || format!("{message}, {}%", permille / 10));
     }
     drop(meter);

@@ -29,7 +29,8 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let mut source = block_in_place(|| Source::open(&args.from)).context("nothing was imported")?;
-    let (node, expected) = (connect(&network).await?, source.keys);
+    let node = connect(&network).await?;
+    let expected = source.keys;
     let (sender, batches) = mpsc::channel(1);
     let reading = spawn_blocking(move || source.read(|batch| Ok(sender.blocking_send(batch)?)));
     let totals = store(&node, batches, expected).await?;

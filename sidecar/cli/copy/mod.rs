@@ -106,7 +106,8 @@ async fn store(
     expected: u64,
 ) -> Result<Totals> {
     let put = async |entry: CopiedKey| {
-        let (size, key) = (entry.size(), Key::new(entry.database, entry.name));
+        let size = entry.size();
+        let key = Key::new(entry.database, entry.name);
         let put = Step::Put { expected: None, value: Some(entry.value) };
         let result = persist(async || node.step(&key, put.clone()).await).await;
         (
@@ -115,8 +116,9 @@ async fn store(
         )
     };
     let mut meter = ProgressMeter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
-    let (mut window, mut totals, mut batch) =
-        (Window::new(), Totals::default(), Vec::new().into_iter());
+    let mut window = Window::new();
+    let mut totals = Totals::default();
+    let mut batch = Vec::new().into_iter();
     loop {
         while window.has_room()
             && let Some(entry) = batch.next()

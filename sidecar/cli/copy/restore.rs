@@ -30,8 +30,8 @@ pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let check = || {
         ensure!(args.input.metadata()?.is_file(), "it must be a file, since it is read twice");
-        let (mut file, mut meter) =
-            (File::open(&args.input)?, ProgressMeter::new("checking {wide_bar} {percent}%")?);
+        let mut file = File::open(&args.input)?;
+        let mut meter = ProgressMeter::new("checking {wide_bar} {percent}%")?;
         let length = file.metadata()?.len();
         let totals = archive::read(BufReader::new(&file), |_| {
             let read = (&file).stream_position()?;

@@ -12,7 +12,7 @@ use redis::{Connection, ConnectionLike, Pipeline, Value as Answer, cmd, from_red
 
 use super::CopiedKey;
 use crate::commands::args::excerpt;
-use crate::commands::db::{DATABASES, Db};
+use crate::commands::db::DATABASES;
 use crate::commands::program::{ClientOptions, Invocation};
 use crate::resp::reply::Protocol;
 
@@ -84,7 +84,8 @@ impl Source {
             "that server does not list its databases; from another Pando, use backup and restore"
         );
 
-        let (mut databases, mut keys) = (Vec::new(), 0);
+        let mut databases = Vec::new();
+        let mut keys = 0;
         for (number, fields) in
             info.lines().filter_map(|line| line.strip_prefix("db")?.split_once(':'))
         {
@@ -153,7 +154,8 @@ impl Source {
             questions.cmd("TYPE").arg(name).cmd("MEMORY").arg("USAGE").arg(name);
         }
         let answers = self.ask(&questions)?;
-        let (mut batches, mut room) = (Vec::<Vec<_>>::new(), 0usize);
+        let mut batches = Vec::<Vec<_>>::new();
+        let mut room = 0usize;
         for (name, answers) in names.into_iter().zip(answers.chunks_exact(2)) {
             let kind: String = from_redis_value(answers[0].clone().extract_error()?)?;
             let size =

@@ -114,7 +114,8 @@ pub fn run(args: &Args) -> Result<()> {
     let mut nodes = Vec::new();
     for (member, (role, region, shard)) in members.into_iter().enumerate() {
         let name = name(&(role, region, shard));
-        let (port, metrics_port) = (port_of(member), port_of(member) + 1);
+        let port = port_of(member);
+        let metrics_port = port_of(member) + 1;
         let data_dir = (role == Role::Site).then(|| format!("data/{name}"));
         let section = match &data_dir {
             Some(data_dir) => {

@@ -22,7 +22,9 @@ pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {
     args.out.iter().try_for_each(|path| destination::check(args, path))?;
     let existing = ExistingPlan::load(args)?;
     let costs = Costs::new(network, args.workload(), &prices(args, network)?);
-    let (goal, limits, faults) = (args.goal(), args.limits(), args.faults());
+    let goal = args.goal();
+    let limits = args.limits();
+    let faults = args.faults();
     let goal_costs = (goal == Axis::Cost).then_some(&costs);
     let model = Model { network, protocol: ConsensusProtocol::Pando, faults, costs: goal_costs };
 

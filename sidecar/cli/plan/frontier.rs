@@ -41,7 +41,8 @@ pub fn run(args: &Args, rtt: &RttTable, network: &Topology) -> Result<()> {
     args.svg.iter().try_for_each(|path| destination::check(args, path))?;
     let model =
         Model { network, protocol: ConsensusProtocol::Pando, faults: args.faults(), costs: None };
-    let (limits, table_budget) = (args.limits(), budget(args.time_limit));
+    let limits = args.limits();
+    let table_budget = budget(args.time_limit);
     let mut solver = Solver::new(model);
     let outcome = solver.minimize(&[Axis::Sites], limits, &table_budget);
     if outcome.best.is_none() {

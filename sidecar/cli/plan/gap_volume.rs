@@ -36,7 +36,8 @@ struct GapVolumeRow {
 pub fn run(args: &Args, rtt: &RttTable, count: usize) -> Result<()> {
     let rules = args.site_rules();
     let regions = rules.allowed(rtt)?;
-    let (mut rows, mut reported) = (Vec::new(), Instant::now());
+    let mut rows = Vec::new();
+    let mut reported = Instant::now();
     for (kind, paper) in AccessKind::ALL.iter().zip(PAPER) {
         let sets = kind.sample(rtt, &regions, count);
         if sets.is_empty() {

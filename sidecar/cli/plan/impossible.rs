@@ -24,7 +24,8 @@ pub fn explain(args: &Args, table: &RttTable, model: Model, outcome: &Solution) 
             args.time_limit
         );
     }
-    let (limits, model) = (args.limits(), Model { costs: None, ..model });
+    let limits = args.limits();
+    let model = Model { costs: None, ..model };
     let budget = budget(args.time_limit.min(MAX_SECONDS));
     budget.set_task("no plan meets the limits, so looking for the nearest".into());
     let is_possible =

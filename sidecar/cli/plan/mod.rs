@@ -40,8 +40,10 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn check_site_count(args: &Args, network: &Topology) -> Result<()> {
-    let (faults, most) = (args.faults(), args.max_sites());
-    let (least, usable) = (2 * faults + 1, network.candidate_count());
+    let faults = args.faults();
+    let most = args.max_sites();
+    let least = 2 * faults + 1;
+    let usable = network.candidate_count();
     ensure!(
         usable >= least,
         "--faults {faults} needs {least} sites, but only {usable} regions can be sites; lower \

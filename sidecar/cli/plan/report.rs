@@ -117,7 +117,9 @@ impl fmt::Display for CutShort {
         if axis != self.goal {
             write!(f, "the {} is the optimum, but among the ties ", self.goal.name())?;
         }
-        let (name, distance, value) = (axis.name(), axis.show(distance), axis.show(value));
+        let name = axis.name();
+        let distance = axis.show(distance);
+        let value = axis.show(value);
         write!(
             f,
             "the {name} may be up to {distance} above the best, which is at least {value}; "

@@ -32,7 +32,8 @@ pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
         Reply::Double(number) if is_resp3 => single(lua, "double", *number),
         Reply::Double(number) => lua.create_string(format_double(*number)).map(Value::String),
         Reply::Map(items) | Reply::Set(items) if is_resp3 => {
-            let (table, is_map) = (lua.create_table()?, matches!(reply, Reply::Map(_)));
+            let table = lua.create_table()?;
+            let is_map = matches!(reply, Reply::Map(_));
             for entry in items.chunks(1 + usize::from(is_map)) {
                 let value = entry
                     .get(1)

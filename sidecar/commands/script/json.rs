@@ -81,10 +81,12 @@ fn write_string(text: &[u8], out: &mut Vec<u8>) {
 
 /// The length, if the table is not empty and all its keys are positions.
 fn array_length(table: &Table) -> Result<Option<usize>> {
-    let (mut length, mut count) = (0, 0);
+    let mut length = 0;
+    let mut count = 0;
     for entry in table.pairs::<Value, Value>() {
         let Value::Integer(position @ 1..) = entry?.0 else { return Ok(None) };
-        (length, count) = (length.max(position as usize), count + 1);
+        length = length.max(position as usize);
+        count += 1;
     }
     if length > 10 && length > 2 * count {
         return Err(mlua::Error::runtime("table: excessively sparse array"));

@@ -72,7 +72,8 @@ fn unknown_script(_: &mut Db, args: &[Bytes], _: FindCommand) -> Result {
 fn eval(db: &mut Db, args: &[Bytes], callable: Callable) -> Result {
     let (keys, arguments) = keys_and_arguments(args)?;
     let lua = sandbox::interpreter().map_err(script_failed)?;
-    let (function, halt_reason) = (sandbox::load(&lua, &args[1])?, HaltReason::default());
+    let function = sandbox::load(&lua, &args[1])?;
+    let halt_reason = HaltReason::default();
     let mut scratch = db.clone();
     let outcome = run(&lua, function, [keys, arguments], &mut scratch, callable, &halt_reason);
     if let Some(error) = halt_reason.take() {
@@ -103,8 +104,9 @@ fn run(
     callable: Callable,
     halt_reason: &HaltReason,
 ) -> mlua::Result<(Reply, Option<usize>)> {
-    let (stopwatch, one_key_stopwatch, hook_halt_reason) =
-        (Stopwatch::start(), db.one_key_stopwatch.clone(), halt_reason.clone());
+    let stopwatch = Stopwatch::start();
+    let one_key_stopwatch = db.one_key_stopwatch.clone();
+    let hook_halt_reason = halt_reason.clone();
     let is_on_one_key_path = one_key_stopwatch.is_some();
     let divisor = if is_on_one_key_path { ONE_KEY_DIVISOR } else { 1 };
     let over_limit = |error| {

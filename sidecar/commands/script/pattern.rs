@@ -96,7 +96,8 @@ impl<'a> PatternProbe<'a> {
             [b'+', rest @ ..] => (1, usize::MAX, rest),
             _ => (1, 1, after),
         };
-        let (is_lazy, mut count) = (after.first() == Some(&b'-'), 0);
+        let is_lazy = after.first() == Some(&b'-');
+        let mut count = 0;
         loop {
             self.spend(item.len())?;
             let goes_on =
@@ -182,7 +183,8 @@ mod tests {
 
     #[test]
     fn the_probe_takes_the_same_path_as_lua() {
-        let (lua, mut rng) = (mlua::Lua::new(), SmallRng::seed_from_u64(1));
+        let lua = mlua::Lua::new();
+        let mut rng = SmallRng::seed_from_u64(1);
         let find: mlua::Function =
             lua.load("function(s, p) return (select(2, s:find('^' .. p))) end").eval().unwrap();
         let mut draw = |parts: &str, count| -> String {

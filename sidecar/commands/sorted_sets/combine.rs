@@ -56,7 +56,8 @@ impl CombineQuery {
 
     fn parse(db: &mut Db, args: &[Bytes], at: usize, operation: Operation) -> Result<Self> {
         let (mut query, options) = Self::load(db, args, at, operation)?;
-        let (mut rest, weighs) = (options.iter(), operation != Operation::Difference);
+        let mut rest = options.iter();
+        let weighs = operation != Operation::Difference;
         while let Some(word) = rest.next() {
             match keyword(word).as_str() {
                 "weights" if weighs && rest.len() >= query.sources.len() => {

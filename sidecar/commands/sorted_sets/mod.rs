@@ -90,7 +90,8 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     let options: Vec<String> =
         args[2..].iter().map(keyword).take_while(|it| OPTIONS.contains(&it.as_str())).collect();
     let [nx, xx, gt, lt, ch, incr] = OPTIONS.map(|option| options.iter().any(|it| it == option));
-    let (incr, pairs) = (incr || increments, &args[2 + options.len()..]);
+    let incr = incr || increments;
+    let pairs = &args[2 + options.len()..];
     let conflicts = [
         (pairs.is_empty() || !pairs.len().is_multiple_of(2), "ERR syntax error"),
         (nx && xx, "ERR XX and NX options at the same time are not compatible"),
@@ -109,7 +110,9 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
 
     let stored = db.collection(&args[1], Kind::SortedSet)?;
     let mut scores: ScoresByMember = decode(&stored).into_iter().collect();
-    let (mut added, mut updated, mut last) = (0, 0, Reply::Nil);
+    let mut added = 0;
+    let mut updated = 0;
+    let mut last = Reply::Nil;
     for (member, score) in given {
         let old = scores.get(member).copied();
         let new = old.filter(|_| incr).map_or(score, |old| old + score);
@@ -134,8 +137,8 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
 
 fn remove(db: &mut Db, args: &[Bytes]) -> Result {
     let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let (mut entries, doomed) =
-        (decode(&stored), args[2..].iter().map(|it| (&it[..], 0.0)).collect::<ScoresByMember>());
+    let mut entries = decode(&stored);
+    let doomed = args[2..].iter().map(|it| (&it[..], 0.0)).collect::<ScoresByMember>();
     let removed = entries.extract_if(.., |entry| doomed.contains_key(entry.0)).count();
     if removed > 0 {
         db.store(&args[1], Kind::SortedSet, encode(&entries))?;

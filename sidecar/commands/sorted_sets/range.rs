@@ -108,7 +108,9 @@ impl<'a> RangeQuery<'a> {
     /// direction.
     fn parse(args: &'a [Bytes], fixed: Option<(By, bool)>, allows_scores: bool) -> Result<Self> {
         let (mut by, mut reverse) = fixed.unzip();
-        let (mut offset, mut limit, mut with_scores) = (0, -1, false);
+        let mut offset = 0;
+        let mut limit = -1;
+        let mut with_scores = false;
         let mut rest = args[2..].iter();
         while let Some(word) = rest.next() {
             match (keyword(word).as_str(), rest.as_slice()) {
@@ -123,7 +125,8 @@ impl<'a> RangeQuery<'a> {
                 _ => return Err(Error::SYNTAX),
             }
         }
-        let (by, reverse) = (by.unwrap_or(By::Rank), reverse.unwrap_or(false));
+        let by = by.unwrap_or(By::Rank);
+        let reverse = reverse.unwrap_or(false);
         if by == By::Rank && limit != -1 {
             return Err(Error::fixed(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",

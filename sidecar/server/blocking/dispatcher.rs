@@ -55,16 +55,22 @@ pub async fn serve_blocked_clients(
     server: Arc<Server>,
     mut arrivals: mpsc::UnboundedReceiver<Pop>,
 ) {
-    let (queue, pops, hints) = (WaitQueue::default(), BTreeMap::new(), Arc::default());
-    let mut dispatcher = PopDispatcher { server: server.clone(), queue, pops, hints };
-    let (mut attempts, mut departures) = (FuturesUnordered::new(), FuturesUnordered::new());
+    let mut dispatcher = PopDispatcher {
+        server: server.clone(),
+        queue: WaitQueue::default(),
+        pops: BTreeMap::new(),
+        hints: Arc::default(),
+    };
+    let mut attempts = FuturesUnordered::new();
+    let mut departures = FuturesUnordered::new();
     loop {
         let now = dispatcher.now();
         let started = dispatcher.queue.advance(now);
         // A hint that comes after the attempt's read must not be missed, so listening goes first.
         dispatcher.handle_events();
         for attempt in started {
-            let (programs, server) = (dispatcher.programs(&attempt), &server);
+            let programs = dispatcher.programs(&attempt);
+            let server = &server;
             attempts.push(async move { (attempt, server.run_in_order(&programs).await) });
         }
         let alarm =
@@ -93,7 +99,8 @@ impl PopDispatcher {
     fn add(&mut self, pop: Pop) -> impl Future<Output = u64> + use<> {
         let deadline = pop.limit.map(|limit| self.now().saturating_add(limit));
         let waiter = self.queue.add(pop.sources.clone(), deadline);
-        let (is_over, stopping) = (pop.has_left.child_token(), self.server.stopping.clone());
+        let is_over = pop.has_left.child_token();
+        let stopping = self.server.stopping.clone();
         self.pops.insert(waiter, (pop, is_over.clone().drop_guard()));
         async move {
             stopping.run_until_cancelled(is_over.cancelled()).await;
@@ -116,8 +123,8 @@ impl PopDispatcher {
     }
 
     fn take_hints(&mut self) {
-        let (keys, now) =
-            (std::mem::take(&mut *self.hints.keys.lock().expect("no holder panics")), self.now());
+        let keys = std::mem::take(&mut *self.hints.keys.lock().expect("no holder panics"));
+        let now = self.now();
         keys.iter().for_each(|key| self.queue.hint(key, now));
     }
 
@@ -130,7 +137,8 @@ impl PopDispatcher {
                 WaitEvent::TimedOut(waiter) => self.answer_nothing(waiter),
             }
         }
-        let (queries, hints) = (&self.server.node.queries, self.hints.clone());
+        let queries = &self.server.node.queries;
+        let hints = self.hints.clone();
         let listener = move |topic: &Topic, _: &Bytes, _: &Bytes| {
             if let Topic::Key(key) = topic {
                 hints.keys.lock().expect("no holder panics").insert(key.clone());
@@ -168,7 +176,8 @@ impl PopDispatcher {
 
     /// What was taken for a client that has left goes back, the last first.
     fn deliver(&mut self, results: Vec<(u64, std::result::Result<Bytes, Failed>)>) {
-        let (mut returns, mut leavers) = (Vec::new(), Vec::new());
+        let mut returns = Vec::new();
+        let mut leavers = Vec::new();
         for (waiter, result) in results.into_iter().rev() {
             let Some((pop, _)) = self.pops.remove(&waiter) else { continue };
             let is_gone = pop.has_left.is_cancelled() || pop.answer.is_closed();

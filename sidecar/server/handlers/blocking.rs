@@ -43,7 +43,8 @@ impl<'a> Session<'a> {
             has_left: self.has_left.clone(),
             answer,
         };
-        let (pops, has_left) = (&self.server.pops, self.has_left.clone());
+        let pops = &self.server.pops;
+        let has_left = self.has_left.clone();
         let has_left_while_blocked = self.has_left_while_blocked.clone();
         let work = async move {
             pops.send(pop).ok();

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use crate::commands::args::{Error, Result, excerpt, keyword, subcommand};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
+use crate::server::clients::ClientInfo;
 use crate::server::session::Session;
 
 const MAX_NAME_BYTES: usize = 1024;
@@ -44,11 +45,13 @@ impl Session<'_> {
             "setname" => self.set_name(&args[2]).map(|()| Reply::OK)?,
             "setinfo" => {
                 let option = excerpt(&args[2], 128);
-                let field = ["lib-name", "lib-ver"].iter().position(|it| *it == keyword(&args[2]));
-                let field = field
-                    .ok_or_else(|| Error::new(format!("ERR Unrecognized option '{option}'")))?;
+                let field: fn(&mut ClientInfo) -> &mut String = match keyword(&args[2]).as_str() {
+                    "lib-name" => |info| &mut info.library_name,
+                    "lib-ver" => |info| &mut info.library_version,
+                    _ => return Err(Error::new(format!("ERR Unrecognized option '{option}'"))),
+                };
                 let value = printable(&args[3], &option)?;
-                self.describe(|info| info.library[field] = value);
+                self.describe(|info| *field(info) = value);
                 Reply::OK
             }
             "staleness" => {

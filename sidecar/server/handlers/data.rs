@@ -38,8 +38,10 @@ impl<'a> Session<'a> {
 
     pub fn submit(&self, invocation: &Invocation, watches: Vec<Watch>) -> Result<Action<'a>> {
         let mut keys: Vec<Key> = watches.iter().map(|watch| watch.key.clone()).collect();
-        let (mut scripts, mut has_undeclared_keys, mut publishes, mut writes) =
-            (Vec::new(), false, false, false);
+        let mut scripts = Vec::new();
+        let mut has_undeclared_keys = false;
+        let mut publishes = false;
+        let mut writes = false;
         for args in &invocation.commands {
             let spec = lookup(args)?;
             keys.extend(spec.keys_of(self.database, args)?);

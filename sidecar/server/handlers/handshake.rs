@@ -42,7 +42,8 @@ impl Session<'_> {
                 return Err(Error::fixed("ERR Protocol version is not an integer or out of range"));
             }
         };
-        let (mut options, mut name) = (args.get(1..).unwrap_or_default(), None);
+        let mut options = args.get(1..).unwrap_or_default();
+        let mut name = None;
         while let [word, rest @ ..] = options {
             options = match keyword(word).as_str() {
                 "auth" if rest.len() >= 2 => self.authenticate(&rest[..2]).map(|()| &rest[2..])?,
@@ -82,8 +83,11 @@ impl Session<'_> {
 
     pub fn reset(&mut self) -> Reply {
         self.leave_all_topics();
-        (self.queue, self.watches, self.database) = (None, Vec::new(), 0);
-        (self.client_options.protocol, self.max_staleness) = (Protocol::Resp2, None);
+        self.queue = None;
+        self.watches = Vec::new();
+        self.database = 0;
+        self.client_options.protocol = Protocol::Resp2;
+        self.max_staleness = None;
         self.order = self.server.config.pipeline_order;
         self.is_authenticated = self.server.config.password.is_none();
         self.describe(ClientInfo::reset);

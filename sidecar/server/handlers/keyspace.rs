@@ -78,8 +78,9 @@ impl<F: Fn(&Key) -> bool> Walk<'_, F> {
 
 impl<'a> Session<'a> {
     pub fn keyspace_command(&self, name: &str, args: &[Bytes]) -> Result<Action<'a>> {
-        let (server, database, everywhere): (&Server, _, _) =
-            (self.server, self.database, name == "flushall");
+        let server: &Server = self.server;
+        let database = self.database;
+        let everywhere = name == "flushall";
         let pattern = args.get(1).filter(|_| name == "keys").cloned();
         let is_wanted = move |key: &Key| {
             (key.database() == database || everywhere && key.database() < DATABASES)
@@ -88,8 +89,8 @@ impl<'a> Session<'a> {
         let walk = Walk { server, cursor: Some(0), is_wanted };
         Ok(match name {
             "scan" => {
-                let (cursor, options) =
-                    (ScanOptions::cursor(&args[1])?, ScanOptions::parse(&args[2..], name)?);
+                let cursor = ScanOptions::cursor(&args[1])?;
+                let options = ScanOptions::parse(&args[2..], name)?;
                 self.task(TaskKind::ReadsAnyKey, scan(server, cursor, database, options))
             }
             "keys" => self.task(TaskKind::ReadsAnyKey, keys(walk)),
@@ -119,7 +120,8 @@ async fn scan(
 }
 
 async fn keys(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Reply> {
-    let (mut names, mut bytes) = (Vec::new(), 0);
+    let mut names = Vec::new();
+    let mut bytes = 0;
     while let Some(keys) = walk.next().await? {
         bytes += keys.iter().map(|key| key.name().len() + size_of::<Reply>()).sum::<usize>();
         if bytes > 2 * MAX_VALUE_BYTES {
@@ -152,7 +154,8 @@ async fn random(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Rep
 
 /// Lists the next pages while the deletions of earlier ones wait their turn at the front-end.
 async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Reply> {
-    let (server, mut has_begun) = (walk.server, false);
+    let server = walk.server;
+    let mut has_begun = false;
     let mut deletions = FuturesUnordered::new();
     loop {
         let page = {

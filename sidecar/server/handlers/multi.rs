@@ -28,7 +28,8 @@ impl<'a> Session<'a> {
             .for_each(|queue| *queue = MultiQueue { is_aborted: true, ..MultiQueue::default() });
         match error {
             Error::Message(message) if keyword(command) == "exec" => {
-                (self.queue, self.watches) = (None, Vec::new());
+                self.queue = None;
+                self.watches = Vec::new();
                 Error::new(format!(
                     "EXECABORT Transaction discarded because of: {}",
                     message.trim_start_matches("ERR ")

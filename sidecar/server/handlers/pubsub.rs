@@ -17,10 +17,8 @@ use crate::server::session::{Session, SubscriberEvent};
 
 impl<'a> Session<'a> {
     pub fn publish(&self, command: &str, args: &[Bytes]) -> Result<Action<'a>> {
-        let (request, queries) = (
-            RelayRequest::Publish(topic(command, &args[1])?, Some(args[2].clone())),
-            &self.server.node.queries,
-        );
+        let request = RelayRequest::Publish(topic(command, &args[1])?, Some(args[2].clone()));
+        let queries = &self.server.node.queries;
         Ok(self.task(TaskKind::Message, async move {
             Ok(Reply::Integer(
                 queries.relay(request).await?.iter().map(|(_, count)| *count as i64).sum(),
@@ -29,8 +27,9 @@ impl<'a> Session<'a> {
     }
 
     fn listener(&self) -> MessageHandler {
-        let (subscriber_events, credit, has_overflowed) =
-            (self.subscriber_events.clone(), self.credit.clone(), AtomicBool::new(false));
+        let subscriber_events = self.subscriber_events.clone();
+        let credit = self.credit.clone();
+        let has_overflowed = AtomicBool::new(false);
         Arc::new(move |topic, channel, message| {
             let heading: &[&[u8]] = match topic {
                 Topic::Pattern(pattern) => &[b"pmessage", pattern],
@@ -52,7 +51,8 @@ impl<'a> Session<'a> {
     }
 
     pub fn change_topics(&mut self, command: &'static str, names: &[Bytes]) -> Result<Action<'a>> {
-        let (kind, joins) = (topic(command, b"")?, !command.ends_with("unsubscribe"));
+        let kind = topic(command, b"")?;
+        let joins = !command.ends_with("unsubscribe");
         let mut topics: Vec<Topic> =
             names.iter().map(|name| topic(command, name)).collect::<Result<_>>()?;
         if names.is_empty() {
@@ -94,8 +94,9 @@ impl<'a> Session<'a> {
             ("shardnumsub", 0..=MANY),
             ("numpat", 0..=0),
         ];
-        let (name, rest, queries) =
-            (subcommand(args, &known)?, args[2..].to_vec(), &self.server.node.queries);
+        let name = subcommand(args, &known)?;
+        let rest = args[2..].to_vec();
+        let queries = &self.server.node.queries;
         let kind = match name.as_str() {
             "numpat" => Topic::Pattern,
             "channels" | "numsub" => Topic::Channel,
