@@ -147,7 +147,8 @@ fn emulated_wan(args: &Args, plan: &Plan) -> Result<Option<RttTable>> {
 
 /// Returns the directory of the sites' directories. Only a wholly new one lets them vote at once.
 fn prepare_data(data: &Path, plan: &Plan) -> Result<PathBuf> {
-    let (sites, staged) = (data.join("sites"), data.join("sites.new"));
+    let sites = data.join("sites");
+    let staged = data.join("sites.new");
     if fs::read_dir(&sites).map_or(true, |mut entries| entries.next().is_none()) {
         let is_taken = [ADMIN_CONFIG, "keys", "common"].iter().any(|name| data.join(name).exists());
         let is_ours = fs::read_to_string(data.join(ADMIN_CONFIG))

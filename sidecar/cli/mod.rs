@@ -1,4 +1,5 @@
-//! The subcommands.
+//! The subcommands. Each public module is one, except `copy`, which has `backup`, `restore` and
+//! `import`. The private modules are what they share.
 
 pub mod advise;
 pub mod apply;

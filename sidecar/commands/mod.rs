@@ -1,8 +1,8 @@
 //! What each Redis command does to the keys that it names, as a pure function.
 //!
-//! A command is a row ([`spec::Spec`]) in the file of its family, and [`table`] gathers the rows. Its
-//! function sees nothing but its arguments and a [`db::Db`], because it does not run where it was
-//! received, and may run more than once:
+//! A command is a row ([`spec::Spec`]) in the file of its family, and [`table`] gathers the rows.
+//! Its function sees nothing but its arguments and a [`db::Db`], because it does not run where it
+//! was received, and may run more than once:
 //!
 //! | what | where it runs |
 //! |---|---|
@@ -17,12 +17,12 @@
 //! 1. Write its function, `fn(&mut Db, &[Bytes]) -> Result`, in the file of its family, such as
 //!    `strings.rs`. [`args`] has parsers and Redis's errors. Check first and write last, so that a
 //!    command that fails changes nothing. Take the time and random numbers from the `Db`.
-//! 2. Add a row to that file's `COMMANDS`: [`spec::read`] or [`spec::write`], with its name in lower
-//!    case and its arity. Add `.keys(..)` unless its only key is the first argument. A new family
-//!    also needs a line in [`table::FAMILIES`].
+//! 2. Add a row to that file's `COMMANDS`: [`spec::read`] or [`spec::write`], with its name in
+//!    lower case and its arity. Add `.keys(..)` unless its only key is the first argument. A new
+//!    family also needs a line in [`table::FAMILIES`].
 //! 3. Take its name out of `UNSUPPORTED` in `table.rs`, if it is there.
-//! 4. Add its forms to `tests/blackbox/differential.txt`, to be compared with a real Redis. If Redis
-//!    lacks it, write a transcript in `tests.rs` here.
+//! 4. Add its forms to `tests/blackbox/differential.txt`, to be compared with a real Redis. If
+//!    Redis lacks it, write a transcript in `tests.rs` here.
 //! 5. Run `UPDATE=1 cargo test compatibility_page`, which rewrites `docs/compatibility.md`.
 //!
 //! `MULTI`, scripts and `COMMAND` then know it. Sites run commands too, so they must be upgraded

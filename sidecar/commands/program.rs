@@ -242,8 +242,8 @@ fn unreadable() -> Bytes {
 pub struct Redis;
 
 impl Machine for Redis {
-    /// A read comes here in the sidecar, and a write on the node that builds the key's next version:
-    /// usually the delegate.
+    /// A read comes here in the sidecar, and a write on the node that builds the key's next
+    /// version: usually the delegate.
     fn apply(&self, args: &[Bytes], found: CurrentValue) -> Applied {
         let stopwatch = Stopwatch::start();
         let Some(unpacked) = Unpacked::new(args, Some(found.key)) else {

@@ -5,8 +5,8 @@
 //! [`Reply::write_in_parts`] has the rest, and `tests/crate_faults.rs` shows why for each:
 //!
 //! - The crate has no null array in RESP2, and does not spell doubles as Redis does.
-//! - Its RESP3 maps and sets are hash tables. They drop repeats and panic on a key that is an array,
-//!   and a script can return both.
+//! - Its RESP3 maps and sets are hash tables. They drop repeats and panic on a key that is an
+//!   array, and a script can return both.
 //! - It writes an aggregate only as a whole, so one that may hold any of the above gets its header
 //!   here, and its items from the crate.
 //! - It lets a line break through in a status or an error.

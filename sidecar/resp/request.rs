@@ -2,8 +2,8 @@
 //!
 //! redis-protocol decodes a request, but is not safe on a socket: it has no limits, recurses on
 //! nested arrays, and starts a partial frame over with each read. So a guard first finds where the
-//! request ends. It reads only the headers, and none twice, and refuses what Redis refuses. The crate
-//! then sees one whole, flat array. It knows no inline commands, which `inline.rs` splits.
+//! request ends. It reads only the headers, and none twice, and refuses what Redis refuses. The
+//! crate then sees one whole, flat array. It knows no inline commands, which `inline.rs` splits.
 
 use bytes::{Buf, Bytes, BytesMut};
 use redis_protocol::resp2::decode::decode_bytes;

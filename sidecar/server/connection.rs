@@ -65,8 +65,8 @@ pub async fn serve_connection(
     address: SocketAddr,
     server: &Arc<Server>,
 ) -> io::Result<()> {
-    let (credit, (subscriber_events, subscriber_inbox)) =
-        (Credit::new(server.held_bytes.clone()), mpsc::unbounded_channel());
+    let credit = Credit::new(server.held_bytes.clone());
+    let (subscriber_events, subscriber_inbox) = mpsc::unbounded_channel();
     let mut connection = Connection {
         server,
         session: Session::new(server, address, credit.clone(), subscriber_events),

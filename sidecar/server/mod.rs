@@ -4,8 +4,8 @@
 //!
 //! 1. [`listener`] accepts a client, and starts a task for its [`connection`].
 //! 2. The connection reads bytes, and `resp::request` cuts them into requests.
-//! 3. [`dispatch`] looks each request up in `commands::table`, and calls one of the [`handlers`] with
-//!    the connection's [`session`]. The handler returns an [`action::Action`].
+//! 3. [`dispatch`] looks each request up in `commands::table`, and calls one of the [`handlers`]
+//!    with the connection's [`session`]. The handler returns an [`action::Action`].
 //! 4. For a command on keys, such as `GET` or `SET`, that handler is `handlers::data`. It packs the
 //!    arguments into the library's `Request`, and does not run the command.
 //! 5. The connection's [`pipeline`] gives the request to the library's `Sequencer`, which says when
