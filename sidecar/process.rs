@@ -18,19 +18,19 @@ use tracing::{Instrument, info, info_span};
 
 use crate::commands::program::Redis;
 use crate::config::{SidecarConfig, SiteConfig};
-use crate::server::Server;
+use crate::server::state::Server;
 use crate::slo::CommandMetrics;
 use crate::telemetry::{serve_http, start_metrics};
 
 /// Says why a part of the process is not ready.
-type Probe = Box<dyn Fn() -> Option<String> + Send>;
+type ReadinessProbe = Box<dyn Fn() -> Option<String> + Send>;
 
 pub struct Process {
     sites: Vec<SiteNode>,
     sidecars: JoinSet<()>,
     /// `None` until every part has been added.
-    probes: Arc<Mutex<Option<Vec<Probe>>>>,
-    added_probes: Vec<Probe>,
+    probes: Arc<Mutex<Option<Vec<ReadinessProbe>>>>,
+    added_probes: Vec<ReadinessProbe>,
     stopping: CancellationToken,
     signals: [Signal; 2],
 }
@@ -86,7 +86,8 @@ impl Process {
 
     /// A function that says why the process is not ready, or `None` if it is.
     pub fn trouble(&self) -> impl Fn() -> Option<String> + Send + Sync + use<> {
-        let (probes, stopping) = (self.probes.clone(), self.stopping.clone());
+        let probes = self.probes.clone();
+        let stopping = self.stopping.clone();
         move || match &*probes.lock().expect("no holder panics") {
             _ if stopping.is_cancelled() => Some("shutting down".into()),
             None => Some("starting".into()),

@@ -1,22 +1,20 @@
-//! The subcommands.
+//! The subcommands. Each public module is one, except `copy`, which has `backup`, `restore` and
+//! `import`. The private modules are what they share.
 
-pub(super) mod advise;
-pub(super) mod apply;
-mod census;
-pub(super) mod copy;
+pub mod advise;
+pub mod apply;
+pub mod copy;
 mod deployment;
-pub(super) mod dev;
+pub mod dev;
 mod estimate;
-mod helm;
-pub(super) mod init;
-mod join;
-pub(super) mod plan;
-mod preflight;
-pub(super) mod rebuild;
-pub(super) mod serve;
-pub(super) mod start;
-pub(super) mod status;
-mod survey;
+pub mod init;
+mod key_sample;
+pub mod plan;
+mod probe;
+pub mod rebuild;
+pub mod serve;
+pub mod start;
+pub mod status;
 mod terminal;
 
 use std::path::Path;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::args::{Error, Result, keyword};
 use super::db::{Db, database, kind_name};
-use super::table::{Keys, Spec, read, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
@@ -18,12 +18,12 @@ pub const COMMANDS: &[Spec] = &[
     .blind(),
     write("rename", 3, |db, args| rename(db, args, true).map(|_| Reply::OK)).keys(Keys::FIRST_TWO),
     write("renamenx", 3, |db, args| rename(db, args, false).map(Reply::from)).keys(Keys::FIRST_TWO),
-    write("copy", -3, copy).keys(Keys::FIRST_TWO).roaming(),
+    write("copy", -3, copy).keys(Keys::FIRST_TWO).with_undeclared_keys(),
     write("move", 3, |db, args| {
         let is_moved = copy_to(db, &args[1], (database(&args[2])?, &args[1]), false)?;
         Ok((is_moved && db.delete(&args[1])?).into())
     })
-    .roaming(),
+    .with_undeclared_keys(),
 ];
 
 fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
@@ -43,7 +43,9 @@ fn rename(db: &mut Db, args: &[Bytes], replace: bool) -> Result<bool> {
 }
 
 fn copy(db: &mut Db, args: &[Bytes]) -> Result {
-    let (mut target, mut replace, mut rest) = (db.database, false, args[3..].iter());
+    let mut target = db.database;
+    let mut replace = false;
+    let mut rest = args[3..].iter();
     while let Some(word) = rest.next() {
         match keyword(word).as_str() {
             "replace" => replace = true,

@@ -1,11 +1,13 @@
 //! Undoing a blocking pop whose client has left.
 
 use bytes::Bytes;
+use pando::protocol::limits::MAX_VALUE_BYTES;
+use pando::protocol::transaction::program::Program;
 use redis_protocol::resp3::decode::complete::decode_bytes;
 use redis_protocol::resp3::types::BytesFrame;
 
 use super::args::keyword;
-use super::program::{Invocation, Setting};
+use super::program::{ClientOptions, Invocation};
 use super::table::lookup;
 use crate::resp::reply::format_double;
 
@@ -24,12 +26,9 @@ fn flatten(frame: BytesFrame, words: &mut Vec<Bytes>) {
 }
 
 /// The program that returns what `pop` has taken to where it came from, if it has taken anything.
-pub fn put_back(
-    pop: &Invocation,
-    database: u16,
-    reply: &Bytes,
-) -> Option<pando::protocol::transaction::program::Program> {
-    let (args, mut words) = (pop.commands.first()?, Vec::new());
+pub fn put_back(pop: &Invocation, reply: &Bytes) -> Option<Program> {
+    let args = pop.commands.first()?;
+    let mut words = Vec::new();
     flatten(decode_bytes(reply).ok()??.0, &mut words);
     let (first, taken) = words.split_first()?;
     let push = |is_left: bool| Bytes::from(if is_left { "lpush" } else { "rpush" });
@@ -53,14 +52,9 @@ pub fn put_back(
             ["zadd".into(), first.clone(), "nx".into()].into_iter().chain(entries).collect()
         }
     };
-    let mut keys = lookup(&command).ok()?.keys_of(database, &command).ok()?;
+    let mut keys = lookup(&command).ok()?.keys_of(pop.database, &command).ok()?;
     keys.dedup();
     // Others may have filled the key up to the usual limit since.
-    let setting =
-        Setting { max_value_bytes: pando::protocol::limits::MAX_VALUE_BYTES, ..pop.setting };
-    Some(Invocation { setting, commands: vec![command], is_exec: false }.pack(
-        database,
-        keys,
-        Vec::new(),
-    ))
+    let client_options = ClientOptions { max_value_bytes: MAX_VALUE_BYTES, ..pop.client_options };
+    Some(Invocation::single(client_options, pop.database, command).pack(keys))
 }

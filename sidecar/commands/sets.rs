@@ -7,7 +7,7 @@ use rand::seq::SliceRandom;
 use super::args::{Error, Result, at_least, keyword};
 use super::collection::{Stored, check_total, random, scan};
 use super::db::{Db, Kind};
-use super::table::{Keys, Spec, read, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 
@@ -39,7 +39,7 @@ pub const COMMANDS: &[Spec] = &[
 ];
 
 type Set<'a> = IndexSet<&'a [u8]>;
-type Operation = for<'a> fn(&mut Set<'a>, Set<'a>);
+type SetOperation = for<'a> fn(&mut Set<'a>, Set<'a>);
 
 fn decode(stored: &Stored) -> Set<'_> {
     stored.items().into_iter().collect()
@@ -77,7 +77,8 @@ fn add(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
 
 fn remove(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
     let stored = db.collection(key, Kind::Set)?;
-    let (mut kept, doomed) = (stored.items(), members.iter().map(|it| &it[..]).collect::<Set>());
+    let mut kept = stored.items();
+    let doomed = members.iter().map(|it| &it[..]).collect::<Set>();
     let removed = kept.extract_if(.., |member| doomed.contains(member)).count();
     if removed > 0 {
         db.store(key, Kind::Set, kept)?;
@@ -133,13 +134,13 @@ fn subtract<'a>(all: &mut Set<'a>, other: Set<'a>) {
     all.retain(|member| !other.contains(member));
 }
 
-fn combine(sets: &[Stored], operation: Operation) -> Set<'_> {
+fn combine(sets: &[Stored], operation: SetOperation) -> Set<'_> {
     let mut all = decode(&sets[0]);
     sets[1..].iter().for_each(|other| operation(&mut all, decode(other)));
     ordered(all)
 }
 
-fn combine_into(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
+fn combine_into(db: &mut Db, args: &[Bytes], operation: SetOperation) -> Result {
     let sets = load(db, &args[2..])?;
     let all = combine(&sets, operation);
     db.store_anew(&args[1], Kind::Set, &all).map(|()| all.len().into())

@@ -2,14 +2,13 @@
 
 use bytes::Bytes;
 
-use super::args::{Error, Result, integer, keyword};
+use super::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword};
 use super::db::{Db, Kind};
-use super::program::MAX_REPLY_BYTES;
-use super::table::{Spec, read, write};
+use super::spec::{Spec, read, write};
 
 pub const COMMANDS: &[Spec] = &[
-    write("sort", -2, |db, args| sort(db, args, true)).roaming(),
-    read("sort_ro", -2, |db, args| sort(db, args, false)).roaming(),
+    write("sort", -2, |db, args| sort(db, args, true)).with_undeclared_keys(),
+    read("sort_ro", -2, |db, args| sort(db, args, false)).with_undeclared_keys(),
 ];
 
 #[derive(Default)]
@@ -23,7 +22,8 @@ struct Options<'a> {
 }
 
 fn parse(args: &[Bytes], may_store: bool) -> Result<Options<'_>> {
-    let (mut options, mut rest) = (Options::default(), args.iter());
+    let mut options = Options::default();
+    let mut rest = args.iter();
     while let Some(word) = rest.next() {
         let enough_for_limit = rest.len() >= 2;
         let mut operand = || rest.next().ok_or(Error::SYNTAX);
@@ -107,7 +107,8 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
         elements.reverse();
     }
     let (offset, count) = options.limit.unwrap_or((0, -1));
-    let (mut output, mut bytes) = (Vec::new(), 0);
+    let mut output = Vec::new();
+    let mut bytes = 0;
     for element in elements.into_iter().skip(offset.max(0) as usize).take(count as usize) {
         output.extend(options.gets.is_empty().then(|| Some(Bytes::copy_from_slice(element))));
         for pattern in &options.gets {

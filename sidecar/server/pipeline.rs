@@ -12,17 +12,18 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::port::Port;
-use pando::protocol::connection::order::{self, Order, Sequencer};
+use pando::protocol::connection::order::{Order, Request, Sequencer, SequencerAction};
 use pando::protocol::front_end::request::KeyRequest;
 use pando::protocol::transaction::job::{Failed, JobOutcome, ProgramReply};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
-use super::Server;
-use super::action::{Action, Reach, Task};
-use super::credit::{Answer, Credit, Held, Waiter};
-use super::execute::Execution;
-use super::slowlog::{Ending, Subject, Timeline};
+use super::action::{Action, CommandSummary, Task, TaskKind};
+use super::completion::Completion;
+use super::credit::{Credit, Held};
+use super::state::Server;
+use super::timeline::Timeline;
+use super::waiter::{Answer, Waiter};
 
 /// What a command in flight costs beyond its own bytes.
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
@@ -31,7 +32,7 @@ const MAX_TASKS: usize = 64;
 pub struct Pipeline<'a> {
     server: &'a Server,
     credit: Arc<Credit>,
-    entries: VecDeque<Entry>,
+    slots: VecDeque<ReplySlot>,
     /// The number of the request at the front.
     pub answered: u64,
     /// It can no longer keep its writes in order, so the connection must end.
@@ -39,33 +40,32 @@ pub struct Pipeline<'a> {
     sequencer: Sequencer,
     /// From the one-key path. No more are ever queued than the connection has submitted.
     answers: (mpsc::UnboundedSender<Answer>, mpsc::UnboundedReceiver<Answer>),
-    running: FuturesUnordered<BoxFuture<'a, Progress>>,
-    /// The reach of each task that is running, by the number of its request.
-    tasks: Vec<(u64, Reach)>,
+    running: FuturesUnordered<BoxFuture<'a, PipelineEvent>>,
+    /// The kind of each task that is running, by the number of its request.
+    tasks: Vec<(u64, TaskKind)>,
     written_in_round_at: Option<Instant>,
     alarm: Option<(Duration, Pin<Box<Sleep>>)>,
 }
 
-enum Entry {
+/// A request's place in the order of replies.
+enum ReplySlot {
     Ready(Bytes, Held),
-    Command(Box<Command>),
+    Submitted(Box<PendingReply>),
     Task { _request: Held },
 }
 
-/// A command that the sequencer has.
-struct Command {
-    subject: Subject,
+/// For a command that the sequencer has.
+struct PendingReply {
+    summary: CommandSummary,
     since: Instant,
-    max_staleness: Duration,
-    /// The source of each script in it.
-    scripts: Vec<Bytes>,
     /// That of its latest try on the one-key path.
     timeline: Option<Timeline>,
-    /// For the request, and for a reply that waits its turn.
-    _held: (Held, Option<Held>),
+    _request: Held,
+    /// For an answer that waits its turn.
+    _answer: Option<Held>,
 }
 
-enum Progress {
+enum PipelineEvent {
     Executed(u64, JobOutcome),
     Settled(Result<(), Failure>),
     Task(u64, Result<Bytes, Failed>),
@@ -78,7 +78,7 @@ impl<'a> Pipeline<'a> {
         Self {
             server,
             credit,
-            entries: VecDeque::new(),
+            slots: VecDeque::new(),
             answered: 0,
             is_broken: false,
             sequencer: Sequencer::new(Order::Key),
@@ -91,7 +91,7 @@ impl<'a> Pipeline<'a> {
     }
 
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.slots.len()
     }
 
     pub fn has_tasks(&self) -> bool {
@@ -100,23 +100,23 @@ impl<'a> Pipeline<'a> {
 
     /// Whether a message to a subscriber may go out before the pending replies.
     pub fn lets_messages_pass(&self) -> bool {
-        self.tasks.iter().all(|(_, reach)| *reach != Reach::Subscription)
+        self.tasks.iter().all(|(_, kind)| *kind != TaskKind::Subscription)
     }
 
     pub fn may_start(&self, action: &Action) -> bool {
-        let only_messages = self.tasks.iter().all(|(_, reach)| *reach == Reach::Message);
+        let only_messages = self.tasks.iter().all(|(_, kind)| *kind == TaskKind::Message);
         match action {
             Action::Reply(_) => true,
             // Until then the socket is still watched, for a client that leaves while it is blocked.
             Action::Close(_) => self.tasks.is_empty(),
-            Action::Execute(execution) => {
-                let order = self.order_for(execution);
-                let follows_messages = execution.subject.writes && order == Order::Connection;
+            Action::Submit { order, summary, .. } => {
+                let order = self.possible_order(*order);
+                let follows_messages = summary.writes && order == Order::Connection;
                 (self.tasks.is_empty() || only_messages && !follows_messages)
                     && (self.sequencer.order() == order || self.sequencer.is_idle())
             }
-            Action::Task(Task { reach, .. }) => {
-                let overlaps = *reach == Reach::Message && only_messages;
+            Action::Task(Task { kind, .. }) => {
+                let overlaps = *kind == TaskKind::Message && only_messages;
                 self.sequencer.is_idle()
                     && (self.tasks.is_empty()
                         || overlaps
@@ -127,53 +127,53 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Order across keys takes rounds, which an older node in the deployment rules out.
-    fn order_for(&self, execution: &Execution) -> Order {
-        if self.server.node.port.has_outdated_node() { Order::Key } else { execution.order }
+    fn possible_order(&self, wanted: Order) -> Order {
+        if self.server.node.port.has_outdated_node() { Order::Key } else { wanted }
     }
 
     fn next_number(&self) -> u64 {
-        self.answered + self.entries.len() as u64
+        self.answered + self.slots.len() as u64
     }
 
     pub fn push_reply(&mut self, reply: Bytes) {
         let held = self.credit.hold(reply.len());
-        self.entries.push_back(Entry::Ready(reply, held));
+        self.slots.push_back(ReplySlot::Ready(reply, held));
     }
 
-    pub fn push_execution(&mut self, execution: Execution) {
-        let request = match execution.request() {
-            Ok(request) => request,
-            Err(reply) => return self.push_reply(reply),
-        };
+    pub fn push_request(&mut self, request: Request, order: Order, summary: CommandSummary) {
         let held = self.credit.hold(request.program.size() + COMMAND_OVERHEAD_BYTES);
-        self.sequencer.set_order(self.order_for(&execution));
+        self.sequencer.set_order(self.possible_order(order));
         self.sequencer.push(self.next_number(), request);
-        let Execution { subject, max_staleness, scripts, .. } = execution;
-        let (since, timeline, _held) = (Instant::now(), None, (held, None));
-        let command = Command { subject, since, max_staleness, scripts, timeline, _held };
-        self.entries.push_back(Entry::Command(Box::new(command)));
+        self.slots.push_back(ReplySlot::Submitted(Box::new(PendingReply {
+            summary,
+            since: Instant::now(),
+            timeline: None,
+            _request: held,
+            _answer: None,
+        })));
     }
 
-    pub fn push_task(&mut self, Task { reach, work }: Task<'a>, request_bytes: usize) {
-        let (number, coordinator) = (self.next_number(), &self.server.node.coordinator);
-        let is_write = matches!(reach, Reach::Message | Reach::WritesAnyKey);
+    pub fn push_task(&mut self, Task { kind, work }: Task<'a>, request_bytes: usize) {
+        let number = self.next_number();
+        let coordinator = &self.server.node.coordinator;
+        let is_write = matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
         let doubts = if is_write { self.sequencer.doubts().to_vec() } else { Vec::new() };
-        self.tasks.push((number, reach));
+        self.tasks.push((number, kind));
         self.running.push(Box::pin(async move {
             match coordinator.settle(doubts).await {
-                Ok(()) => Progress::Task(number, work.await),
-                Err(failure) => Progress::Unsettled(number, failure),
+                Ok(()) => PipelineEvent::Task(number, work.await),
+                Err(failure) => PipelineEvent::Unsettled(number, failure),
             }
         }));
         let _request = self.credit.hold(request_bytes + COMMAND_OVERHEAD_BYTES);
-        self.entries.push_back(Entry::Task { _request });
+        self.slots.push_back(ReplySlot::Task { _request });
     }
 
     /// Takes the oldest request's reply off the queue, if it is there.
     pub fn pop_reply(&mut self) -> Option<Bytes> {
-        let entry = self.entries.pop_front_if(|entry| matches!(entry, Entry::Ready(..)))?;
+        let slot = self.slots.pop_front_if(|slot| matches!(slot, ReplySlot::Ready(..)))?;
         self.answered += 1;
-        if let Entry::Ready(reply, _held) = entry { Some(reply) } else { None }
+        if let ReplySlot::Ready(reply, _held) = slot { Some(reply) } else { None }
     }
 
     /// Starts what can start, and turns what has ended into replies. Returns whether any did end.
@@ -181,29 +181,34 @@ impl<'a> Pipeline<'a> {
         let node = &self.server.node;
         let now = node.port.now().monotonic;
         self.sequencer.advance(now, &node.coordinator.routes);
-        let (mut requests, mut has_ended) = (Vec::new(), false);
+        let mut requests = Vec::new();
+        let mut has_ended = false;
         for action in std::mem::take(&mut self.sequencer.actions) {
             match action {
-                order::SequencerAction::Submit { number, key, command } => {
+                // One key: a read will run in this sidecar, and a write at the delegate.
+                SequencerAction::Submit { number, key, command } => {
                     let max_staleness = self.max_staleness(number);
-                    let (held, answers) = (self.credit.hold(0), self.answers.0.clone());
+                    let held = self.credit.hold(0);
+                    let answers = self.answers.0.clone();
                     let client = Waiter::new(number, held, max_staleness, answers);
                     requests.push(KeyRequest::new(key, command, client));
                 }
-                order::SequencerAction::Execute { number, programs } => {
+                // Several keys: these will run at a coordinator.
+                SequencerAction::Execute { number, programs } => {
                     let outcome = node.coordinator.execute(programs);
-                    self.running
-                        .push(Box::pin(async move { Progress::Executed(number, outcome.await) }));
+                    self.running.push(Box::pin(async move {
+                        PipelineEvent::Executed(number, outcome.await)
+                    }));
                 }
-                order::SequencerAction::Settle(doubts) => {
+                SequencerAction::Settle(doubts) => {
                     let settled = node.coordinator.settle(doubts);
-                    self.running.push(Box::pin(async { Progress::Settled(settled.await) }));
+                    self.running.push(Box::pin(async { PipelineEvent::Settled(settled.await) }));
                 }
-                order::SequencerAction::Finish { number, result } => {
+                SequencerAction::Finish { number, result } => {
                     self.finish_command(number, result);
                     has_ended = true;
                 }
-                order::SequencerAction::Close => self.is_broken = true,
+                SequencerAction::Close => self.is_broken = true,
             }
         }
         let due = self.sequencer.next_alarm(now);
@@ -218,28 +223,29 @@ impl<'a> Pipeline<'a> {
 
     /// A client reads its own writes, also those that went to a leader past the sidecar's memory.
     fn max_staleness(&mut self, number: u64) -> Duration {
-        let allowed = self.command(number).map_or(Duration::ZERO, |it| it.max_staleness);
+        let allowed = self.pending(number).map_or(Duration::ZERO, |it| it.summary.max_staleness);
         let written_at = self.written_in_round_at.filter(|_| !allowed.is_zero());
         written_at.map_or(allowed, |time| allowed.min(time.elapsed()))
     }
 
     /// `None` once it has finished.
-    fn command(&mut self, number: u64) -> Option<&mut Command> {
-        match self.entries.get_mut(number.checked_sub(self.answered)? as usize)? {
-            Entry::Command(command) => Some(command),
+    fn pending(&mut self, number: u64) -> Option<&mut PendingReply> {
+        match self.slots.get_mut(number.checked_sub(self.answered)? as usize)? {
+            ReplySlot::Submitted(pending) => Some(pending),
             _ => None,
         }
     }
 
     fn finish_command(&mut self, number: u64, result: Result<ProgramReply, Failure>) {
-        let (server, session) = (self.server, self.credit.session);
-        let Some(command) = self.command(number) else { return };
+        let server = self.server;
+        let session = self.credit.session;
+        let Some(pending) = self.pending(number) else { return };
         let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
-        let timeline = command.timeline.filter(|_| !is_round);
-        let result = result.map(|reply| server.unwrap_reply(reply, &command.scripts));
-        let ending = Ending { result, timeline, since: command.since };
-        let reply = server.conclude(Some(&command.subject), ending, session);
-        if is_round && command.subject.writes {
+        let timeline = pending.timeline.filter(|_| !is_round);
+        let result = result.map(|reply| server.unwrap_reply(reply, &pending.summary.scripts));
+        let completion = Completion { result, timeline, since: pending.since };
+        let reply = server.conclude(Some(&pending.summary), completion, session);
+        if is_round && pending.summary.writes {
             self.written_in_round_at = Some(Instant::now());
         }
         self.set_reply(number, reply);
@@ -247,13 +253,13 @@ impl<'a> Pipeline<'a> {
 
     fn finish_task(&mut self, number: u64, result: Result<Bytes, Failure>) {
         self.tasks.retain(|(running, _)| *running != number);
-        let ending = Ending { result, timeline: None, since: Instant::now() };
-        self.set_reply(number, self.server.conclude(None, ending, self.credit.session));
+        let completion = Completion { result, timeline: None, since: Instant::now() };
+        self.set_reply(number, self.server.conclude(None, completion, self.credit.session));
     }
 
     fn set_reply(&mut self, number: u64, reply: Bytes) {
         let held = self.credit.hold(reply.len());
-        self.entries[(number - self.answered) as usize] = Entry::Ready(reply, held);
+        self.slots[(number - self.answered) as usize] = ReplySlot::Ready(reply, held);
     }
 
     /// Ready once anything has happened that [`Self::advance`] should see.
@@ -261,15 +267,16 @@ impl<'a> Pipeline<'a> {
         let mut has_progressed = false;
         while let Poll::Ready(Some(answer)) = self.answers.1.poll_recv(cx) {
             let Answer { request, answered, timeline, held } = answer;
-            if let Some(command) = self.command(request) {
-                (command.timeline, command._held.1) = (Some(timeline), Some(held));
+            if let Some(pending) = self.pending(request) {
+                pending.timeline = Some(timeline);
+                pending._answer = Some(held);
             }
             let now = self.server.node.port.now().monotonic;
             self.sequencer.key_answered(request, answered, now);
             has_progressed = true;
         }
-        while let Poll::Ready(Some(progress)) = self.running.poll_next_unpin(cx) {
-            self.note(progress);
+        while let Poll::Ready(Some(event)) = self.running.poll_next_unpin(cx) {
+            self.handle_event(event);
             has_progressed = true;
         }
         let has_rung =
@@ -277,26 +284,25 @@ impl<'a> Pipeline<'a> {
         if has_progressed || has_rung { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    fn note(&mut self, progress: Progress) {
-        match progress {
-            Progress::Executed(number, outcome) => self.sequencer.executed(number, outcome),
-            Progress::Settled(result) => self.sequencer.settled(result),
-            Progress::Task(number, result) => {
-                let is_write = |reach| matches!(reach, Reach::Message | Reach::WritesAnyKey);
-                if self.tasks.iter().any(|(running, reach)| *running == number && is_write(*reach))
-                {
+    fn handle_event(&mut self, event: PipelineEvent) {
+        match event {
+            PipelineEvent::Executed(number, outcome) => self.sequencer.executed(number, outcome),
+            PipelineEvent::Settled(result) => self.sequencer.settled(result),
+            PipelineEvent::Task(number, result) => {
+                let is_write = |kind| matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
+                if self.tasks.iter().any(|(running, kind)| *running == number && is_write(*kind)) {
                     self.sequencer.forget_doubts();
                     self.written_in_round_at = Some(Instant::now());
                 }
                 // A flush has too many writes in doubt to settle them one by one.
-                self.is_broken |= self.tasks.contains(&(number, Reach::WritesAnyKey))
+                self.is_broken |= self.tasks.contains(&(number, TaskKind::WritesAnyKey))
                     && result
                         .as_ref()
                         .is_err_and(|it| it.failure.may_be_applied() && it.doubt.is_none());
                 self.sequencer.add_doubts(result.as_ref().err().and_then(|it| it.doubt.clone()));
                 self.finish_task(number, result.map_err(|failed| failed.failure));
             }
-            Progress::Unsettled(number, failure) => {
+            PipelineEvent::Unsettled(number, failure) => {
                 self.sequencer.settled(Err(failure));
                 let is_cut_off = failure == Failure::NoQuorum;
                 self.finish_task(number, Err(if is_cut_off { failure } else { Failure::TooSlow }));

@@ -10,10 +10,10 @@ use pando::protocol::ids::{Key, WallTime};
 use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use redis::{Connection, ConnectionLike, Pipeline, Value as Answer, cmd, from_redis_value};
 
-use super::Entry;
+use super::CopiedKey;
 use crate::commands::args::excerpt;
-use crate::commands::db::{DATABASES, Db};
-use crate::commands::program::{Invocation, Setting};
+use crate::commands::db::DATABASES;
+use crate::commands::program::{ClientOptions, Invocation};
 use crate::resp::reply::Protocol;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -84,7 +84,8 @@ impl Source {
             "that server does not list its databases; from another Pando, use backup and restore"
         );
 
-        let (mut databases, mut keys) = (Vec::new(), 0);
+        let mut databases = Vec::new();
+        let mut keys = 0;
         for (number, fields) in
             info.lines().filter_map(|line| line.strip_prefix("db")?.split_once(':'))
         {
@@ -109,7 +110,7 @@ impl Source {
         Ok(Self { connection, databases, keys, tells_expiry_times, skipped: Skipped::default() })
     }
 
-    pub fn read(&mut self, mut each: impl FnMut(Vec<Entry>) -> Result<()>) -> Result<Skipped> {
+    pub fn read(&mut self, mut each: impl FnMut(Vec<CopiedKey>) -> Result<()>) -> Result<Skipped> {
         for database in self.databases.clone() {
             cmd("SELECT").arg(database).exec(&mut self.connection)?;
             let mut cursor = 0;
@@ -153,7 +154,8 @@ impl Source {
             questions.cmd("TYPE").arg(name).cmd("MEMORY").arg("USAGE").arg(name);
         }
         let answers = self.ask(&questions)?;
-        let (mut batches, mut room) = (Vec::<Vec<_>>::new(), 0usize);
+        let mut batches = Vec::<Vec<_>>::new();
+        let mut room = 0usize;
         for (name, answers) in names.into_iter().zip(answers.chunks_exact(2)) {
             let kind: String = from_redis_value(answers[0].clone().extract_error()?)?;
             let size =
@@ -178,7 +180,7 @@ impl Source {
         Ok(batches)
     }
 
-    fn fetch(&mut self, database: u16, batch: Vec<(Vec<u8>, usize)>) -> Result<Vec<Entry>> {
+    fn fetch(&mut self, database: u16, batch: Vec<(Vec<u8>, usize)>) -> Result<Vec<CopiedKey>> {
         let mut questions = Pipeline::new();
         for (name, row) in &batch {
             let (_, read, rest, _) = TYPES[*row];
@@ -202,7 +204,7 @@ impl Source {
                 .map(|ms| WallTime(ms.saturating_mul(1000).saturating_add(base.0)));
             let name = Bytes::from(name);
             match convert(Key::new(database, name.clone()), TYPES[row].3, content) {
-                Ok(value) => entries.extend(value.map(|it| Entry {
+                Ok(value) => entries.extend(value.map(|it| CopiedKey {
                     database,
                     name,
                     value: Value { expires_at, ..it },
@@ -229,11 +231,11 @@ fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Valu
     }
     let command =
         [write.into(), key.name().clone()].into_iter().chain(items.into_iter().map(Bytes::from));
-    let setting = Setting { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
-    let mut db = Db::new(key.database(), wall_clock(), MAX_VALUE_BYTES);
+    let options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
+    let invocation = Invocation::single(options, key.database(), command.collect());
+    let mut db = invocation.empty_db(wall_clock());
     db.load(key, None);
-    let reply =
-        Invocation { setting, commands: vec![command.collect()], is_exec: false }.run(&mut db);
+    let reply = invocation.run(&mut db);
     match db.into_changes().next() {
         Some((_, Some(value))) => Ok(Some(value)),
         _ => bail!(

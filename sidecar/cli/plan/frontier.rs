@@ -15,13 +15,14 @@ use serde::Serialize;
 
 use super::args::Args;
 use super::chart::{self, Panel};
-use super::{budget, destination, impossible};
+use super::progress::budget;
+use super::{destination, impossible};
 use crate::cli::terminal::{counted, list, milliseconds, note, print, table, warn};
 
 const BOUND: &str = "lower bound";
 
 #[derive(Serialize)]
-struct Report {
+struct FrontierReport {
     exact: bool,
     frontier: Vec<Point>,
 }
@@ -40,7 +41,8 @@ pub fn run(args: &Args, rtt: &RttTable, network: &Topology) -> Result<()> {
     args.svg.iter().try_for_each(|path| destination::check(args, path))?;
     let model =
         Model { network, protocol: ConsensusProtocol::Pando, faults: args.faults(), costs: None };
-    let (limits, table_budget) = (args.limits(), budget(args.time_limit));
+    let limits = args.limits();
+    let table_budget = budget(args.time_limit);
     let mut solver = Solver::new(model);
     let outcome = solver.minimize(&[Axis::Sites], limits, &table_budget);
     if outcome.best.is_none() {
@@ -78,8 +80,10 @@ pub fn run(args: &Args, rtt: &RttTable, network: &Topology) -> Result<()> {
             "the search was cut short, so some points are missing or not the best; raise --time-limit, or narrow the sites with --only or --max-sites",
         );
     }
-    let report =
-        Report { exact, frontier: rows.iter().map(|row| Point::new(&model, row)).collect() };
+    let report = FrontierReport {
+        exact,
+        frontier: rows.iter().map(|row| Point::new(&model, row)).collect(),
+    };
     print(args.json, &report, || report.text())
 }
 
@@ -97,7 +101,7 @@ impl Point {
     }
 }
 
-impl Report {
+impl FrontierReport {
     fn text(&self) -> String {
         let names = ConsensusProtocol::BASELINES.map(ConsensusProtocol::name);
         let rows = self.frontier.iter().map(|point| {

@@ -7,15 +7,13 @@ mod destination;
 mod frontier;
 mod gap_volume;
 mod impossible;
+mod progress;
 mod report;
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
-use pando::planner::budget::Budget;
 use pando::planner::network::Topology;
 
-use super::terminal::{self, list, warn};
+use super::terminal::{list, warn};
 use args::Args;
 
 pub fn run(args: Args) -> Result<()> {
@@ -42,8 +40,10 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn check_site_count(args: &Args, network: &Topology) -> Result<()> {
-    let (faults, most) = (args.faults(), args.max_sites());
-    let (least, usable) = (2 * faults + 1, network.candidate_count());
+    let faults = args.faults();
+    let most = args.max_sites();
+    let least = 2 * faults + 1;
+    let usable = network.candidate_count();
     ensure!(
         usable >= least,
         "--faults {faults} needs {least} sites, but only {usable} regions can be sites; lower \
@@ -59,10 +59,4 @@ fn check_site_count(args: &Args, network: &Topology) -> Result<()> {
         "--require names {required} sites, but a plan may have only {most}; require fewer, or raise --max-sites"
     );
     Ok(())
-}
-
-fn budget(seconds: f64) -> Budget {
-    Budget::new(Duration::from_secs_f64(seconds), |elapsed, status| {
-        terminal::note(format_args!("{:>4} s  {status}", elapsed.as_secs()));
-    })
 }

@@ -4,7 +4,6 @@ use bytes::Bytes;
 use mlua::{Lua, Result, Table, Value};
 use pando::protocol::limits::MAX_VALUE_BYTES;
 
-use super::single;
 use crate::resp::reply::{Protocol, Reply, format_double};
 
 const MAX_DEPTH: usize = 100;
@@ -33,7 +32,8 @@ pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
         Reply::Double(number) if is_resp3 => single(lua, "double", *number),
         Reply::Double(number) => lua.create_string(format_double(*number)).map(Value::String),
         Reply::Map(items) | Reply::Set(items) if is_resp3 => {
-            let (table, is_map) = (lua.create_table()?, matches!(reply, Reply::Map(_)));
+            let table = lua.create_table()?;
+            let is_map = matches!(reply, Reply::Map(_));
             for entry in items.chunks(1 + usize::from(is_map)) {
                 let value = entry
                     .get(1)
@@ -127,4 +127,8 @@ impl Converter {
             .collect::<Result<_>>()
             .map(Reply::Array)
     }
+}
+
+fn single(lua: &Lua, key: &str, value: impl mlua::IntoLua) -> mlua::Result<Value> {
+    lua.create_table_from([(key, value)]).map(|table: Table| Value::Table(table))
 }

@@ -5,9 +5,9 @@ use pando::protocol::limits::MAX_VALUE_BYTES;
 
 const MAX_DEPTH: usize = 100;
 
-type Outcome = Result<(Value, Option<String>)>;
+type JsonResult = Result<(Value, Option<String>)>;
 
-pub fn decode(lua: &Lua, text: LuaString) -> Outcome {
+pub fn decode(lua: &Lua, text: LuaString) -> JsonResult {
     match serde_json::from_slice(&text.as_bytes()) {
         Ok(json) => Ok((to_lua(lua, &json)?, None)),
         Err(error) => Ok((Value::Nil, Some(format!("invalid JSON: {error}")))),
@@ -34,7 +34,7 @@ fn to_lua(lua: &Lua, json: &serde_json::Value) -> Result<Value> {
     Ok(Value::Table(table))
 }
 
-pub fn encode(lua: &Lua, value: Value) -> Outcome {
+pub fn encode(lua: &Lua, value: Value) -> JsonResult {
     let mut out = Vec::new();
     match write(lua, &value, 0, &mut out) {
         Ok(()) => Ok((Value::String(lua.create_string(out)?), None)),
@@ -81,10 +81,12 @@ fn write_string(text: &[u8], out: &mut Vec<u8>) {
 
 /// The length, if the table is not empty and all its keys are positions.
 fn array_length(table: &Table) -> Result<Option<usize>> {
-    let (mut length, mut count) = (0, 0);
+    let mut length = 0;
+    let mut count = 0;
     for entry in table.pairs::<Value, Value>() {
         let Value::Integer(position @ 1..) = entry?.0 else { return Ok(None) };
-        (length, count) = (length.max(position as usize), count + 1);
+        length = length.max(position as usize);
+        count += 1;
     }
     if length > 10 && length > 2 * count {
         return Err(mlua::Error::runtime("table: excessively sparse array"));

@@ -1,34 +1,33 @@
 //! Sorted sets, stored in order as each member followed by the eight bytes of its score.
 
 mod combine;
+mod members;
 mod range;
 
-use std::borrow::Cow;
-
 use bytes::Bytes;
-use indexmap::IndexMap;
 
-use super::args::{Error, Result, at_least, float, keyword};
-use super::collection::{Stored, parse_multi_pop, random, scan};
+use super::args::{Error, Result, at_least, float, keyword, timeout};
+use super::collection::{parse_multi_pop, random, scan};
 use super::db::{Db, Kind};
-use super::table::{Keys, Spec, read, timeout, write};
+use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::{Reply, format_double};
 use combine::{Operation, combine, combine_into, count_common};
+use members::{ScoredMember, ScoresByMember, decode, encode, entry, read_members, scored, sorted};
 use range::{By, count, range, range_into, remove_range};
 
 pub const COMMANDS: &[Spec] = &[
     write("zadd", -4, |db, args| add(db, args, false)),
     write("zincrby", 4, |db, args| add(db, args, true)),
     write("zrem", -3, remove),
-    read("zcard", 2, |db, args| look(db, args, |entries| entries.len().into())),
+    read("zcard", 2, |db, args| read_members(db, args, |entries| entries.len().into())),
     read("zscore", 3, |db, args| {
-        look(db, args, |entries| {
+        read_members(db, args, |entries| {
             entries.iter().find(|it| it.0 == args[2]).map_or(Reply::Nil, |it| Reply::Double(it.1))
         })
     }),
     read("zmscore", -3, |db, args| {
-        look(db, args, |entries| {
-            let scores: Scores = entries.into_iter().collect();
+        read_members(db, args, |entries| {
+            let scores: ScoresByMember = entries.into_iter().collect();
             args[2..]
                 .iter()
                 .map(|member| scores.get(&member[..]).copied().map_or(Reply::Nil, Reply::Double))
@@ -86,51 +85,13 @@ pub const COMMANDS: &[Spec] = &[
 
 const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, and_first: true };
 
-type Entry<'a> = (&'a [u8], f64);
-type Scores<'a> = IndexMap<&'a [u8], f64>;
-
-fn entry<'a>(pair: &[&'a [u8]]) -> Entry<'a> {
-    (pair[0], pair[1].try_into().map_or(0.0, f64::from_le_bytes))
-}
-
-fn decode(stored: &Stored) -> Vec<Entry<'_>> {
-    stored.items().chunks_exact(2).map(entry).collect()
-}
-
-fn encode<'a>(entries: &[Entry<'a>]) -> impl Iterator<Item = Cow<'a, [u8]>> {
-    // Adding zero turns a negative zero into zero, as Redis does in a small set.
-    entries
-        .iter()
-        .flat_map(|(member, score)| [(*member).into(), (score + 0.0).to_le_bytes().to_vec().into()])
-}
-
-fn sorted(scores: Scores) -> Vec<Entry> {
-    let mut entries: Vec<Entry> = scores.into_iter().collect();
-    entries.sort_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then(a.0.cmp(b.0)));
-    entries
-}
-
-fn scored(entries: &[Entry], with_scores: bool) -> Vec<Reply> {
-    let replies = entries.iter().flat_map(|(member, score)| {
-        [Some(Reply::text(member)), with_scores.then_some(Reply::Double(*score))]
-    });
-    replies.flatten().collect()
-}
-
-fn reply(entries: &[Entry], with_scores: bool) -> Reply {
-    (if with_scores { Reply::Pairs } else { Reply::Array })(scored(entries, with_scores))
-}
-
-fn look(db: &mut Db, args: &[Bytes], reply: impl FnOnce(Vec<Entry>) -> Reply) -> Result {
-    Ok(reply(decode(&db.collection(&args[1], Kind::SortedSet)?)))
-}
-
 fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     const OPTIONS: [&str; 6] = ["nx", "xx", "gt", "lt", "ch", "incr"];
     let options: Vec<String> =
         args[2..].iter().map(keyword).take_while(|it| OPTIONS.contains(&it.as_str())).collect();
     let [nx, xx, gt, lt, ch, incr] = OPTIONS.map(|option| options.iter().any(|it| it == option));
-    let (incr, pairs) = (incr || increments, &args[2 + options.len()..]);
+    let incr = incr || increments;
+    let pairs = &args[2 + options.len()..];
     let conflicts = [
         (pairs.is_empty() || !pairs.len().is_multiple_of(2), "ERR syntax error"),
         (nx && xx, "ERR XX and NX options at the same time are not compatible"),
@@ -143,13 +104,15 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     if let Some((_, message)) = conflicts.iter().find(|(holds, _)| *holds) {
         return Err(Error::fixed(message));
     }
-    let given: Option<Vec<Entry>> =
+    let given: Option<Vec<ScoredMember>> =
         pairs.chunks(2).map(|pair| Some((&pair[1][..], float(&pair[0])?))).collect();
     let given = given.ok_or(Error::NOT_FLOAT)?;
 
     let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let mut scores: Scores = decode(&stored).into_iter().collect();
-    let (mut added, mut updated, mut last) = (0, 0, Reply::Nil);
+    let mut scores: ScoresByMember = decode(&stored).into_iter().collect();
+    let mut added = 0;
+    let mut updated = 0;
+    let mut last = Reply::Nil;
     for (member, score) in given {
         let old = scores.get(member).copied();
         let new = old.filter(|_| incr).map_or(score, |old| old + score);
@@ -174,8 +137,8 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
 
 fn remove(db: &mut Db, args: &[Bytes]) -> Result {
     let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let (mut entries, doomed) =
-        (decode(&stored), args[2..].iter().map(|it| (&it[..], 0.0)).collect::<Scores>());
+    let mut entries = decode(&stored);
+    let doomed = args[2..].iter().map(|it| (&it[..], 0.0)).collect::<ScoresByMember>();
     let removed = entries.extract_if(.., |entry| doomed.contains_key(entry.0)).count();
     if removed > 0 {
         db.store(&args[1], Kind::SortedSet, encode(&entries))?;
@@ -190,7 +153,7 @@ fn rank(db: &mut Db, args: &[Bytes], reverse: bool) -> Result {
         [_] => return Err(Error::SYNTAX),
         _ => return Err(Error::arity(&keyword(&args[0]))),
     };
-    look(db, args, |entries| {
+    read_members(db, args, |entries| {
         let Some(at) = entries.iter().position(|entry| entry.0 == args[2]) else {
             return if with_score { Reply::NilArray } else { Reply::Nil };
         };
@@ -204,7 +167,7 @@ fn pop(db: &mut Db, key: &[u8], lowest: bool, count: usize) -> Result<Vec<Reply>
     let stored = db.collection(key, Kind::SortedSet)?;
     let mut entries = decode(&stored);
     let count = count.min(entries.len());
-    let popped: Vec<Entry> = if lowest {
+    let popped: Vec<ScoredMember> = if lowest {
         entries.drain(..count).collect()
     } else {
         entries.drain(entries.len() - count..).rev().collect()

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Entry, decode, encode, look, reply};
+use super::members::{ScoredMember, decode, encode, read_members, reply};
 use crate::commands::args::{Error, Result, integer, keyword, span};
 use crate::commands::db::{Db, Kind};
 
@@ -56,7 +56,7 @@ impl<'a> Bounds<'a> {
         })
     }
 
-    fn select(&self, entries: &[Entry<'a>]) -> Range<usize> {
+    fn select(&self, entries: &[ScoredMember<'a>]) -> Range<usize> {
         match *self {
             Self::Rank(start, stop) => span(start, stop, entries.len()),
             Self::Score(bounds) => between(entries, bounds, |entry| entry.1),
@@ -66,9 +66,9 @@ impl<'a> Bounds<'a> {
 }
 
 fn between<'a, T: PartialOrd>(
-    entries: &[Entry<'a>],
+    entries: &[ScoredMember<'a>],
     [low, high]: [(T, bool); 2],
-    of: fn(&Entry<'a>) -> T,
+    of: fn(&ScoredMember<'a>) -> T,
 ) -> Range<usize> {
     let start = entries.iter().take_while(|it| of(it) < low.0 || low.1 && of(it) == low.0).count();
     start
@@ -81,7 +81,7 @@ fn between<'a, T: PartialOrd>(
 
 pub fn count(db: &mut Db, args: &[Bytes], by: By) -> Result {
     let bounds = Bounds::parse(by, &args[2], &args[3])?;
-    look(db, args, |entries| bounds.select(&entries).len().into())
+    read_members(db, args, |entries| bounds.select(&entries).len().into())
 }
 
 pub fn remove_range(db: &mut Db, args: &[Bytes], by: By) -> Result {
@@ -95,7 +95,7 @@ pub fn remove_range(db: &mut Db, args: &[Bytes], by: By) -> Result {
     Ok(removed.into())
 }
 
-struct Query<'a> {
+struct RangeQuery<'a> {
     bounds: Bounds<'a>,
     reverse: bool,
     offset: i64,
@@ -103,12 +103,14 @@ struct Query<'a> {
     with_scores: bool,
 }
 
-impl<'a> Query<'a> {
+impl<'a> RangeQuery<'a> {
     /// `args` start at the first bound. `fixed` is for the commands whose name sets the kind and
     /// direction.
     fn parse(args: &'a [Bytes], fixed: Option<(By, bool)>, allows_scores: bool) -> Result<Self> {
         let (mut by, mut reverse) = fixed.unzip();
-        let (mut offset, mut limit, mut with_scores) = (0, -1, false);
+        let mut offset = 0;
+        let mut limit = -1;
+        let mut with_scores = false;
         let mut rest = args[2..].iter();
         while let Some(word) = rest.next() {
             match (keyword(word).as_str(), rest.as_slice()) {
@@ -123,7 +125,8 @@ impl<'a> Query<'a> {
                 _ => return Err(Error::SYNTAX),
             }
         }
-        let (by, reverse) = (by.unwrap_or(By::Rank), reverse.unwrap_or(false));
+        let by = by.unwrap_or(By::Rank);
+        let reverse = reverse.unwrap_or(false);
         if by == By::Rank && limit != -1 {
             return Err(Error::fixed(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
@@ -139,7 +142,7 @@ impl<'a> Query<'a> {
         Ok(Self { bounds, reverse, offset, limit, with_scores })
     }
 
-    fn run(&self, mut entries: Vec<Entry<'a>>) -> Vec<Entry<'a>> {
+    fn run(&self, mut entries: Vec<ScoredMember<'a>>) -> Vec<ScoredMember<'a>> {
         if let Bounds::Rank(..) = self.bounds {
             if self.reverse {
                 entries.reverse();
@@ -156,12 +159,12 @@ impl<'a> Query<'a> {
 }
 
 pub fn range(db: &mut Db, args: &[Bytes], fixed: Option<(By, bool)>) -> Result {
-    let query = Query::parse(&args[2..], fixed, true)?;
-    look(db, args, |entries| reply(&query.run(entries), query.with_scores))
+    let query = RangeQuery::parse(&args[2..], fixed, true)?;
+    read_members(db, args, |entries| reply(&query.run(entries), query.with_scores))
 }
 
 pub fn range_into(db: &mut Db, args: &[Bytes]) -> Result {
-    let query = Query::parse(&args[3..], None, false)?;
+    let query = RangeQuery::parse(&args[3..], None, false)?;
     let stored = db.collection(&args[2], Kind::SortedSet)?;
     let mut entries = query.run(decode(&stored));
     if query.reverse {

@@ -1,62 +1,35 @@
 //! `MULTI`, `EXEC` and `WATCH`.
 
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::step::Step;
 use pando::protocol::command::step_reply::StepReply;
-use pando::protocol::ids::{Key, Revision};
 
-use super::action::{Action, Reach};
-use super::session::Session;
 use crate::commands::args::{Error, Result, keyword};
-use crate::commands::table::{Run, Spec};
+use crate::commands::program::Invocation;
+use crate::commands::spec::{Run, Spec};
 use crate::resp::reply::Reply;
+use crate::server::action::{Action, TaskKind};
+use crate::server::session::{MultiQueue, Session};
+use crate::server::watch::Watch;
 
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 const MAX_WATCHES: usize = 10_000;
-/// Half the life of a tombstone. Any later, a missing key may have come and gone without a trace.
-const MISSING_KEY_WATCH: Duration = Duration::from_secs(10);
-
-#[derive(Default)]
-pub struct Queue {
-    commands: Vec<Vec<Bytes>>,
-    bytes: usize,
-    is_spoilt: bool,
-}
-
-#[derive(Clone)]
-pub struct Watch {
-    pub key: Key,
-    /// Set once `WATCH` has succeeded.
-    seen: Arc<OnceLock<(Revision, Instant)>>,
-}
-
-impl Watch {
-    /// `None` if there is no telling whether the key has changed.
-    pub fn revision(&self) -> Option<Revision> {
-        let (revision, since) = self.seen.get()?;
-        (*revision != Revision::default() || since.elapsed() < MISSING_KEY_WATCH)
-            .then_some(*revision)
-    }
-}
 
 impl<'a> Session<'a> {
-    pub fn queued_bytes(&self) -> usize {
-        self.queue.as_ref().map_or(0, |queue| queue.bytes)
-    }
-
     /// Notes that a command was rejected, and returns the error for it.
-    pub fn spoil_transaction(&mut self, command: &Bytes, error: Error) -> Error {
+    pub fn abort_transaction(&mut self, command: &Bytes, error: Error) -> Error {
         self.queue
             .iter_mut()
-            .for_each(|queue| *queue = Queue { is_spoilt: true, ..Queue::default() });
+            .for_each(|queue| *queue = MultiQueue { is_aborted: true, ..MultiQueue::default() });
         match error {
             Error::Message(message) if keyword(command) == "exec" => {
-                (self.queue, self.watches) = (None, Vec::new());
+                self.queue = None;
+                self.watches = Vec::new();
                 Error::new(format!(
                     "EXECABORT Transaction discarded because of: {}",
                     message.trim_start_matches("ERR ")
@@ -70,7 +43,7 @@ impl<'a> Session<'a> {
         if self.queue.is_some() {
             return Err(Error::fixed("ERR MULTI calls can not be nested"));
         }
-        self.queue = Some(Queue::default());
+        self.queue = Some(MultiQueue::default());
         Ok(Reply::OK)
     }
 
@@ -97,7 +70,7 @@ impl<'a> Session<'a> {
         let fits = (bytes <= MAX_QUEUED_BYTES)
             .then_some(())
             .ok_or(Error::fixed("ERR a transaction may hold at most 64 MiB"));
-        checked.and(fits).map_err(|error| self.spoil_transaction(&args[0], error))?;
+        checked.and(fits).map_err(|error| self.abort_transaction(&args[0], error))?;
         let queue = self.queue.get_or_insert_default();
         queue.bytes = bytes;
         queue.commands.push(args);
@@ -107,12 +80,18 @@ impl<'a> Session<'a> {
     pub fn exec(&mut self) -> Result<Action<'a>> {
         let queue = self.queue.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
         let watches = std::mem::take(&mut self.watches);
-        if queue.is_spoilt {
+        if queue.is_aborted {
             return Err(Error::fixed(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
-        self.run_program(queue.commands, true, watches)
+        let invocation = Invocation {
+            client_options: self.client_options,
+            database: self.database,
+            commands: queue.commands,
+            is_exec: true,
+        };
+        self.submit(&invocation, watches)
     }
 
     pub fn watch(&mut self, spec: &Spec, args: &[Bytes]) -> Result<Action<'a>> {
@@ -132,7 +111,7 @@ impl<'a> Session<'a> {
             keys.iter().map(|key| Watch { key: key.clone(), seen: Arc::default() }).collect();
         self.watches.extend(new.clone());
         let node = &self.server.node;
-        Ok(self.task(Reach::ReadsAnyKey, async move {
+        Ok(self.task(TaskKind::ReadsAnyKey, async move {
             let since = Instant::now();
             let peeks = new.iter().map(|it| node.step(&it.key, Step::Peek { with_data: false }));
             for (watch, reply) in new.iter().zip(try_join_all(peeks).await?) {

@@ -3,12 +3,13 @@
 use bytes::Bytes;
 use pando::glob;
 
-use super::session::{MANY, subcommand};
-use super::{Server, slowlog};
-use crate::commands::args::{Error, Result, keyword};
+use crate::commands::args::{Error, MANY, Result, keyword, subcommand};
 use crate::commands::db::DATABASES;
-use crate::commands::table::{FAMILIES, Keys, Run, Spec, find, lookup};
+use crate::commands::spec::{Keys, Run, Spec};
+use crate::commands::table::{FAMILIES, find, lookup};
 use crate::resp::reply::Reply;
+use crate::server::slowlog;
+use crate::server::state::Server;
 
 /// The release whose replies the commands are checked against.
 pub const REDIS_VERSION: &str = "8.2.0";
@@ -125,7 +126,7 @@ fn summary(spec: &Spec) -> &'static str {
     match (spec.run, spec.keys) {
         (Run::Session, _) => "not in transactions or scripts",
         (_, Keys::None) => "no key",
-        (_, Keys::Span { last: 1, .. }) if !spec.roams => {
+        (_, Keys::Span { last: 1, .. }) if !spec.has_undeclared_keys => {
             if spec.writes {
                 "writes one key"
             } else {
@@ -153,7 +154,7 @@ fn describe(spec: &Spec) -> Reply {
         ("readonly", !spec.writes && !matches!(spec.keys, Keys::None)),
         ("noscript", !matches!(spec.run, Run::Data(_))),
         ("blocking", spec.timeout_at.is_some()),
-        ("movablekeys", spec.roams || matches!(spec.keys, Keys::Counted { .. })),
+        ("movablekeys", spec.has_undeclared_keys || matches!(spec.keys, Keys::Counted { .. })),
     ];
     let flags =
         flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| Reply::Status(flag.into()));

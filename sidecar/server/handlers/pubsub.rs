@@ -9,26 +9,17 @@ use pando::glob;
 use pando::node::front_end::queries::MessageHandler;
 use pando::transport::wire::{RelayRequest, Topic};
 
-use super::action::{Action, Reach};
-use super::credit::Held;
-use super::session::{MANY, Session, subcommand};
-use crate::commands::args::{Error, Result};
+use crate::commands::args::{Error, MANY, Result, subcommand};
 use crate::commands::keyless::topic;
 use crate::resp::reply::Reply;
-
-pub enum Mail {
-    Message(Topic, Reply, Held),
-    /// The client has fallen too far behind, and is disconnected as it would be by Redis.
-    Overflow,
-}
+use crate::server::action::{Action, TaskKind};
+use crate::server::session::{Session, SubscriberEvent};
 
 impl<'a> Session<'a> {
     pub fn publish(&self, command: &str, args: &[Bytes]) -> Result<Action<'a>> {
-        let (request, queries) = (
-            RelayRequest::Publish(topic(command, &args[1])?, Some(args[2].clone())),
-            &self.server.node.queries,
-        );
-        Ok(self.task(Reach::Message, async move {
+        let request = RelayRequest::Publish(topic(command, &args[1])?, Some(args[2].clone()));
+        let queries = &self.server.node.queries;
+        Ok(self.task(TaskKind::Message, async move {
             Ok(Reply::Integer(
                 queries.relay(request).await?.iter().map(|(_, count)| *count as i64).sum(),
             ))
@@ -36,8 +27,9 @@ impl<'a> Session<'a> {
     }
 
     fn listener(&self) -> MessageHandler {
-        let (mailbox, credit, has_overflowed) =
-            (self.mailbox.clone(), self.credit.clone(), AtomicBool::new(false));
+        let subscriber_events = self.subscriber_events.clone();
+        let credit = self.credit.clone();
+        let has_overflowed = AtomicBool::new(false);
         Arc::new(move |topic, channel, message| {
             let heading: &[&[u8]] = match topic {
                 Topic::Pattern(pattern) => &[b"pmessage", pattern],
@@ -50,21 +42,17 @@ impl<'a> Session<'a> {
                 .chain([channel, message].map(|it| Reply::Bulk(it.clone())));
             let reply = Reply::Push(parts.collect());
             if credit.held() < credit.share() {
-                let held = credit.hold(reply.size() + size_of::<Mail>());
-                mailbox.send(Mail::Message(topic.clone(), reply, held)).ok();
+                let held = credit.hold(reply.size() + size_of::<SubscriberEvent>());
+                subscriber_events.send(SubscriberEvent::Message(topic.clone(), reply, held)).ok();
             } else if !has_overflowed.swap(true, Ordering::Relaxed) {
-                mailbox.send(Mail::Overflow).ok();
+                subscriber_events.send(SubscriberEvent::Overflow).ok();
             }
         })
     }
 
-    /// The bytes of a message, or none if the client has stopped listening since it arrived.
-    pub fn deliver(&self, topic: &Topic, message: &Reply) -> Option<Bytes> {
-        self.topics.contains(topic).then(|| message.encode(self.setting.protocol))
-    }
-
     pub fn change_topics(&mut self, command: &'static str, names: &[Bytes]) -> Result<Action<'a>> {
-        let (kind, joins) = (topic(command, b"")?, !command.ends_with("unsubscribe"));
+        let kind = topic(command, b"")?;
+        let joins = !command.ends_with("unsubscribe");
         let mut topics: Vec<Topic> =
             names.iter().map(|name| topic(command, name)).collect::<Result<_>>()?;
         if names.is_empty() {
@@ -92,17 +80,10 @@ impl<'a> Session<'a> {
         }
         // Told at once, so that the sites hear of this connection's changes in their order.
         let known = queries.listen(self.id(), topics, joins.then(|| self.listener()));
-        Ok(self.task(Reach::Subscription, async move {
+        Ok(self.task(TaskKind::Subscription, async move {
             known.await;
             Ok(Reply::Several(replies))
         }))
-    }
-
-    pub fn leave_all_topics(&mut self) {
-        if !self.topics.is_empty() {
-            let topics = std::mem::take(&mut self.topics).into_iter().collect();
-            drop(self.server.node.queries.listen(self.id(), topics, None));
-        }
     }
 
     pub fn inspect_topics(&self, args: &[Bytes]) -> Result<Action<'a>> {
@@ -113,14 +94,15 @@ impl<'a> Session<'a> {
             ("shardnumsub", 0..=MANY),
             ("numpat", 0..=0),
         ];
-        let (name, rest, queries) =
-            (subcommand(args, &known)?, args[2..].to_vec(), &self.server.node.queries);
+        let name = subcommand(args, &known)?;
+        let rest = args[2..].to_vec();
+        let queries = &self.server.node.queries;
         let kind = match name.as_str() {
             "numpat" => Topic::Pattern,
             "channels" | "numsub" => Topic::Channel,
             _ => Topic::ShardChannel,
         };
-        Ok(self.task(Reach::Message, async move {
+        Ok(self.task(TaskKind::Message, async move {
             let topics: std::collections::BTreeMap<Bytes, u64> = queries
                 .relay(RelayRequest::Topics(kind(Bytes::new())))
                 .await?

@@ -1,5 +1,7 @@
 //! `pando apply`
 
+mod preflight;
+
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -13,13 +15,13 @@ use pando::rtt::RttTable;
 use pando::transport::network::Network;
 use serde::Serialize;
 
-use super::census::KeySample;
 use super::estimate::Estimate;
-use super::preflight::{check_new_groups, check_sites};
-use super::survey::{connect, measured_round_trips, survey};
-use super::terminal::{Meter, counted, list, note, print, warn};
+use super::key_sample::KeySample;
+use super::probe::{connect, measured_round_trips, probe_sites};
+use super::terminal::{ProgressMeter, counted, list, note, print, warn};
 use super::{describe, load_rtt};
 use crate::config::{Config, Purpose};
+use preflight::{check_new_groups, check_sites};
 
 /// How long the mover may get nowhere before the command gives up.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -48,7 +50,7 @@ pub struct Args {
 }
 
 #[derive(Default, Serialize)]
-struct Applied {
+struct ApplyReport {
     epoch: u32,
     /// By this run. Sidecars move the keys that they need first.
     moved_keys: u64,
@@ -59,8 +61,8 @@ struct Applied {
 pub async fn run(args: Args) -> Result<()> {
     let Config { mut network, plan: configured, emulated_wan, .. } =
         Config::load(&args.config, Purpose::Administer)?;
-    let (plan, given_rtt) =
-        (Plan::load(&args.plan)?, args.rtt.as_deref().map(|it| load_rtt(Some(it))).transpose()?);
+    let plan = Plan::load(&args.plan)?;
+    let given_rtt = args.rtt.as_deref().map(|it| load_rtt(Some(it))).transpose()?;
     let node = connect(&network).await?;
     let (catalog, _) = read_catalog(&node.port).await?;
     let addressed = plan.with_addresses(|site| network.address(site).ok());
@@ -80,14 +82,14 @@ pub async fn run(args: Args) -> Result<()> {
     }
 
     if args.dry_run {
-        let (measured, built_in) =
-            (measured_round_trips(&survey(&network).await.1), RttTable::built_in());
+        let measured = measured_round_trips(&probe_sites(&network).await.1);
+        let built_in = RttTable::built_in();
         let tables: Vec<&RttTable> =
             given_rtt.iter().chain(emulated_wan.as_ref()).chain([&measured, &built_in]).collect();
         let is_resumed = addressed.as_ref().is_ok_and(|it| it.file() == catalog.newest().file());
         let proposed = if is_resumed { (*catalog).clone() } else { base.propose(&plan)? };
-        let census = KeySample::take(&node.queries).await?;
-        let estimate = Estimate::of(&census, catalog.settled(), &proposed, &tables);
+        let sample = KeySample::take(&node.queries).await?;
+        let estimate = Estimate::of(&sample, catalog.settled(), &proposed, &tables);
         return print(args.json, &estimate, || {
             format!("{}\n{}", describe(&plan), estimate.render())
         });
@@ -102,8 +104,9 @@ pub async fn run(args: Args) -> Result<()> {
     let mut applied = move_to(&node, &network, plan.clone(), args.bytes_per_second).await?;
     let catalog = node.port.catalog();
     // A sidecar learns of the end from any site that has.
-    survey(&network).await;
-    (applied.epoch, applied.safe_to_turn_off) = (catalog.newest().epoch.0, catalog.retired.clone());
+    probe_sites(&network).await;
+    applied.epoch = catalog.newest().epoch.0;
+    applied.safe_to_turn_off = catalog.retired.clone();
     if configured.sites().iter().any(|site| plan.site_id(site).is_none()) {
         warn(
             "put the new plan in every config before you turn sites off: a sidecar that starts learns it only from the sites that its config names",
@@ -128,13 +131,14 @@ async fn move_to(
     network: &Network,
     plan: Plan,
     bytes_per_second: u64,
-) -> Result<Applied> {
+) -> Result<ApplyReport> {
     const STEPS: u64 = 1000;
     let console = &node.port;
     let mut mover = Mover::new(console, plan, bytes_per_second);
-    let (mut applied, mut meter) =
-        (Applied::default(), Meter::new("{msg} {wide_bar} {percent}%, {eta} left")?);
-    let (mut stuck_since, mut last_stage) = (None, Stage::Settled);
+    let mut applied = ApplyReport::default();
+    let mut meter = ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
+    let mut stuck_since = None;
+    let mut last_stage = Stage::Settled;
     loop {
         match mover.advance().await {
             Ok(Advance::Done) => return Ok(applied),
@@ -143,8 +147,8 @@ async fn move_to(
                 check_new_groups(network, &KeySample::take(&node.queries).await?).await?
             }
             Ok(Advance::Moved { keys, bytes, share }) => {
-                (applied.moved_keys, applied.moved_bytes) =
-                    (applied.moved_keys + keys as u64, applied.moved_bytes + bytes);
+                applied.moved_keys += keys as u64;
+                applied.moved_bytes += bytes;
                 let message = format!("{} moved", counted(applied.moved_keys, "key"));
                 meter.show((share * STEPS as f64) as u64, STEPS, &message, || {
                     format!("{message}, {:.0}% of this stage", share * 100.0)

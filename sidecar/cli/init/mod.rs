@@ -1,5 +1,8 @@
 //! `pando init`
 
+mod helm;
+mod join;
+
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
@@ -14,9 +17,9 @@ use serde_json::json;
 use toml::Table;
 
 use super::deployment::{self, ADMIN_CONFIG, Deployment, shard_name};
-use super::join::Existing;
 use super::terminal::{print, table};
-use super::{describe, helm, load_rtt};
+use super::{describe, load_rtt};
+use join::Existing;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -111,7 +114,8 @@ pub fn run(args: &Args) -> Result<()> {
     let mut nodes = Vec::new();
     for (member, (role, region, shard)) in members.into_iter().enumerate() {
         let name = name(&(role, region, shard));
-        let (port, metrics_port) = (port_of(member), port_of(member) + 1);
+        let port = port_of(member);
+        let metrics_port = port_of(member) + 1;
         let data_dir = (role == Role::Site).then(|| format!("data/{name}"));
         let section = match &data_dir {
             Some(data_dir) => {

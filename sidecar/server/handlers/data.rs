@@ -1,0 +1,100 @@
+//! Packs a command, a script or an `EXEC` into a request for the library.
+//!
+//! Only what has no key runs here. A write of one key runs at the delegate.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use pando::clock::wall_clock;
+use pando::protocol::command::failure::Failure;
+use pando::protocol::connection::order::{ProgramPath, Request};
+use pando::protocol::ids::Key;
+use pando::protocol::transaction::program::MAX_KEYS;
+
+use crate::commands::args::{Error, Result};
+use crate::commands::program::Invocation;
+use crate::commands::spec::{Run, Spec};
+use crate::commands::table::lookup;
+use crate::resp::reply::Reply;
+use crate::server::action::{Action, CommandSummary};
+use crate::server::session::Session;
+use crate::server::watch::Watch;
+
+impl<'a> Session<'a> {
+    pub fn run_command(&mut self, spec: &Spec, mut args: Vec<Bytes>) -> Result<Action<'a>> {
+        if matches!(spec.run, Run::Script(_)) && !self.server.scripts.resolve(spec.name, &mut args)
+        {
+            return run_without_keys(&self.invocation(args));
+        }
+        if spec.timeout_at.is_some() {
+            return self.block(spec, args);
+        }
+        self.submit(&self.invocation(args), Vec::new())
+    }
+
+    pub fn invocation(&self, command: Vec<Bytes>) -> Invocation {
+        Invocation::single(self.client_options, self.database, command)
+    }
+
+    pub fn submit(&self, invocation: &Invocation, watches: Vec<Watch>) -> Result<Action<'a>> {
+        let mut keys: Vec<Key> = watches.iter().map(|watch| watch.key.clone()).collect();
+        let mut scripts = Vec::new();
+        let mut has_undeclared_keys = false;
+        let mut publishes = false;
+        let mut writes = false;
+        for args in &invocation.commands {
+            let spec = lookup(args)?;
+            keys.extend(spec.keys_of(self.database, args)?);
+            scripts.extend(matches!(spec.run, Run::Script(_)).then(|| args[1].clone()));
+            has_undeclared_keys |= spec.has_undeclared_keys;
+            publishes |= spec.name.ends_with("publish");
+            writes |= spec.writes;
+        }
+        let keys = distinct(keys)?;
+        if keys.is_empty() && scripts.is_empty() && !publishes {
+            return run_without_keys(invocation);
+        }
+        let needed_coordinator =
+            scripts.iter().any(|source| self.server.scripts.needed_coordinator(source));
+        let path = match invocation.is_exec || !scripts.is_empty() {
+            _ if has_undeclared_keys || publishes || needed_coordinator => ProgramPath::Coordinator,
+            true => ProgramPath::OneKeyIfEnough,
+            false => ProgramPath::OneKey,
+        };
+        // A transaction or a script always sees the current value, and so do the reads between
+        // WATCH and EXEC, on which the transaction will act.
+        let is_strict = path != ProgramPath::OneKey || !self.watches.is_empty();
+        let max_staleness = match &keys[..] {
+            [key] if !writes && !is_strict => {
+                self.max_staleness.or_else(|| self.server.node.port.keyspace_staleness(key))
+            }
+            _ => None,
+        };
+        let summary = CommandSummary {
+            name: invocation.name(),
+            key: keys.first().cloned(),
+            writes,
+            max_staleness: max_staleness.unwrap_or(Duration::ZERO),
+            scripts,
+        };
+        let request = Request {
+            program: invocation.pack(keys),
+            path,
+            may_roam: has_undeclared_keys || !summary.scripts.is_empty(),
+            may_be_stale: !summary.max_staleness.is_zero(),
+        };
+        Ok(Action::Submit { request, order: self.order, watches, summary })
+    }
+}
+
+fn run_without_keys<'a>(invocation: &Invocation) -> Result<Action<'a>> {
+    let reply = invocation.run(&mut invocation.empty_db(wall_clock())).map_err(Error::Needs)?;
+    Ok(Action::Reply(Reply::Encoded(reply)))
+}
+
+/// Sorts a program's keys, and drops repeats.
+pub fn distinct(mut keys: Vec<Key>) -> Result<Vec<Key>> {
+    keys.sort();
+    keys.dedup();
+    if keys.len() > MAX_KEYS { Err(Error::new(Failure::TooManyKeys.to_string())) } else { Ok(keys) }
+}
