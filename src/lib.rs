@@ -16,8 +16,9 @@
 //!
 //! # One GET
 //!
-//! 1. In the sidecar, `server::session` looks the command up in `commands::table`, and packs its
-//!    arguments into a [`Command`]. The connection's [`Sequencer`] lets it start.
+//! 1. In the sidecar, `server::dispatch` looks the command up in `commands::table`, and
+//!    `server::handlers::data` packs it into a [`Command`]. The connection's [`Sequencer`] lets it
+//!    start.
 //! 2. It goes as a [`KeyRequest`] through the [`FrontEndNode`] to the [`Router`], and into its
 //!    key's queue. That starts a [`Reader`], which asks the nearest Phase 1a quorum.
 //! 3. At each of those sites the [`SiteNode`] hands the message to the [`Acceptor`], which reads

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, bail, ensure};
 use pando::node::admin::SiteControl;
 use pando::node::site::trouble;
 use pando::plan::region::Region;
-use pando::protocol::reconfig::catalog::Group;
+use pando::protocol::reconfig::catalog::{Group, Stage};
 use pando::protocol::site::standing::Standing;
 
 use super::probe::{SiteProbe, probe_sites};
-use super::terminal::{ProgressMeter, counted, list, say};
+use super::terminal::{ProgressMeter, counted, list, say, warn};
 use crate::config::{Config, Purpose};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -64,6 +64,12 @@ pub async fn run(args: Args) -> Result<()> {
         control.rebuild().await?;
     }
     let had_empty = !empty.is_empty();
+    if had_empty && catalog.stage == Stage::Closing {
+        warn(
+            "a change of plan is in its last stage, and the rebuild may wait for it; if no \
+             `pando apply` is running, run it again",
+        );
+    }
     let mut records = 0;
     for (group, control) in empty {
         records += rebuild(region, &group, control).await?;

@@ -29,8 +29,8 @@ pub struct Args {
 async fn interview(probe: SiteProbe) -> Result<(Member, SiteControl, EnlistStatus)> {
     let member = probe.member();
     let (mut control, _) = probe.answer.with_context(|| format!("cannot reach {member}"))?;
-    let recruit = control.enlist(None).await.with_context(|| format!("cannot ask {member}"))?;
-    Ok((member, control, recruit))
+    let status = control.enlist(None).await.with_context(|| format!("cannot ask {member}"))?;
+    Ok((member, control, status))
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -41,8 +41,7 @@ pub async fn run(args: Args) -> Result<()> {
         let sites = join_all(probes.into_iter().map(interview)).await;
         let has_history =
             |it: &EnlistStatus| !it.is_pristine || it.standing == Standing::Rebuilding;
-        if catalog.revision > 0 || sites.iter().flatten().any(|(.., recruit)| has_history(recruit))
-        {
+        if catalog.revision > 0 || sites.iter().flatten().any(|(.., status)| has_history(status)) {
             let blank = sites.iter().flatten().filter(|(.., it)| it.standing == Standing::Blank);
             return say(&match list(blank.map(|(member, ..)| member)) {
                 blank if blank.is_empty() => "The deployment has started already.".into(),
@@ -59,8 +58,8 @@ pub async fn run(args: Args) -> Result<()> {
             sites => break sites.context("every site must be up for the first start")?,
         }
     };
-    let enlistments = sites.into_iter().map(async |(member, mut control, recruit)| {
-        let standing = control.enlist(Some(recruit.incarnation)).await?.standing;
+    let enlistments = sites.into_iter().map(async |(member, mut control, status)| {
+        let standing = control.enlist(Some(status.incarnation)).await?.standing;
         ensure!(standing == Standing::Voting, "{member} restarted meanwhile");
         Ok(())
     });

@@ -13,7 +13,7 @@ use pando::plan::{Plan, SiteId};
 use pando::protocol::reconfig::catalog::{Member, Stage};
 use pando::protocol::site::standing::Standing;
 use pando::rtt::RttTable;
-use pando::transport::wire::{Status, Vitals};
+use pando::transport::wire::{SidecarReport, Status};
 use serde::Serialize;
 
 use super::probe::{SiteProbe, measured_round_trips, probe_sites};
@@ -159,9 +159,9 @@ fn front_end_row<'a>(
 ) -> FrontEndRow<'a> {
     let seen_by_each_site = probes.iter().filter_map(SiteProbe::status).map(|status| {
         let own = status.sidecars.iter().filter(|(from, _)| from == region);
-        own.map(|(_, vitals)| vitals).collect()
+        own.map(|(_, report)| report).collect()
     });
-    let sidecars: Vec<&Vitals> = seen_by_each_site.max_by_key(Vec::len).unwrap_or_default();
+    let sidecars: Vec<&SidecarReport> = seen_by_each_site.max_by_key(Vec::len).unwrap_or_default();
     let measured = measured_round_trips(probes);
     let table = wan.unwrap_or(&measured);
     let predicted = predict(plan, &plan.layouts()[0], region, |a, b| table.one_way_ms(a, b));
@@ -170,8 +170,8 @@ fn front_end_row<'a>(
         sidecars: sidecars.len(),
         predicted_read_ms: predicted.map(|latency| latency.read_ms),
         predicted_write_ms: predicted.map(|latency| latency.write_ms),
-        measured_read_ms: sidecars.iter().filter_map(|vitals| vitals.read).max().map(ms),
-        measured_write_ms: sidecars.iter().filter_map(|vitals| vitals.write).max().map(ms),
+        measured_read_ms: sidecars.iter().filter_map(|report| report.read).max().map(ms),
+        measured_write_ms: sidecars.iter().filter_map(|report| report.write).max().map(ms),
     }
 }
 

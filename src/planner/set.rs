@@ -1,4 +1,4 @@
-//! A set of regions, by their positions in a [`Network`](super::Network).
+//! A set of regions, by their positions in a [`Network`](super::network::Topology).
 
 use std::array;
 use std::ops::{BitAnd, BitOr, Sub};

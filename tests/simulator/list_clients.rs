@@ -116,9 +116,9 @@ impl ListClients {
         self.connections.insert((node, client), connection);
         let requests = calls.into_iter().map(|ops| {
             // Order on each key covers only the keys that a program declares.
-            let roams =
+            let hides_keys =
                 self.order == Order::Connection && !self.is_plain && world.rng.random_bool(0.2);
-            (self.write_down(world, node, connection, &ops), self.transaction(ops), roams)
+            (self.write_down(world, node, connection, &ops), self.transaction(ops), hides_keys)
         });
         sidecar.send(connection, self.order, requests.collect());
         world.collect(node)

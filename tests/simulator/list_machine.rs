@@ -38,10 +38,10 @@ impl Transaction {
         lists
     }
 
-    /// One that roams declares only its first key, as a script may.
-    pub fn program(&self, roams: bool) -> Program {
+    /// With `hides_keys` it declares only its first key, as a script may.
+    pub fn program(&self, hides_keys: bool) -> Program {
         let mut keys: Vec<Key> = self.lists().into_iter().map(|it| key(self.family, it)).collect();
-        keys.truncate(if roams { 1 } else { LISTS });
+        keys.truncate(if hides_keys { 1 } else { LISTS });
         let command = Command {
             writes: self.ops.iter().any(Op::is_write),
             needs_data: !self.ops.iter().all(|op| matches!(op, Op::Exists(_) | Op::Delete(_))),

@@ -81,14 +81,20 @@ impl Sidecar {
         call.replies = result.ok();
     }
 
-    /// `requests` are places in the journal, each with its transaction and whether that roams.
+    /// `requests` are places in the journal, each with its transaction and whether it leaves keys undeclared.
     pub fn send(&self, connection: u64, order: Order, requests: Vec<(usize, Transaction, bool)>) {
         self.change(connection, order, |sequencer| {
-            for (place, transaction, may_roam) in requests {
-                let path = if may_roam { ProgramPath::OneKeyIfEnough } else { ProgramPath::OneKey };
-                let program = transaction.program(may_roam);
-                sequencer
-                    .push(place as u64, Request { program, path, may_roam, may_be_stale: false });
+            for (place, transaction, has_undeclared_keys) in requests {
+                let path = if has_undeclared_keys {
+                    ProgramPath::OneKeyIfEnough
+                } else {
+                    ProgramPath::OneKey
+                };
+                let program = transaction.program(has_undeclared_keys);
+                sequencer.push(
+                    place as u64,
+                    Request { program, path, has_undeclared_keys, may_be_stale: false },
+                );
             }
         });
     }

@@ -10,7 +10,7 @@ use pando::plan::region::Region;
 use pando::protocol::reconfig::catalog::{Catalog, Group};
 use pando::transport::dial::NotServed;
 use pando::transport::network::Network;
-use pando::transport::wire::Vitals;
+use pando::transport::wire::SidecarReport;
 
 use crate::cli::key_sample::KeySample;
 use crate::cli::probe::{SiteProbe, probe_sites};
@@ -97,10 +97,10 @@ fn check_room(catalog: &Catalog, probes: &[SiteProbe], sample: &KeySample) -> Re
 /// A region in which fewer sidecars have a quorum of some new group than of the old ones.
 fn cut_off_sidecars<'a>(catalog: &'a Catalog, probes: &[SiteProbe]) -> Option<(Region, &'a Group)> {
     let working = |group: &Group| {
-        let has_quorums = |vitals: &Vitals| {
+        let has_quorums = |report: &SidecarReport| {
             group.layouts().all(|(_, layout)| {
                 let times =
-                    layout.sites.iter().filter_map(|it| *vitals.round_trips.get(it.index())?);
+                    layout.sites.iter().filter_map(|it| *report.round_trips.get(it.index())?);
                 times.count() >= layout.working_set()
             })
         };
@@ -109,7 +109,7 @@ fn cut_off_sidecars<'a>(catalog: &'a Catalog, probes: &[SiteProbe]) -> Option<(R
             probes.iter().filter(|it| it.group.id == group.id).filter_map(SiteProbe::status)
         {
             let mut counts = BTreeMap::<&Region, usize>::new();
-            for (region, _) in status.sidecars.iter().filter(|(_, vitals)| has_quorums(vitals)) {
+            for (region, _) in status.sidecars.iter().filter(|(_, report)| has_quorums(report)) {
                 *counts.entry(region).or_default() += 1;
             }
             for (region, count) in counts {

@@ -19,6 +19,7 @@ pub struct Args {
     config: PathBuf,
     /// redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE]; without a database, all are imported.
     /// REDISCLI_AUTH may give the password instead
+    #[allow(rustdoc::broken_intra_doc_links, reason = "this is the text of --help")]
     #[arg(long, value_name = "URL")]
     from: String,
     /// Print the totals as JSON

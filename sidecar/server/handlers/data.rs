@@ -80,7 +80,7 @@ impl<'a> Session<'a> {
         let request = Request {
             program: invocation.pack(keys),
             path,
-            may_roam: has_undeclared_keys || !summary.scripts.is_empty(),
+            has_undeclared_keys: has_undeclared_keys || !summary.scripts.is_empty(),
             may_be_stale: !summary.max_staleness.is_zero(),
         };
         Ok(Action::Submit { request, order: self.order, watches, summary })

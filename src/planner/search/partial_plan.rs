@@ -16,7 +16,7 @@ pub(super) struct PartialPlan {
     pub(super) waiting: RegionSet,
 }
 
-/// One question to a [`Search`].
+/// One question to a [`super::Search`].
 pub(super) struct SearchQuery<'a> {
     pub(super) shape: Shape,
     pub(super) limits: &'a Scores,

@@ -51,7 +51,7 @@ pub struct Request {
     pub program: Program,
     pub path: ProgramPath,
     /// It may touch keys that it does not declare.
-    pub may_roam: bool,
+    pub has_undeclared_keys: bool,
     /// It may return an old value, and so has no place in the order of reads.
     pub may_be_stale: bool,
 }
@@ -161,7 +161,7 @@ impl SequencedRequest {
     }
 
     fn is_open_ended_write(&self) -> bool {
-        self.writes() && self.request.may_roam
+        self.writes() && self.request.has_undeclared_keys
     }
 }
 
@@ -228,7 +228,7 @@ impl Sequencer {
         let keys = &entry.request.program.keys;
         let shares_a_key = keys.iter().any(|key| self.queued_keys.contains_key(key));
         let may_share_a_key = self.open_ended_writes > 0
-            || entry.request.may_roam && self.requests.len() > self.reads.len();
+            || entry.request.has_undeclared_keys && self.requests.len() > self.reads.len();
         if self.order == Order::Connection && !entry.writes() {
             if !shares_a_key && !may_share_a_key {
                 self.reads.push_back(number);
@@ -236,7 +236,7 @@ impl Sequencer {
                 return;
             }
             let is_written = |key| self.queued_keys.get(key).is_some_and(|it| it.writes > 0);
-            if entry.request.may_roam || !keys.iter().all(is_written) {
+            if entry.request.has_undeclared_keys || !keys.iter().all(is_written) {
                 self.queued_reads.insert(number);
             }
         }
@@ -575,8 +575,10 @@ mod tests {
                 let command = Command { writes: true, needs_data: true, args: vec![], step: None };
                 let program = Program { keys: vec![key.clone()], command };
                 let path = ProgramPath::Coordinator;
-                sequencer
-                    .push(number, Request { program, path, may_roam: false, may_be_stale: false });
+                sequencer.push(
+                    number,
+                    Request { program, path, has_undeclared_keys: false, may_be_stale: false },
+                );
                 sequencer.advance(Duration::ZERO, &routes);
             };
             write(&mut sequencer, 0);
