@@ -17,8 +17,8 @@
 //! # One GET
 //!
 //! 1. In the sidecar, `server::dispatch` looks the command up in `commands::table`, and
-//!    `server::handlers::data` packs it into a [`Command`]. The connection's [`Sequencer`] lets it
-//!    start.
+//!    `server::handlers::data` packs it into a [`Program`], which is a [`Command`] with its keys.
+//!    The connection's [`Sequencer`] lets it start.
 //! 2. It goes as a [`KeyRequest`] through the [`FrontEndNode`] to the [`Router`], and into its
 //!    key's queue. That starts a [`Reader`], which asks the nearest Phase 1a quorum.
 //! 3. At each of those sites the [`SiteNode`] hands the message to the [`Acceptor`], which reads
@@ -42,8 +42,8 @@
 //!
 //! # One transaction
 //!
-//! 1. An `EXEC`, script or command that touches several keys is a [`Program`], which the sequencer
-//!    gives to the sidecar's [`Coordinator`].
+//! 1. An `EXEC`, script or command that touches several keys is a [`Program`] too, but the
+//!    sequencer gives it to the sidecar's [`Coordinator`].
 //! 2. The coordinator reads the keys as a `GET` does, and the machine runs the program on those
 //!    copies **in the sidecar**, with all others that wait for the same keys. Together they are a
 //!    round.

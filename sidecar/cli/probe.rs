@@ -98,7 +98,7 @@ pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
 pub fn measured_round_trips(probes: &[SiteProbe]) -> RttTable {
     let mut measured = BTreeMap::<(Region, Region), Duration>::new();
     for (probe, status) in probes.iter().filter_map(|probe| Some((probe, probe.status()?))) {
-        let sidecars = status.sidecars.iter().map(|(region, vitals)| (region, &vitals.round_trips));
+        let sidecars = status.sidecars.iter().map(|(region, report)| (region, &report.round_trips));
         for (from, round_trips) in
             sidecars.chain([(probe.group.plan.region(probe.site), &status.round_trips)])
         {

@@ -18,11 +18,12 @@
 //!    `strings.rs`. [`args`] has parsers and Redis's errors. Check first and write last, so that a
 //!    command that fails changes nothing. Take the time and random numbers from the `Db`.
 //! 2. Add a row to that file's `COMMANDS`: [`spec::read`] or [`spec::write`], with its name in
-//!    lower case and its arity. Add `.keys(..)` unless its only key is the first argument. A new
-//!    family also needs a line in [`table::FAMILIES`].
+//!    lower case and its arity. Add `.keys(..)` unless its only key is the first argument,
+//!    `.with_undeclared_keys()` if it touches keys that this does not name, and `.blind()` if it
+//!    never looks at the value's data. A new family also needs a line in [`table::FAMILIES`].
 //! 3. Take its name out of `UNSUPPORTED` in `table.rs`, if it is there.
-//! 4. Add its forms to `tests/blackbox/differential.txt`, to be compared with a real Redis. If
-//!    Redis lacks it, write a transcript in `tests.rs` here.
+//! 4. Add its forms to `tests/blackbox/differential.txt`, and run `scripts/check-with-tools.sh`,
+//!    which compares them with a real Redis. If Redis lacks it, write a transcript in `tests.rs` here.
 //! 5. Run `UPDATE=1 cargo test compatibility_page`, which rewrites `docs/compatibility.md`.
 //!
 //! `MULTI`, scripts and `COMMAND` then know it. Sites run commands too, so they must be upgraded

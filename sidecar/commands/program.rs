@@ -258,7 +258,7 @@ impl Machine for Redis {
                 reply: CommandReply::Answer(reply),
                 spent: stopwatch.elapsed(),
             },
-            Err(NeedsCoordinator) => Applied::needs_transaction(stopwatch.elapsed()),
+            Err(NeedsCoordinator) => Applied::needs_coordinator(stopwatch.elapsed()),
         }
     }
 

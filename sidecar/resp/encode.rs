@@ -2,7 +2,7 @@
 //!
 //! redis-protocol writes each reply that one of its frames can stand for: every scalar, and every
 //! array of scalars. It borrows the values, so each is copied once, into the output.
-//! [`Reply::write_in_parts`] has the rest, and `tests/crate_faults.rs` shows why for each:
+//! [`Reply::write_in_parts`] has the rest, and `sidecar/resp/tests/crate_faults.rs` shows why for each:
 //!
 //! - The crate has no null array in RESP2, and does not spell doubles as Redis does.
 //! - Its RESP3 maps and sets are hash tables. They drop repeats and panic on a key that is an
@@ -22,6 +22,9 @@ use super::reply::{Protocol, Reply, format_double};
 
 /// In a client's text, either would end a status or an error early.
 const LINE_BREAKS: [char; 2] = ['\r', '\n'];
+
+/// A longer array is written item by item, which spares a second copy of its index.
+const MAX_FRAMES: usize = 1024;
 
 impl Reply {
     pub fn encode(&self, protocol: Protocol) -> Bytes {
@@ -50,7 +53,9 @@ impl Reply {
             | Self::Set(items)
             | Self::Map(items)
             | Self::Pairs(items)
-            | Self::Push(items) => {
+            | Self::Push(items)
+                if items.len() <= MAX_FRAMES =>
+            {
                 frames = items.iter().map(Self::resp2_scalar).collect::<Option<_>>()?;
                 Resp2Frame::Array(&frames)
             }
@@ -64,11 +69,11 @@ impl Reply {
     fn write_resp3_frame(&self, out: &mut BytesMut) -> Option<usize> {
         let frames: Vec<Resp3Frame>;
         let frame = match self {
-            Self::Array(items) => {
+            Self::Array(items) if items.len() <= MAX_FRAMES => {
                 frames = items.iter().map(Self::resp3_scalar).collect::<Option<_>>()?;
                 Resp3Frame::Array { data: &frames, attributes: None }
             }
-            Self::Push(items) => {
+            Self::Push(items) if items.len() <= MAX_FRAMES => {
                 frames = items.iter().map(Self::resp3_scalar).collect::<Option<_>>()?;
                 Resp3Frame::Push { data: &frames, attributes: None }
             }

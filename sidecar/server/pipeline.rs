@@ -208,7 +208,6 @@ impl<'a> Pipeline<'a> {
                     self.finish_command(number, result);
                     has_ended = true;
                 }
-                SequencerAction::Close => self.is_broken = true,
             }
         }
         let due = self.sequencer.next_alarm(now);
@@ -308,5 +307,7 @@ impl<'a> Pipeline<'a> {
                 self.finish_task(number, Err(if is_cut_off { failure } else { Failure::TooSlow }));
             }
         }
+        // At once, or a request that has waited for the sequencer to be idle would start.
+        self.is_broken |= self.sequencer.is_closed();
     }
 }

@@ -1,4 +1,4 @@
-//! Rival writes: section 3.5 of the paper. A front-end that loses does not bid again, but hands its
+//! Rival writes: section 3.5 of the paper. A front-end that loses does not try a higher ballot, but hands its
 //! write to the key's leader, which here is `b`.
 
 use crate::harness::world::World;
@@ -89,7 +89,7 @@ fn the_loser_of_a_conflict_has_the_keys_leader_write_for_it() {
 }
 
 #[test]
-fn a_leader_outranks_even_a_front_end_that_bids_after_it() {
+fn a_leader_outranks_even_a_front_end_whose_ballot_is_newer() {
     let mut world = race();
     assert_eq!(world.await_reply("west"), "1");
     assert_eq!(world.await_reply("east"), "2");

@@ -80,7 +80,7 @@ impl Transaction {
 pub fn apply(args: &[Bytes], found: CurrentValue) -> Applied {
     let transaction: Transaction = postcard::from_bytes(&args[0]).unwrap();
     if transaction.lists().len() > 1 {
-        return Applied::needs_transaction(Duration::ZERO);
+        return Applied::needs_coordinator(Duration::ZERO);
     }
     let ProgramResult { mut changes, reply, spent } =
         transaction.run(found.now, |_| found.value.cloned());

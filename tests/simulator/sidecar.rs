@@ -1,7 +1,7 @@
 //! A sidecar's connections and blocked clients, around the production sequencer and wait queue.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -40,7 +40,7 @@ pub struct Sidecar {
     connections: Rc<RefCell<BTreeMap<u64, Sequencer>>>,
     blocked: Rc<RefCell<Blocked>>,
     /// The connections that the sidecar has closed.
-    pub closed: Rc<RefCell<Vec<u64>>>,
+    pub closed: Rc<RefCell<BTreeSet<u64>>>,
 }
 
 #[derive(Default)]
@@ -133,8 +133,10 @@ impl Sidecar {
                 SequencerAction::Finish { number, result } => {
                     self.finish(number as usize, result.map(|it| replies(&it.into_bytes())));
                 }
-                SequencerAction::Close => self.closed.borrow_mut().push(connection),
             }
+        }
+        if sequencer.is_closed() {
+            self.closed.borrow_mut().insert(connection);
         }
     }
 

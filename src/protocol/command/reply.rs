@@ -25,7 +25,7 @@ pub enum CommandReply {
     /// For whoever sent the command. It is never empty.
     Answer(Bytes),
     /// The command did nothing, since it needs other keys or more time than one key's batch allows.
-    NeedsTransaction,
+    NeedsCoordinator,
     /// The command did nothing, since the key has been sealed and now lives in another group.
     Moved,
 }
@@ -36,8 +36,8 @@ impl Applied {
         Self { effect, reply: CommandReply::Answer(reply), spent: Duration::ZERO }
     }
 
-    pub fn needs_transaction(spent: Duration) -> Self {
-        Self { effect: Effect::Keep, reply: CommandReply::NeedsTransaction, spent }
+    pub fn needs_coordinator(spent: Duration) -> Self {
+        Self { effect: Effect::Keep, reply: CommandReply::NeedsCoordinator, spent }
     }
 }
 
@@ -46,14 +46,14 @@ impl CommandReply {
     pub fn encode(self) -> Bytes {
         match self {
             Self::Answer(bytes) => bytes,
-            Self::NeedsTransaction => Bytes::new(),
+            Self::NeedsCoordinator => Bytes::new(),
             Self::Moved => Bytes::from_static(MOVED),
         }
     }
 
     pub fn decode(bytes: Bytes) -> Self {
         match &bytes[..] {
-            [] => Self::NeedsTransaction,
+            [] => Self::NeedsCoordinator,
             MOVED => Self::Moved,
             _ => Self::Answer(bytes),
         }

@@ -1,10 +1,14 @@
 //! Keeps a connection's commands in order without a trip across the WAN for each.
 //!
-//! Under [`Order::Connection`], writes go in *groups*, one at a time: all that are ready share one
-//! batch if they have one key, and else one round. A group waits for the reads before it. Reads go
+//! Under [`Order::Connection`], writes go in *write sets*, one at a time: all that are ready share one
+//! batch if they have one key, and else one round. A write set waits for the reads before it. Reads go
 //! out at once, and each is answered only if its [`ReadSpan`] shows that it can follow those before
 //! it; otherwise the rest are read again as one snapshot. A read thus overtakes unanswered writes,
-//! unless it may share a key with one, in which case it joins their group.
+//! unless it may share a key with one, in which case it joins their write set.
+//!
+//! Invariant: a connection's writes take effect in the order sent, and so do its reads. A write
+//! whose outcome is unknown is settled before the next starts, or else the connection is closed.
+//! Not in the paper, which orders nothing across keys.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::str::FromStr;
@@ -22,8 +26,8 @@ use crate::protocol::transaction::job::{Doubt, Failed, JobOutcome, ProgramReply}
 use crate::protocol::transaction::program::Program;
 use crate::protocol::transaction::routes::Routes;
 
-/// A group takes no further command once it holds this much.
-const GROUP_BYTES: usize = 8 << 20;
+/// A write set takes no further command once it holds this much.
+const WRITE_SET_BYTES: usize = 8 << 20;
 /// Writes wait this long for the reads among them, so as to go together. After that the first go
 /// alone, since a large read can in turn be waiting for their replies to leave.
 const READS_PATIENCE: Duration = Duration::from_millis(100);
@@ -84,8 +88,6 @@ pub enum SequencerAction {
         number: u64,
         result: Result<ProgramReply, Failure>,
     },
-    /// An earlier write may still take effect, so no later one can be sent on this connection.
-    Close,
 }
 
 struct SequencedRequest {
@@ -101,7 +103,7 @@ enum RequestState {
     Reading(Duration),
     /// Its answer, which waits for the reads before it.
     Read(Result<(Bytes, ReadSpan), Failure>),
-    /// In the group or job with that number.
+    /// In the write set or job with that number.
     Started(u64),
 }
 
@@ -112,7 +114,7 @@ struct KeyUsers {
     writes: usize,
 }
 
-struct WriteGroup {
+struct WriteSet {
     members: Vec<u64>,
     /// How many of them have yet to be heard of.
     awaited: usize,
@@ -124,15 +126,15 @@ pub struct Sequencer {
     /// The commands that have not finished, by their number.
     requests: BTreeMap<u64, SequencedRequest>,
 
-    /// The commands that wait for a group.
+    /// The commands that wait for a write set.
     queue: VecDeque<u64>,
     /// By their first member.
-    groups: BTreeMap<u64, WriteGroup>,
-    /// The keys of all queued and grouped commands.
+    write_sets: BTreeMap<u64, WriteSet>,
+    /// The keys of all queued and started commands.
     queued_keys: BTreeMap<Key, KeyUsers>,
     /// How many of those commands may write keys that they do not declare.
     open_ended_writes: usize,
-    /// The last command that the next group waits to take, and until when it waits.
+    /// The last command that the next write set waits to take, and until when it waits.
     cut: Option<(u64, Duration)>,
     doubts: Vec<Doubt>,
     is_settling: bool,
@@ -172,7 +174,7 @@ impl Sequencer {
             actions: Vec::new(),
             requests: BTreeMap::new(),
             queue: VecDeque::new(),
-            groups: BTreeMap::new(),
+            write_sets: BTreeMap::new(),
             queued_keys: BTreeMap::new(),
             open_ended_writes: 0,
             cut: None,
@@ -184,6 +186,11 @@ impl Sequencer {
             queued_reads: BTreeSet::new(),
             position: ReadPosition::default(),
         }
+    }
+
+    /// Whether an earlier write may still take effect, so that nothing more may start.
+    pub fn is_closed(&self) -> bool {
+        self.is_closed
     }
 
     pub fn is_idle(&self) -> bool {
@@ -260,8 +267,8 @@ impl Sequencer {
         self.accept_reads();
         self.start_reads(now, routes);
         match self.order {
-            Order::Connection => self.start_next_group(now, routes),
-            Order::Key => self.start_independent_groups(routes),
+            Order::Connection => self.start_next_write_set(now, routes),
+            Order::Key => self.start_independent_write_sets(routes),
         }
     }
 
@@ -273,7 +280,7 @@ impl Sequencer {
                 let span = evidence.read_span.unwrap_or(ReadSpan::between(began, now));
                 entry.state = RequestState::Read(result.map(|reply| (reply, span)));
             }
-            RequestState::Started(group) if self.groups.contains_key(&group) => {
+            RequestState::Started(write_set) if self.write_sets.contains_key(&write_set) => {
                 match result {
                     Err(Failure::NeedsCoordinator) => entry.needs_coordinator = true,
                     result => {
@@ -284,7 +291,7 @@ impl Sequencer {
                         self.finish_queued(number, result.map(ProgramReply::OnKey));
                     }
                 }
-                self.heard_of(group, 1);
+                self.heard_of(write_set, 1);
             }
             // A read that has since been given to the coordinator.
             _ => {}
@@ -292,8 +299,8 @@ impl Sequencer {
     }
 
     pub fn executed(&mut self, number: u64, outcome: JobOutcome) {
-        let members = match self.groups.get(&number) {
-            Some(group) => group.members.clone(),
+        let members = match self.write_sets.get(&number) {
+            Some(write_set) => write_set.members.clone(),
             None => self.reads.iter().copied().take(self.reads_sent).collect(),
         };
         let results: Vec<Result<ProgramReply, Failure>> = match outcome {
@@ -307,7 +314,7 @@ impl Sequencer {
                     && doubt.is_none()
                     && self.order == Order::Connection
                 {
-                    self.close();
+                    self.is_closed = true;
                 }
                 self.add_doubts(doubt);
                 // A read has no effect to be unsure of.
@@ -318,14 +325,14 @@ impl Sequencer {
                     .collect()
             }
         };
-        let is_group = self.groups.contains_key(&number);
+        let is_write_set = self.write_sets.contains_key(&number);
         for (member, result) in members.iter().zip(results) {
-            match is_group {
+            match is_write_set {
                 true => self.finish_queued(*member, result),
                 false => self.finish_read(result),
             }
         }
-        if is_group {
+        if is_write_set {
             self.heard_of(number, members.len());
         } else {
             self.unsend_reads();
@@ -337,14 +344,9 @@ impl Sequencer {
         let Err(failure) = result else { return self.doubts.clear() };
         // Without a quorum no later write gets through either, so this can be tried again then.
         if failure != Failure::NoQuorum {
-            self.close();
+            self.is_closed = true;
         }
         self.refuse_queue(if self.is_closed { Failure::TooSlow } else { failure });
-    }
-
-    fn close(&mut self) {
-        self.is_closed = true;
-        self.actions.push(SequencerAction::Close);
     }
 
     fn refuse_queue(&mut self, failure: Failure) {
@@ -370,14 +372,15 @@ impl Sequencer {
         self.actions.push(SequencerAction::Finish { number, result });
     }
 
-    /// When a group ends, those of its members that did not run go back to the queue.
+    /// When a write set ends, those of its members that did not run go back to the queue.
     fn heard_of(&mut self, number: u64, members: usize) {
-        let Some(group) = self.groups.get_mut(&number) else { return };
-        group.awaited -= members;
-        if group.awaited > 0 {
+        let Some(write_set) = self.write_sets.get_mut(&number) else { return };
+        write_set.awaited -= members;
+        if write_set.awaited > 0 {
             return;
         }
-        let members = self.groups.remove(&number).map(|group| group.members).unwrap_or_default();
+        let members =
+            self.write_sets.remove(&number).map(|write_set| write_set.members).unwrap_or_default();
         for member in members.into_iter().rev() {
             if let Some(entry) = self.requests.get_mut(&member) {
                 entry.state = RequestState::Unsent;
@@ -386,12 +389,12 @@ impl Sequencer {
         }
     }
 
-    fn start_next_group(&mut self, now: Duration, routes: &Routes) {
+    fn start_next_write_set(&mut self, now: Duration, routes: &Routes) {
         let Some(&last) = self.queue.back() else { return };
         if self.is_closed {
             return self.refuse_queue(Failure::TooSlow);
         }
-        if !self.groups.is_empty() || self.is_settling {
+        if !self.write_sets.is_empty() || self.is_settling {
             return;
         }
         if !self.doubts.is_empty() {
@@ -406,24 +409,24 @@ impl Sequencer {
         self.cut = None;
         let (mut members, mut bytes) = (Vec::new(), 0);
         while let Some(number) =
-            self.queue.pop_front_if(|it| *it < first_read && bytes < GROUP_BYTES)
+            self.queue.pop_front_if(|it| *it < first_read && bytes < WRITE_SET_BYTES)
         {
             bytes += self.requests[&number].request.program.size();
             members.push(number);
         }
-        self.start_group(members, routes);
+        self.start_write_set(members, routes);
     }
 
     /// Starts each command that shares no key with an earlier one, and those on one key together.
-    fn start_independent_groups(&mut self, routes: &Routes) {
+    fn start_independent_write_sets(&mut self, routes: &Routes) {
         if self.queue.is_empty() {
             return;
         }
-        let grouped = self.groups.values().flat_map(|group| &group.members);
-        let grouped = grouped.filter_map(|number| self.requests.get(number));
-        let mut busy: BTreeSet<&Key> = grouped.flat_map(|it| &it.request.program.keys).collect();
+        let started = self.write_sets.values().flat_map(|write_set| &write_set.members);
+        let started = started.filter_map(|number| self.requests.get(number));
+        let mut busy: BTreeSet<&Key> = started.flat_map(|it| &it.request.program.keys).collect();
         let mut by_key = BTreeMap::<&Key, Vec<u64>>::new();
-        let mut groups = Vec::new();
+        let mut write_sets = Vec::new();
         self.queue.retain(|number| {
             let keys = &self.requests[number].request.program.keys;
             match &keys[..] {
@@ -431,17 +434,17 @@ impl Sequencer {
                 _ => {
                     let waits = keys.iter().any(|it| busy.contains(it) || by_key.contains_key(it));
                     busy.extend(keys);
-                    groups.extend((!waits).then(|| vec![*number]));
+                    write_sets.extend((!waits).then(|| vec![*number]));
                     return waits;
                 }
             }
             false
         });
-        groups.extend(by_key.into_values());
-        groups.into_iter().for_each(|members| self.start_group(members, routes));
+        write_sets.extend(by_key.into_values());
+        write_sets.into_iter().for_each(|members| self.start_write_set(members, routes));
     }
 
-    fn start_group(&mut self, members: Vec<u64>, routes: &Routes) {
+    fn start_write_set(&mut self, members: Vec<u64>, routes: &Routes) {
         let (number, last) = (members[0], members[members.len() - 1]);
         let key = self.requests[&number].only_key().filter(|key| !routes.has(key)).cloned();
         // Those after a program that turns out to need more would overtake it in a batch.
@@ -468,7 +471,7 @@ impl Sequencer {
             }
         }
         self.actions.extend(key.is_none().then_some(SequencerAction::Execute { number, programs }));
-        self.groups.insert(number, WriteGroup { awaited: members.len(), members });
+        self.write_sets.insert(number, WriteSet { awaited: members.len(), members });
     }
 
     fn start_reads(&mut self, now: Duration, routes: &Routes) {
@@ -496,7 +499,8 @@ impl Sequencer {
     fn start_read_job(&mut self, number: u64, end: u64) {
         let (mut programs, mut bytes) = (Vec::new(), 0);
         for member in self.reads.iter().take_while(|it| **it < end) {
-            let Some(entry) = self.requests.get_mut(member).filter(|_| bytes < GROUP_BYTES) else {
+            let Some(entry) = self.requests.get_mut(member).filter(|_| bytes < WRITE_SET_BYTES)
+            else {
                 break;
             };
             entry.state = RequestState::Started(number);
@@ -589,7 +593,7 @@ mod tests {
             let has = |is_it: fn(&SequencerAction) -> bool| sequencer.actions.iter().any(is_it);
             assert!(!has(|it| matches!(it, SequencerAction::Execute { .. })));
             assert_eq!(has(|it| matches!(it, SequencerAction::Settle(_))), can_settle);
-            assert_eq!(has(|it| matches!(it, SequencerAction::Close)), !can_settle);
+            assert_eq!(sequencer.is_closed(), !can_settle);
         }
     }
 }

@@ -75,7 +75,7 @@ impl<C: Client> KeyRequest<C> {
     pub(super) fn answer(self, reply: CommandReply) {
         self.client.finish(match reply {
             CommandReply::Answer(bytes) => Ok(bytes),
-            CommandReply::NeedsTransaction => Err(Failure::NeedsCoordinator),
+            CommandReply::NeedsCoordinator => Err(Failure::NeedsCoordinator),
             // The queue sends such a command after its key, and does not answer it.
             CommandReply::Moved => Err(Failure::TooSlow),
         });

@@ -5,6 +5,9 @@
 //! says over which counts the key's record was as it reports. If they all report the same chosen
 //! version and nothing open, that version was chosen before the earliest of those spans began, and,
 //! since every Phase 2 quorum includes one of them, not replaced before the earliest ended.
+//!
+//! Invariant: a span never claims more than the sites have shown, so reads that it cannot order are
+//! read again. Not in the paper, which reads one key at a time.
 
 use std::time::Duration;
 

@@ -1,6 +1,6 @@
 //! A site's store, with what is not yet durable and the replies that wait for it. This is where a
-//! vote is made durable: [`DurableState::send_when_durable`] holds it until the driver reports the
-//! sync.
+//! vote is made durable: [`DurableState::send_when_durable`] holds it until the node reports that
+//! the store has synced.
 //!
 //! Invariant: no vote leaves before all that was written ahead of it is on disk. The paper assumes
 //! as much in its proof (appendix A.1).

@@ -1,4 +1,7 @@
 //! Whether a site votes, and the record of which sites have been rebuilt.
+//!
+//! Invariant: a site with an empty disk votes only after a rebuild, or after the operator has shown
+//! that its group has never had traffic.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,7 @@
 //! What the protocol asks of a disk. [`crate::storage::DiskStore`] is the real one.
+//!
+//! Invariant: after a crash the store holds some prefix of its changes, which includes all that it
+//! has reported durable.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,7 +1,7 @@
 //! Handing jobs to a leader, and a leader's side of that.
 //!
-//! Safety never depends on there being one leader: a job that writes carries a ticket, by which any
-//! leader finds out whether another has applied it.
+//! Invariant: a job takes effect at most once, however many leaders get it. One that writes carries
+//! a ticket, by which any leader finds out whether another has applied it.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;

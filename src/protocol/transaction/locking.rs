@@ -1,9 +1,12 @@
 //! Transactions by locks, the only kind that a node of wire version 2 understands. They are used
-//! while one is connected, and their locks may be met at any time after.
+//! while one is connected, or until a new front-end has reached its quorums, and their locks may be
+//! met at any time after.
 //!
 //! A first attempt reads its keys, locks each that it writes, validates the others, and commits by
 //! one write to its record. Later attempts lock every key before they read, so that busy keys cannot
 //! starve them.
+//!
+//! Invariant: a transaction has committed exactly if its record says so.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;

@@ -16,7 +16,7 @@
 //! | `series`, `round`, `commit` | a series from its first round to its collection |
 //! | `recovery` | deciding and cleaning up a series whose coordinator is gone or must give way |
 //! | `forward`, `streams`, `receipts` | handing jobs to a leader, exactly once |
-//! | [`lock`], `locking` | the protocol of wire version 2, for as long as such a node is connected |
+//! | [`lock`], `locking` | the protocol of wire version 2, for as long as such a node is or may be connected |
 //!
 //! All of it is written as futures over a [`CoordinatorPort`](port::CoordinatorPort), and does no I/O of its own.
 //!

@@ -3,6 +3,8 @@
 //! A sidecar numbers the jobs that it forwards for one set of contended keys, and names a key of
 //! its own for their receipts. A job's round writes its replies there, even if it changes nothing
 //! else, so whichever leader gets the job again finds them.
+//!
+//! Invariant: a job runs only if its receipt is absent and cannot have expired or been dropped.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,5 +1,8 @@
 //! What a series does to one key at a time. Each step is an ordinary one-key command, so it is
 //! linearizable and takes effect at most once.
+//!
+//! Invariant: once a step has fenced a series on a key, that key never takes a conditional intent
+//! of the series, even after the fence has passed to the watermark.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};

@@ -73,7 +73,7 @@ impl Machine for TinyMachine {
                 let sum = number(found.value) + 1;
                 (Effect::Put(value(sum)), sum.to_string())
             }
-            _ => return Applied::needs_transaction(Duration::ZERO),
+            _ => return Applied::needs_coordinator(Duration::ZERO),
         };
         Applied::answer(effect, reply.into())
     }
