@@ -5,13 +5,17 @@ pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     let mut retry = None;
     loop {
         if let [b'*', rest @ ..] = pattern {
-            (pattern, retry) = (rest, Some((rest, text)));
+            pattern = rest;
+            retry = Some((rest, text));
         } else if let Some(rest) = text.first().and_then(|byte| match_one(pattern, *byte)) {
-            (pattern, text) = (rest, &text[1..]);
+            pattern = rest;
+            text = &text[1..];
         } else if pattern.is_empty() && text.is_empty() {
             return true;
         } else if let Some((after_star, [_, later @ ..])) = retry {
-            (pattern, text, retry) = (after_star, later, Some((after_star, later)));
+            pattern = after_star;
+            text = later;
+            retry = Some((after_star, later));
         } else {
             return false;
         }

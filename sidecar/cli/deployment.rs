@@ -92,7 +92,8 @@ impl Deployment {
         mut config: Table,
     ) -> Result<()> {
         let issued = self.authority.issue(identities)?;
-        let (cert, key) = (format!("keys/{name}.pem"), format!("keys/{name}.key"));
+        let cert = format!("keys/{name}.pem");
+        let key = format!("keys/{name}.key");
         self.add_file(cert.clone(), issued.certificate);
         self.add_file(key.clone(), issued.key);
         config.extend(self.common.clone());

@@ -92,8 +92,8 @@ pub fn float(text: &[u8]) -> Option<f64> {
 /// The positions from `start` to `stop` in a sequence, where negative ones count from its end.
 pub fn span(start: i64, stop: i64, length: usize) -> Range<usize> {
     let absolute = |index: i64| if index < 0 { index + length as i64 } else { index };
-    let (start, end) =
-        (absolute(start).max(0), absolute(stop).saturating_add(1).min(length as i64));
+    let start = absolute(start).max(0);
+    let end = absolute(stop).saturating_add(1).min(length as i64);
     if start < end { start as usize..end as usize } else { 0..0 }
 }
 

@@ -17,7 +17,8 @@ pub const COMMANDS: &[Spec] = &[
     write("rpop", -2, |db, args| pop_command(db, args, End::Right)),
     read("llen", 2, |db, args| Ok(db.collection(&args[1], Kind::List)?.items().len().into())),
     read("lrange", 4, |db, args| {
-        let (start, stop) = (integer(&args[2])?, integer(&args[3])?);
+        let start = integer(&args[2])?;
+        let stop = integer(&args[3])?;
         let stored = db.collection(&args[1], Kind::List)?;
         let items = stored.items();
         Ok(items[span(start, stop, items.len())].iter().copied().collect())
@@ -41,7 +42,8 @@ pub const COMMANDS: &[Spec] = &[
         db.store(&args[1], Kind::List, items).map(|()| Reply::OK)
     }),
     write("ltrim", 4, |db, args| {
-        let (start, stop) = (integer(&args[2])?, integer(&args[3])?);
+        let start = integer(&args[2])?;
+        let stop = integer(&args[3])?;
         let stored = db.collection(&args[1], Kind::List)?;
         let items = stored.items();
         db.store(&args[1], Kind::List, &items[span(start, stop, items.len())]).map(|()| Reply::OK)
@@ -64,7 +66,8 @@ pub const COMMANDS: &[Spec] = &[
         .keys(Keys::counted(2))
         .blocking(1),
     write("blmove", 6, |db, args| {
-        let (from, to) = (End::parse(&args[3])?, End::parse(&args[4])?);
+        let from = End::parse(&args[3])?;
+        let to = End::parse(&args[4])?;
         timeout(&args[5]).and_then(|_| transfer(db, args, from, to))
     })
     .keys(Keys::FIRST_TWO)
@@ -99,7 +102,8 @@ fn index(text: &[u8], items: &[&[u8]]) -> Result<Option<usize>> {
 
 fn push(db: &mut Db, key: &[u8], new: &[Bytes], end: End) -> Result {
     let stored = db.collection(key, Kind::List)?;
-    let (old, new) = (stored.items().into_iter(), new.iter().map(|item| &item[..]));
+    let old = stored.items().into_iter();
+    let new = new.iter().map(|item| &item[..]);
     let length = old.len() + new.len();
     match end {
         End::Left => db.store(key, Kind::List, new.rev().chain(old)),

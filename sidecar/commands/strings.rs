@@ -202,7 +202,8 @@ pub fn string_span(start: i64, stop: i64, length: usize) -> std::ops::Range<usiz
 }
 
 fn get_range(db: &mut Db, args: &[Bytes]) -> Result {
-    let (start, stop) = (integer(&args[2])?, integer(&args[3])?);
+    let start = integer(&args[2])?;
+    let stop = integer(&args[3])?;
     let data = db.string(&args[1])?.filter(|_| start >= 0 || start <= stop).unwrap_or_default();
     Ok(Reply::Bulk(data.slice(string_span(start, stop, data.len()))))
 }

@@ -37,8 +37,8 @@ impl SiteControl {
         let is_answer =
             |result: &Result<Channel>| result.as_ref().err().is_none_or(|it| it.is::<NotServed>());
         // A name often has an IPv6 and an IPv4 address, of which only one is served.
-        let (mut first, mut second) =
-            (Box::pin(dial(&local, site, 0)), Box::pin(dial(&local, site, 1)));
+        let mut first = Box::pin(dial(&local, site, 0));
+        let mut second = Box::pin(dial(&local, site, 1));
         let channel = tokio::select! {
             result = &mut first => if is_answer(&result) { result } else { second.await },
             result = &mut second => if is_answer(&result) { result } else { first.await },

@@ -56,7 +56,8 @@ impl Driver {
         group: &Group,
         events: &mpsc::Sender<E>,
     ) -> Vec<SiteId> {
-        let (mut sites, network) = (group.sites(), &self.local.network);
+        let mut sites = group.sites();
+        let network = &self.local.network;
         let own = group.site_of(&network.member()).filter(|_| self.local.role == Role::Site);
         sites.retain(|site| Some(*site) != own);
         let mut gone = Vec::new();

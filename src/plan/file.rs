@@ -121,7 +121,8 @@ fn quorums(mut fields: Fields) -> Option<Quorums> {
 
 fn front_end(mut fields: Fields) -> Option<FrontEndEntry> {
     fields.require(&["region"]);
-    let (region, delegate) = (fields.value("region"), fields.value("delegate"));
+    let region = fields.value("region");
+    let delegate = fields.value("delegate");
     Some(FrontEndEntry { region: region?, delegate })
 }
 

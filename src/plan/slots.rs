@@ -23,7 +23,8 @@ impl KeySlot {
     /// Each added shard takes an even share from all before it, and no slot moves between those.
     /// This is the jump consistent hash of Lamping and Veach, in whole numbers.
     pub fn shard(self, shards: usize) -> u8 {
-        let (mut shard, mut next) = (0, 0);
+        let mut shard = 0;
+        let mut next = 0;
         while shards > 1 && next < shards as u64 {
             shard = next;
             let draw = xxh3_64(&(u64::from(self.0) << 8 | shard).to_le_bytes()) >> 32;

@@ -58,7 +58,8 @@ impl LowerBound {
 
     fn least_storage(&self, limits: &Scores) -> Option<f64> {
         let sites = self.round_trips.first()?.len();
-        let (reads, writes) = (self.quorums(limits[Axis::Read]), self.quorums(limits[Axis::Write]));
+        let reads = self.quorums(limits[Axis::Read]);
+        let writes = self.quorums(limits[Axis::Write]);
         let sound = |quorum: &RegionSet| {
             quorum.len() > self.faults && writes.iter().all(|write| !(*write & *quorum).is_empty())
         };

@@ -39,7 +39,8 @@ pub fn gap_volumes(
     let unmet = "a protocol has no plan; lower --faults, or allow more sites";
     let mut grid = Vec::new();
     for [other, axis] in [[Axis::Write, Axis::Read], [Axis::Read, Axis::Write]] {
-        let (low, mut high) = (bound.least(axis, &limits).context(unmet)?, 0.0_f64);
+        let low = bound.least(axis, &limits).context(unmet)?;
+        let mut high = 0.0_f64;
         for order in [[other, Axis::Storage, axis], [Axis::Storage, other, axis]] {
             for at in 0..GAP_PROTOCOLS.len() {
                 high = high.max(best(at, &order, limits)?.context(unmet)?[axis]);
@@ -49,7 +50,8 @@ pub fn gap_volumes(
         grid.push((0..GRID).rev().map(middle).collect::<Vec<_>>());
     }
 
-    let (mut feasible, mut reached) = (0.0, [0.0; 3]);
+    let mut feasible = 0.0;
+    let mut reached = [0.0; 3];
     for (read, write) in grid[0].iter().flat_map(|r| grid[1].iter().map(move |w| (*r, *w))) {
         let cell = limits.with(Axis::Read, read).with(Axis::Write, write);
         let Some(least) = bound.least(Axis::Storage, &cell) else { continue };

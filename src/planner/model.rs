@@ -113,7 +113,8 @@ impl Model<'_> {
     /// The worst that losing one site does to each latency, unless it can stop requests. A
     /// front-end that loses its delegate runs both phases itself.
     pub fn latency_with_site_down(&self, plan: &Placement, front_end: usize) -> Option<Latency> {
-        let (mut read, mut write) = (0, 0);
+        let mut read = 0;
+        let mut write = 0;
         for down in plan.sites.iter() {
             let rest = plan.sites.without(down);
             let delegate = Some(plan.delegates[front_end]).filter(|delegate| *delegate != down);

@@ -15,7 +15,8 @@ pub fn least_total(sites: usize, poorest: impl Fn(&[f64]) -> RegionSet) -> f64 {
     let mut inverse: Vec<Vec<f64>> = (0..sites).map(unit).collect();
     // Slightly unequal capacities keep the method from cycling.
     let mut room: Vec<f64> = (0..sites).map(|at| 1.0 - 1e-8 * (at as f64 + 2.0).sqrt()).collect();
-    let (mut shares, mut total) = (vec![0.0; sites], 0.0);
+    let mut shares = vec![0.0; sites];
+    let mut total = 0.0;
     for _ in 0..MAX_PIVOTS {
         let negative = shares.iter().position(|share: &f64| *share < -TOLERANCE);
         let (group, worth) =

@@ -78,8 +78,8 @@ impl ConsensusProtocol {
     /// this long: front-end to site to delegate, then the same way back.
     pub(super) fn leg(self, network: &Topology, ends: (usize, usize), site: usize) -> Ticks {
         let (front_end, delegate) = ends;
-        let (relay, onward) =
-            (network.one_way(front_end, delegate), network.one_way(delegate, site));
+        let relay = network.one_way(front_end, delegate);
+        let onward = network.one_way(delegate, site);
         match self {
             Self::Pando => network.one_way(front_end, site) + onward,
             Self::EPaxos | Self::MultiPaxos => 2 * relay + 2 * onward,

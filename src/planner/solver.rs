@@ -75,7 +75,9 @@ impl<'a> Solver<'a> {
     fn descend(&mut self, axis: Axis, limits: Scores, budget: &Budget) -> Solution {
         let known = self.found.iter().filter(|placement| placement.scores.within(&limits));
         let mut best = known.min_by(|a, b| a.scores[axis].total_cmp(&b.scores[axis])).cloned();
-        let (mut floor, mut too_bold, mut guessing) = (0.0, 0.0, false);
+        let mut floor = 0.0;
+        let mut too_bold = 0.0;
+        let mut guessing = false;
         loop {
             let value = best.as_ref().map(|best| best.scores[axis]);
             let so_far = value.map_or("none".into(), |value| axis.show(value));
@@ -90,7 +92,8 @@ impl<'a> Solver<'a> {
             match self.find(&limits.with(axis, target), guessing, budget) {
                 SearchResult::Found(placement) => {
                     too_bold = if placement.scores[axis] > too_bold { too_bold } else { floor };
-                    (best, guessing) = (Some(placement), true);
+                    best = Some(placement);
+                    guessing = true;
                 }
                 SearchResult::Impossible if guessing => {
                     (floor, too_bold, guessing) = (target, target, false)
@@ -171,7 +174,9 @@ impl<'a> Solver<'a> {
     /// Scores see only the worst front-end, so many placements tie. This swaps sites while that
     /// helps the other front-ends, or helps when a site is down.
     fn polish(&self, mut best: Placement, budget: &Budget) -> Placement {
-        let (model, network, limits) = (self.model, self.model.network, best.scores);
+        let model = self.model;
+        let network = self.model.network;
+        let limits = best.scores;
         let strain = |placement: &Placement| {
             (0..network.front_ends).fold((0.0, 0.0), |(usual, degraded), front_end| {
                 let up = model.latency(placement, front_end);
@@ -187,7 +192,8 @@ impl<'a> Solver<'a> {
                     if let Some(swapped) = model.place(shape, sites.without(old).with(new), &limits)
                         && strain(&swapped) < least
                     {
-                        (least, best) = (strain(&swapped), swapped);
+                        least = strain(&swapped);
+                        best = swapped;
                     }
                 }
             }

@@ -149,7 +149,8 @@ impl Env {
 
     /// A later plan may have changed the delegate of a key that it left in place.
     pub(super) fn delegate(&self, key: &Key, front_end: &Region) -> Option<SiteId> {
-        let (own, newest) = (self.plan.layout(key.name()), self.catalog.newest());
+        let own = self.plan.layout(key.name());
+        let newest = self.catalog.newest();
         let layout = newest.layout(key.name());
         if layout.placement != own.placement {
             return own.delegate(front_end);

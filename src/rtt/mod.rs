@@ -71,7 +71,8 @@ impl RttTable {
     /// and slower network tiers only add delay.
     pub fn new(PairTable { regions, figures }: PairTable) -> Self {
         let mut directed_ms = vec![None::<f64>; regions.len() * regions.len()];
-        let (mut zeros, mut repeats) = (0, 0);
+        let mut zeros = 0;
+        let mut repeats = 0;
         for (from, to, ms) in figures.into_iter().filter(|(from, to, _)| from != to) {
             let slot = &mut directed_ms[from * regions.len() + to];
             if ms == 0.0 {
@@ -105,9 +106,11 @@ impl RttTable {
         if a == b {
             return Some(0.0);
         }
-        let (a, b) = (*self.positions.get(a)?, *self.positions.get(b)?);
+        let a = *self.positions.get(a)?;
+        let b = *self.positions.get(b)?;
         let directed = |from: usize, to: usize| self.directed_ms[from * self.regions.len() + to];
-        let (there, back) = (directed(a, b), directed(b, a));
+        let there = directed(a, b);
+        let back = directed(b, a);
         Some((there.or(back)? + back.or(there)?) / 4.0)
     }
 

@@ -43,7 +43,8 @@ impl Quantity {
                 Some((text.strip_suffix(unit).or_else(|| text.strip_prefix(unit))?, *size))
             });
             if let Some((rest, unit)) = stripped.min_by_key(|(rest, _)| rest.len()) {
-                (text, size) = (rest.to_owned(), Some(size.unwrap_or(1.0) * unit));
+                text = rest.to_owned();
+                size = Some(size.unwrap_or(1.0) * unit);
             }
         }
         (text, size)

@@ -44,7 +44,8 @@ impl PairTable {
                     anyhow::Ok(position)
                 }
             });
-            let (from, to) = (from?, to?);
+            let from = from?;
+            let to = to?;
             let figure = quantity.parse(entry.figure, decimal_comma, scale);
             if let Some(figure) = figure.with_context(|| place(entry.figure))? {
                 ensure!(

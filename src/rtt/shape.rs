@@ -102,7 +102,8 @@ fn pair_columns(header: &Row, quantity: &Quantity) -> Option<[usize; 3]> {
         let marked = (0..headings.len()).filter(|column| has(*column, marks));
         marked.min_by_key(|column| (!has(*column, &["region"]), headings[*column].len()))
     };
-    let (from, to) = (region_column(&SOURCE)?, region_column(&DESTINATION)?);
+    let from = region_column(&SOURCE)?;
+    let to = region_column(&DESTINATION)?;
     let others = || (0..headings.len()).filter(|column| ![from, to].contains(column));
     let ranked = others().filter_map(|column| {
         let rank = quantity.keywords.iter().position(|keyword| has(column, &[keyword]))?;
@@ -161,7 +162,9 @@ fn pairs<'a>(
     let width = header.map_or(3, |header| header.cells.len().max(3));
     let entries = body(header, rows, from, quantity).map(|row| {
         check_width(row, width)?;
-        let (from, to, figure) = (row.cell(from), row.cell(to), row.cell(figure));
+        let from = row.cell(from);
+        let to = row.cell(to);
+        let figure = row.cell(figure);
         Ok(PairCell { line: row.line, from, to, figure })
     });
     Ok(PairCells {

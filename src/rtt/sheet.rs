@@ -32,7 +32,8 @@ pub fn rows(text: &str) -> Result<Vec<Row>> {
     );
     let mut reader = csv::ReaderBuilder::new();
     reader.has_headers(false).flexible(true).delimiter(delimiter);
-    let (mut rows, mut used) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut used = Vec::new();
     for record in reader.from_reader(text.as_bytes()).records() {
         let record = record?;
         // A record's position is that of the blank lines before it.

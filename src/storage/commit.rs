@@ -132,7 +132,8 @@ struct Worker {
 
 impl Worker {
     fn run(&mut self, batches: &Receiver<WriteBatch>, on_sync: &OnSync) -> Result<()> {
-        let (mut measured_at, mut unmeasured_bytes) = (Instant::now(), 0);
+        let mut measured_at = Instant::now();
+        let mut unmeasured_bytes = 0;
         loop {
             match batches.recv_timeout(CHECK_INTERVAL) {
                 Ok(mut batch) => {
@@ -161,15 +162,18 @@ impl Worker {
             }
             if unmeasured_bytes >= MEASURE_EVERY_BYTES || measured_at.elapsed() >= CHECK_INTERVAL {
                 self.shared.measure_space(&self.tables.directory)?;
-                (measured_at, unmeasured_bytes) = (Instant::now(), 0);
+                measured_at = Instant::now();
+                unmeasured_bytes = 0;
             }
         }
     }
 
     /// Returns how many bytes it wrote.
     fn commit(&mut self, batch: WriteBatch, on_sync: &OnSync) -> Result<usize> {
-        let (began, splits) = (Instant::now(), self.tables.directory.splits());
-        let (mut bytes, mut needless) = (0, Vec::new());
+        let began = Instant::now();
+        let splits = self.tables.directory.splits();
+        let mut bytes = 0;
+        let mut needless = Vec::new();
         // A file is durable before the record that names it, and outlives that record.
         for (name, content) in batch.files {
             match content {
@@ -195,7 +199,8 @@ impl Worker {
             .map(|(key, value)| crate::storage::overlay::size(key, value))
             .sum::<usize>();
         self.backlog.entries.extend(frame.entries);
-        (self.backlog.through, self.checksum) = (batch.through, batch.checksum);
+        self.backlog.through = batch.through;
+        self.checksum = batch.checksum;
         self.backlog_bytes += bytes;
         self.oldest_change.get_or_insert(began);
         Ok(bytes)
@@ -207,8 +212,9 @@ impl Worker {
             return Ok(());
         }
         self.log = Log::create(&self.tables.directory.next_log(), self.checksum)?;
-        let (backlog, tables, shared) =
-            (std::mem::take(&mut self.backlog), self.tables.clone(), self.shared.clone());
+        let backlog = std::mem::take(&mut self.backlog);
+        let tables = self.tables.clone();
+        let shared = self.shared.clone();
         self.backlog_bytes = 0;
         self.checkpoint = Some(Builder::new().name("checkpoint".into()).spawn(move || {
             tables.checkpoint(backlog.entries)?;

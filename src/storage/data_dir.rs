@@ -106,7 +106,8 @@ impl DataDir {
 
     /// Keeps a catalog that was never agreed, in case the config is given another plan too early.
     pub fn save_first(&self, catalog: &Catalog) -> Result<()> {
-        let (saved, root_store) = (self.lock(), self.root_store()?);
+        let saved = self.lock();
+        let root_store = self.root_store()?;
         if *saved == 0 && catalog.revision == 0 && root_store != NO_STORE {
             self.write(catalog, root_store).context("cannot store the plan")?;
         }

@@ -87,7 +87,8 @@ pub fn write(salt: u64, frames: &[LogFrame]) -> Vec<u8> {
 /// out, but a bad frame before a sound one is damage.
 pub fn read(log: &[u8]) -> Result<Vec<LogFrame>> {
     let salt = u64::from_le_bytes(*log.first_chunk().context("the log is empty")?);
-    let (mut frames, mut offset) = (Vec::new(), SALT_BYTES);
+    let mut frames = Vec::new();
+    let mut offset = SALT_BYTES;
     while let Some(payload) = payload_at(log, salt, offset) {
         frames.push(decode(payload).context("a frame of the log cannot be read")?);
         offset += FRAME_HEADER_BYTES + payload.len();

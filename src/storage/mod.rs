@@ -82,7 +82,8 @@ impl DiskStore {
             .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
         let shared = Arc::new(CommitState::new(&owner.region));
         shared.measure_space(&directory)?;
-        let (tables, log) = (Arc::new(recovered.tables), (recovered.log, recovered.checksum));
+        let tables = Arc::new(recovered.tables);
+        let log = (recovered.log, recovered.checksum);
         let on_sync: OnSync = Arc::new(on_sync);
         Ok(Self {
             committer: Some(Committer::start(

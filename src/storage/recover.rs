@@ -86,7 +86,8 @@ pub fn open(
     let first_start = directory.0.join(FIRST_START);
     if first_start.exists() {
         if meta.standing == Standing::Blank {
-            let (old, new) = (encode(&meta), encode(&Meta::new(Standing::Voting)));
+            let old = encode(&meta);
+            let new = encode(&Meta::new(Standing::Voting));
             checksum ^= entry_hash(&META_KEY, &old) ^ entry_hash(&META_KEY, &new);
             log.append(&LogFrame { entries: vec![(META_KEY, Some(new.clone()))], checksum })?;
             tables.apply(&META_KEY, Some(&new))?;
@@ -107,7 +108,8 @@ fn verify(
 ) -> Result<(Meta, HashSet<OsString>, Vacancies)> {
     let meta = db.get(META_KEY)?.context("sled has lost the site's meta entry")?;
     let mut checksum = entry_hash(&META_KEY, &meta);
-    let (mut files, mut vacancies) = (HashSet::new(), Vacancies::default());
+    let mut files = HashSet::new();
+    let mut vacancies = Vacancies::default();
     for entry in db.scan_prefix(RECORD_PREFIX) {
         let (key, value) = entry?;
         checksum ^= entry_hash(&key, &value);

@@ -150,7 +150,8 @@ impl Channel {
             if !frames.is_empty() {
                 return Ok(Delivery { frames, budget: None });
             }
-            let (connection, epoch) = (&self.sender.0.connection, self.sender.0.epoch());
+            let connection = &self.sender.0.connection;
+            let epoch = self.sender.0.epoch();
             tokio::select! {
                 read = read_some(&mut self.small, &mut self.buffer) => read?,
                 stream = connection.accept_uni() => {
@@ -243,7 +244,8 @@ impl Sender {
         if let Some(bytes) = outbox.queue_unless_large(frame)
             && outbox.large_bytes.load(Ordering::Relaxed) < QUEUED_BYTES
         {
-            let (length, shared) = (bytes.len(), outbox.clone());
+            let length = bytes.len();
+            let shared = outbox.clone();
             outbox.large_bytes.fetch_add(length, Ordering::Relaxed);
             outbox.runtime.spawn(async move {
                 // A failure is the connection's, and its reader reports it.

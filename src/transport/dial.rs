@@ -118,7 +118,8 @@ async fn greet(channel: &mut Channel, local: &Local) -> Result<()> {
     // The first change of plan makes the operator's first plan everyone's, and a site must never lose
     // sight of how long the leases that it has granted last.
     let configured = network.catalog();
-    let (theirs, ours) = (catalog.newest(), configured.newest());
+    let theirs = catalog.newest();
+    let ours = configured.newest();
     let is_same_first = catalog.revision == 0
         && configured.revision == 0
         && theirs.fingerprint() == ours.fingerprint();
@@ -192,11 +193,13 @@ impl<E: From<LinkEvent>> Link<E> {
         let mut attempts = tokio::task::JoinSet::new();
         let mut pause = interval(REDIAL_PAUSE);
         pause.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut attempt, mut idle_endpoints) = (0, Vec::new());
+        let mut attempt = 0;
+        let mut idle_endpoints = Vec::new();
         loop {
             tokio::select! {
                 _ = pause.tick(), if attempts.len() < 4 => {
-                    let (local, site) = (self.local.clone(), self.site);
+                    let local = self.local.clone();
+                    let site = self.site;
                     let mut endpoint = idle_endpoints.pop();
                     attempts.spawn(async move {
                         (dial_from(&mut endpoint, &local, site, attempt).await, endpoint)
@@ -227,8 +230,10 @@ impl<E: From<LinkEvent>> Link<E> {
         let connection = channel.connection().clone();
         let mut checks = interval(CHECK_INTERVAL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut packets, mut last_heard) = (0, Instant::now());
-        let (mut voting, mut silent) = (false, false);
+        let mut packets = 0;
+        let mut last_heard = Instant::now();
+        let mut voting = false;
+        let mut silent = false;
         let mut redial = pin!(self.dial_until_connected());
         let mut reported = None;
         let mut catalogs = self.local.network.catalog_changes();
@@ -256,7 +261,8 @@ impl<E: From<LinkEvent>> Link<E> {
                     meter.read(&connection);
                     let received = connection.stats().udp_rx.datagrams;
                     if received != packets {
-                        (packets, last_heard) = (received, Instant::now());
+                        packets = received;
+                        last_heard = Instant::now();
                     }
                     silent = last_heard.elapsed() > SILENCE_BEFORE_DOWN + 2 * connection.rtt();
                     if !silent {

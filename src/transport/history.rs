@@ -21,8 +21,8 @@ impl Default for RoundTripHistory {
 
 impl RoundTripHistory {
     pub(super) fn note(&self, site: &Region, round_trip: Duration) {
-        let (now, mut all) =
-            (self.began.elapsed().as_secs(), self.series.lock().expect("no holder panics"));
+        let now = self.began.elapsed().as_secs();
+        let mut all = self.series.lock().expect("no holder panics");
         if all.get(site).is_some_and(|(latest, _)| *latest >= now) {
             return;
         }
@@ -35,8 +35,8 @@ impl RoundTripHistory {
     }
 
     pub fn read(&self) -> Vec<(Region, RoundTripSeries)> {
-        let (now, all) =
-            (self.began.elapsed().as_secs(), self.series.lock().expect("no holder panics"));
+        let now = self.began.elapsed().as_secs();
+        let all = self.series.lock().expect("no holder panics");
         let series = all.iter().map(|(site, (latest, samples))| {
             let missed = (*latest + 1..now).map(|_| 0);
             (site.clone(), missed.chain(samples.iter().copied()).take(HISTORY_SECONDS).collect())

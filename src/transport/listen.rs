@@ -75,7 +75,8 @@ impl InboundPeer {
 
     /// Ends once the site's own credentials no longer trust the peer's certificate.
     pub fn distrusted(&self, local: &Local) -> impl Future<Output = ()> + use<> {
-        let (credentials, chain) = (local.network.credentials.clone(), self.chain.clone());
+        let credentials = local.network.credentials.clone();
+        let chain = self.chain.clone();
         async move { credentials.distrust(&chain).await }
     }
 
@@ -99,7 +100,8 @@ impl InboundPeer {
             let hello = channel.greeting().await.and_then(|frame| check(frame, &chain, network));
             let Hello { newest_version, plan_fingerprint, identity, incarnation, .. } =
                 hello.map_err(|error| refuse(1, error))?;
-            let (version, endpoint) = (channel.negotiate(newest_version), find(plan_fingerprint));
+            let version = channel.negotiate(newest_version);
+            let endpoint = find(plan_fingerprint);
             if version > 1 || endpoint.is_some() {
                 channel.sender().send(&Frame::Welcome { version });
             }

@@ -25,7 +25,8 @@ pub struct Local {
 
 impl Local {
     pub fn new(network: Network, role: Role, group: &Group, incarnation: Incarnation) -> Arc<Self> {
-        let (plan, routes) = (group.plan.clone(), RwLock::default());
+        let plan = group.plan.clone();
+        let routes = RwLock::default();
         Arc::new(Self { network, role, group: group.id, plan, incarnation, routes })
     }
 

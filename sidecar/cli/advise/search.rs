@@ -107,13 +107,14 @@ fn with_best_delegates(plan: &Plan, index: usize, scorer: &PlanScorer) -> Result
             file.front_ends[position].delegate = delegate.clone();
             Plan::new(file).map(|it| scorer.latency(&it, &it.layouts()[0], &entry.region, 0)[1])
         };
-        let (mut least, mut best) =
-            (write_ms(&entry.delegate)? - DELEGATE_MARGIN_MS, entry.delegate.clone());
+        let mut least = write_ms(&entry.delegate)? - DELEGATE_MARGIN_MS;
+        let mut best = entry.delegate.clone();
         let others = old.sites.iter().filter(|site| **site != entry.region).cloned().map(Some);
         for delegate in [None].into_iter().chain(others) {
             let ms = write_ms(&delegate)?;
             if ms < least {
-                (least, best) = (ms, delegate);
+                least = ms;
+                best = delegate;
             }
         }
         entry.delegate = best;

@@ -167,7 +167,8 @@ impl Args {
     }
 
     pub(super) fn site_rules(&self) -> SiteRules {
-        let (only, exclude) = (self.only.clone(), self.exclude.clone());
+        let only = self.only.clone();
+        let exclude = self.exclude.clone();
         SiteRules { require: self.require.clone(), only, exclude }
     }
 

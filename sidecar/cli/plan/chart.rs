@@ -63,7 +63,8 @@ fn plot(svg: &mut Svg, panel: &Panel, left: f64) {
     let points = || panel.curves.iter().flat_map(|curve| &curve.points);
     let across = Scale::covering(points().map(|point| point.0));
     let up = Scale::covering(points().map(|point| point.1));
-    let (right, bottom) = (left + PLOT_WIDTH, PLOT_TOP + PLOT_HEIGHT);
+    let right = left + PLOT_WIDTH;
+    let bottom = PLOT_TOP + PLOT_HEIGHT;
     let x = |value| left + across.fraction(value) * PLOT_WIDTH;
     let y = |value| bottom - up.fraction(value) * PLOT_HEIGHT;
 
@@ -78,13 +79,15 @@ fn plot(svg: &mut Svg, panel: &Panel, left: f64) {
     svg.path(&format!("M{left} {PLOT_TOP}V{bottom}H{right}"), r##"fill="none" stroke="#888""##);
     svg.text(left + PLOT_WIDTH / 2.0, bottom + 37.0, CENTRED, "read latency (ms)");
     let unit = if panel.axis == Axis::Storage { "x" } else { "ms" };
-    let (label_x, label_y) = (left - 42.0, PLOT_TOP + PLOT_HEIGHT / 2.0);
+    let label_x = left - 42.0;
+    let label_y = PLOT_TOP + PLOT_HEIGHT / 2.0;
     let turned = format!(r#"{CENTRED} transform="rotate(-90 {label_x} {label_y})""#);
     svg.text(label_x, label_y, &turned, &format!("{} ({unit})", panel.axis.name()));
 
     for Curve { protocol, points } in &panel.curves {
         let Some((first, rest)) = points.split_first() else { continue };
-        let (start_x, start_y) = (x(first.0), y(first.1));
+        let start_x = x(first.0);
+        let start_y = y(first.1);
         let stairs: String =
             rest.iter().map(|to| format!("H{:.1}V{:.1}", x(to.0), y(to.1))).collect();
         svg.path(&format!("M{start_x:.1} {start_y:.1}{stairs}H{right}"), &stroke(*protocol));

@@ -116,7 +116,8 @@ impl<'a> RangeQuery<'a> {
             match (keyword(word).as_str(), rest.as_slice()) {
                 ("withscores", _) if allows_scores => with_scores = true,
                 ("limit", [first, count, ..]) => {
-                    (offset, limit) = (integer(first)?, integer(count)?);
+                    offset = integer(first)?;
+                    limit = integer(count)?;
                     rest.nth(1);
                 }
                 ("rev", _) if reverse.is_none() => reverse = Some(true),

@@ -129,7 +129,8 @@ impl PopDispatcher {
     }
 
     fn handle_events(&mut self) {
-        let (mut wanted, mut unwanted) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut unwanted = Vec::new();
         for event in std::mem::take(&mut self.queue.events) {
             match event {
                 WaitEvent::Listen(key) => wanted.push(Topic::Key(key)),

@@ -64,7 +64,8 @@ impl CoordinatorHandle {
     ) -> Self {
         let (work, mut inbox) = mpsc::unbounded_channel();
         let handle = Self { routes: Arc::default(), work };
-        let (routes, span) = (handle.routes.clone(), Span::current());
+        let routes = handle.routes.clone();
+        let span = Span::current();
         // A runtime of its own, since a timer of the process's would panic once that has stopped.
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()

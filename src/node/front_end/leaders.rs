@@ -44,7 +44,8 @@ pub(crate) fn rank(
     forecast: &Forecast,
     reaches: impl Fn((GroupId, SiteId)) -> bool,
 ) -> Vec<LeaderCandidate> {
-    let (plan, groups) = (catalog.settled(), || catalog.serving().filter(|it| it.id.shard == 0));
+    let plan = catalog.settled();
+    let groups = || catalog.serving().filter(|it| it.id.shard == 0);
     let layout = &plan.layouts()[0];
     let candidates = layout.sites.iter().filter_map(|site| {
         let region = plan.region(*site);

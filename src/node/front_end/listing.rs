@@ -33,7 +33,8 @@ pub struct ScannedKey {
 impl Queries {
     pub async fn list(&self, first_hash: u64) -> Result<Page, Failure> {
         for _ in 0..TRIES {
-            let (catalog, mut changes) = (self.network.catalog(), self.network.catalog_changes());
+            let catalog = self.network.catalog();
+            let mut changes = self.network.catalog_changes();
             tokio::select! {
                 page = self.list_under(&catalog, first_hash) => {
                     if self.network.catalog().revision == catalog.revision {

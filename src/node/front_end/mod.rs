@@ -66,10 +66,11 @@ pub struct FrontEndNode<C> {
 impl<C: InternalClient> FrontEndNode<C> {
     /// `role` is any but a site's.
     pub fn start(network: Network, role: Role, tuning: Tuning, machine: Arc<dyn Machine>) -> Self {
-        let (catalog, region) = (network.catalog(), network.region.clone());
+        let catalog = network.catalog();
+        let region = network.region.clone();
         let leader = (role == Role::Leader).then(|| LeaderId::of(&region));
-        let (region, incarnation) =
-            (leader.is_none().then_some(region), Incarnation(rand::random()));
+        let region = leader.is_none().then_some(region);
+        let incarnation = Incarnation(rand::random());
         let router = Router::new(catalog, region, tuning.clone(), machine.clone(), incarnation);
         let (link_state, link_states) = watch::channel(LinkState::default());
         let (events, inbox) = mpsc::channel(EVENTS);
@@ -121,7 +122,8 @@ impl<C: InternalClient> FrontEndNode<C> {
             && programs.iter().all(|program| program.keys == *keys)
             && !self.coordinator.routes.has(key)
         {
-            let (mut requests, mut answers) = (Vec::<KeyRequest<C>>::new(), Vec::new());
+            let mut requests = Vec::<KeyRequest<C>>::new();
+            let mut answers = Vec::new();
             for Program { command, .. } in programs {
                 let (client, answer) = C::internal(requests.first().map(|it| &it.client));
                 requests.push(KeyRequest::new(key.clone(), command.clone(), client));
@@ -196,7 +198,8 @@ impl<C: InternalClient> FrontEndLoop<C> {
         let [mut ticks, mut report] = [TICK, REPORT_INTERVAL].map(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         report.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut events, mut catalogs) = (Vec::new(), self.network.catalog_changes());
+        let mut events = Vec::new();
+        let mut catalogs = self.network.catalog_changes();
         loop {
             let mut is_tick = false;
             let alarm = self.router.next_alarm().map(|due| self.port.started + due);

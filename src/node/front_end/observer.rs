@@ -119,6 +119,7 @@ impl Observer {
 }
 
 pub(crate) fn usage(network: &Network, traffic: Option<Traffic>) -> Frame {
-    let (region, round_trips) = (network.region.clone(), network.history.read());
+    let region = network.region.clone();
+    let round_trips = network.history.read();
     Frame::Usage(Box::new(Usage { number: rand::random(), region, round_trips, traffic }))
 }

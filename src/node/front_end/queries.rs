@@ -182,7 +182,8 @@ impl Queries {
         enough: impl Fn(&Answers) -> bool,
     ) -> Answers {
         let mut asked = self.ask(&mut self.state(), Vec::new(), |_| Frame::Inquire);
-        let (tag, mut answers) = (tag(asked.number), Answers::new());
+        let tag = tag(asked.number);
+        let mut answers = Answers::new();
         while !enough(&answers) && Instant::now() < asked.deadline {
             questions.retain(|(site, question)| {
                 let Some(sender) = self.state().sender((group, *site)) else { return true };
@@ -245,7 +246,8 @@ impl Queries {
                 let known = state.round_trips.iter().filter(|(replica, _)| is_known(replica));
                 known.min_by_key(|(_, time)| **time).map(|(replica, _)| *replica)
             });
-        let (sites, is_cut_off) = (state.relay.into_iter().collect(), state.relay.is_none());
+        let sites = state.relay.into_iter().collect();
+        let is_cut_off = state.relay.is_none();
         let mut asked = self.ask(&mut state, sites, |number| Frame::Relay(number, request));
         async move {
             if is_cut_off {

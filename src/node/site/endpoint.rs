@@ -127,8 +127,10 @@ impl GroupEndpoint {
             Peer::FrontEnd(_) => (Some(self.local.route(inbound.peer, &inbound.channel)), None),
             Peer::Site(site) => (None, Some(Meter::new(&self.local, site))),
         };
-        let (network, sender) = (&self.local.network, inbound.channel.sender().clone());
-        let (mut voting, mut catalogs) = (self.voting.subscribe(), network.catalog_changes());
+        let network = &self.local.network;
+        let sender = inbound.channel.sender().clone();
+        let mut voting = self.voting.subscribe();
+        let mut catalogs = network.catalog_changes();
         let mut outdated = self.peers_without_rounds.subscribe();
         // A front-end must know this before it counts on the site.
         sender.send(&Frame::HasOutdatedPeers(*outdated.borrow_and_update() > 0));
@@ -208,8 +210,8 @@ impl GroupEndpoint {
                     inbound.channel.sender().send(&Frame::Relayed(*number, counts));
                 }
                 (Frame::SidecarReport(report), Role::Sidecar) => {
-                    let (region, sender) =
-                        (inbound.identity.region.clone(), inbound.channel.sender().clone());
+                    let region = inbound.identity.region.clone();
+                    let sender = inbound.channel.sender().clone();
                     lock(&self.sidecars)
                         .insert(id(), ConnectedSidecar { region, report: report.clone(), sender });
                 }

@@ -27,7 +27,8 @@ impl Leadership {
 
     pub fn handle(&self, number: u64, request: LeaderRequest, sidecar: Sender) {
         let node = self.node.get_or_init(|| {
-            let (tuning, machine) = (self.tuning.clone(), self.machine.clone());
+            let tuning = self.tuning.clone();
+            let machine = self.machine.clone();
             FrontEndNode::start(self.network.clone(), Role::Leader, tuning, machine)
         });
         node.coordinator.lead(number, request, sidecar);

@@ -57,7 +57,8 @@ impl SiteNode {
         machine: Arc<dyn Machine>,
         (socket, options): (UdpSocket, StoreOptions),
     ) -> Result<Self> {
-        let (data_dir, deployment) = (options.data_dir.clone(), network.deployment.clone());
+        let data_dir = options.data_dir.clone();
+        let deployment = network.deployment.clone();
         let (data_dir, stored) =
             DataDir::open(data_dir, deployment, network.member(), &network.catalog())?;
         let configured = network.catalog();
@@ -150,7 +151,8 @@ impl SiteSupervisor {
 
     /// Opens the stores that the newest catalog gives this site, and deletes the others.
     async fn arrange(&mut self) -> Result<()> {
-        let (catalog, member) = (self.context.network.catalog(), self.context.network.member());
+        let catalog = self.context.network.catalog();
+        let member = self.context.network.member();
         self.catalog = catalog.clone();
         self.on_disk(DataDir::save).await?;
         let own = catalog.groups().filter(|group| group.site_of(&member).is_some());
@@ -186,7 +188,8 @@ impl SiteSupervisor {
     }
 
     async fn on_disk(&self, work: fn(&DataDir, &Catalog) -> Result<()>) -> Result<()> {
-        let (context, catalog) = (self.context.clone(), self.catalog.clone());
+        let context = self.context.clone();
+        let catalog = self.catalog.clone();
         spawn_blocking(move || work(&context.data_dir, &catalog)).await?
     }
 

@@ -71,7 +71,9 @@ impl Replica {
         );
         let (events, inbox) = mpsc::channel(EVENTS);
         let news = SyncNews::default();
-        let (slot, wake, shared) = (news.clone(), events.clone(), context.clone());
+        let slot = news.clone();
+        let wake = events.clone();
+        let shared = context.clone();
         let on_sync = move |result| {
             *slot.lock().expect("no holder panics") = Some(result);
             // A full queue wakes the site anyway.
@@ -82,15 +84,16 @@ impl Replica {
                 data_dir: shared.data_dir.directory_of(env.group)?,
                 ..shared.options
             };
-            let (owner, mut inventory) =
-                (shared.data_dir.owner(env.group.fingerprint), Inventory::default());
+            let owner = shared.data_dir.owner(env.group.fingerprint);
+            let mut inventory = Inventory::default();
             let on_record = |key: &_, record: &_| inventory.add(key, record, &env.plan);
             let store = DiskStore::open(&options, &owner, on_record, on_sync)?;
             anyhow::Ok(Site::new(id, store, inventory, env))
         };
         let mut site = tokio::task::spawn_blocking(open).await??;
 
-        let (mut driver, started) = (Driver::new(local.clone()), Instant::now());
+        let mut driver = Driver::new(local.clone());
+        let started = Instant::now();
         driver.link(group, &events);
         site.env.now = now(started);
         let (summary, summaries) =

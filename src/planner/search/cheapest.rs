@@ -21,7 +21,9 @@ pub fn narrow(costs: &Costs, query: &SearchQuery, node: &mut PartialPlan) -> Opt
         spreading[delegate] = least_sum(node, slots, |site| costs.write_hop(delegate, site));
     }
     let write = |from, delegate| costs.handover(shape, (from, delegate)) + spreading[delegate];
-    let (mut alone, mut favourites, mut thresholds) = (0, Vec::new(), Vec::new());
+    let mut alone = 0;
+    let mut favourites = Vec::new();
+    let mut thresholds = Vec::new();
     for from in front_ends.clone() {
         let favourite =
             node.delegates[from].iter().min_by_key(|delegate| write(from, *delegate))?;

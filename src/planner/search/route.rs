@@ -34,13 +34,16 @@ impl DelegateRoute {
     pub fn needs(&self, shape: Shape, node: &PartialPlan, limit: Ticks) -> Option<Needs> {
         let slots = shape.sites - node.chosen.len();
         let phase1 = self.handover.map_or(0, |_| shape.read_quorum);
-        let (few, many) = (phase1.min(shape.write_quorum), phase1.max(shape.write_quorum));
+        let few = phase1.min(shape.write_quorum);
+        let many = phase1.max(shape.write_quorum);
         let handover = self.handover.unwrap_or(0);
         let (few_floor, many_floor) = if few == phase1 { (handover, 0) } else { (0, handover) };
 
         // Position i holds the time by which i chosen sites, or i open ones, have answered.
-        let (mut chosen, mut open) = ([0; MAX_SITES + 1], [0; MAX_SITES + 1]);
-        let (mut chosen_count, mut open_count) = (0, 0);
+        let mut chosen = [0; MAX_SITES + 1];
+        let mut open = [0; MAX_SITES + 1];
+        let mut chosen_count = 0;
+        let mut open_count = 0;
         let mut useful = RegionSet::default();
         let mut cutoff = limit.checked_sub(few_floor)?;
         for &(time, site) in &self.legs {
@@ -68,7 +71,9 @@ impl DelegateRoute {
             Some(rest) if rest <= chosen_count => chosen[rest].max(open[added]),
             _ => NEVER,
         };
-        let (mut few_time, mut many_time, mut count) = (NEVER, NEVER, None);
+        let mut few_time = NEVER;
+        let mut many_time = NEVER;
+        let mut count = None;
         for added in 0..=open_count {
             few_time = few_time.min(reached(few, added).max(few_floor));
             many_time = many_time.min(reached(many, added).max(many_floor));

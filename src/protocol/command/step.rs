@@ -91,7 +91,8 @@ impl Step {
                 (Effect::Keep, StepReply::Changed)
             }
             (Self::Lock { attempt, expected, effect }, None) => {
-                let (old, old_revision) = (found.value.cloned(), found.revision);
+                let old = found.value.cloned();
+                let old_revision = found.revision;
                 let reply = if expected.is_some() {
                     StepReply::Done
                 } else {

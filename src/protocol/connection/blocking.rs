@@ -163,7 +163,8 @@ impl WaitQueue {
             Vec::from_iter(self.runnable.iter().map(|(key, turn)| (*turn, key.clone())));
         runnable.sort_unstable();
         // The keys of an attempt that has to wait are kept for it, or later ones could starve it.
-        let (mut attempts, mut reserved) = (Vec::new(), BTreeSet::new());
+        let mut attempts = Vec::new();
+        let mut reserved = BTreeSet::new();
         for (_, key) in runnable {
             if self.waiters_on(&key).next().is_none() && !self.is_busy(&key) {
                 self.runnable.remove(&key);
@@ -212,8 +213,10 @@ impl WaitQueue {
     /// One waiter for each element on the key and on those that its waiters share, and all the keys
     /// of those waiters and of any that have yet to look.
     fn gather(&self, first: &Key) -> (BTreeSet<u64>, BTreeSet<Key>) {
-        let (mut pops, mut keys) = (BTreeSet::new(), BTreeSet::from([first.clone()]));
-        let (mut unvisited, mut visited) = (vec![first], BTreeSet::new());
+        let mut pops = BTreeSet::new();
+        let mut keys = BTreeSet::from([first.clone()]);
+        let mut unvisited = vec![first];
+        let mut visited = BTreeSet::new();
         while let Some(key) = unvisited.pop() {
             let source = &self.sources[key];
             // A later waiter could take from this key, so its first must have a turn before.
@@ -272,7 +275,8 @@ impl WaitQueue {
         let mut concerned = BTreeSet::from_iter(attempt.pops.iter().copied());
         for (key, length) in attempt.keys.iter().zip(lengths) {
             let Some(source) = self.sources.get_mut(key) else { continue };
-            (source.is_busy, source.elements) = (false, *length);
+            source.is_busy = false;
+            source.elements = *length;
             source.popped_at = source.popped_at.max((!attempt.pops.is_empty()).then_some(now));
             concerned.extend(&source.newcomers);
             if *length > 0 {

@@ -407,7 +407,8 @@ impl Sequencer {
             return;
         }
         self.cut = None;
-        let (mut members, mut bytes) = (Vec::new(), 0);
+        let mut members = Vec::new();
+        let mut bytes = 0;
         while let Some(number) =
             self.queue.pop_front_if(|it| *it < first_read && bytes < WRITE_SET_BYTES)
         {
@@ -445,7 +446,8 @@ impl Sequencer {
     }
 
     fn start_write_set(&mut self, members: Vec<u64>, routes: &Routes) {
-        let (number, last) = (members[0], members[members.len() - 1]);
+        let number = members[0];
+        let last = members[members.len() - 1];
         let key = self.requests[&number].only_key().filter(|key| !routes.has(key)).cloned();
         // Those after a program that turns out to need more would overtake it in a batch.
         let key = key.filter(|key| {
@@ -464,7 +466,8 @@ impl Sequencer {
             *state = RequestState::Started(number);
             match &key {
                 Some(key) => {
-                    let (key, command) = (key.clone(), request.program.command.clone());
+                    let key = key.clone();
+                    let command = request.program.command.clone();
                     self.actions.push(SequencerAction::Submit { number: *member, key, command });
                 }
                 None => programs.push(request.program.clone()),
@@ -497,7 +500,8 @@ impl Sequencer {
     }
 
     fn start_read_job(&mut self, number: u64, end: u64) {
-        let (mut programs, mut bytes) = (Vec::new(), 0);
+        let mut programs = Vec::new();
+        let mut bytes = 0;
         for member in self.reads.iter().take_while(|it| **it < end) {
             let Some(entry) = self.requests.get_mut(member).filter(|_| bytes < WRITE_SET_BYTES)
             else {

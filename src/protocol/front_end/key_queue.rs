@@ -107,7 +107,8 @@ impl<C: Client> KeyQueue<C> {
         }
         let (evicted, staying): (Vec<_>, Vec<_>) =
             self.waiting.drain(..).partition(KeyRequest::follows_its_key);
-        (self.waiting, self.eviction) = (staying.into(), None);
+        self.waiting = staying.into();
+        self.eviction = None;
         Some((eviction, evicted))
     }
 
@@ -126,10 +127,14 @@ impl<C: Client> KeyQueue<C> {
         self.stragglers.take_if(|(expected, _)| self.waiting.len() >= *expected);
         let mut may_write = has_write_quorum && self.write.is_none() && self.stragglers.is_none();
         let mut blocked: BTreeSet<u64> = self.in_flight().map(|it| it.client.session()).collect();
-        let (mut readers, mut writers) = (BTreeSet::new(), BTreeSet::new());
-        let (mut lacking_room, mut cached_sessions, mut cached) =
-            (BTreeSet::new(), BTreeSet::new(), Vec::new());
-        let (mut reads, mut batch, mut batch_bytes) = (Vec::new(), Vec::new(), 0);
+        let mut readers = BTreeSet::new();
+        let mut writers = BTreeSet::new();
+        let mut lacking_room = BTreeSet::new();
+        let mut cached_sessions = BTreeSet::new();
+        let mut cached = Vec::new();
+        let mut reads = Vec::new();
+        let mut batch = Vec::new();
+        let mut batch_bytes = 0;
 
         for mut request in std::mem::take(&mut self.waiting) {
             let session = request.client.session();

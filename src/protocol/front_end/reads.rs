@@ -166,7 +166,8 @@ impl<C: Client> KeyQueue<C> {
         let mut has_met_intent = false;
         let mut spent = Duration::ZERO;
         let length = slot.map_or(0, |slot| slot.header.coded_len());
-        let (mut deferred, mut deferred_sessions) = (Vec::new(), BTreeSet::new());
+        let mut deferred = Vec::new();
+        let mut deferred_sessions = BTreeSet::new();
         for mut request in requests {
             let session = request.client.session();
             if is_sealed && request.follows_its_key() {

@@ -92,7 +92,8 @@ impl<C: Client> Router<C> {
         for group in self.catalog.groups() {
             self.groups.entry(group.id).or_insert_with(|| {
                 self.seed.serial += 1;
-                let (tuning, machine) = (self.tuning.clone(), self.machine.clone());
+                let tuning = self.tuning.clone();
+                let machine = self.machine.clone();
                 let incarnation = Incarnation(self.seed.scrambled());
                 let mut env =
                     Env::in_group(&self.catalog, group, tuning, machine, None, incarnation);
@@ -192,7 +193,8 @@ impl<C: Client> Router<C> {
     /// Acts on timeouts. To be called every few milliseconds unless [`Self::is_idle`].
     pub fn tick(&mut self) {
         self.groups.values_mut().for_each(FrontEnd::tick);
-        let (grace, now) = (Some(2 * self.tuning.deadline), self.now.monotonic);
+        let grace = Some(2 * self.tuning.deadline);
+        let now = self.now.monotonic;
         for held in self.held.values_mut() {
             let overdue = held.requests.extract_if(.., |request| request.age(grace, now));
             overdue.for_each(|request| request.client.finish(Err(Failure::TooSlow)));

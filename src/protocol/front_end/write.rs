@@ -128,7 +128,8 @@ impl Write {
     }
 
     fn delegate(&mut self, delegate: SiteId, env: &mut Env) {
-        let (ballot, with_body) = (env.new_ballot(env.now.wall), self.batch.needs_data());
+        let ballot = env.new_ballot(env.now.wall);
+        let with_body = self.batch.needs_data();
         for site in &env.layout(&self.key).sites {
             let message = if *site == delegate {
                 KeyMessage::Delegate { ballot, batch: self.batch.clone() }
@@ -137,7 +138,8 @@ impl Write {
             };
             env.send(Peer::Site(*site), &self.key, message);
         }
-        (self.path, self.exposed) = (WritePath::Delegate(delegate, ballot), true);
+        self.path = WritePath::Delegate(delegate, ballot);
+        self.exposed = true;
     }
 
     fn forward(&mut self, env: &mut Env) {
@@ -145,7 +147,8 @@ impl Write {
         let Some(leader) = leaders.cycle().nth(self.leaders_skipped) else {
             return self.propose(env);
         };
-        (self.path, self.exposed) = (WritePath::Leader(leader), true);
+        self.path = WritePath::Leader(leader);
+        self.exposed = true;
         let patience_ms = self.patience(env).as_millis().try_into().unwrap_or(u32::MAX);
         let forward = KeyMessage::Forward { batch: self.batch.clone(), patience_ms };
         env.send(Peer::Site(leader), &self.key, forward);

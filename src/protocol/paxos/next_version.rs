@@ -155,7 +155,8 @@ impl<'a> Draft<'a> {
                 return Err(NeedsBody);
             }
             self.value = Some(Value::seal(self.value.as_ref(), self.revision));
-            (self.revision, self.must_write) = (Revision(env.new_id()), true);
+            self.revision = Revision(env.new_id());
+            self.must_write = true;
         }
         Ok(())
     }
@@ -214,7 +215,8 @@ impl<'a> Draft<'a> {
     }
 
     fn replies_in_body(&self, offset: u32, length: u32) -> Result<&'a [u8], NeedsBody> {
-        let (offset, length) = (offset as usize, length as usize);
+        let offset = offset as usize;
+        let length = length as usize;
         Ok(self.base_body.ok_or(NeedsBody)?.get(offset..offset + length).unwrap_or_default())
     }
 
@@ -228,7 +230,8 @@ impl<'a> Draft<'a> {
             if command.needs_data && self.unfetched_bytes.is_some() {
                 return Err(NeedsBody);
             }
-            let (value, now) = (self.value.as_ref(), env.now.wall);
+            let value = self.value.as_ref();
+            let now = env.now.wall;
             let has_history = changed || !self.recent.is_empty() || self.watermark > WallTime(0);
             let found =
                 CurrentValue { key: self.key, value, revision: self.revision, has_history, now };
@@ -263,7 +266,8 @@ impl<'a> Draft<'a> {
             {
                 self.revision = Revision(env.new_id());
             }
-            (changed, self.unfetched_bytes) = (true, None);
+            changed = true;
+            self.unfetched_bytes = None;
         }
         Ok((replies, changed))
     }
@@ -275,7 +279,8 @@ impl<'a> Draft<'a> {
         let mut inherited = self.recent.len().saturating_sub(self.new_receipts);
         self.recent.retain(|receipt| {
             let keep = inherited == 0 || excess == 0 && receipt.stamp >= cutoff;
-            (excess, inherited) = (excess.saturating_sub(1), inherited.saturating_sub(1));
+            excess = excess.saturating_sub(1);
+            inherited = inherited.saturating_sub(1);
             if !keep {
                 self.watermark = self.watermark.max(receipt.stamp);
             }
@@ -302,7 +307,8 @@ impl<'a> Draft<'a> {
                 Replies::Dropped => continue,
             }
             self.recent[index].replies = if tail.len() <= REPLIES_IN_BODY_BYTES {
-                let (offset, length) = ((value_len + start) as u32, (tail.len() - start) as u32);
+                let offset = (value_len + start) as u32;
+                let length = (tail.len() - start) as u32;
                 Replies::InBody { offset, length }
             } else {
                 tail.truncate(start);

@@ -336,7 +336,8 @@ impl Proposer {
         batches: &[PendingBatch],
         env: &mut Env,
     ) -> ProposerProgress {
-        let (key, ballot) = (&self.replies.key, self.ballot);
+        let key = &self.replies.key;
+        let ballot = self.ballot;
         let layout = env.layout(key);
         let has_promises = match self.phase {
             Phase::Gathering => self.replies.reports.len() >= layout.quorums.phase1a,

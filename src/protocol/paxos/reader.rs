@@ -157,7 +157,8 @@ impl Reader {
             }
             _ => self.awaited.truncate(layout.quorums.phase1a),
         }
-        (self.stage, self.stage_began) = (stage, env.now.monotonic);
+        self.stage = stage;
+        self.stage_began = env.now.monotonic;
         let needless = self.awaited.iter().skip(layout.data_splits).filter(|_| !self.is_wide());
         self.spared = needless.copied().collect();
         self.timed.clear();
@@ -168,8 +169,8 @@ impl Reader {
     }
 
     fn ask(&mut self, site: SiteId, env: &mut Env) {
-        let (tag, body_limit) =
-            (self.tag(), self.unasked_limit(site).try_into().unwrap_or(u32::MAX));
+        let tag = self.tag();
+        let body_limit = self.unasked_limit(site).try_into().unwrap_or(u32::MAX);
         let read = match (self.replies.held.as_ref().map(|it| it.0), self.wants_lease) {
             (held, false) if self.wants_order => KeyMessage::OrderedRead { tag, body_limit, held },
             (None, false) => KeyMessage::Read { tag, body_limit },

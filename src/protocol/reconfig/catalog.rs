@@ -137,7 +137,8 @@ fn home(plans: &Plans, name: &[u8], slot: KeySlot) -> GroupId {
     let newest @ (_, shard) = place(&oldest.0);
     oldest =
         earlier.iter().rev().take_while(|(plan, _)| place(plan) == newest).last().unwrap_or(oldest);
-    let (epoch, mut fingerprint) = (oldest.0.epoch, oldest.1);
+    let epoch = oldest.0.epoch;
+    let mut fingerprint = oldest.1;
     if (epoch, shard) != (Epoch::FIRST, 0) {
         let parts = [fingerprint, epoch.0.into(), shard.into()];
         fingerprint = xxh3_64(parts.map(u64::to_le_bytes).as_flattened());

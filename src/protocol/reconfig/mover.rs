@@ -275,7 +275,8 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
             next = Some(Cursor::After(keys[last].key.clone()));
         }
 
-        let (port, mut spent) = (self.port, 0);
+        let port = self.port;
+        let mut spent = 0;
         let time_for =
             |bytes: u64| Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
         let moves = keys.iter().map(|listed| {

@@ -58,7 +58,8 @@ impl Header {
 
 impl Move {
     pub(crate) fn apply(&self, found: CurrentValue) -> (Effect, Bytes) {
-        let (seal, done) = (found.value.filter(|value| value.is_seal()), encode(&StepReply::Done));
+        let seal = found.value.filter(|value| value.is_seal());
+        let done = encode(&StepReply::Done);
         match (self, seal) {
             (Self::Probe, _) if found.has_history => (Effect::Keep, done),
             (Self::Seal, _) => {

@@ -311,7 +311,8 @@ impl<S: Store> Acceptor<S> {
         (proposal, split): (Slot, Option<Split>),
         env: &mut Env,
     ) -> StoreResult {
-        let (ballot, header) = (proposal.ballot, proposal.header.clone());
+        let ballot = proposal.ballot;
+        let header = proposal.header.clone();
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
         let split_bytes = split.as_ref().map_or(0, |split| split.bytes.len());
         let fits =

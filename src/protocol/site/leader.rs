@@ -83,7 +83,8 @@ impl KeyLeader {
     }
 
     pub fn tick(&mut self, env: &mut Env) {
-        (self.batches, self.bytes) = (0, 0);
+        self.batches = 0;
+        self.bytes = 0;
         self.keys.retain(|key, lead| {
             let moving = lead.proposer.as_ref().map_or(0, Proposer::moving_bytes);
             let grace = transfer_time(moving);

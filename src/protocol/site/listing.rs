@@ -94,7 +94,8 @@ impl PeerListing {
         if env.now.monotonic >= self.since + wait && !repairs.is_full() {
             // The same id again, so that a slow reply is not wasted.
             let tag = self.tag.unwrap_or_else(|| env.new_id());
-            (self.tag, self.since) = (Some(tag), env.now.monotonic);
+            self.tag = Some(tag);
+            self.since = env.now.monotonic;
             let list = SiteMessage::List { within: self.within.clone(), from: self.from.clone() };
             env.outputs.push(Output::Send(Peer::Site(self.peer), Message::Site(tag, list)));
         }

@@ -178,7 +178,8 @@ impl<S: Store> Site<S> {
     /// Runs `action`, then delivers the messages that the site has sent to itself.
     fn step(&mut self, action: impl FnOnce(&mut Self) -> StoreResult) {
         self.env.set_link(self.id, self.is_voting().then_some(Duration::ZERO));
-        let (me, mut checked) = (self.env.me, self.env.outputs.len());
+        let me = self.env.me;
+        let mut checked = self.env.outputs.len();
         let mut result = action(self);
         while result.is_ok() && checked < self.env.outputs.len() {
             let is_mine = |output: &mut Output| matches!(output, Output::Send(to, _) if *to == me);
@@ -256,7 +257,8 @@ impl<S: Store> Site<S> {
 
     /// The order names one run, so that it cannot reach a site that has since voted and lost its disk.
     fn enlist(&mut self, run: Option<Incarnation>) -> EnlistStatus {
-        let (durable, incarnation) = (&mut self.acceptor.durable, self.env.incarnation());
+        let durable = &mut self.acceptor.durable;
+        let incarnation = self.env.incarnation();
         if run == Some(incarnation) && durable.meta().standing == Standing::Blank {
             durable.update_meta(|meta| meta.standing = Standing::Voting);
         }

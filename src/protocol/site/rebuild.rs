@@ -58,7 +58,8 @@ pub fn fence<S: Store>(
         acceptor.raise_floor(at);
         note_rebuild(from, at, acceptor);
     }
-    let (meta, records) = (acceptor.durable.meta(), acceptor.durable.inventory.records);
+    let meta = acceptor.durable.meta();
+    let records = acceptor.durable.inventory.records;
     let fenced = SiteMessage::Fenced {
         ceiling: meta.ceiling,
         rebuild_fences: meta.rebuild_fences.clone(),

@@ -203,13 +203,16 @@ impl<P: CoordinatorPort> Series<P> {
                 return Err(Stop::Decided);
             }
         };
-        let (series, number, began) = (self.handle.id, self.committed + 1, self.port().now());
+        let series = self.handle.id;
+        let number = self.committed + 1;
+        let began = self.port().now();
         let next_keys = self.keys_to_place(&round);
         let places = next_keys.iter().map(|key| {
             let copy = round.copy(key);
             let replaces =
                 if self.handle.holds(key) { Some(self.decision()) } else { copy.replaces };
-            let (revision, epoch) = (copy.state.revision, copy.epoch);
+            let revision = copy.state.revision;
+            let epoch = copy.epoch;
             let read = Basis { revision, epoch, time: round.time, replaces };
             let new = round.effects.changed.get(key).cloned();
             (key.clone(), SeriesStep::Place { series, round: number, read, new })
@@ -295,7 +298,8 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     fn keys_besides(&self, next_keys: &[Key]) -> Vec<Key> {
-        let (held, loose) = (self.handle.held.borrow(), self.loose_keys.borrow());
+        let held = self.handle.held.borrow();
+        let loose = self.loose_keys.borrow();
         let all = held.keys().chain(loose.keys().filter(|key| !held.contains_key(key)));
         all.filter(|key| next_keys.binary_search(key).is_err()).cloned().collect()
     }
@@ -339,7 +343,8 @@ impl<P: CoordinatorPort> Series<P> {
     /// keys takes to close the series itself, so that the two do not race. A leader waits for the
     /// clients of every region to come back.
     fn pace(&mut self, round_began: Duration) {
-        let (now, tuning) = (self.port().now().monotonic, self.port().tuning());
+        let now = self.port().now().monotonic;
+        let tuning = self.port().tuning();
         let round = (now - round_began).min(self.port().patience());
         self.linger = match self.coordinator.leader {
             Some(_) => tuning.leader_linger + round,
@@ -367,7 +372,8 @@ impl<P: CoordinatorPort> Series<P> {
         let decision = Decision { committed: self.committed - 1, ..self.decision() };
         let steps = idle.keys().map(|key| (key.clone(), SeriesStep::Resolve(decision))).collect();
         self.loose_keys.borrow_mut().extend(idle.into_keys().map(|key| (key, decision.committed)));
-        let (coordinator, loose_keys) = (self.coordinator.clone(), self.loose_keys.clone());
+        let coordinator = self.coordinator.clone();
+        let loose_keys = self.loose_keys.clone();
         self.port().spawn(Box::pin(async move {
             for StepResult { key, reply, .. } in coordinator.each_step(steps).await {
                 // The key may have been held and released again meanwhile.

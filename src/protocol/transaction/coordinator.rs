@@ -105,7 +105,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
             return self.fetch(key, fetch).await;
         }
         let start = || {
-            let (coordinator, key) = (self.clone(), key.clone());
+            let coordinator = self.clone();
+            let key = key.clone();
             let (sender, fetched) = shared_result();
             self.port.spawn(Box::pin(async move {
                 let result = coordinator.fetch(&key, fetch).await;

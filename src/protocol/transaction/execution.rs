@@ -86,7 +86,8 @@ impl RoundUsage {
 impl Execution {
     pub fn run(self) -> Executed {
         let view = View::new(self.inputs.clone(), self.last_revision);
-        let (mut usage, mut results) = (RoundUsage::default(), Vec::new());
+        let mut usage = RoundUsage::default();
+        let mut results = Vec::new();
         // Each is decoded and encoded once, with whether it has changed.
         let mut receipts = BTreeMap::<&Key, (Receipts, bool)>::new();
         for part in &self.parts {
@@ -122,7 +123,8 @@ impl Execution {
     }
 
     fn run_part(&self, part: &Part, view: &View, usage: &mut RoundUsage) -> PartResult {
-        let (mut replies, mut lacks) = (Vec::new(), Vec::new());
+        let mut replies = Vec::new();
+        let mut lacks = Vec::new();
         for (index, program) in part.programs[..part.runnable].iter().enumerate() {
             if index > 0 && usage.is_exhausted(view) {
                 break;
@@ -144,7 +146,8 @@ fn run_program(program: &Program, view: &View, machine: &dyn Machine) -> Program
     };
     // `WATCH`, backups and restores read and replace whole values by steps of the protocol's own.
     let state = view.get(key);
-    let (value, revision) = (state.value.as_ref(), state.revision);
+    let value = state.value.as_ref();
+    let revision = state.revision;
     let applied =
         step.apply(CurrentValue { key, value, revision, has_history: true, now: view.now() });
     let changes = match applied.effect {

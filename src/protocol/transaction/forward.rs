@@ -78,7 +78,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
             let number = stream.next_ticket.replace(stream.next_ticket.get() + 1);
             stream.unanswered.borrow_mut().insert(number);
             let oldest_awaited = stream.unanswered.borrow().first().copied().unwrap_or(number);
-            let (key, stamp) = (internal_key(b'r', stream.number), self.port.now().wall);
+            let key = internal_key(b'r', stream.number);
+            let stamp = self.port.now().wall;
             Ticket { key, number, oldest_awaited, stamp }
         });
         let forwarded = Forwarded {
@@ -130,7 +131,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
     async fn tidy_streams(self: Rc<Self>) {
         while !self.forwarding.streams.borrow().is_empty() {
             self.port.sleep(self.port.tuning().leader_linger / 4).await;
-            let (now, mut in_use) = (self.port.now().monotonic, BTreeSet::new());
+            let now = self.port.now().monotonic;
+            let mut in_use = BTreeSet::new();
             self.routes.lock().retain(|_, route| match *route {
                 KeyRoute::Leader { until, .. } if until <= now => false,
                 KeyRoute::Leader { stream, .. } => {
@@ -153,9 +155,11 @@ impl<P: CoordinatorPort> Coordinator<P> {
         stream: &ForwardStream,
         mut forwarded: Forwarded,
     ) -> Result<(Vec<Bytes>, bool), Failed> {
-        let (port, tuning) = (&self.port, self.port.tuning());
+        let port = &self.port;
+        let tuning = self.port.tuning();
         let bytes = forwarded.programs.iter().map(Program::size).sum();
-        let (mut progressed_at, mut attempts) = (port.now().monotonic, 0);
+        let mut progressed_at = port.now().monotonic;
+        let mut attempts = 0;
         // An answer to an earlier attempt is as good as one to the latest.
         let mut answers = FuturesUnordered::new();
         let mut redirects = 0;
@@ -288,7 +292,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
     }
 
     fn holds_any(&self, job: &Job) -> bool {
-        let (routes, series) = (self.routes.lock(), self.series.borrow());
+        let routes = self.routes.lock();
+        let series = self.series.borrow();
         job.programs.iter().flat_map(|program| &program.keys).any(|key| {
             matches!(routes.get(key), Some(KeyRoute::Series(number))
                 if series.get(number).is_some_and(|series| series.holds(key)))

@@ -109,7 +109,8 @@ async fn transact(
     let keys: Vec<Key> = programs.iter().flat_map(|program| program.keys.clone()).collect();
     let mut receivers = BTreeMap::new();
     while receivers.len() <= MAX_CHANNELS {
-        let (mut transaction, time) = (Transaction::new(port), port.now().wall);
+        let mut transaction = Transaction::new(port);
+        let time = port.now().wall;
         let body = |snapshot: &Snapshot| judge(port, (&programs, time), snapshot, &receivers);
         let result = transaction.run(keys.clone(), body).await;
         transaction.clean_up().await;
@@ -311,7 +312,8 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
         if !self.locks_first() {
             self.locked.extend(written.keys().cloned());
         }
-        let (port, attempt) = (self.port, self.attempt);
+        let port = self.port;
+        let attempt = self.attempt;
         let locks = written.iter().map(|(key, effect)| {
             let expected = snapshot.get(key).map(|(_, revision)| *revision);
             step(port, key, Step::Lock { attempt, expected, effect: effect.clone() })
@@ -382,7 +384,9 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
 
     /// Resolves the locks. Any that it fails to are left to whoever meets them.
     async fn clean_up(&mut self) {
-        let (port, attempt, locked) = (self.port, self.attempt, std::mem::take(&mut self.locked));
+        let port = self.port;
+        let attempt = self.attempt;
+        let locked = std::mem::take(&mut self.locked);
         let Some(commit) = self.committed else { return };
         let resolved =
             join_all(locked.iter().map(|key| step(port, key, Step::Resolve { attempt, commit })))

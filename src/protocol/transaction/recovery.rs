@@ -88,7 +88,8 @@ async fn probe(
     record: &SeriesRecord,
     prepares_write: bool,
 ) -> Result<bool, Failure> {
-    let (round, time) = (record.committed + 1, record.next_time);
+    let round = record.committed + 1;
+    let time = record.next_time;
     let intent = intent_on(port, key, prepares_write).await?;
     if intent.is_some_and(|intent| intent.proves(series, round)) {
         return Ok(true);

@@ -101,15 +101,19 @@ impl<P: CoordinatorPort> Series<P> {
 
     /// Takes jobs, and programs within them, for as long as the round has room.
     fn admit(&self, jobs: Vec<QueuedJob>, inputs: &mut Inputs) -> Vec<RoundMember> {
-        let (mut members, mut keys, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
-        let (mut jobs, now) = (jobs.into_iter(), self.port().now().wall);
+        let mut members = Vec::new();
+        let mut keys = BTreeSet::new();
+        let mut bytes = 0;
+        let mut jobs = jobs.into_iter();
+        let now = self.port().now().wall;
         while keys.len() < ROUND_KEYS
             && bytes < ROUND_BYTES
             && let Some(mut waiting) = jobs.next()
         {
             self.adopt_copies(&waiting.job, inputs);
             let bytes_of = |key: &Key| inputs.copy(key).map_or(0, KeyCopy::bytes);
-            let (mut runnable, mut excess) = (0, None);
+            let mut runnable = 0;
+            let mut excess = None;
             for program in waiting.job.programs.iter() {
                 let read = program.keys.iter().filter(|_| program.command.needs_data);
                 if program.keys.len() > MAX_KEYS {
@@ -160,7 +164,8 @@ impl<P: CoordinatorPort> Series<P> {
         inputs: &mut Inputs,
     ) -> (Effects, Vec<(QueuedJob, JobEnding)>) {
         // Programs name keys as they run, and these are fetched without large data at first.
-        let (mut named, mut runs) = (RoundNeeds::default(), 0);
+        let mut named = RoundNeeds::default();
+        let mut runs = 0;
         let mut latest: Option<Executed> = None;
         loop {
             let count = members.len();
@@ -209,10 +214,12 @@ impl<P: CoordinatorPort> Series<P> {
         (inputs, may_go_on): (&Inputs, bool),
         named: &mut RoundNeeds,
     ) -> Vec<RoundMember> {
-        let (mut results, mut staying) = (executed.results.iter(), Vec::new());
+        let mut results = executed.results.iter();
+        let mut staying = Vec::new();
         for mut member in members {
             let lacks = results.next().map_or(&[][..], |result| &result.lacks);
-            let (job, mut ending) = (&mut member.waiting.job, None);
+            let job = &mut member.waiting.job;
+            let mut ending = None;
             for (index, lacks) in lacks {
                 let keys = &mut Arc::make_mut(&mut job.programs)[*index].keys;
                 *keys = Vec::from_iter(&BTreeSet::from_iter(keys.drain(..)) | &lacks.keys);
@@ -270,7 +277,8 @@ impl<P: CoordinatorPort> Series<P> {
         });
         let (fetched, counts) = join(join_all(fetches), try_join_all(counts)).await;
 
-        let (mut is_as_assumed, mut unavailable) = (true, BTreeMap::new());
+        let mut is_as_assumed = true;
+        let mut unavailable = BTreeMap::new();
         for (key, result) in fetched {
             match result {
                 Ok(Some(copy)) => {

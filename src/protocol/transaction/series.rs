@@ -126,7 +126,8 @@ impl<P: CoordinatorPort> Series<P> {
     /// All that have arrived, or `None` if it is time to close.
     async fn next_jobs(&mut self) -> Option<Vec<QueuedJob>> {
         loop {
-            let (handle, now) = (self.handle.clone(), self.port().now().monotonic);
+            let handle = self.handle.clone();
+            let now = self.port().now().monotonic;
             let will_write = handle.queue.borrow().iter().any(|waiting| waiting.job.writes());
             // Reads alone do not keep it open, since they are quicker on a key without an intent.
             let closes_at = self.last_write + self.linger * (1 + u32::from(will_write));
@@ -165,7 +166,8 @@ impl<P: CoordinatorPort> Series<P> {
     async fn close(&mut self, stop: Stop, announce: oneshot::Sender<Result<Decision, Failure>>) {
         assert!(!self.handle.is_open(), "a series takes no job once its record is being closed");
         self.copies = Arc::default();
-        let (port, id) = (self.port(), self.handle.id);
+        let port = self.port();
+        let id = self.handle.id;
         let mut keys: BTreeSet<Key> = self.handle.held.take().into_keys().collect();
         keys.extend(self.loose_keys.take().into_keys());
         let known = Decision { series: id.number, committed: self.committed, is_closed: true };

@@ -60,7 +60,8 @@ impl EmulatedPath {
         batch: &'a [u8],
         datagram_bytes: usize,
     ) -> impl Iterator<Item = (Duration, &'a [u8])> {
-        let (usual, impairments) = (self.usual_delay(), self.wan.impairments);
+        let usual = self.usual_delay();
+        let impairments = self.wan.impairments;
         let part_bytes =
             if impairments == Impairments::default() { batch.len() } else { datagram_bytes };
         let arriving =

@@ -109,8 +109,9 @@ impl AsyncUdpSocket for Delayed {
                 break;
             }
             *in_flight += part.len();
-            let (contents, socket, outbound) =
-                (part.to_vec(), self.socket.clone(), self.outbound.clone());
+            let contents = part.to_vec();
+            let socket = self.socket.clone();
+            let outbound = self.outbound.clone();
             let segment_size = segment_size.filter(|size| *size < part.len());
             at(now + delay, move || {
                 let transmit =
@@ -146,7 +147,8 @@ impl AsyncUdpSocket for Delayed {
                 }
             }
         }
-        let (now, mut count) = (Instant::now(), 0);
+        let now = Instant::now();
+        let mut count = 0;
         while count < buffers.len().min(metas.len())
             && let Some(entry) = inbound.packets.first_entry().filter(|it| it.key().0 <= now)
         {

@@ -48,7 +48,9 @@ impl Credentials {
             roots.add(root.clone()).context("the CA file")?;
         }
         let chain = certificates(certificate).context("the certificate file")?;
-        let (key, provider, roots) = (private_key(key)?, provider(), Arc::new(roots));
+        let key = private_key(key)?;
+        let provider = provider();
+        let roots = Arc::new(roots);
 
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build()?;
@@ -76,7 +78,8 @@ impl Credentials {
         let transport = Arc::new(transport());
         server.transport_config(transport.clone()).max_incoming(1024);
         client.transport_config(transport);
-        let (certificate, server) = (chain[0].clone(), Arc::new(server));
+        let certificate = chain[0].clone();
+        let server = Arc::new(server);
         let loaded = TlsConfigs { certificate, authorities, verifier, client, server };
         Ok(Self(watch::Sender::new(Arc::new(loaded))))
     }
