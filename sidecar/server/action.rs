@@ -44,6 +44,13 @@ pub enum TaskKind {
     WritesAnyKey,
 }
 
+impl TaskKind {
+    /// Whether it takes a place in the order of its connection's writes.
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Message | Self::WritesAnyKey)
+    }
+}
+
 /// What the sidecar keeps of a command while the library has it.
 pub struct CommandSummary {
     pub name: &'static str,

@@ -156,8 +156,7 @@ impl<'a> Pipeline<'a> {
     pub fn push_task(&mut self, Task { kind, work }: Task<'a>, request_bytes: usize) {
         let number = self.next_number();
         let coordinator = &self.server.node.coordinator;
-        let is_write = matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
-        let doubts = if is_write { self.sequencer.doubts().to_vec() } else { Vec::new() };
+        let doubts = if kind.writes() { self.sequencer.doubts().to_vec() } else { Vec::new() };
         self.tasks.push((number, kind));
         self.running.push(Box::pin(async move {
             match coordinator.settle(doubts).await {
@@ -288,8 +287,7 @@ impl<'a> Pipeline<'a> {
             PipelineEvent::Executed(number, outcome) => self.sequencer.executed(number, outcome),
             PipelineEvent::Settled(result) => self.sequencer.settled(result),
             PipelineEvent::Task(number, result) => {
-                let is_write = |kind| matches!(kind, TaskKind::Message | TaskKind::WritesAnyKey);
-                if self.tasks.iter().any(|(running, kind)| *running == number && is_write(*kind)) {
+                if self.tasks.iter().any(|(running, kind)| *running == number && kind.writes()) {
                     self.sequencer.forget_doubts();
                     self.written_in_round_at = Some(Instant::now());
                 }

@@ -127,15 +127,15 @@ impl<C: Client> Router<C> {
     /// Queues a command until the next [`Self::flush`]. The caller bounds how many are pending.
     pub fn submit(&mut self, mut request: KeyRequest<C>) {
         request.start(self.now.monotonic + self.tuning.deadline);
-        let key = request.key.clone();
-        let group = request.command.group().or_else(|| self.evicting.get(&key).copied());
-        let is_held = self.held.contains_key(&key);
-        match group.or_else(|| target(&key, &self.catalog, &self.arrived).filter(|_| !is_held)) {
+        let key = &request.key;
+        let group = request.command.group().or_else(|| self.evicting.get(key).copied());
+        let is_held = self.held.contains_key(key);
+        match group.or_else(|| target(key, &self.catalog, &self.arrived).filter(|_| !is_held)) {
             Some(group) => match self.groups.get_mut(&group) {
                 Some(front_end) => front_end.submit(request),
                 None => request.client.finish(Err(Failure::TooSlow)),
             },
-            None => self.hold(key, None, vec![request]),
+            None => self.hold(key.clone(), None, vec![request]),
         }
     }
 
