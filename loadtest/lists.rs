@@ -43,6 +43,8 @@ pub enum Op {
     /// A `Pop` that finds nothing if it times out. If its outcome is unknown, its client may have
     /// left, so what it took may return to the front of its list at any later time.
     BlockingPop(Vec<Key>),
+    /// Puts a copy of the first list in place of the second. Replies with 1 if it exists, or 0.
+    Copy([Key; 2]),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -82,6 +84,7 @@ impl Op {
             Self::Append(key, _) | Self::Read(key) | Self::Expire { key, .. } => {
                 std::slice::from_ref(key)
             }
+            Self::Copy(keys) => keys,
             Self::Exists(keys) | Self::Delete(keys) | Self::Pop(keys) | Self::BlockingPop(keys) => {
                 keys
             }
@@ -112,6 +115,11 @@ impl Op {
             Self::Expire { key, shortest_life } => {
                 let Some(list) = family.get_mut(key) else { return Reply::Count(0) };
                 list.expiry = Some(now + shortest_life);
+                Reply::Count(1)
+            }
+            Self::Copy([from, to]) => {
+                let Some(list) = family.get(from).cloned() else { return Reply::Count(0) };
+                family.insert(*to, list);
                 Reply::Count(1)
             }
             Self::Pop(keys) | Self::BlockingPop(keys) => {

@@ -16,7 +16,7 @@ use pando::protocol::connection::order::Order;
 use pando::protocol::limits::MAX_VALUE_BYTES;
 use pando::protocol::tuning::Tuning;
 use pando::rtt::RttTable;
-use pando::storage::StoreOptions;
+use pando::storage::store::StoreOptions;
 use pando::transport::emulator::impairments::{Impairments, Wan};
 use pando::transport::network::Network;
 use pando::transport::tls::identity::{Identity, Role};

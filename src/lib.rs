@@ -7,6 +7,7 @@
 //! | layer | where | job |
 //! |---|---|---|
 //! | RESP, commands | `sidecar/` | parses Redis's protocol, and says what each command does to a value |
+//! | collections | [`collections`] | lists, sets, hashes, sorted sets and strings, whole or in pages |
 //! | node | [`node`] | joins the protocol to sockets, disks and clocks |
 //! | protocol | [`protocol`] | decides every message, without I/O |
 //! | transport | [`transport`] | QUIC with mutual TLS |
@@ -58,7 +59,7 @@
 //! [`Batch`]: protocol::command::batch::Batch
 //! [`Command`]: protocol::command::batch::Command
 //! [`Coordinator`]: protocol::transaction::coordinator::Coordinator
-//! [`DiskStore`]: storage::DiskStore
+//! [`DiskStore`]: storage::store::DiskStore
 //! [`FrontEndNode`]: node::front_end::FrontEndNode
 //! [`Intent`]: protocol::transaction::intent::Intent
 //! [`KeyRequest`]: protocol::front_end::request::KeyRequest
@@ -76,6 +77,7 @@
 pub mod chart;
 pub mod clock;
 pub mod coding;
+pub mod collections;
 pub mod glob;
 pub mod input;
 pub mod node;

@@ -30,7 +30,9 @@ front_ends = [{ region = "a" }]
 const BUDGET_VARIABLE: &str = "PANDO_SITE_MEMORY_BYTES";
 const DEFAULT_BUDGET_BYTES: u64 = 256 << 20;
 /// Lets the last links come up and their round trips settle.
-const LINKS_SETTLE: Duration = Duration::from_secs(2);
+pub const LINKS_SETTLE: Duration = Duration::from_secs(2);
+/// Counters of bytes trail by a tenth of a second.
+pub const COUNTERS_SETTLE: Duration = Duration::from_millis(300);
 /// The disk is read once its use has not changed for this many seconds, or after the most. It has
 /// to be longer than an idle site waits before it checkpoints its log.
 const STEADY_SECONDS: usize = 3;

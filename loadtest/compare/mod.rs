@@ -1,6 +1,7 @@
 //! `pando-loadtest compare`
 
 mod changes;
+mod collections;
 mod connection;
 mod crowd;
 mod delay;
@@ -79,6 +80,8 @@ enum Row {
     Queue,
     /// Pipelines across 50 keys
     Pipeline,
+    /// Changes and reads in collections of 1,000 to 1,000,000 elements
+    Collections,
     /// FLUSHDB of 10,000 keys
     Flush,
     /// Throughput without delay against etcd's
@@ -125,6 +128,7 @@ impl Row {
             Self::Failover => failover::lose_the_coordinator,
             Self::Queue => queue::deliver_jobs,
             Self::Pipeline => pipeline::across_keys,
+            Self::Collections => collections::at_three_sizes,
             Self::Flush => flush::ten_thousand_keys,
             Self::Throughput => throughput::against_etcd,
             Self::Coded => throughput::coded_against_replicas,

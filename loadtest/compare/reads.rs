@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use pando::plan::Plan;
 use pando::plan::file::KeyspaceEntry;
 
-use super::deployment::Deployment;
+use super::deployment::{COUNTERS_SETTLE, Deployment};
 use super::sheet::Bound::AtMost;
 use super::sheet::Sheet;
 use super::statistic::{READ_MEDIAN, READ_P99, Statistic, check_worst};
@@ -24,8 +24,6 @@ const A_SPARE_SITE_NEARBY: &str = r#"
     front_ends = [{ region = "eastus" }]
 "#;
 const HOT_KEY: Load = Load { workload: Workload::C, keys: 1, clients: 1, ..BASE_LOAD };
-/// Counters of bytes trail by a tenth of a second.
-const COUNTERS_SETTLE: Duration = Duration::from_millis(300);
 
 /// On a quiet link QUIC notices a loss only by a timeout. On a busy one the next packets show it.
 pub fn hedging(bench: &Bench, sheet: &mut Sheet) -> Result<()> {

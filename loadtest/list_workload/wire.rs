@@ -101,6 +101,7 @@ fn words(op: &Op, prefix: &str) -> Vec<String> {
         Op::Pop(keys) if keys.len() == 1 => ("RPOP".into(), String::new()),
         Op::Pop(keys) => (format!("LMPOP {}", keys.len()), "RIGHT".into()),
         Op::BlockingPop(_) => ("BRPOP".into(), BLOCK_SECONDS.into()),
+        Op::Copy(_) => ("COPY".into(), "REPLACE".into()),
     };
     let names: String = op.keys().iter().map(|key| format!("{prefix}{key} ")).collect();
     format!("{before} {names}{after}").split_whitespace().map(String::from).collect()

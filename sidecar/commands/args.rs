@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use pando::glob;
 use pando::protocol::limits::MAX_VALUE_BYTES;
+use pando::protocol::pages::view::PageError;
 
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
@@ -23,6 +24,17 @@ pub enum Error {
     Message(Cow<'static, str>),
     /// The command cannot run on the one-key path, and is run again by a coordinator.
     Needs(NeedsCoordinator),
+    /// This run of the program does not count. It goes on, so as to name all the pages that it lacks.
+    LacksPages,
+}
+
+impl From<PageError> for Error {
+    fn from(error: PageError) -> Self {
+        match error {
+            PageError::NotAtHand => Self::LacksPages,
+            PageError::Unreadable => Self::fixed("ERR the key was written by a newer release"),
+        }
+    }
 }
 
 /// A command needs another key, a channel, or more time or memory than a site allows.
@@ -38,6 +50,9 @@ impl Error {
     pub const NOT_POSITIVE: Self = Self::fixed("ERR value is out of range, must be positive");
     pub const REPLY_TOO_LARGE: Self =
         Self::fixed("ERR a reply may hold at most 32 MiB, so nothing was applied");
+    pub const READS_TOO_MUCH: Self = Self::fixed(
+        "ERR a command or transaction may read at most 128 MiB, so nothing was applied",
+    );
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
     pub const WRONG_TYPE: Self =
@@ -61,6 +76,7 @@ impl From<Error> for Reply {
         match error {
             Error::Message(message) => Self::Error(message),
             Error::Needs(_) => Self::error("ERR the command needs a key that it does not name"),
+            Error::LacksPages => Self::Nil,
         }
     }
 }
@@ -102,6 +118,7 @@ pub struct ScanOptions {
     pattern: Option<Bytes>,
     pub kind: Option<String>,
     pub no_values: bool,
+    pub count: usize,
 }
 
 impl ScanOptions {
@@ -113,11 +130,13 @@ impl ScanOptions {
     }
 
     pub fn parse(mut args: &[Bytes], command: &str) -> Result<Self> {
-        let mut options = Self { pattern: None, kind: None, no_values: false };
+        let mut options = Self { pattern: None, kind: None, no_values: false, count: 10 };
         while let [word, rest @ ..] = args {
             args = rest.get(1..).unwrap_or_default();
             match (keyword(word).as_str(), rest.first()) {
-                ("count", Some(count)) if integer(count)? >= 1 => {}
+                ("count", Some(count)) if integer(count)? >= 1 => {
+                    options.count = integer(count)? as usize
+                }
                 ("match", Some(pattern)) => options.pattern = Some(pattern.clone()),
                 ("type", Some(kind)) if command == "scan" => options.kind = Some(keyword(kind)),
                 ("novalues", _) if command == "hscan" => (options.no_values, args) = (true, rest),

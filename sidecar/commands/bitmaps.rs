@@ -3,18 +3,21 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::context::{PageResult, gather};
+use pando::collections::rope::Rope;
 
 use super::args::{Error, Result, integer, keyword};
-use super::db::{Db, Kind};
+use super::db::Db;
 use super::spec::{Keys, Spec, read, write};
-use super::strings::string_span;
+use super::strings::{check_patch, string_span};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 
 pub const COMMANDS: &[Spec] = &[
     read("getbit", 3, |db, args| {
         let offset = offset(&args[2], 1)?;
-        Ok(bit(&db.string(&args[1])?.unwrap_or_default(), offset).into())
+        Ok(bit(&bytes_of(&db.rope(&args[1])?, &(offset..offset + 1))?, offset % 8).into())
     }),
     write("setbit", 4, set_bit),
     read("bitcount", -2, count),
@@ -23,6 +26,10 @@ pub const COMMANDS: &[Spec] = &[
     write("bitfield", -2, |db, args| fields(db, args, true)),
     read("bitfield_ro", -2, |db, args| fields(db, args, false)),
 ];
+
+/// A string is searched or counted in parts of at most this size.
+const PART_BYTES: usize = 1 << 20;
+const FIRST_PART_BYTES: usize = 1 << 10;
 
 fn offset(text: &[u8], unit: i64) -> Result<usize> {
     let offset =
@@ -41,22 +48,25 @@ fn put_bit(data: &mut [u8], offset: usize, value: bool) {
     data[offset / 8] = data[offset / 8] & !mask | if value { mask } else { 0 };
 }
 
-/// The key's string, padded to hold at least this many bits.
-fn grown(db: &mut Db, key: &[u8], bits: usize) -> Result<Vec<u8>> {
-    let mut data = Vec::from(db.string(key)?.unwrap_or_default());
-    db.check_size(bits.div_ceil(8))?;
-    data.resize(data.len().max(bits.div_ceil(8)), 0);
-    Ok(data)
+/// The bytes that hold these bits, with zeros for any past the end of the string.
+fn bytes_of(string: &Rope, bits: &Range<usize>) -> PageResult<Vec<u8>> {
+    let range = bits.start / 8..bits.end.div_ceil(8);
+    let mut bytes = Vec::from(string.read(range.clone())?);
+    bytes.resize(range.len(), 0);
+    Ok(bytes)
 }
 
 fn set_bit(db: &mut Db, args: &[Bytes]) -> Result {
     let offset = offset(&args[2], 1)?;
     let value = parse_integer(&args[3]).filter(|bit| matches!(bit, 0 | 1));
     let value = value.ok_or(Error::fixed("ERR bit is not an integer or out of range"))? == 1;
-    let mut data = grown(db, &args[1], offset + 1)?;
-    let old = bit(&data, offset);
-    put_bit(&mut data, offset, value);
-    db.update(&args[1], Kind::String, data.into()).map(|()| old.into())
+    let mut string = db.rope(&args[1])?;
+    let new_bytes = check_patch(db, &string, offset / 8..offset / 8 + 1)?;
+    let mut byte = bytes_of(&string, &(offset..offset + 1))?;
+    let old = bit(&byte, offset % 8);
+    put_bit(&mut byte, offset % 8, value);
+    string.write(offset / 8, &byte)?;
+    db.save(&args[1], Collection::String(string), new_bytes).map(|()| old.into())
 }
 
 /// How many bits an index counts for.
@@ -68,18 +78,33 @@ fn unit(word: Option<&Bytes>) -> Result<usize> {
     }
 }
 
-fn bit_span(start: i64, stop: i64, unit: usize, data: &[u8]) -> Range<usize> {
-    let span = string_span(start, stop, data.len() * 8 / unit);
+fn bit_span(start: i64, stop: i64, unit: usize, string: &Rope) -> Range<usize> {
+    let span = string_span(start, stop, string.len() * 8 / unit);
     span.start * unit..span.end * unit
 }
 
+/// Cuts a range of bits into parts that grow, so that a search reads little past what it finds.
+fn parts(bits: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let mut start = bits.start;
+    std::iter::from_fn(move || {
+        let length = (3 * (start - bits.start)).clamp(8 * FIRST_PART_BYTES, 8 * PART_BYTES);
+        let part = start..(start + length).min(bits.end);
+        start = part.end;
+        (!part.is_empty()).then_some(part)
+    })
+}
+
 /// The bytes that `bits` touches, by index, with the bits outside it cleared after `invert`.
-fn masked(data: &[u8], bits: Range<usize>, invert: u8) -> impl Iterator<Item = (usize, u8)> {
-    (bits.start / 8..bits.end.div_ceil(8)).map(move |index| {
+fn masked(
+    string: &Rope,
+    bits: Range<usize>,
+    invert: u8,
+) -> PageResult<impl Iterator<Item = (usize, u8)>> {
+    Ok((bits.start / 8..).zip(bytes_of(string, &bits)?).map(move |(index, byte)| {
         let before = bits.start.saturating_sub(index * 8);
         let after = (index * 8 + 8).saturating_sub(bits.end);
-        (index, (data[index] ^ invert) & 0xff >> before & 0xff << after)
-    })
+        (index, (byte ^ invert) & 0xff >> before & 0xff << after)
+    }))
 }
 
 fn count(db: &mut Db, args: &[Bytes]) -> Result {
@@ -90,9 +115,11 @@ fn count(db: &mut Db, args: &[Bytes]) -> Result {
         }
         _ => return Err(Error::SYNTAX),
     };
-    let data = db.string(&args[1])?.filter(|_| start >= 0 || start <= stop).unwrap_or_default();
-    let bytes = masked(&data, bit_span(start, stop, unit, &data), 0);
-    Ok(bytes.map(|(_, byte)| byte.count_ones() as usize).sum::<usize>().into())
+    let string = db.rope(&args[1])?;
+    let bits =
+        if start >= 0 || start <= stop { bit_span(start, stop, unit, &string) } else { 0..0 };
+    let count = |part| Ok(masked(&string, part, 0)?.map(|it| it.1.count_ones() as usize).sum());
+    Ok(gather::<usize>(parts(bits).map(count))?.into_iter().sum::<usize>().into())
 }
 
 fn position(db: &mut Db, args: &[Bytes]) -> Result {
@@ -107,15 +134,19 @@ fn position(db: &mut Db, args: &[Bytes]) -> Result {
     let start = args.get(3).map_or(Ok(0), |start| integer(start))?;
     let unit = unit(args.get(5))?;
     let stop = args.get(4).map(|stop| integer(stop)).transpose()?;
-    let Some(data) = db.string(&args[1])? else {
+    if db.typed(&args[1], Kind::String)?.is_none() {
         return Ok(Reply::Integer(if invert == 0 { -1 } else { 0 }));
-    };
-    let bits = bit_span(start, stop.unwrap_or(-1), unit, &data);
+    }
+    let string = db.rope(&args[1])?;
+    let bits = bit_span(start, stop.unwrap_or(-1), unit, &string);
+    for part in parts(bits.clone()) {
+        if let Some((index, byte)) = masked(&string, part, invert)?.find(|(_, byte)| *byte != 0) {
+            return Ok((index * 8 + byte.leading_zeros() as usize).into());
+        }
+    }
     // Without a stop the string counts as followed by zeros.
     let past_the_end = (invert != 0 && stop.is_none() && !bits.is_empty()).then_some(bits.end);
-    let found = masked(&data, bits, invert).find(|(_, byte)| *byte != 0);
-    let found = found.map(|(index, byte)| index * 8 + byte.leading_zeros() as usize);
-    Ok(found.or(past_the_end).map_or(Reply::Integer(-1), Reply::from))
+    Ok(past_the_end.map_or(Reply::Integer(-1), Reply::from))
 }
 
 fn combine(db: &mut Db, args: &[Bytes]) -> Result {
@@ -227,12 +258,14 @@ impl Field {
         })
     }
 
+    /// `data` starts with the byte that holds its first bit.
     fn run(&self, data: &mut [u8]) -> Reply {
+        let bits = self.bits.start % 8..self.bits.start % 8 + self.bits.len();
         let count = 1i128 << self.bits.len();
         let least = if self.is_signed { -count / 2 } else { 0 };
         let wrap = |number: i128| (number - least).rem_euclid(count) + least;
         let old = wrap(
-            self.bits.clone().fold(0, |number, offset| number << 1 | i128::from(bit(data, offset))),
+            bits.clone().fold(0, |number, offset| number << 1 | i128::from(bit(data, offset))),
         );
         let exact = match self.change {
             None => return Reply::Integer(old as i64),
@@ -245,9 +278,7 @@ impl Field {
             "fail" if wrap(exact) != exact => return Reply::Nil,
             _ => wrap(exact),
         };
-        self.bits
-            .clone()
-            .rev()
+        bits.rev()
             .zip(0..)
             .for_each(|(offset, place)| put_bit(data, offset, new >> place & 1 == 1));
         Reply::Integer(if matches!(self.change, Some((true, _))) { new } else { old } as i64)
@@ -261,8 +292,25 @@ fn fields(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
     if written_bits.is_some() && !may_write {
         return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    let mut data = grown(db, &args[1], written_bits.unwrap_or(0))?;
-    let replies = fields.iter().map(|field| field.run(&mut data)).collect();
-    written_bits.map(|_| db.update(&args[1], Kind::String, data.into())).transpose()?;
-    Ok(replies)
+    let mut string = db.rope(&args[1])?;
+    let mut new_bytes = 0;
+    if let Some(length) = written_bits.map(|bits| bits.div_ceil(8)).filter(|it| *it > string.len())
+    {
+        // As in Redis, the string grows even for a change that fails.
+        new_bytes = check_patch(db, &string, length - 1..length)?;
+        string.write(length - 1, &[0])?;
+    }
+    gather(fields.iter().map(|field| bytes_of(&string, &field.bits)))?;
+    let mut replies = Vec::new();
+    for field in &fields {
+        let mut data = bytes_of(&string, &field.bits)?;
+        replies.push(field.run(&mut data));
+        if field.change.is_some() {
+            string.write(field.bits.start / 8, &data)?;
+        }
+    }
+    if written_bits.is_some() {
+        db.save(&args[1], Collection::String(string), new_bytes)?;
+    }
+    Ok(Reply::Array(replies))
 }

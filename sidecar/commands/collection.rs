@@ -1,119 +1,110 @@
-//! What lists, sets, sorted sets and hashes share: each is stored as one sequence of strings.
+//! What the commands on lists, sets, sorted sets and hashes share.
 
 use bytes::Bytes;
-use pando::protocol::command::value::Value;
-use rand::seq::IndexedRandom;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::context::{PageResult, gather};
+use pando::collections::entry::{ENTRY_WEIGHT, Entry, Extent};
+use pando::collections::list::List;
+use pando::collections::map::{Map, Scanned};
+use pando::collections::rope::Rope;
+use pando::collections::sorted_set::SortedSet;
+use pando::protocol::transaction::program::MAX_READ_BYTES;
+use rand::RngExt;
+use rand::seq::index;
 
-use super::args::{Error, Result, ScanOptions, at_least, keyword, symmetric};
-use super::db::{Db, Kind};
+use super::args::{Error, MAX_REPLY_BYTES, Result, ScanOptions, at_least, keyword, symmetric};
+use super::db::Db;
 use crate::resp::reply::Reply;
 
-/// The first byte. Other values are left for a collection that is spread over several keys.
-const WHOLE: u8 = 0;
-
-/// A stored collection, which is empty if the key is missing.
-pub struct Stored(Bytes);
-
-impl Stored {
-    pub fn exists(&self) -> bool {
-        !self.0.is_empty()
-    }
-
-    /// One of the items, without a copy.
-    pub fn share(&self, item: &[u8]) -> Bytes {
-        self.0.slice_ref(item)
-    }
-
-    pub fn items(&self) -> Vec<&[u8]> {
-        let mut items = Vec::new();
-        let mut rest = self.0.get(1..).unwrap_or_default();
-        while let Ok((item, after)) = postcard::take_from_bytes(rest) {
-            items.push(item);
-            rest = after;
-        }
-        items
-    }
-}
-
-pub trait Items: IntoIterator<Item: AsRef<[u8]>> {}
-
-impl<T: IntoIterator<Item: AsRef<[u8]>>> Items for T {}
-
-fn encode(items: impl Items) -> Option<Bytes> {
-    let mut data = vec![WHOLE];
-    for item in items {
-        // Postcard's form of a byte string, without its cost for each call.
-        let mut length = item.as_ref().len();
-        while length >= 0x80 {
-            data.push(length as u8 | 0x80);
-            length >>= 7;
-        }
-        data.push(length as u8);
-        data.extend_from_slice(item.as_ref());
-    }
-    (data.len() > 1).then(|| data.into())
-}
+/// What a reply takes for an element beyond its bytes.
+const REPLY_OVERHEAD_BYTES: usize = 16;
+/// A scan's `COUNT` is cut down to about this much.
+const MAX_SCAN_BYTES: usize = 2 << 20;
 
 impl Db {
-    pub fn collection(&mut self, key: &[u8], kind: Kind) -> Result<Stored> {
-        match self.typed(key, kind)?.map(|value| value.data) {
-            Some(data) if data.first() != Some(&WHOLE) => {
-                Err(Error::fixed("ERR the key was written by a newer release"))
-            }
-            data => Ok(Stored(data.unwrap_or_default())),
+    pub fn rope(&mut self, key: &[u8]) -> Result<Rope> {
+        match self.open(key, Kind::String)? {
+            Collection::String(rope) => Ok(rope),
+            _ => Err(Error::WRONG_TYPE),
         }
     }
 
-    /// Keeps the expiry. An empty collection is no key at all.
-    pub fn store(&mut self, key: &[u8], kind: Kind, items: impl Items) -> Result<()> {
-        match encode(items) {
-            Some(data) => self.update(key, kind, data),
-            None => self.delete(key).map(drop),
+    pub fn list(&mut self, key: &[u8]) -> Result<List> {
+        match self.open(key, Kind::List)? {
+            Collection::List(list) => Ok(list),
+            _ => Err(Error::WRONG_TYPE),
         }
     }
 
-    /// Replaces whatever the key holds, and its expiry.
-    pub fn store_anew(&mut self, key: &[u8], kind: Kind, items: impl Items) -> Result<()> {
-        self.store(key, kind, items)?;
-        self.get(key)?.map_or(Ok(()), |value| self.put(key, Value { expires_at: None, ..value }))
+    /// A set or a hash.
+    pub fn map(&mut self, key: &[u8], kind: Kind) -> Result<Map> {
+        match self.open(key, kind)? {
+            Collection::Set(map) | Collection::Hash(map) => Ok(map),
+            _ => Err(Error::WRONG_TYPE),
+        }
     }
+
+    pub fn sorted_set(&mut self, key: &[u8]) -> Result<SortedSet> {
+        match self.open(key, Kind::SortedSet)? {
+            Collection::SortedSet(set) => Ok(set),
+            _ => Err(Error::WRONG_TYPE),
+        }
+    }
+}
+
+pub fn total_length(strings: &[Bytes]) -> usize {
+    strings.iter().map(Bytes::len).sum()
+}
+
+/// Refuses a reply of these elements before any of them is fetched.
+pub fn check_reply(elements: Extent) -> Result<()> {
+    let bytes =
+        elements.bytes().saturating_add(REPLY_OVERHEAD_BYTES.saturating_mul(elements.entries));
+    (bytes <= MAX_REPLY_BYTES).then_some(()).ok_or(Error::REPLY_TOO_LARGE)
 }
 
 /// Bounds the work of combining collections, which a command may name many times over.
-pub fn check_total<'a>(sources: impl Iterator<Item = &'a Stored>) -> Result<()> {
-    let fits = sources.map(|it| it.0.len()).sum::<usize>() <= 128 << 20;
+pub fn check_total(sources: impl Iterator<Item = Extent>) -> Result<()> {
+    let fits = sources.fold(0, |sum: usize, it| sum.saturating_add(it.weight)) <= MAX_READ_BYTES;
     fits.then_some(()).ok_or(Error::fixed("ERR a command may combine at most 128 MiB"))
 }
 
-/// `HSCAN` and its relatives. The whole collection has been fetched, so it comes in one page.
-pub fn scan(
-    db: &mut Db,
-    args: &[Bytes],
-    kind: Kind,
-    entry: fn(&[&[u8]], bool) -> Vec<Reply>,
-) -> Result {
-    ScanOptions::cursor(&args[2])?;
-    let stored = db.collection(&args[1], kind)?;
-    let options =
-        ScanOptions::parse(if stored.exists() { &args[3..] } else { &[] }, &keyword(&args[0]))?;
-    let items = stored.items();
-    let entries = items
-        .chunks_exact(if kind == Kind::Set { 1 } else { 2 })
-        .filter(|it| options.matches(it[0]));
-    Ok(Reply::Array(vec![
-        Reply::text("0"),
-        entries.flat_map(|it| entry(it, !options.no_values)).collect(),
-    ]))
+/// About what `count` elements of a collection come to.
+pub fn share_of(all: Extent, count: usize) -> Extent {
+    let average = (all.weight / all.entries.max(1)).max(ENTRY_WEIGHT);
+    Extent { entries: count, weight: average.saturating_mul(count) }
+}
+
+/// How an entry appears in a reply, with or without its value.
+pub type EntryReply = fn(Entry, bool) -> Vec<Reply>;
+
+/// `HSCAN` and its relatives.
+pub fn scan(db: &mut Db, args: &[Bytes], kind: Kind, reply: EntryReply) -> Result {
+    let cursor = ScanOptions::cursor(&args[2])?;
+    let collection = db.open(&args[1], kind)?;
+    let all = collection.extent();
+    let options = if all.entries > 0 { &args[3..] } else { &[] };
+    let options = ScanOptions::parse(options, &keyword(&args[0]))?;
+    let count = options.count.min(MAX_SCAN_BYTES / share_of(all, 1).weight).max(1);
+    let Scanned { mut entries, cursor } = match collection {
+        Collection::Set(map) | Collection::Hash(map) => map.scan(cursor, count)?,
+        Collection::SortedSet(set) => set.scan(cursor, count)?,
+        _ => return Err(Error::WRONG_TYPE),
+    };
+    entries.retain(|entry| options.matches(&entry.key));
+    let found = entries.into_iter().flat_map(|entry| reply(entry, !options.no_values));
+    Ok(Reply::Array(vec![Reply::text(cursor.to_string()), found.collect()]))
+}
+
+/// `count` different positions, or all if there are fewer.
+pub fn random_positions(db: &mut Db, all: Extent, count: usize) -> Result<Vec<usize>> {
+    let count = count.min(all.entries);
+    check_reply(share_of(all, count))?;
+    Ok(index::sample(&mut db.rng, all.entries, count).into_vec())
 }
 
 /// `HRANDFIELD` and its relatives, where `option` asks for the second half of each entry too.
-pub fn random(
-    db: &mut Db,
-    args: &[Bytes],
-    kind: Kind,
-    option: &str,
-    entry: fn(&[&[u8]], bool) -> Vec<Reply>,
-) -> Result {
+pub fn random(db: &mut Db, args: &[Bytes], kind: Kind, option: &str, reply: EntryReply) -> Result {
     if kind == Kind::Set && args.len() > 3 {
         return Err(Error::SYNTAX);
     }
@@ -126,21 +117,29 @@ pub fn random(
     if in_full && count.is_some_and(|count| count.abs() > i64::MAX / 2) {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let stored = db.collection(&args[1], kind)?;
-    let items = stored.items();
-    let entries: Vec<&[&[u8]]> =
-        items.chunks_exact(if kind == Kind::Set { 1 } else { 2 }).collect();
-    let rng = &mut rand::rng();
-    let picked: Vec<_> = match count {
-        None => return Ok(entries.choose(rng).map_or(Reply::Nil, |it| it[0].into())),
-        Some(count @ 0..) => entries.sample(rng, count as usize).collect(),
-        Some(count) => {
-            let longest = items.iter().map(|item| item.len() + 16).max().unwrap_or(0);
-            db.check_size(longest.saturating_mul(-count as usize))?;
-            (0..-count).map_while(|_| entries.choose(rng)).collect()
+    let collection = db.open(&args[1], kind)?;
+    let all = collection.extent();
+    let positions = match count.unwrap_or(1) {
+        count if count >= 0 || all.entries == 0 => {
+            random_positions(db, all, count.max(0) as usize)?
+        }
+        count => {
+            check_reply(share_of(all, -count as usize))?;
+            (count..0).map(|_| db.rng.random_range(0..all.entries)).collect()
         }
     };
-    let replies = picked.into_iter().flat_map(|it| entry(it, in_full)).collect();
+    let entry_at = |position| -> PageResult<Entry> {
+        match &collection {
+            Collection::SortedSet(set) => Ok(set.at(position)?.to_entry()),
+            Collection::Set(map) | Collection::Hash(map) => map.entry_at(position),
+            _ => Ok(Entry::default()),
+        }
+    };
+    let mut picked = gather(positions.into_iter().map(entry_at))?;
+    if count.is_none() {
+        return Ok(picked.pop().map(|entry| entry.key).into());
+    }
+    let replies = picked.into_iter().flat_map(|entry| reply(entry, in_full)).collect();
     Ok(if in_full { Reply::Pairs(replies) } else { Reply::Array(replies) })
 }
 

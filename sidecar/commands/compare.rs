@@ -1,10 +1,11 @@
 //! Compare-and-set, in the forms of Redis 8.4, Valkey, Kvrocks and Tair.
 
 use bytes::Bytes;
+use pando::collections::collection::Kind;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::args::{Error, Result, keyword};
-use super::db::{Db, Kind};
+use super::db::Db;
 use super::expiry::ExpiryForm;
 use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
@@ -83,11 +84,11 @@ fn delex(db: &mut Db, args: &[Bytes]) -> Result {
         [word, operand] => (keyword(word), operand),
         _ => return Err(Error::arity("delex")),
     };
-    let Some(value) = db.get(&args[1])? else { return Ok(false.into()) };
-    if value.kind != Kind::String as u8 {
+    let Some(info) = db.info(&args[1])? else { return Ok(false.into()) };
+    if !info.is(Kind::String) {
         return Err(Error::fixed("ERR Key should be of string type if conditions are specified"));
     }
     let condition = Condition::parse(&word, Some(operand))
         .ok_or(Error::fixed("ERR Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE"))?;
-    Ok((condition.holds(Some(&value.data))? && db.delete(&args[1])?).into())
+    Ok((condition.holds(db.string(&args[1])?.as_ref())? && db.delete(&args[1])?).into())
 }

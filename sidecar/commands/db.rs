@@ -1,33 +1,29 @@
 //! The keys that a command may touch, and the changes that it has made to them.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::time::Duration;
 
 use bytes::Bytes;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::context::{PageContext, PageShape};
+use pando::collections::entry::{Entry, Extent};
 use pando::protocol::command::value::Value;
 use pando::protocol::ids::{Key, WallTime};
-use pando::protocol::limits::MAX_KEY_BYTES;
-use pando::protocol::transaction::program::{PubSubChannel, View};
+use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use pando::protocol::pages::view::PageView;
+use pando::protocol::transaction::program::{PageCopy, PubSubChannel, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::args::{Error, NeedsCoordinator, Result, integer};
+use super::loaded::{Loaded, StorageLimits};
 use super::stopwatch::Stopwatch;
 
-/// Stored in each version's header, so the numbers never change.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    String = 0,
-    List = 1,
-    Set = 2,
-    SortedSet = 3,
-    Hash = 4,
-}
-
 /// As `TYPE` gives it.
-pub fn kind_name(kind: u8) -> &'static str {
-    ["string", "list", "set", "zset", "hash"].get(usize::from(kind)).unwrap_or(&"unknown")
+pub fn kind_name(stored: u8) -> &'static str {
+    Kind::of(stored)
+        .map_or("unknown", |kind| ["string", "list", "set", "zset", "hash"][kind as usize])
 }
 
 pub const DATABASES: u16 = 16;
@@ -50,24 +46,40 @@ pub fn database(text: &[u8]) -> Result<u16> {
 pub struct Db {
     pub database: u16,
     pub now: WallTime,
-    pub max_value_bytes: usize,
+    pub limits: StorageLimits,
     /// Set on the one-key path, where other commands and votes wait for this one.
     pub one_key_stopwatch: Option<Stopwatch>,
     /// Set at a coordinator, where any key and channel can be had.
     pub view: Option<View>,
+    pub pages: PageView,
     /// It gives the same numbers in every run of a program.
     pub rng: SmallRng,
     /// To be published once the changes have taken effect.
     pub messages: Vec<(PubSubChannel, Bytes)>,
-    /// The size of all changed values and messages.
+    /// The size of all new strings, elements and messages.
     written_bytes: usize,
     keys: BTreeMap<Key, Loaded>,
 }
 
-#[derive(Clone)]
-struct Loaded {
-    value: Option<Value>,
-    changed: bool,
+/// What can be known of a value without its data.
+#[derive(Clone, Copy)]
+pub struct KeyInfo {
+    pub stored_kind: u8,
+    pub expires_at: Option<WallTime>,
+}
+
+impl KeyInfo {
+    pub fn is(self, kind: Kind) -> bool {
+        Kind::of(self.stored_kind) == Some(kind)
+    }
+}
+
+/// All that a program has done to its keys.
+#[derive(Default)]
+pub struct Changes {
+    /// `None` deletes the key.
+    pub values: Vec<(Key, Option<Value>)>,
+    pub page_copies: Vec<PageCopy>,
 }
 
 pub fn key(database: u16, name: &[u8]) -> Result<Key> {
@@ -79,13 +91,14 @@ pub fn key(database: u16, name: &[u8]) -> Result<Key> {
 }
 
 impl Db {
-    pub fn new(database: u16, now: WallTime, max_value_bytes: usize) -> Self {
+    pub fn new(database: u16, now: WallTime, limits: StorageLimits, pages: PageView) -> Self {
         Self {
             database,
             now,
-            max_value_bytes,
+            limits,
             one_key_stopwatch: None,
             view: None,
+            pages,
             rng: SmallRng::seed_from_u64(now.0),
             messages: Vec::new(),
             written_bytes: 0,
@@ -94,26 +107,35 @@ impl Db {
     }
 
     pub fn load(&mut self, key: Key, value: Option<Value>) {
-        self.keys.insert(key, Loaded { value, changed: false });
+        self.keys.insert(key, Loaded::new(value));
     }
 
-    /// `None` deletes the key.
-    pub fn into_changes(self) -> impl Iterator<Item = (Key, Option<Value>)> {
-        let changed = self.keys.into_iter().filter(|(_, loaded)| loaded.changed);
-        changed.map(|(key, loaded)| (key, loaded.value))
+    /// Ends the program, and encodes the collections that have changed. If that fails, the program must have no effect.
+    pub fn take_changes(&mut self) -> Result<Changes> {
+        let mut changes = Changes::default();
+        let mut failure = None;
+        for (key, loaded) in &mut self.keys {
+            if let Err(error) = loaded.encode(self.limits, &self.pages) {
+                failure.get_or_insert(error);
+                continue;
+            }
+            loaded.leave_decoded(key, &self.pages);
+            if loaded.is_changed {
+                let is_paged = loaded.value.as_ref().is_some_and(Value::is_paged);
+                let from = loaded.pages_under.take().filter(|from| is_paged && from != key);
+                changes.page_copies.extend(from.map(|from| PageCopy { from, to: key.clone() }));
+                changes.values.push((key.clone(), loaded.value.take()));
+            }
+        }
+        failure.map_or(Ok(changes), Err)
     }
 
-    pub fn touched_keys(&self) -> impl Iterator<Item = &Key> {
-        self.keys.keys()
+    pub fn touched_keys(&self) -> usize {
+        self.keys.len()
     }
 
     pub fn is_out_of_time(&self) -> bool {
         self.one_key_stopwatch.as_ref().is_some_and(|it| it.has_passed(ONE_KEY_TIME_LIMIT))
-    }
-
-    pub fn discard_changes(&mut self) {
-        self.keys.clear();
-        self.messages.clear();
     }
 
     /// Counts bytes toward what one transaction may write.
@@ -139,57 +161,109 @@ impl Db {
 
     fn loaded(&mut self, name: &[u8]) -> Result<&mut Loaded> {
         match self.keys.entry(key(self.database, name)?) {
-            Entry::Occupied(known) => Ok(known.into_mut()),
-            Entry::Vacant(unknown) => {
+            Occupied(known) => Ok(known.into_mut()),
+            Vacant(unknown) => {
                 let view = self.view.as_ref().filter(|view| !view.lacks_too_much());
                 let value = view.ok_or(Error::Needs(NeedsCoordinator))?.get(unknown.key()).value;
-                Ok(unknown.insert(Loaded { value, changed: false }))
+                Ok(unknown.insert(Loaded::new(value)))
             }
         }
     }
 
-    pub fn get(&mut self, name: &[u8]) -> Result<Option<Value>> {
-        Ok(self.loaded(name)?.value.clone())
+    pub fn info(&mut self, name: &[u8]) -> Result<Option<KeyInfo>> {
+        let info =
+            |value: &Value| KeyInfo { stored_kind: value.kind, expires_at: value.expires_at };
+        Ok(self.loaded(name)?.value.as_ref().map(info))
     }
 
     /// Fails if the key holds another kind.
-    pub fn typed(&mut self, name: &[u8], kind: Kind) -> Result<Option<Value>> {
-        match self.get(name)? {
-            Some(value) if value.kind != kind as u8 => Err(Error::WRONG_TYPE),
-            value => Ok(value),
+    pub fn typed(&mut self, name: &[u8], kind: Kind) -> Result<Option<KeyInfo>> {
+        match self.info(name)? {
+            Some(info) if !info.is(kind) => Err(Error::WRONG_TYPE),
+            info => Ok(info),
         }
     }
 
-    pub fn string(&mut self, name: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.typed(name, Kind::String)?.map(|value| value.data))
+    /// The key's value to read, or to change and [`Self::save`]. It is empty if the key is missing.
+    pub fn open(&mut self, name: &[u8], kind: Kind) -> Result<Collection> {
+        self.typed(name, kind)?;
+        let key = key(self.database, name)?;
+        let pages = self.pages.clone();
+        self.loaded(name)?.open(&key, kind, &pages)
     }
 
-    pub fn check_size(&self, bytes: usize) -> Result<()> {
-        if bytes <= self.max_value_bytes {
-            return Ok(());
-        }
-        let limit = self.max_value_bytes;
-        Err(Error::new(format!("ERR a value may hold at most {limit} bytes (max_value_bytes)")))
-    }
-
-    /// A value that has already expired deletes the key.
-    pub fn put(&mut self, name: &[u8], value: Value) -> Result<()> {
-        self.check_size(value.data.len())?;
-        if value.expires_at.is_some_and(|time| time <= self.now) {
+    /// Keeps the expiry. The command has put `new_bytes` into it. An empty collection is no key at all.
+    pub fn save(&mut self, name: &[u8], collection: Collection, new_bytes: usize) -> Result<()> {
+        if collection.extent().weight == 0 {
             return self.delete(name).map(drop);
         }
-        let loaded = self.loaded(name)?;
-        let charged =
-            loaded.value.as_ref().filter(|_| loaded.changed).map_or(0, |old| old.data.len());
-        self.charge(value.data.len().saturating_sub(charged))?;
-        *self.loaded(name)? = Loaded { value: Some(value), changed: true };
+        self.check_written(new_bytes)?;
+        let limits = self.limits;
+        self.loaded(name)?.check_growth(&collection, limits)?;
+        self.charge(new_bytes)?;
+        self.loaded(name)?.set_collection(collection);
         Ok(())
     }
 
-    /// Replaces the data and keeps the expiry.
-    pub fn update(&mut self, name: &[u8], kind: Kind, data: Bytes) -> Result<()> {
-        let expires_at = self.get(name)?.and_then(|value| value.expires_at);
-        self.put(name, Value { kind: kind as u8, expires_at, data })
+    /// Replaces whatever the key holds, and its expiry. [`Collection::of`] describes the entries.
+    pub fn store(&mut self, name: &[u8], kind: Kind, entries: Vec<Entry>) -> Result<()> {
+        let bytes = Extent::of(&entries).bytes();
+        self.check_written(bytes)?;
+        self.charge(bytes)?;
+        self.delete(name)?;
+        if !entries.is_empty() {
+            let pages = self.pages.under(&key(self.database, name)?);
+            let context = PageContext { pages, shape: PageShape::DEFAULT };
+            self.loaded(name)?.set_collection(Collection::of(kind, entries, context));
+        }
+        Ok(())
+    }
+
+    /// The whole of a string.
+    pub fn string(&mut self, name: &[u8]) -> Result<Option<Bytes>> {
+        if self.typed(name, Kind::String)?.is_none() {
+            return Ok(None);
+        }
+        if let Some(data) = self.loaded(name)?.whole_data() {
+            return Ok(Some(data.clone()));
+        }
+        let string = self.open(name, Kind::String)?;
+        if string.extent().weight > MAX_VALUE_BYTES {
+            return Err(Error::fixed(
+                "ERR the string is over 32 MiB; read it in parts with GETRANGE",
+            ));
+        }
+        Ok(Some(string.to_whole()?.data))
+    }
+
+    pub fn check_size(&self, bytes: usize) -> Result<()> {
+        if bytes <= self.limits.max_value_bytes {
+            return Ok(());
+        }
+        Err(self.limits.value_too_large())
+    }
+
+    pub fn check_written(&self, bytes: usize) -> Result<()> {
+        let limit = self.limits.max_value_bytes;
+        if bytes <= limit {
+            return Ok(());
+        }
+        Err(Error::new(format!("ERR a command may write at most {limit} bytes (max_value_bytes)")))
+    }
+
+    /// A time that has passed deletes the key.
+    pub fn set_expiry(&mut self, name: &[u8], expires_at: Option<WallTime>) -> Result<()> {
+        if expires_at.is_some_and(|time| time <= self.now) {
+            return self.delete(name).map(drop);
+        }
+        self.loaded(name)?.set_expiry(expires_at);
+        Ok(())
+    }
+
+    /// Replaces the string and keeps the expiry.
+    pub fn update_string(&mut self, name: &[u8], data: Bytes) -> Result<()> {
+        let expires_at = self.info(name)?.and_then(|info| info.expires_at);
+        self.set_string(name, data, expires_at)
     }
 
     pub fn set_string(
@@ -198,14 +272,38 @@ impl Db {
         data: Bytes,
         expires_at: Option<WallTime>,
     ) -> Result<()> {
-        self.put(name, Value { kind: Kind::String as u8, expires_at, data })
+        self.check_size(data.len())?;
+        if expires_at.is_some_and(|time| time <= self.now) {
+            return self.delete(name).map(drop);
+        }
+        let value = Value { kind: Kind::String as u8, expires_at, data };
+        self.replace(name, Loaded { is_changed: true, ..Loaded::new(Some(value)) })
+    }
+
+    /// Gives another key this one's value and expiry, however large.
+    pub fn copy(&mut self, from: &[u8], (database, to): (u16, &[u8])) -> Result<()> {
+        let source = key(self.database, from)?;
+        let mut copy = self.loaded(from)?.clone();
+        copy.is_changed = true;
+        copy.pages_under.get_or_insert(source);
+        self.within(database, |db| db.replace(to, copy))
+    }
+
+    fn replace(&mut self, name: &[u8], new: Loaded) -> Result<()> {
+        let old = self.loaded(name)?;
+        let charged = if old.is_changed { old.body_bytes() } else { 0 };
+        self.charge(new.body_bytes().saturating_sub(charged))?;
+        *self.loaded(name)? = new;
+        Ok(())
     }
 
     /// Returns whether the key existed.
     pub fn delete(&mut self, name: &[u8]) -> Result<bool> {
         let loaded = self.loaded(name)?;
-        let existed = loaded.value.take().is_some();
-        loaded.changed |= existed;
+        let existed = loaded.value.is_some();
+        if existed {
+            *loaded = Loaded { is_changed: true, ..Loaded::new(None) };
+        }
         Ok(existed)
     }
 }

@@ -1,7 +1,6 @@
 //! Times to live.
 
 use bytes::Bytes;
-use pando::protocol::command::value::Value;
 use pando::protocol::ids::WallTime;
 
 use super::args::{Error, Result, excerpt, integer, keyword};
@@ -18,8 +17,8 @@ pub const COMMANDS: &[Spec] = &[
     write("pexpire", -3, |db, args| expire(db, args, ExpiryForm::PX)),
     write("expireat", -3, |db, args| expire(db, args, ExpiryForm::EXAT)),
     write("pexpireat", -3, |db, args| expire(db, args, ExpiryForm::PXAT)),
-    write("persist", 2, |db, args| match db.get(&args[1])?.filter(|it| it.expires_at.is_some()) {
-        Some(value) => db.put(&args[1], Value { expires_at: None, ..value }).map(|()| true.into()),
+    write("persist", 2, |db, args| match db.info(&args[1])?.filter(|it| it.expires_at.is_some()) {
+        Some(_) => db.set_expiry(&args[1], None).map(|()| true.into()),
         None => Ok(false.into()),
     }),
 ];
@@ -81,19 +80,19 @@ fn expire(db: &mut Db, args: &[Bytes], form: ExpiryForm) -> Result {
         return Err(Error::fixed("ERR GT and LT options at the same time are not compatible"));
     }
     let time = form.time(Some(integer(&args[2])?), db, &keyword(&args[0]))?;
-    let Some(value) = db.get(&args[1])? else { return Ok(false.into()) };
-    let is_refused = match value.expires_at {
+    let Some(info) = db.info(&args[1])? else { return Ok(false.into()) };
+    let is_refused = match info.expires_at {
         None => xx || gt,
         Some(current) => nx || gt && time <= current || lt && time >= current,
     };
     if !is_refused {
-        db.put(&args[1], Value { expires_at: Some(time), ..value })?;
+        db.set_expiry(&args[1], Some(time))?;
     }
     Ok((!is_refused).into())
 }
 
 fn report(db: &mut Db, key: &[u8], form: ExpiryForm) -> Result {
-    Ok(Reply::Integer(match db.get(key)?.map(|value| value.expires_at) {
+    Ok(Reply::Integer(match db.info(key)?.map(|info| info.expires_at) {
         None => -2,
         Some(None) => -1,
         Some(Some(time)) => {

@@ -1,11 +1,12 @@
-//! Hashes, whose fields keep the order in which they were added.
+//! Hashes.
 
 use bytes::Bytes;
-use indexmap::IndexMap;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::entry::Entry;
 
 use super::args::{Error, Result, integer, keyword};
-use super::collection::{Stored, random, scan};
-use super::db::{Db, Kind};
+use super::collection::{check_reply, random, scan, total_length};
+use super::db::Db;
 use super::long_double::LongDouble;
 use super::spec::{Spec, read, write};
 use crate::resp::reply::Reply;
@@ -19,16 +20,22 @@ pub const COMMANDS: &[Spec] = &[
     read("hexists", 3, |db, args| Ok(get(db, args)?.is_some().into())),
     read("hstrlen", 3, |db, args| Ok(get(db, args)?.unwrap_or_default().len().into())),
     read("hmget", -3, |db, args| {
-        let stored = db.collection(&args[1], Kind::Hash)?;
-        let hash = decode(&stored);
-        Ok(args[2..].iter().map(|field| hash.get(&field[..]).map(|it| stored.share(it))).collect())
+        Ok(db.map(&args[1], Kind::Hash)?.get_all(&args[2..])?.into_iter().collect())
     }),
-    read("hlen", 2, |db, args| Ok((db.collection(&args[1], Kind::Hash)?.items().len() / 2).into())),
-    read("hkeys", 2, |db, args| look(db, args, |hash| hash.into_keys().collect())),
-    read("hvals", 2, |db, args| look(db, args, |hash| hash.into_values().collect())),
+    read("hlen", 2, |db, args| Ok(db.map(&args[1], Kind::Hash)?.len().into())),
+    read("hkeys", 2, |db, args| {
+        // The values are fetched too, but are no part of the reply.
+        Ok(db
+            .map(&args[1], Kind::Hash)?
+            .entries()?
+            .into_iter()
+            .map(|it| Reply::Bulk(it.key))
+            .collect())
+    }),
+    read("hvals", 2, |db, args| Ok(all(db, &args[1])?.map(|it| Reply::Bulk(it.value)).collect())),
     read("hgetall", 2, |db, args| {
         Ok(Reply::Map(
-            db.collection(&args[1], Kind::Hash)?.items().into_iter().map(Reply::from).collect(),
+            all(db, &args[1])?.flat_map(|it| [it.key, it.value]).map(Reply::Bulk).collect(),
         ))
     }),
     write("hdel", -3, delete),
@@ -49,36 +56,23 @@ pub const COMMANDS: &[Spec] = &[
         let sum = current.ok_or(Error::fixed("ERR hash value is not a float"))?.plus(amount)?;
         set(db, &[&args[..3], std::slice::from_ref(&sum)].concat()).map(|_| Reply::Bulk(sum))
     }),
-    read("hrandfield", -2, |db, args| random(db, args, Kind::Hash, "withvalues", entry)),
+    read("hrandfield", -2, |db, args| random(db, args, Kind::Hash, "withvalues", entry)).random(),
     read("hscan", -3, |db, args| scan(db, args, Kind::Hash, entry)),
 ];
 
-type Hash<'a> = IndexMap<&'a [u8], &'a [u8]>;
-
-fn decode(stored: &Stored) -> Hash<'_> {
-    stored.items().chunks_exact(2).map(|pair| (pair[0], pair[1])).collect()
+fn entry(Entry { key, value }: Entry, with_value: bool) -> Vec<Reply> {
+    [key].into_iter().chain(with_value.then_some(value)).map(Reply::Bulk).collect()
 }
 
-fn store(db: &mut Db, key: &[u8], hash: Hash) -> Result<()> {
-    db.store(key, Kind::Hash, hash.into_iter().flat_map(<[_; 2]>::from))
-}
-
-fn entry(pair: &[&[u8]], with_value: bool) -> Vec<Reply> {
-    pair.iter().take(1 + usize::from(with_value)).map(Reply::text).collect()
-}
-
-fn look(db: &mut Db, args: &[Bytes], reply: impl FnOnce(Hash) -> Reply) -> Result {
-    Ok(reply(decode(&db.collection(&args[1], Kind::Hash)?)))
+fn all(db: &mut Db, key: &[u8]) -> Result<impl Iterator<Item = Entry> + use<>> {
+    let hash = db.map(key, Kind::Hash)?;
+    check_reply(hash.extent())?;
+    Ok(hash.entries()?.into_iter())
 }
 
 /// The value of the field in the second argument.
 fn get(db: &mut Db, args: &[Bytes]) -> Result<Option<Bytes>> {
-    let stored = db.collection(&args[1], Kind::Hash)?;
-    Ok(stored
-        .items()
-        .chunks_exact(2)
-        .find(|pair| pair[0] == args[2])
-        .map(|pair| Bytes::copy_from_slice(pair[1])))
+    Ok(db.map(&args[1], Kind::Hash)?.get(&args[2])?)
 }
 
 /// Returns how many of the fields are new.
@@ -86,20 +80,23 @@ fn set(db: &mut Db, args: &[Bytes]) -> Result<usize> {
     if !args.len().is_multiple_of(2) {
         return Err(Error::arity(&keyword(&args[0])));
     }
-    let stored = db.collection(&args[1], Kind::Hash)?;
-    let mut hash = decode(&stored);
-    let added =
-        args[2..].chunks(2).filter(|pair| hash.insert(&pair[0], &pair[1]).is_none()).count();
-    store(db, &args[1], hash).map(|()| added)
+    let mut hash = db.map(&args[1], Kind::Hash)?;
+    let pairs = &args[2..];
+    db.check_written(total_length(pairs))?;
+    hash.prepare(pairs.iter().step_by(2))?;
+    let length = hash.len();
+    for pair in pairs.chunks(2) {
+        hash.insert(&pair[0], &pair[1])?;
+    }
+    let added = hash.len() - length;
+    db.save(&args[1], Collection::Hash(hash), total_length(pairs)).map(|()| added)
 }
 
 fn delete(db: &mut Db, args: &[Bytes]) -> Result {
-    let stored = db.collection(&args[1], Kind::Hash)?;
-    let mut hash = decode(&stored);
-    let doomed = args[2..].iter().map(|it| &it[..]).collect::<indexmap::IndexSet<_>>();
-    let removed = hash.extract_if(.., |field, _| doomed.contains(field)).count();
+    let mut hash = db.map(&args[1], Kind::Hash)?;
+    let removed = hash.remove_all(&args[2..])?;
     if removed > 0 {
-        store(db, &args[1], hash)?;
+        db.save(&args[1], Collection::Hash(hash), 0)?;
     }
     Ok(removed.into())
 }

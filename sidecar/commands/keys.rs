@@ -13,7 +13,7 @@ pub const COMMANDS: &[Spec] = &[
     write("unlink", -2, |db, args| count(db, args, Db::delete)).keys(Keys::ALL).blind(),
     read("touch", -2, |db, args| count(db, args, exists)).keys(Keys::ALL).blind(),
     read("type", 2, |db, args| {
-        Ok(Reply::Status(db.get(&args[1])?.map_or("none", |it| kind_name(it.kind)).into()))
+        Ok(Reply::Status(db.info(&args[1])?.map_or("none", |it| kind_name(it.stored_kind)).into()))
     })
     .blind(),
     write("rename", 3, |db, args| rename(db, args, true).map(|_| Reply::OK)).keys(Keys::FIRST_TWO),
@@ -27,7 +27,7 @@ pub const COMMANDS: &[Spec] = &[
 ];
 
 fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
-    Ok(db.get(key)?.is_some())
+    Ok(db.info(key)?.is_some())
 }
 
 fn count(db: &mut Db, args: &[Bytes], test: fn(&mut Db, &[u8]) -> Result<bool>) -> Result {
@@ -36,7 +36,7 @@ fn count(db: &mut Db, args: &[Bytes], test: fn(&mut Db, &[u8]) -> Result<bool>) 
 }
 
 fn rename(db: &mut Db, args: &[Bytes], replace: bool) -> Result<bool> {
-    db.get(&args[1])?.ok_or(Error::NO_SUCH_KEY)?;
+    db.info(&args[1])?.ok_or(Error::NO_SUCH_KEY)?;
     Ok(args[1] != args[2]
         && copy_to(db, &args[1], (db.database, &args[2]), replace)?
         && db.delete(&args[1])?)
@@ -60,12 +60,10 @@ fn copy_to(db: &mut Db, from: &[u8], (database, to): (u16, &[u8]), replace: bool
     if (db.database, from) == (database, to) {
         return Err(Error::fixed("ERR source and destination objects are the same"));
     }
-    let Some(value) = db.get(from)? else { return Ok(false) };
-    db.within(database, |db| {
-        let is_free = replace || !exists(db, to)?;
-        if is_free {
-            db.put(to, value)?;
-        }
-        Ok(is_free)
-    })
+    let is_possible =
+        exists(db, from)? && (replace || !db.within(database, |db| exists(db, to))?);
+    if is_possible {
+        db.copy(from, (database, to))?;
+    }
+    Ok(is_possible)
 }

@@ -1,138 +1,126 @@
 //! Lists.
 
 use bytes::Bytes;
+use pando::collections::collection::Collection;
+use pando::collections::context::gather;
+use pando::collections::entry::End;
+use pando::collections::list::List;
 
 use super::args::{Error, Result, at_least, integer, keyword, span, symmetric, timeout};
-use super::collection::parse_multi_pop;
-use super::db::{Db, Kind};
+use super::collection::{check_reply, parse_multi_pop, total_length};
+use super::db::Db;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
-    write("lpush", -3, |db, args| push(db, &args[1], &args[2..], End::Left)),
-    write("rpush", -3, |db, args| push(db, &args[1], &args[2..], End::Right)),
-    write("lpushx", -3, |db, args| push_if_present(db, args, End::Left)),
-    write("rpushx", -3, |db, args| push_if_present(db, args, End::Right)),
-    write("lpop", -2, |db, args| pop_command(db, args, End::Left)),
-    write("rpop", -2, |db, args| pop_command(db, args, End::Right)),
-    read("llen", 2, |db, args| Ok(db.collection(&args[1], Kind::List)?.items().len().into())),
+    write("lpush", -3, |db, args| push(db, &args[1], &args[2..], End::Front)),
+    write("rpush", -3, |db, args| push(db, &args[1], &args[2..], End::Back)),
+    write("lpushx", -3, |db, args| push_if_present(db, args, End::Front)),
+    write("rpushx", -3, |db, args| push_if_present(db, args, End::Back)),
+    write("lpop", -2, |db, args| pop_command(db, args, End::Front)),
+    write("rpop", -2, |db, args| pop_command(db, args, End::Back)),
+    read("llen", 2, |db, args| Ok(db.list(&args[1])?.len().into())),
     read("lrange", 4, |db, args| {
         let start = integer(&args[2])?;
         let stop = integer(&args[3])?;
-        let stored = db.collection(&args[1], Kind::List)?;
-        let items = stored.items();
-        Ok(items[span(start, stop, items.len())].iter().copied().collect())
+        let list = db.list(&args[1])?;
+        let range = span(start, stop, list.len());
+        check_range(&list, range.clone())?;
+        Ok(list.range(range)?.into_iter().map(Reply::Bulk).collect())
     }),
     read("lindex", 3, |db, args| {
-        let stored = db.collection(&args[1], Kind::List)?;
-        let items = stored.items();
-        Ok(if stored.exists() {
-            index(&args[2], &items)?.map_or(Reply::Nil, |at| items[at].into())
-        } else {
-            Reply::Nil
-        })
+        let list = db.list(&args[1])?;
+        let position = if list.is_empty() { None } else { index(&args[2], &list)? };
+        Ok(position.map(|at| list.get(at)).transpose()?.into())
     }),
     write("lset", 4, |db, args| {
-        let stored = Some(db.collection(&args[1], Kind::List)?)
-            .filter(|it| it.exists())
-            .ok_or(Error::NO_SUCH_KEY)?;
-        let mut items = stored.items();
-        let at = index(&args[2], &items)?.ok_or(Error::fixed("ERR index out of range"))?;
-        items[at] = &args[3];
-        db.store(&args[1], Kind::List, items).map(|()| Reply::OK)
+        let mut list =
+            Some(db.list(&args[1])?).filter(|it| !it.is_empty()).ok_or(Error::NO_SUCH_KEY)?;
+        let at = index(&args[2], &list)?.ok_or(Error::fixed("ERR index out of range"))?;
+        list.set(at, args[3].clone())?;
+        db.save(&args[1], Collection::List(list), args[3].len()).map(|()| Reply::OK)
     }),
     write("ltrim", 4, |db, args| {
         let start = integer(&args[2])?;
         let stop = integer(&args[3])?;
-        let stored = db.collection(&args[1], Kind::List)?;
-        let items = stored.items();
-        db.store(&args[1], Kind::List, &items[span(start, stop, items.len())]).map(|()| Reply::OK)
+        let mut list = db.list(&args[1])?;
+        let kept = span(start, stop, list.len());
+        gather([kept.end..list.len(), 0..kept.start].map(|cut| list.remove(cut)))?;
+        db.save(&args[1], Collection::List(list), 0).map(|()| Reply::OK)
     }),
     write("linsert", 5, insert),
     write("lrem", 4, remove),
     read("lpos", -3, positions),
-    write("lmove", 5, |db, args| transfer(db, args, End::parse(&args[3])?, End::parse(&args[4])?))
+    write("lmove", 5, |db, args| transfer(db, args, parse_end(&args[3])?, parse_end(&args[4])?))
         .keys(Keys::FIRST_TWO),
-    write("rpoplpush", 3, |db, args| transfer(db, args, End::Right, End::Left))
+    write("rpoplpush", 3, |db, args| transfer(db, args, End::Back, End::Front))
         .keys(Keys::FIRST_TWO),
     write("lmpop", -4, |db, args| pop_from_any(db, &args[1..], None)).keys(Keys::counted(1)),
-    write("blpop", -3, |db, args| pop_from_first(db, args, End::Left))
+    write("blpop", -3, |db, args| pop_from_first(db, args, End::Front))
         .keys(Keys::ALL_BUT_LAST)
         .blocking(-1),
-    write("brpop", -3, |db, args| pop_from_first(db, args, End::Right))
+    write("brpop", -3, |db, args| pop_from_first(db, args, End::Back))
         .keys(Keys::ALL_BUT_LAST)
         .blocking(-1),
     write("blmpop", -5, |db, args| pop_from_any(db, &args[2..], Some(&args[1])))
         .keys(Keys::counted(2))
         .blocking(1),
     write("blmove", 6, |db, args| {
-        let from = End::parse(&args[3])?;
-        let to = End::parse(&args[4])?;
+        let from = parse_end(&args[3])?;
+        let to = parse_end(&args[4])?;
         timeout(&args[5]).and_then(|_| transfer(db, args, from, to))
     })
     .keys(Keys::FIRST_TWO)
     .blocking(-1),
     write("brpoplpush", 4, |db, args| {
-        timeout(&args[3]).and_then(|_| transfer(db, args, End::Right, End::Left))
+        timeout(&args[3]).and_then(|_| transfer(db, args, End::Back, End::Front))
     })
     .keys(Keys::FIRST_TWO)
     .blocking(-1),
 ];
 
-#[derive(Clone, Copy, PartialEq)]
-enum End {
-    Left,
-    Right,
-}
-
-impl End {
-    fn parse(word: &Bytes) -> Result<Self> {
-        match keyword(word).as_str() {
-            "left" => Ok(Self::Left),
-            "right" => Ok(Self::Right),
-            _ => Err(Error::SYNTAX),
-        }
+fn parse_end(word: &Bytes) -> Result<End> {
+    match keyword(word).as_str() {
+        "left" => Ok(End::Front),
+        "right" => Ok(End::Back),
+        _ => Err(Error::SYNTAX),
     }
 }
 
-fn index(text: &[u8], items: &[&[u8]]) -> Result<Option<usize>> {
+fn index(text: &[u8], list: &List) -> Result<Option<usize>> {
     let index = integer(text)?;
-    Ok(span(index, index, items.len()).next())
+    Ok(span(index, index, list.len()).next())
+}
+
+/// Refuses a reply of these elements if it would be too large.
+fn check_range(list: &List, range: std::ops::Range<usize>) -> Result<()> {
+    check_reply(list.extent()).or_else(|_| check_reply(list.extent_of(range)?))
 }
 
 fn push(db: &mut Db, key: &[u8], new: &[Bytes], end: End) -> Result {
-    let stored = db.collection(key, Kind::List)?;
-    let old = stored.items().into_iter();
-    let new = new.iter().map(|item| &item[..]);
-    let length = old.len() + new.len();
-    match end {
-        End::Left => db.store(key, Kind::List, new.rev().chain(old)),
-        End::Right => db.store(key, Kind::List, old.chain(new)),
-    }?;
-    Ok(length.into())
+    let mut list = db.list(key)?;
+    db.check_written(total_length(new))?;
+    new.iter().try_for_each(|element| list.push(end, element.clone()))?;
+    let length = list.len();
+    db.save(key, Collection::List(list), total_length(new)).map(|()| length.into())
 }
 
 fn push_if_present(db: &mut Db, args: &[Bytes], end: End) -> Result {
-    if db.collection(&args[1], Kind::List)?.exists() {
-        push(db, &args[1], &args[2..], end)
-    } else {
-        Ok(0.into())
-    }
+    if db.list(&args[1])?.is_empty() { Ok(0.into()) } else { push(db, &args[1], &args[2..], end) }
 }
 
 /// `None` if there is no such list.
 fn pop(db: &mut Db, key: &[u8], end: End, count: usize) -> Result<Option<Vec<Reply>>> {
-    let stored = db.collection(key, Kind::List)?;
-    let mut items = stored.items();
-    let count = count.min(items.len());
-    let popped = match end {
-        End::Left => items.drain(..count).map(Reply::from).collect(),
-        End::Right => items.drain(items.len() - count..).rev().map(Reply::from).collect(),
-    };
-    if count > 0 {
-        db.store(key, Kind::List, items)?;
+    let mut list = db.list(key)?;
+    if list.is_empty() || count == 0 {
+        return Ok((!list.is_empty()).then(Vec::new));
     }
-    Ok(stored.exists().then_some(popped))
+    if count > 1 {
+        check_range(&list, list.at_end(end, count))?;
+    }
+    let popped = list.pop(end, count)?;
+    db.save(key, Collection::List(list), 0)?;
+    Ok(Some(popped.into_iter().map(Reply::Bulk).collect()))
 }
 
 fn pop_command(db: &mut Db, args: &[Bytes], end: End) -> Result {
@@ -158,7 +146,7 @@ fn pop_from_any(db: &mut Db, args: &[Bytes], wait: Option<&Bytes>) -> Result {
     let (keys, is_left, count) = parse_multi_pop(args, ["left", "right"])?;
     wait.map(|wait| timeout(wait)).transpose()?;
     for key in keys {
-        if let Some(popped) = pop(db, key, if is_left { End::Left } else { End::Right }, count)? {
+        if let Some(popped) = pop(db, key, if is_left { End::Front } else { End::Back }, count)? {
             return Ok(Reply::Array(vec![Reply::text(key), Reply::Array(popped)]));
         }
     }
@@ -166,45 +154,53 @@ fn pop_from_any(db: &mut Db, args: &[Bytes], wait: Option<&Bytes>) -> Result {
 }
 
 fn transfer(db: &mut Db, args: &[Bytes], from: End, to: End) -> Result {
-    let stored = db.collection(&args[1], Kind::List)?;
-    let items = stored.items();
-    let Some(item) = (if from == End::Left { items.first() } else { items.last() }) else {
+    let mut source = db.list(&args[1])?;
+    if source.is_empty() {
         return Ok(Reply::Nil);
-    };
-    // The push comes first, since it can fail, and since it keeps a list of one item alive.
-    push(db, &args[2], &[Bytes::copy_from_slice(item)], to)?;
-    pop(db, &args[1], from, 1).map(|_| Reply::text(item))
+    }
+    db.list(&args[2])?;
+    let mut popped = source.pop(from, 1)?;
+    // The push comes first, since it can fail, and since it keeps a list of one element alive.
+    push(db, &args[2], &popped, to)?;
+    if args[1] == args[2] {
+        pop(db, &args[1], from, 1)?;
+    } else {
+        db.save(&args[1], Collection::List(source), 0)?;
+    }
+    Ok(popped.pop().into())
 }
 
 fn insert(db: &mut Db, args: &[Bytes]) -> Result {
     let shift =
         ["before", "after"].iter().position(|it| *it == keyword(&args[2])).ok_or(Error::SYNTAX)?;
-    let stored = db.collection(&args[1], Kind::List)?;
-    let mut items = stored.items();
-    let Some(at) = items.iter().position(|item| *item == args[3]) else {
-        return Ok(Reply::Integer(-i64::from(stored.exists())));
+    let mut list = db.list(&args[1])?;
+    let Some(at) = list.find(&args[3], End::Front, usize::MAX, 1)?.pop() else {
+        return Ok(Reply::Integer(-i64::from(!list.is_empty())));
     };
-    items.insert(at + shift, &args[4]);
-    db.store(&args[1], Kind::List, &items).map(|()| items.len().into())
+    list.insert(at + shift, args[4].clone())?;
+    let length = list.len();
+    db.save(&args[1], Collection::List(list), args[4].len()).map(|()| length.into())
 }
 
-/// The positions of `wanted` among the first or last `limit` items, from that end on.
-fn find(items: &[&[u8]], wanted: &[u8], backwards: bool, limit: usize) -> Vec<usize> {
-    let positions = (0..items.len().min(limit))
-        .map(|step| if backwards { items.len() - 1 - step } else { step });
-    positions.filter(|at| items[*at] == wanted).collect()
+/// The end from which a count or a rank with this sign goes.
+fn starting_end(number: i64) -> End {
+    if number < 0 { End::Back } else { End::Front }
+}
+
+fn or_all(number: usize) -> usize {
+    if number == 0 { usize::MAX } else { number }
 }
 
 fn remove(db: &mut Db, args: &[Bytes]) -> Result {
     let count = symmetric(&args[2])?;
-    let stored = db.collection(&args[1], Kind::List)?;
-    let items = stored.items();
-    let mut doomed = find(&items, &args[3], count < 0, usize::MAX);
-    doomed.truncate(if count == 0 { usize::MAX } else { count.unsigned_abs() as usize });
+    let mut list = db.list(&args[1])?;
+    let most = or_all(count.unsigned_abs() as usize);
+    let mut doomed = list.find(&args[3], starting_end(count), usize::MAX, most)?;
     doomed.sort_unstable();
+    let runs = doomed.chunk_by(|a, b| a + 1 == *b).rev();
+    gather(runs.map(|run| list.remove(run[0]..run[0] + run.len())))?;
     if !doomed.is_empty() {
-        let kept = items.iter().enumerate().filter(|(at, _)| doomed.binary_search(at).is_err());
-        db.store(&args[1], Kind::List, kept.map(|(_, item)| item))?;
+        db.save(&args[1], Collection::List(list), 0)?;
     }
     Ok(doomed.len().into())
 }
@@ -230,12 +226,9 @@ fn positions(db: &mut Db, args: &[Bytes]) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
-    let or_all = |number: usize| if number == 0 { usize::MAX } else { number };
-    let found =
-        find(&db.collection(&args[1], Kind::List)?.items(), &args[2], rank < 0, or_all(limit));
-    let mut found = found.into_iter().skip(rank.unsigned_abs() as usize - 1);
-    Ok(match count {
-        None => found.next().map_or(Reply::Nil, Reply::from),
-        Some(count) => found.take(or_all(count)).collect(),
-    })
+    let skipped = rank.unsigned_abs() as usize - 1;
+    let wanted = skipped.saturating_add(count.map_or(1, or_all));
+    let found = db.list(&args[1])?.find(&args[2], starting_end(rank), or_all(limit), wanted)?;
+    let mut found = found.into_iter().skip(skipped);
+    Ok(if count.is_some() { found.collect() } else { found.next().map_or(Reply::Nil, Reply::from) })
 }

@@ -16,11 +16,13 @@
 //!
 //! 1. Write its function, `fn(&mut Db, &[Bytes]) -> Result`, in the file of its family, such as
 //!    `strings.rs`. [`args`] has parsers and Redis's errors. Check first and write last, so that a
-//!    command that fails changes nothing. Take the time and random numbers from the `Db`.
+//!    command that fails changes nothing. Take the time and random numbers from the `Db`. To change a
+//!    collection, open it, change that copy, and `save` it. Any call on it may lack a page: pass
+//!    that error on, and where there are many lookups, `gather` them first.
 //! 2. Add a row to that file's `COMMANDS`: [`spec::read`] or [`spec::write`], with its name in
 //!    lower case and its arity. Add `.keys(..)` unless its only key is the first argument,
 //!    `.with_undeclared_keys()` if it touches keys that this does not name, and `.blind()` if it
-//!    never looks at the value's data. A new family also needs a line in [`table::FAMILIES`].
+//!    never looks at the value's data, and `.random()` if it uses random numbers. A new family also needs a line in [`table::FAMILIES`].
 //! 3. Take its name out of `UNSUPPORTED` in `table.rs`, if it is there.
 //! 4. Add its forms to `tests/blackbox/differential.txt`, and run `scripts/check-with-tools.sh`,
 //!    which compares them with a real Redis. If Redis lacks it, write a transcript in `tests.rs` here.
@@ -44,6 +46,7 @@ pub mod keyless;
 mod keys;
 mod lcs;
 mod lists;
+pub mod loaded;
 mod long_double;
 pub mod program;
 pub mod put_back;

@@ -5,19 +5,22 @@
 //! delegate, hands them to [`Redis`]. That unpacks the invocation and runs it.
 
 use bytes::Bytes;
+use pando::collections::collection::Kind;
 use pando::protocol::command::batch::Command;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::machine::Machine;
 use pando::protocol::command::reply::{Applied, CommandReply};
 use pando::protocol::command::value::{CurrentValue, Effect, Value};
 use pando::protocol::ids::{Key, Revision, WallTime};
+use pando::protocol::pages::view::PageView;
 use pando::protocol::transaction::program::{Program, ProgramResult, PubSubChannel, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 
 use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result};
-use super::db::{Db, ONE_KEY_TIME_LIMIT};
+use super::db::{Changes, Db, ONE_KEY_TIME_LIMIT};
+use super::loaded::StorageLimits;
 use super::spec::Run;
 use super::stopwatch::Stopwatch;
 use super::table::{find, lookup};
@@ -28,6 +31,9 @@ use crate::resp::reply::{Protocol, Reply};
 pub struct ClientOptions {
     pub protocol: Protocol,
     pub max_value_bytes: usize,
+    /// See [`StorageLimits`]. It travels in the extension.
+    #[serde(skip)]
+    pub may_page: bool,
 }
 
 /// One command, or those of an `EXEC`, as the client sent them.
@@ -55,6 +61,14 @@ struct Extension {
     seed: u64,
     /// For a program on several keys.
     watched: Vec<(Key, Revision)>,
+    may_page: bool,
+}
+
+/// What a run of a program comes to.
+pub struct RunResult {
+    /// For the client.
+    pub reply: Bytes,
+    pub changes: Changes,
 }
 
 /// What a program that a coordinator has run sends back to its sidecar.
@@ -69,6 +83,7 @@ pub struct RoundReply {
 }
 
 fn call(db: &mut Db, args: &[Bytes]) -> Result {
+    db.pages.begin_command();
     match lookup(args)?.run {
         Run::Data(function) => function(db, args),
         Run::Script(function) => function(db, args, find),
@@ -94,18 +109,23 @@ impl Invocation {
 
     /// For it to run on, with no key loaded yet.
     pub fn empty_db(&self, now: WallTime) -> Db {
-        Db::new(self.database, now, self.client_options.max_value_bytes)
+        self.db(now, PageView::default())
+    }
+
+    fn db(&self, now: WallTime, pages: PageView) -> Db {
+        let ClientOptions { max_value_bytes, may_page, .. } = self.client_options;
+        Db::new(self.database, now, StorageLimits { max_value_bytes, may_page }, pages)
     }
 
     /// For whichever node runs it. `keys` are those that it names, in order and without repeats.
     pub fn pack(&self, keys: Vec<Key>) -> Program {
         let mut writes = false;
         let mut needs_data = false;
-        let mut has_script = false;
+        let mut is_random = false;
         for (spec, args) in self.commands.iter().filter_map(|it| Some((lookup(it).ok()?, it))) {
             writes |= spec.writes;
             needs_data |= (spec.needs_data)(args);
-            has_script |= matches!(spec.run, Run::Script(_));
+            is_random |= spec.is_random;
         }
         let envelope = Envelope {
             client_options: self.client_options,
@@ -113,15 +133,15 @@ impl Invocation {
             is_exec: self.is_exec,
             watched: None,
         };
-        let seed = if has_script { rand::random() } else { 0 };
-        let extension = Extension { database: self.database, seed, watched: Vec::new() };
+        let seed = if is_random { rand::random() } else { 0 };
+        let may_page = self.client_options.may_page;
+        let extension = Extension { database: self.database, seed, watched: Vec::new(), may_page };
         let head = encode_head(&envelope, &extension);
         let args = [head].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
         Program { keys, command: Command { writes, needs_data, args, step: None } }
     }
 
-    /// Returns the bytes for the client.
-    pub fn run(&self, db: &mut Db) -> std::result::Result<Bytes, NeedsCoordinator> {
+    pub fn run(&self, db: &mut Db) -> std::result::Result<RunResult, NeedsCoordinator> {
         let mut replies = Vec::new();
         let mut bytes = 0;
         for args in &self.commands {
@@ -134,13 +154,25 @@ impl Invocation {
             };
             bytes += reply.size();
             if bytes > MAX_REPLY_BYTES {
-                db.discard_changes();
-                return Ok(Reply::from(Error::REPLY_TOO_LARGE).encode(self.client_options.protocol));
+                return Ok(self.refuse(db, Error::REPLY_TOO_LARGE.into()));
             }
             replies.push(reply);
         }
-        Ok((if self.is_exec { Reply::Array } else { Reply::Several })(replies)
-            .encode(self.client_options.protocol))
+        db.pages.begin_command();
+        Ok(match db.take_changes() {
+            _ if db.pages.is_over_allowance() => self.refuse(db, Error::READS_TOO_MUCH.into()),
+            Err(error) => self.refuse(db, error.into()),
+            Ok(changes) => {
+                let reply = (if self.is_exec { Reply::Array } else { Reply::Several })(replies);
+                RunResult { reply: reply.encode(self.client_options.protocol), changes }
+            }
+        })
+    }
+
+    /// The result of a program of which nothing is applied.
+    fn refuse(&self, db: &mut Db, reply: Reply) -> RunResult {
+        db.messages.clear();
+        RunResult { reply: reply.encode(self.client_options.protocol), changes: Changes::default() }
     }
 }
 
@@ -173,12 +205,13 @@ impl Unpacked {
     fn new(args: &[Bytes], key: Option<&Key>) -> Option<Self> {
         let (head, mut rest) = args.split_first()?;
         let (envelope, extension) = postcard::take_from_bytes(head).ok()?;
-        let Envelope { client_options, lengths, is_exec, watched } = envelope;
+        let Envelope { mut client_options, lengths, is_exec, watched } = envelope;
         let mut extension = postcard::from_bytes(extension).unwrap_or_else(|_| Extension {
             database: key.map_or(0, Key::database),
             seed: rand::random(),
-            watched: Vec::new(),
+            ..Extension::default()
         });
+        client_options.may_page = extension.may_page;
         extension.watched.extend(watched.and_then(|revision| Some((key?.clone(), revision))));
         let commands =
             lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
@@ -188,8 +221,8 @@ impl Unpacked {
         Some(Self { invocation, extension })
     }
 
-    fn db(&self, now: WallTime) -> Db {
-        let mut db = self.invocation.empty_db(now);
+    fn db(&self, now: WallTime, pages: PageView) -> Db {
+        let mut db = self.invocation.db(now, pages);
         db.rng = SmallRng::seed_from_u64(self.extension.seed);
         db
     }
@@ -198,39 +231,36 @@ impl Unpacked {
         &self,
         db: &mut Db,
         revision_of: impl Fn(&Key) -> Revision,
-    ) -> std::result::Result<Bytes, NeedsCoordinator> {
+    ) -> std::result::Result<RunResult, NeedsCoordinator> {
         match self.extension.watched.iter().all(|(key, watched)| revision_of(key) == *watched) {
             true => self.invocation.run(db),
-            false => Ok(Reply::NilArray.encode(self.invocation.client_options.protocol)),
+            false => Ok(self.invocation.refuse(db, Reply::NilArray)),
         }
     }
 
-    /// Returns the reply and the changed keys.
-    fn run_at_coordinator(
-        &self,
-        view: &View,
-        stopwatch: &Stopwatch,
-    ) -> (RoundReply, Vec<(Key, Option<Value>)>) {
-        let mut db = self.db(view.now());
+    fn run_at_coordinator(&self, view: &View, stopwatch: &Stopwatch) -> (RoundReply, Changes) {
+        let mut db = self.db(view.now(), view.pages());
         db.view = Some(view.clone());
-        let bytes = match self.run(&mut db, |key| view.get(key).revision) {
-            Ok(bytes) => bytes,
-            // Here that means more keys than a round may have. The view has noted as much, so the
-            // coordinator discards this run and refuses the program itself.
-            Err(NeedsCoordinator) => Reply::error(Failure::TooManyKeys).encode(Protocol::Resp2),
-        };
+        // The need for a coordinator here means more keys than a round may have. The view has noted
+        // as much, so the coordinator discards this run and refuses the program itself.
+        let ran = self.run(&mut db, |key| view.get(key).revision).unwrap_or_else(|_| {
+            self.invocation.refuse(&mut db, Reply::error(Failure::TooManyKeys))
+        });
         let messages = std::mem::take(&mut db.messages);
-        let needed_coordinator = db.touched_keys().nth(1).is_some()
+        let needed_coordinator = db.touched_keys() > 1
             || !messages.is_empty()
             || stopwatch.elapsed() > ONE_KEY_TIME_LIMIT;
-        (RoundReply { bytes, messages, needed_coordinator }, db.into_changes().collect())
+        (RoundReply { bytes: ran.reply, messages, needed_coordinator }, ran.changes)
     }
-}
 
-fn effect_on_only_key(db: Db) -> Effect {
-    db.into_changes()
-        .next()
-        .map_or(Effect::Keep, |(_, new)| new.map_or(Effect::Delete, Effect::Put))
+    /// Whether it may turn the value into pages, which takes several times its size in memory.
+    fn may_page(&self, value: &Value) -> bool {
+        let writes = |args: &Vec<Bytes>| lookup(args).is_ok_and(|spec| spec.writes);
+        self.extension.may_page
+            && !value.is_paged()
+            && value.kind != Kind::String as u8
+            && self.invocation.commands.iter().any(writes)
+    }
 }
 
 fn unreadable() -> Bytes {
@@ -249,12 +279,20 @@ impl Machine for Redis {
         let Some(unpacked) = Unpacked::new(args, Some(found.key)) else {
             return Applied::answer(Effect::Keep, unreadable());
         };
-        let mut db = unpacked.db(found.now);
+        if let Some(value) = found.value.filter(|value| unpacked.may_page(value))
+            && found.pages.charge(value.data.len()).is_err()
+        {
+            return Applied::needs_coordinator(stopwatch.elapsed());
+        }
+        let mut db = unpacked.db(found.now, found.pages.clone());
         db.one_key_stopwatch = Some(stopwatch.clone());
         db.load(found.key.clone(), found.value.cloned());
         match unpacked.run(&mut db, |_| found.revision) {
-            Ok(reply) => Applied {
-                effect: effect_on_only_key(db),
+            Ok(RunResult { reply, mut changes }) => Applied {
+                effect: match changes.values.pop() {
+                    Some((_, new)) => new.map_or(Effect::Delete, Effect::Put),
+                    None => Effect::Keep,
+                },
                 reply: CommandReply::Answer(reply),
                 spent: stopwatch.elapsed(),
             },
@@ -268,10 +306,14 @@ impl Machine for Redis {
             Some(unpacked) => unpacked.run_at_coordinator(view, &stopwatch),
             None => {
                 let bytes = unreadable();
-                (RoundReply { bytes, messages: Vec::new(), needed_coordinator: false }, Vec::new())
+                (
+                    RoundReply { bytes, messages: Vec::new(), needed_coordinator: false },
+                    Changes::default(),
+                )
             }
         };
         let reply = postcard::to_stdvec(&reply).expect("a reply always serialises").into();
-        ProgramResult { changes, reply, spent: stopwatch.elapsed() }
+        let Changes { values, page_copies } = changes;
+        ProgramResult { changes: values, page_copies, reply, spent: stopwatch.elapsed() }
     }
 }

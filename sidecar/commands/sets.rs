@@ -2,11 +2,14 @@
 
 use bytes::Bytes;
 use indexmap::IndexSet;
-use rand::seq::SliceRandom;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::context::gather;
+use pando::collections::entry::Entry;
+use pando::collections::map::Map;
 
 use super::args::{Error, Result, at_least, keyword};
-use super::collection::{Stored, check_total, random, scan};
-use super::db::{Db, Kind};
+use super::collection::{check_reply, check_total, random, random_positions, scan, total_length};
+use super::db::Db;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
@@ -14,74 +17,79 @@ use crate::resp::request::parse_integer;
 pub const COMMANDS: &[Spec] = &[
     write("sadd", -3, |db, args| add(db, &args[1], &args[2..]).map(Reply::from)),
     write("srem", -3, |db, args| remove(db, &args[1], &args[2..]).map(Reply::from)),
-    read("scard", 2, |db, args| Ok(db.collection(&args[1], Kind::Set)?.items().len().into())),
-    read("smembers", 2, |db, args| Ok(reply(db.collection(&args[1], Kind::Set)?.items()))),
+    read("scard", 2, |db, args| Ok(db.map(&args[1], Kind::Set)?.len().into())),
+    read("smembers", 2, |db, args| {
+        let set = db.map(&args[1], Kind::Set)?;
+        check_reply(set.extent())?;
+        Ok(reply(if set.keeps_order() { members(&set)? } else { ordered(members(&set)?) }))
+    }),
     read("sismember", 3, |db, args| Ok(contains(db, &args[1], &args[2])?.into())),
     read("smismember", -3, |db, args| {
-        let stored = db.collection(&args[1], Kind::Set)?;
-        let set = decode(&stored);
-        Ok(args[2..].iter().map(|member| set.contains(&member[..])).collect())
+        Ok(db.map(&args[1], Kind::Set)?.get_all(&args[2..])?.iter().map(Option::is_some).collect())
     }),
     write("smove", 4, transfer).keys(Keys::FIRST_TWO),
-    write("spop", -2, pop),
-    read("srandmember", -2, |db, args| random(db, args, Kind::Set, "", entry)),
+    write("spop", -2, pop).random(),
+    read("srandmember", -2, |db, args| random(db, args, Kind::Set, "", entry)).random(),
     read("sscan", -3, |db, args| scan(db, args, Kind::Set, entry)),
-    read("sinter", -2, |db, args| Ok(reply(combine(&load(db, &args[1..])?, intersect))))
-        .keys(Keys::ALL),
-    read("sunion", -2, |db, args| Ok(reply(combine(&load(db, &args[1..])?, unite))))
-        .keys(Keys::ALL),
-    read("sdiff", -2, |db, args| Ok(reply(combine(&load(db, &args[1..])?, subtract))))
-        .keys(Keys::ALL),
+    read("sinter", -2, |db, args| combine(db, &args[1..], intersect).map(reply)).keys(Keys::ALL),
+    read("sunion", -2, |db, args| combine(db, &args[1..], unite).map(reply)).keys(Keys::ALL),
+    read("sdiff", -2, |db, args| combine(db, &args[1..], subtract).map(reply)).keys(Keys::ALL),
     write("sinterstore", -3, |db, args| combine_into(db, args, intersect)).keys(Keys::ALL),
     write("sunionstore", -3, |db, args| combine_into(db, args, unite)).keys(Keys::ALL),
     write("sdiffstore", -3, |db, args| combine_into(db, args, subtract)).keys(Keys::ALL),
     read("sintercard", -3, count_common).keys(Keys::counted(1)),
 ];
 
-type Set<'a> = IndexSet<&'a [u8]>;
-type SetOperation = for<'a> fn(&mut Set<'a>, Set<'a>);
+/// Redis keeps a set of up to this many integers sorted, and apps come to rely on that.
+const MAX_SORTED_INTEGERS: usize = 512;
 
-fn decode(stored: &Stored) -> Set<'_> {
-    stored.items().into_iter().collect()
+type SetOperation = fn(Vec<Map>) -> Result<Vec<Bytes>>;
+
+fn entry(entry: Entry, _: bool) -> Vec<Reply> {
+    vec![Reply::Bulk(entry.key)]
 }
 
-fn entry(member: &[&[u8]], _: bool) -> Vec<Reply> {
-    vec![member[0].into()]
+fn reply(members: Vec<Bytes>) -> Reply {
+    Reply::Set(members.into_iter().map(Reply::Bulk).collect())
 }
 
-fn reply<'a>(members: impl IntoIterator<Item = &'a [u8]>) -> Reply {
-    Reply::Set(members.into_iter().map(Reply::from).collect())
+fn members(set: &Map) -> Result<Vec<Bytes>> {
+    Ok(set.entries()?.into_iter().map(|entry| entry.key).collect())
 }
 
-/// Redis keeps a small set of integers sorted, and apps come to rely on that.
-fn ordered(mut set: Set) -> Set {
-    if set.len() <= 512 && set.iter().all(|member| parse_integer(member).is_some()) {
-        set.sort_by_cached_key(|member| parse_integer(member));
+fn ordered(mut members: Vec<Bytes>) -> Vec<Bytes> {
+    if members.len() <= MAX_SORTED_INTEGERS && members.iter().all(|it| parse_integer(it).is_some())
+    {
+        members.sort_by_cached_key(|member| parse_integer(member));
     }
-    set
+    members
 }
 
 fn contains(db: &mut Db, key: &[u8], member: &[u8]) -> Result<bool> {
-    Ok(db.collection(key, Kind::Set)?.items().contains(&member))
+    Ok(db.map(key, Kind::Set)?.get(member)?.is_some())
 }
 
 fn add(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
-    let stored = db.collection(key, Kind::Set)?;
-    let mut set = decode(&stored);
-    let added = members.iter().filter(|member| set.insert(member)).count();
+    let mut set = db.map(key, Kind::Set)?;
+    db.check_written(total_length(members))?;
+    set.prepare(members)?;
+    let length = set.len();
+    members.iter().try_for_each(|member| set.insert(member, &Bytes::new()))?;
+    let added = set.len() - length;
     if added > 0 {
-        db.store(key, Kind::Set, ordered(set))?;
+        if set.len() <= MAX_SORTED_INTEGERS {
+            set.sort_by(parse_integer);
+        }
+        db.save(key, Collection::Set(set), total_length(members))?;
     }
     Ok(added)
 }
 
 fn remove(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
-    let stored = db.collection(key, Kind::Set)?;
-    let mut kept = stored.items();
-    let doomed = members.iter().map(|it| &it[..]).collect::<Set>();
-    let removed = kept.extract_if(.., |member| doomed.contains(member)).count();
+    let mut set = db.map(key, Kind::Set)?;
+    let removed = set.remove_all(members)?;
     if removed > 0 {
-        db.store(key, Kind::Set, kept)?;
+        db.save(key, Collection::Set(set), 0)?;
     }
     Ok(removed)
 }
@@ -104,46 +112,49 @@ fn pop(db: &mut Db, args: &[Bytes]) -> Result {
         return Err(Error::SYNTAX);
     }
     let count = args.get(2).map(|count| at_least(0, count, Error::NOT_POSITIVE)).transpose()?;
-    let stored = db.collection(&args[1], Kind::Set)?;
-    let mut members = stored.items();
-    let (picked, _) = members.partial_shuffle(&mut rand::rng(), count.unwrap_or(1));
-    let picked: Vec<Bytes> = picked.iter().map(|member| Bytes::copy_from_slice(member)).collect();
+    let set = db.map(&args[1], Kind::Set)?;
+    let positions = random_positions(db, set.extent(), count.unwrap_or(1))?;
+    let picked = gather(positions.into_iter().map(|at| set.entry_at(at).map(|entry| entry.key)))?;
     remove(db, &args[1], &picked)?;
-    Ok(if count.is_some() {
-        reply(picked.iter().map(|it| &it[..]))
-    } else {
-        picked.into_iter().next().into()
-    })
+    Ok(if count.is_some() { reply(picked) } else { picked.into_iter().next().into() })
 }
 
-fn load(db: &mut Db, keys: &[Bytes]) -> Result<Vec<Stored>> {
-    let sets: Vec<Stored> =
-        keys.iter().map(|key| db.collection(key, Kind::Set)).collect::<Result<_>>()?;
-    check_total(sets.iter()).map(|()| sets)
+/// Reads the first set whole, and only looks its members up in the others, which may be far larger.
+fn filter(sets: &[Map], keeps_common: bool) -> Result<Vec<Bytes>> {
+    check_total(sets.iter().map(|_| sets[0].extent()))?;
+    let mut members = members(&sets[0])?;
+    for other in &sets[1..] {
+        let mut found = other.get_all(&members)?.into_iter();
+        members.retain(|_| found.next().flatten().is_some() == keeps_common);
+    }
+    Ok(members)
 }
 
-fn intersect<'a>(all: &mut Set<'a>, other: Set<'a>) {
-    all.retain(|member| other.contains(member));
+fn intersect(mut sets: Vec<Map>) -> Result<Vec<Bytes>> {
+    sets.sort_by_key(Map::len);
+    filter(&sets, true)
 }
 
-fn unite<'a>(all: &mut Set<'a>, other: Set<'a>) {
-    all.extend(other);
+fn subtract(sets: Vec<Map>) -> Result<Vec<Bytes>> {
+    filter(&sets, false)
 }
 
-fn subtract<'a>(all: &mut Set<'a>, other: Set<'a>) {
-    all.retain(|member| !other.contains(member));
+fn unite(sets: Vec<Map>) -> Result<Vec<Bytes>> {
+    check_total(sets.iter().map(Map::extent))?;
+    let all = gather(sets.iter().map(Map::entries))?.into_iter().flatten();
+    Ok(IndexSet::<Bytes>::from_iter(all.map(|entry| entry.key)).into_iter().collect())
 }
 
-fn combine(sets: &[Stored], operation: SetOperation) -> Set<'_> {
-    let mut all = decode(&sets[0]);
-    sets[1..].iter().for_each(|other| operation(&mut all, decode(other)));
-    ordered(all)
+fn combine(db: &mut Db, keys: &[Bytes], operation: SetOperation) -> Result<Vec<Bytes>> {
+    let sets = keys.iter().map(|key| db.map(key, Kind::Set)).collect::<Result<_>>()?;
+    operation(sets).map(ordered)
 }
 
 fn combine_into(db: &mut Db, args: &[Bytes], operation: SetOperation) -> Result {
-    let sets = load(db, &args[2..])?;
-    let all = combine(&sets, operation);
-    db.store_anew(&args[1], Kind::Set, &all).map(|()| all.len().into())
+    let members = combine(db, &args[2..], operation)?;
+    let count = members.len();
+    let entries = members.into_iter().map(|key| Entry { key, value: Bytes::new() });
+    db.store(&args[1], Kind::Set, entries.collect()).map(|()| count.into())
 }
 
 fn count_common(db: &mut Db, args: &[Bytes]) -> Result {
@@ -152,7 +163,7 @@ fn count_common(db: &mut Db, args: &[Bytes]) -> Result {
         .split_at_checked(count)
         .ok_or(Error::fixed("ERR Number of keys can't be greater than number of args"))?;
     let limit = parse_limit(options)?;
-    Ok(combine(&load(db, keys)?, intersect).len().min(limit).into())
+    Ok(combine(db, keys, intersect)?.len().min(limit).into())
 }
 
 /// The options of `SINTERCARD` and `ZINTERCARD`.

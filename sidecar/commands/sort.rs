@@ -1,9 +1,12 @@
 //! `SORT`, which may look up other keys for each element.
 
 use bytes::Bytes;
+use pando::collections::collection::Kind;
+use pando::collections::entry::Entry;
 
 use super::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword};
-use super::db::{Db, Kind};
+use super::collection::check_total;
+use super::db::Db;
 use super::spec::{Spec, read, write};
 
 pub const COMMANDS: &[Spec] = &[
@@ -58,26 +61,34 @@ fn look_up(db: &mut Db, pattern: &[u8], element: &[u8]) -> Result<Option<Bytes>>
     let found = match target(pattern, element) {
         None => Ok((pattern == b"#").then(|| Bytes::copy_from_slice(element))),
         Some((key, None)) => db.string(&key),
-        Some((key, Some(field))) => db.collection(&key, Kind::Hash).map(|hash| {
-            hash.items()
-                .chunks_exact(2)
-                .find(|pair| pair[0] == field)
-                .map(|pair| Bytes::copy_from_slice(pair[1]))
-        }),
+        Some((key, Some(field))) => db.map(&key, Kind::Hash).and_then(|hash| Ok(hash.get(field)?)),
     };
-    found.or_else(|error| if error == Error::WRONG_TYPE { Ok(None) } else { Err(error) })
+    // A run that lacks pages does not count, but goes on so as to name them all.
+    found.or_else(|error| match error {
+        Error::LacksPages => Ok(None),
+        error if error == Error::WRONG_TYPE => Ok(None),
+        error => Err(error),
+    })
+}
+
+fn elements(db: &mut Db, key: &[u8], kind: Kind) -> Result<Vec<Bytes>> {
+    check_total([db.open(key, kind)?.extent()].into_iter())?;
+    Ok(match kind {
+        Kind::Set => db.map(key, kind)?.entries()?.into_iter().map(|entry| entry.key).collect(),
+        Kind::SortedSet => {
+            let set = db.sorted_set(key)?;
+            set.range(0..set.len())?.into_iter().map(|entry| entry.member).collect()
+        }
+        _ => db.list(key)?.range(0..usize::MAX)?,
+    })
 }
 
 fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     let mut options = parse(&args[2..], may_store)?;
-    let kind = db.get(&args[1])?.map(|value| value.kind);
-    let kind = [Kind::Set, Kind::SortedSet]
-        .into_iter()
-        .find(|it| Some(*it as u8) == kind)
-        .unwrap_or(Kind::List);
-    let stored = db.collection(&args[1], kind)?;
-    let mut elements: Vec<&[u8]> =
-        stored.items().into_iter().step_by(if kind == Kind::SortedSet { 2 } else { 1 }).collect();
+    let info = db.info(&args[1])?;
+    let mut kinds = [Kind::Set, Kind::SortedSet].into_iter();
+    let kind = kinds.find(|kind| info.is_some_and(|info| info.is(*kind))).unwrap_or(Kind::List);
+    let mut elements = elements(db, &args[1], kind)?;
     // A set has no order of its own to store.
     if kind == Kind::Set
         && options.store.is_some()
@@ -92,7 +103,7 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     if options.by.is_none_or(|pattern| pattern.contains(&b'*')) {
         let mut keyed = Vec::new();
         for element in elements {
-            let weight = look_up(db, options.by.map_or(b"#", |pattern| pattern), element)?;
+            let weight = look_up(db, options.by.map_or(b"#", |pattern| pattern), &element)?;
             let number = match weight.as_ref().filter(|it| !options.alphabetic && !it.is_empty()) {
                 None => 0.0,
                 Some(text) => crate::commands::args::float(text)
@@ -100,7 +111,7 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
             };
             keyed.push((number + 0.0, weight.filter(|_| options.alphabetic), element));
         }
-        keyed.sort_by(|a, b| a.0.total_cmp(&b.0).then_with(|| (&a.1, a.2).cmp(&(&b.1, b.2))));
+        keyed.sort_by(|a, b| a.0.total_cmp(&b.0).then_with(|| (&a.1, &a.2).cmp(&(&b.1, &b.2))));
         elements = keyed.into_iter().map(|(.., element)| element).collect();
     }
     if options.descending {
@@ -110,9 +121,9 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     let mut output = Vec::new();
     let mut bytes = 0;
     for element in elements.into_iter().skip(offset.max(0) as usize).take(count as usize) {
-        output.extend(options.gets.is_empty().then(|| Some(Bytes::copy_from_slice(element))));
+        output.extend(options.gets.is_empty().then(|| Some(element.clone())));
         for pattern in &options.gets {
-            let found = look_up(db, pattern, element)?;
+            let found = look_up(db, pattern, &element)?;
             bytes += found.as_ref().map_or(0, Bytes::len) + size_of::<Bytes>();
             if bytes > MAX_REPLY_BYTES {
                 return Err(Error::REPLY_TOO_LARGE);
@@ -122,6 +133,6 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     }
     let Some(key) = options.store else { return Ok(output.into_iter().collect()) };
     let length = output.len();
-    db.store_anew(key, Kind::List, output.into_iter().map(Option::unwrap_or_default))
-        .map(|()| length.into())
+    let entries = output.into_iter().map(|element| Entry::unkeyed(element.unwrap_or_default()));
+    db.store(key, Kind::List, entries.collect()).map(|()| length.into())
 }

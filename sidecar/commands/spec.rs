@@ -15,6 +15,8 @@ pub struct Spec {
     pub keys: Keys,
     /// It may touch keys beyond those, as `SORT` does with `BY`.
     pub has_undeclared_keys: bool,
+    /// It draws from the `Db`'s random numbers, which must then differ from one call to the next.
+    pub is_random: bool,
     /// Which argument says how long it waits for something to pop. A negative one counts from the end.
     pub timeout_at: Option<isize>,
     /// Whether, with these arguments, it looks at the data of the value that it finds.
@@ -35,6 +37,10 @@ impl Spec {
 
     pub const fn with_undeclared_keys(self) -> Self {
         Self { has_undeclared_keys: true, ..self }
+    }
+
+    pub const fn random(self) -> Self {
+        Self { is_random: true, ..self }
     }
 
     pub const fn blocking(self, timeout_at: isize) -> Self {
@@ -135,6 +141,7 @@ pub const fn script(name: &'static str, writes: bool, function: ScriptFunction) 
     Spec {
         writes,
         keys: Keys::counted(2),
+        is_random: true,
         needs_data: |_| true,
         run: Run::Script(function),
         ..session(name, -3)
@@ -149,6 +156,7 @@ pub const fn session(name: &'static str, arity: i32) -> Spec {
         writes: false,
         keys: Keys::None,
         has_undeclared_keys: false,
+        is_random: false,
         timeout_at: None,
         needs_data: |_| false,
         run: Run::Session,

@@ -1,11 +1,12 @@
 //! Strings and counters.
 
 use bytes::Bytes;
-use pando::protocol::command::value::Value;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::rope::Rope;
 
-use super::args::{Error, Result, integer, keyword, span};
+use super::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword, span};
 use super::compare::Condition;
-use super::db::{Db, Kind};
+use super::db::Db;
 use super::expiry::ExpiryForm;
 use super::lcs::lcs;
 use super::long_double::LongDouble;
@@ -30,7 +31,7 @@ pub const COMMANDS: &[Spec] = &[
             db.string(&args[1])?.map_or(Some(LongDouble::ZERO), |text| LongDouble::parse(&text));
         let (current, amount) = current.zip(LongDouble::parse(&args[2])).ok_or(Error::NOT_FLOAT)?;
         let sum = current.plus(amount)?;
-        db.update(&args[1], Kind::String, sum.clone())?;
+        db.update_string(&args[1], sum.clone())?;
         Ok(Reply::Bulk(sum))
     }),
     write("setnx", 3, |db, args| set_all(db, args, true).map(Reply::from)).blind(),
@@ -39,8 +40,12 @@ pub const COMMANDS: &[Spec] = &[
     write("mset", -3, |db, args| set_all(db, args, false).map(|_| Reply::OK)).keys(PAIRS).blind(),
     write("msetnx", -3, |db, args| set_all(db, args, true).map(Reply::from)).keys(PAIRS).blind(),
     read("mget", -2, |db, args| {
-        let string = |value: Value| (value.kind == Kind::String as u8).then_some(value.data);
-        args[1..].iter().map(|key| Ok(db.get(key)?.and_then(string))).collect()
+        let strings = args[1..].iter().map(|key| match db.string(key) {
+            Err(error) if error == Error::WRONG_TYPE => Ok(None),
+            other => other,
+        });
+        // Every key is tried, so that all their pages are fetched together.
+        Vec::from_iter(strings).into_iter().collect()
     })
     .keys(Keys::ALL),
     write("getset", 3, |db, args| {
@@ -52,17 +57,22 @@ pub const COMMANDS: &[Spec] = &[
         db.delete(&args[1]).map(|_| old.into())
     }),
     write("getex", -2, get_and_expire),
-    read("strlen", 2, |db, args| Ok(db.string(&args[1])?.unwrap_or_default().len().into())),
+    read("strlen", 2, |db, args| Ok(db.rope(&args[1])?.len().into())),
     write("append", 3, |db, args| {
-        let joined = [&db.string(&args[1])?.unwrap_or_default()[..], &args[2]].concat();
-        let length = joined.len();
-        db.update(&args[1], Kind::String, joined.into()).map(|()| length.into())
+        if db.typed(&args[1], Kind::String)?.is_none() {
+            return db.set_string(&args[1], args[2].clone(), None).map(|()| args[2].len().into());
+        }
+        let length = db.rope(&args[1])?.len();
+        patch(db, &args[1], length, &args[2])
     }),
     read("getrange", 4, get_range),
     read("substr", 4, get_range),
     write("setrange", 4, set_range),
     read("lcs", -3, lcs).keys(Keys::FIRST_TWO),
 ];
+
+/// As in Redis.
+const MAX_STRING_BYTES: usize = 512 << 20;
 
 const PAIRS: Keys = Keys::Span { first: 1, last: -1, step: 2 };
 
@@ -131,10 +141,10 @@ impl<'a> SetOptions<'a> {
 fn set(db: &mut Db, args: &[Bytes]) -> Result {
     let key = &args[1];
     let options = SetOptions::parse(args)?;
-    let current = db.get(key)?;
+    let current = db.info(key)?;
     let expires_at = match options.expiry {
         None => None,
-        Some(Expiry::Keep) => current.as_ref().and_then(|value| value.expires_at),
+        Some(Expiry::Keep) => current.and_then(|info| info.expires_at),
         Some(Expiry::New(form, amount)) => Some(form.positive(amount, db, "set")?),
     };
     let old = if options.needs_data() { db.string(key)? } else { None };
@@ -158,7 +168,7 @@ fn add(db: &mut Db, key: &[u8], amount: i64) -> Result {
     let current = db.string(key)?.map_or(Ok(0), |text| integer(&text))?;
     let sum = current.checked_add(amount);
     let sum = sum.ok_or(Error::OVERFLOW)?;
-    db.update(key, Kind::String, sum.to_string().into())?;
+    db.update_string(key, sum.to_string().into())?;
     Ok(Reply::Integer(sum))
 }
 
@@ -168,7 +178,7 @@ fn set_all(db: &mut Db, args: &[Bytes], only_if_new: bool) -> Result<bool> {
     }
     for pair in args[1..].chunks(2) {
         db.check_size(pair[1].len())?;
-        if db.get(&pair[0])?.is_some() && only_if_new {
+        if db.info(&pair[0])?.is_some() && only_if_new {
             return Ok(false);
         }
     }
@@ -188,12 +198,13 @@ fn get_and_expire(db: &mut Db, args: &[Bytes]) -> Result {
         [word, amount] => Some((ExpiryForm::named(&keyword(word)).ok_or(Error::SYNTAX)?, amount)),
         _ => return Err(Error::SYNTAX),
     };
-    let Some(value) = db.typed(&args[1], Kind::String)? else { return Ok(Reply::Nil) };
+    let Some(info) = db.typed(&args[1], Kind::String)? else { return Ok(Reply::Nil) };
     let expires_at = expiry.map(|(form, amount)| form.positive(amount, db, "getex")).transpose()?;
-    if expires_at.or(value.expires_at).is_some() {
-        db.set_string(&args[1], value.data.clone(), expires_at)?;
+    let data = db.string(&args[1])?;
+    if expires_at.or(info.expires_at).is_some() {
+        db.set_expiry(&args[1], expires_at)?;
     }
-    Ok(Reply::Bulk(value.data))
+    Ok(data.into())
 }
 
 /// Like [`span`], except that a `stop` before the start of the string means its first position.
@@ -204,21 +215,38 @@ pub fn string_span(start: i64, stop: i64, length: usize) -> std::ops::Range<usiz
 fn get_range(db: &mut Db, args: &[Bytes]) -> Result {
     let start = integer(&args[2])?;
     let stop = integer(&args[3])?;
-    let data = db.string(&args[1])?.filter(|_| start >= 0 || start <= stop).unwrap_or_default();
-    Ok(Reply::Bulk(data.slice(string_span(start, stop, data.len()))))
+    let string = db.rope(&args[1])?;
+    let range =
+        if start >= 0 || start <= stop { string_span(start, stop, string.len()) } else { 0..0 };
+    if range.len() > MAX_REPLY_BYTES {
+        return Err(Error::REPLY_TOO_LARGE);
+    }
+    Ok(Reply::Bulk(string.read(range)?))
 }
 
 fn set_range(db: &mut Db, args: &[Bytes]) -> Result {
     let offset = usize::try_from(integer(&args[2])?)
         .map_err(|_| Error::fixed("ERR offset is out of range"))?;
-    let mut data = Vec::from(db.string(&args[1])?.unwrap_or_default());
-    let patch = &args[3];
-    if patch.is_empty() {
-        return Ok(data.len().into());
+    patch(db, &args[1], offset, &args[3])
+}
+
+/// Writes bytes into a string, and answers with its length.
+fn patch(db: &mut Db, key: &[u8], offset: usize, bytes: &[u8]) -> Result {
+    let mut string = db.rope(key)?;
+    if bytes.is_empty() {
+        return Ok(string.len().into());
     }
-    let length = data.len().max(offset + patch.len());
-    db.check_size(length)?;
-    data.resize(length, 0);
-    data[offset..][..patch.len()].copy_from_slice(patch);
-    db.update(&args[1], Kind::String, data.into()).map(|()| length.into())
+    let new_bytes = check_patch(db, &string, offset..offset + bytes.len())?;
+    string.write(offset, bytes)?;
+    let length = string.len();
+    db.save(key, Collection::String(string), new_bytes).map(|()| length.into())
+}
+
+/// How many bytes it takes to write this part of a string, with any zeros that must go before it.
+pub fn check_patch(db: &Db, string: &Rope, part: std::ops::Range<usize>) -> Result<usize> {
+    if part.end > MAX_STRING_BYTES {
+        return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    let bytes = part.end - part.start.min(string.len());
+    db.check_written(bytes).map(|()| bytes)
 }

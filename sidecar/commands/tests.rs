@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use pando::protocol::command::machine::Machine;
 use pando::protocol::command::value::{CurrentValue, Effect, Value};
-use pando::protocol::ids::{Key, WallTime};
+use pando::protocol::ids::{GroupId, Key, WallTime};
 
 use super::program::{ClientOptions, Invocation, Redis};
 use super::table::lookup;
@@ -16,7 +16,8 @@ fn transcript(lines: &str) {
     for line in lines.trim().lines() {
         let (request, expected) = line.split_once("->").unwrap();
         let args: Vec<Bytes> = request.split_whitespace().map(|it| it.to_owned().into()).collect();
-        let client_options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 20 };
+        let client_options =
+            ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 20, may_page: true };
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
             Ok(_) => {
@@ -32,6 +33,9 @@ fn transcript(lines: &str) {
                         revision: <_>::default(),
                         has_history: true,
                         now: WallTime(1_000_000),
+                        group: GroupId::UNKNOWN,
+                        pages: &<_>::default(),
+                        staged: None,
                     },
                 );
                 match applied.effect {

@@ -19,6 +19,7 @@ impl<'a> Session<'a> {
                 "ERR this port speaks the Redis protocol, not HTTP",
             ));
         }
+        self.client_options.may_page = self.server.node.port.allows_paging();
         self.dispatch(args).unwrap_or_else(|error| Action::Reply(error.into()))
     }
 

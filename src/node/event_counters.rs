@@ -9,7 +9,7 @@ use crate::plan::region::Region;
 use crate::protocol::event::ProtocolEvent;
 use crate::transport::tls::identity::Role;
 
-const EVENT_NAMES: [(ProtocolEvent, &str); 21] = [
+const EVENT_NAMES: [(ProtocolEvent, &str); 24] = [
     (ProtocolEvent::ReadRequest, "read_request"),
     (ProtocolEvent::Hedge, "hedge"),
     (ProtocolEvent::CachedBody, "cached_body"),
@@ -31,6 +31,9 @@ const EVENT_NAMES: [(ProtocolEvent, &str); 21] = [
     (ProtocolEvent::CorruptSplit, "corrupt_split"),
     (ProtocolEvent::Repaired, "key_repaired"),
     (ProtocolEvent::Erased, "tombstone_erased"),
+    (ProtocolEvent::PageFetch, "page_fetch"),
+    (ProtocolEvent::PageRepaired, "page_repaired"),
+    (ProtocolEvent::PageCollected, "page_collected"),
 ];
 
 pub struct EventCounters {

@@ -12,6 +12,7 @@ use super::command::machine::Machine;
 use super::event::ProtocolEvent;
 use super::ids::{GroupId, Incarnation, Key, Peer, Uid, WallTime};
 use super::message::{KeyMessage, Message};
+use super::pages::cache::PageCache;
 use super::paxos::ballot::Ballot;
 use super::paxos::reply_latency::ReplyLatency;
 use super::reconfig::catalog::{Catalog, Group, Ownership};
@@ -45,6 +46,7 @@ pub struct Env {
     pub outputs: Vec<Output>,
     pub me: Peer,
     pub(super) machine: Arc<dyn Machine>,
+    pub(super) page_cache: PageCache,
     pub(super) latency: ReplyLatency,
     /// When a read of each key is to be looked at again, sooner than a tick would.
     pub(super) alarms: BinaryHeap<Reverse<(Duration, Key)>>,
@@ -84,6 +86,7 @@ impl Env {
         Self {
             group: group.id,
             catalog: catalog.clone(),
+            page_cache: PageCache::new(tuning.cache_bytes),
             tuning,
             now: Now::default(),
             outputs: Vec::new(),

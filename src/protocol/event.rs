@@ -24,4 +24,7 @@ pub enum ProtocolEvent {
     CorruptSplit,
     Repaired,
     Erased,
+    PageFetch,
+    PageRepaired,
+    PageCollected,
 }

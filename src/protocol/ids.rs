@@ -120,6 +120,14 @@ impl SiteSet {
         new
     }
 
+    pub fn remove(&mut self, site: SiteId) {
+        self.0 &= !(1 << site.0);
+    }
+
+    pub fn extend(&mut self, others: Self) {
+        self.0 |= others.0;
+    }
+
     pub fn contains(self, site: SiteId) -> bool {
         self.0 >> site.0 & 1 == 1
     }
@@ -145,6 +153,11 @@ pub struct GroupId {
     pub shard: u8,
     /// Tells apart the groups that nodes with different configs take for the first.
     pub fingerprint: u64,
+}
+
+impl GroupId {
+    /// Stands in where nothing will be asked of the group.
+    pub const UNKNOWN: Self = Self { epoch: Epoch::FIRST, shard: 0, fingerprint: 0 };
 }
 
 /// A position among the keys.

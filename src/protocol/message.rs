@@ -9,9 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::command::batch::Batch;
 use super::command::step::Step;
 use super::ids::{Cursor, Incarnation, Key, Uid, WallTime};
+use super::pages::page::PageId;
+use super::pages::split::PageSplit;
 use super::paxos::ballot::{Ballot, ValueId, Version};
 use super::paxos::read_span::Unchanged;
 use super::paxos::record::{Header, Record, Slot, Split, ValueInfo};
+use super::reconfig::seal::Move;
 use super::site::standing::{RebuildFences, Standing};
 use crate::plan::SiteId;
 
@@ -52,15 +55,23 @@ impl Message {
     pub fn version(&self) -> u8 {
         let Self::Key(_, message) = self else { return 1 + u8::from(self.is_for_operators()) };
         match message {
+            _ if message.has_paged_header() => 3,
             KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. } => {
                 let versions = batch.commands.iter().map(|command| match command.step.as_deref() {
-                    Some(Step::Series(_)) => 3,
+                    Some(Step::Series(_) | Step::Pages(..) | Step::Move(_, Move::SealPaged)) => 3,
+                    // It has pages attached.
+                    Some(_) if !command.args.is_empty() => 3,
                     Some(Step::Put { .. } | Step::Move(..)) => 2,
                     _ => 1,
                 });
                 versions.max().unwrap_or(1)
             }
-            KeyMessage::OrderedRead { .. } | KeyMessage::OrderedReport { .. } => 3,
+            KeyMessage::OrderedRead { .. }
+            | KeyMessage::OrderedReport { .. }
+            | KeyMessage::ProposeWithPages(..)
+            | KeyMessage::FetchPages { .. }
+            | KeyMessage::Pages { .. }
+            | KeyMessage::Pin { .. } => 3,
             KeyMessage::ClosedPromise { .. }
             | KeyMessage::Reread { .. }
             | KeyMessage::Granted { .. }
@@ -109,14 +120,8 @@ pub enum KeyMessage {
         ballot: Ballot,
         report: Report,
     },
-    /// Phase 2. `previous` is chosen, and `front_ends` want to count the votes too.
-    Propose {
-        ballot: Ballot,
-        previous: Option<Slot>,
-        header: Header,
-        split: Option<Split>,
-        front_ends: Vec<Incarnation>,
-    },
+    /// Phase 2.
+    Propose(Proposal),
     /// A vote, to the proposer.
     Accepted {
         ballot: Ballot,
@@ -195,6 +200,34 @@ pub enum KeyMessage {
         report: Report,
         unchanged: Unchanged,
     },
+
+    /// A proposal with the site's splits of all its new pages. A vote covers them too.
+    ProposeWithPages(Proposal, Vec<PageSplit>),
+    FetchPages {
+        tag: Uid,
+        ids: Vec<PageId>,
+    },
+    /// The site has no sound split of those that are `absent`.
+    Pages {
+        tag: Uid,
+        splits: Vec<PageSplit>,
+        absent: Vec<PageId>,
+    },
+    /// Asks the site to keep for now the pages of any version that was current within that time.
+    Pin {
+        age_ms: u32,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Proposal {
+    pub ballot: Ballot,
+    /// It is chosen.
+    pub previous: Option<Slot>,
+    pub header: Header,
+    pub split: Option<Split>,
+    /// They want to count the votes too.
+    pub front_ends: Vec<Incarnation>,
 }
 
 impl KeyMessage {
@@ -202,6 +235,29 @@ impl KeyMessage {
         match self {
             Self::Promise { ballot, .. } | Self::ClosedPromise { ballot, .. } => Some(*ballot),
             _ => None,
+        }
+    }
+
+    pub fn proposal(&self) -> Option<&Proposal> {
+        match self {
+            Self::Propose(proposal) | Self::ProposeWithPages(proposal, _) => Some(proposal),
+            _ => None,
+        }
+    }
+
+    /// A node of wire version 2 cannot read such a header, and so takes no part in that key.
+    fn has_paged_header(&self) -> bool {
+        let is_paged = |slot: &Slot| slot.header.paging().is_some();
+        match self {
+            Self::Report { report, .. }
+            | Self::Granted { report, .. }
+            | Self::Promise { report, .. }
+            | Self::ClosedPromise { report, .. } => report.record.slots().any(is_paged),
+            Self::Propose(Proposal { previous, header, .. }) => {
+                header.paging().is_some() || previous.iter().any(is_paged)
+            }
+            Self::Vote { header, .. } | Self::Chosen { header, .. } => header.paging().is_some(),
+            _ => false,
         }
     }
 }

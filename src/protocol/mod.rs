@@ -5,6 +5,7 @@
 //! |---|---|
 //! | [`paxos`] | choosing and reading one key's versions |
 //! | [`command`] | what is run on a key |
+//! | [`pages`] | large values, as trees of immutable pages |
 //! | [`front_end`] | queues commands, reads, and gets writes proposed |
 //! | [`site`] | votes, stores, and proposes as a delegate or a leader |
 //! | [`transaction`] | programs on several keys, built from one-key commands |
@@ -26,6 +27,7 @@ pub mod front_end;
 pub mod ids;
 pub mod limits;
 pub mod message;
+pub mod pages;
 pub mod paxos;
 pub mod reconfig;
 pub mod sabotage;

@@ -41,6 +41,14 @@ pub enum Rule {
     RoundsAdvanceRevisions,
     ReadsTakeEffectInOrder,
     SettleBeforeTheNextWrite,
+    KeepPagesOfOpenProposals,
+    KeepPagesStoredAfterTheSnapshot,
+    CollectOnlyWholeTrees,
+    WriteBackNewPages,
+    IntentsKeepBothRoots,
+    RequireStagedPages,
+    CopyPagesToTheirNewKey,
+    StagingIsNoHistory,
 }
 
 #[cfg(debug_assertions)]

@@ -28,10 +28,15 @@ pub struct Tuning {
     pub repair_bytes_per_second: u64,
     /// The most extra requests that hedging may add to a front-end's reads.
     pub hedge_percent: u32,
-    /// For what a front-end remembers of the values that it has read.
+    /// For what a front-end remembers of the values that it has read, and as much again for pages.
     pub cache_bytes: usize,
     /// For what it remembers of which keys have moved, during a change of plan.
     pub arrived_bytes: usize,
+    /// How much of a paged value is fetched or written at a time. A command that needs more goes to
+    /// a coordinator.
+    pub page_window_bytes: usize,
+    /// How long staged pages are kept after the last were added.
+    pub staging_life: Duration,
 }
 
 impl Default for Tuning {
@@ -50,6 +55,8 @@ impl Default for Tuning {
             hedge_percent: 20,
             cache_bytes: 16 << 20,
             arrived_bytes: 8 << 20,
+            page_window_bytes: 4 << 20,
+            staging_life: Duration::from_secs(600),
         }
     }
 }
@@ -58,5 +65,15 @@ impl Tuning {
     /// How long a transaction may go on trying, through failed leaders and rivals.
     pub fn transaction_deadline(&self) -> Duration {
         4 * self.deadline
+    }
+
+    /// For how long at least a site keeps the pages of a version that has been replaced or pinned.
+    pub fn page_grace(&self) -> Duration {
+        self.retention / 2
+    }
+
+    /// How often a long reader pins its version again.
+    pub fn pin_renewal(&self) -> Duration {
+        self.page_grace() / 4
     }
 }

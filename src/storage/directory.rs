@@ -15,8 +15,8 @@ use crate::plan::region::Region;
 /// A file of this name lets an empty site vote. It is removed when that happens.
 pub const FIRST_START: &str = "first-start";
 const OWNER: &str = "site.json";
-/// Format 1 had neither slabs nor changes of plan.
-const DIRECTORY_FORMAT: u32 = 2;
+/// Format 1 had neither slabs nor changes of plan, and format 2 had no pages.
+const DIRECTORY_FORMAT: u32 = 3;
 pub const OTHER_PLAN: &str = "it was written under other sites, splits, shards or quorums, or by \
     another shard; put the original plan back, and change it with `pando apply`";
 

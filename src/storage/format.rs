@@ -4,12 +4,14 @@ use std::ops::Bound;
 
 use anyhow::{Context, Result, ensure};
 use bytes::{Buf, Bytes};
-use serde::Serialize;
+use ring::digest::{SHA256, digest};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::slabs::Shelf;
-use crate::protocol::ids::{Cursor, Key};
+use crate::protocol::ids::{Cursor, Key, Uid};
+use crate::protocol::pages::page::PageId;
 use crate::protocol::paxos::ballot::ValueId;
 use crate::protocol::paxos::record::{Header, Record, Split};
 
@@ -19,12 +21,13 @@ const SHELVED: u8 = 2;
 
 pub const META_KEY: Bytes = Bytes::from_static(b"m");
 pub const RECORD_PREFIX: &[u8] = b"r";
+pub const PAGE_PREFIX: &[u8] = b"g";
 const SPLIT_PREFIX: &[u8] = b"s";
 /// Only in the log, for a write to a slab.
 const SHELF_PREFIX: &[u8] = b"p";
 
 /// A split of a longer body is a file of its own, whose space is free the moment it is dropped.
-const BODY_IN_SLAB_BYTES: usize = 128 << 10;
+pub const BODY_IN_SLAB_BYTES: usize = 128 << 10;
 /// A directory of format 1 has its shorter splits in sled, in a chunk for each this much of the body.
 const CHUNK_BYTES: usize = 6 << 10;
 
@@ -40,7 +43,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Ok(value)
 }
 
-/// The store's checksum is the XOR of this over the meta entry and all records.
+/// The store's checksum is the XOR of this over the meta entry, all records and all pages.
 pub fn entry_hash(key: &[u8], value: &[u8]) -> u64 {
     xxh3_64_with_seed(value, xxh3_64(key))
 }
@@ -88,10 +91,14 @@ pub fn decode_shelves(bytes: &[u8]) -> Result<Shelves> {
         [SHELVED, rest @ ..] => postcard::from_bytes(rest)?,
         _ => Shelves::new(),
     };
-    let is_sane =
-        |shelf: &Shelf| shelf.length as usize <= 2 * BODY_IN_SLAB_BYTES && shelf.slot < u32::MAX;
-    ensure!(shelves.iter().all(|(_, shelf)| is_sane(shelf)), "it names a slot that cannot exist");
+    shelves.iter().try_for_each(|(_, shelf)| check_shelf(shelf))?;
     Ok(shelves)
+}
+
+fn check_shelf(shelf: &Shelf) -> Result<()> {
+    let is_sane = shelf.length as usize <= 2 * BODY_IN_SLAB_BYTES && shelf.slot < u32::MAX;
+    ensure!(is_sane, "it names a slot that cannot exist");
+    Ok(())
 }
 
 pub fn decode_record(bytes: &[u8]) -> Result<Record> {
@@ -134,4 +141,57 @@ pub fn encode_split(split: &Split) -> Bytes {
 pub fn decode_split(mut content: Bytes) -> Option<Split> {
     content.try_get_u8().ok().filter(|format| *format == FORMAT)?;
     Some(Split { checksum: content.try_get_u64().ok()?, bytes: content })
+}
+
+/// Stands for a key among the entries of its pages, since a key can be larger than a page.
+#[derive(Clone, Copy)]
+pub struct PageOwner([u8; 16]);
+
+impl PageOwner {
+    pub fn of(key: &Key) -> Self {
+        let hash = digest(&SHA256, &[&key.database().to_be_bytes()[..], key.name()].concat());
+        Self(*hash.as_ref().first_chunk().expect("SHA-256 has 32 bytes"))
+    }
+
+    pub fn entry_key(self, id: PageId) -> Bytes {
+        [PAGE_PREFIX, &self.0, &id.to_bytes()].concat().into()
+    }
+
+    /// For a split that is too long for a slab.
+    pub fn file_name(self, id: PageId) -> String {
+        format!("{:032x}-{id}", u128::from_be_bytes(self.0))
+    }
+}
+
+pub fn decode_page_key(stored: &[u8]) -> Result<(PageOwner, PageId)> {
+    let rest = stored.strip_prefix(PAGE_PREFIX).and_then(<[u8]>::split_first_chunk);
+    let (owner, id) = rest.context("short key")?;
+    Ok((PageOwner(*owner), PageId::from_bytes(id.try_into()?)))
+}
+
+/// All of a page's split but its bytes.
+#[derive(Serialize, Deserialize)]
+pub struct PageEntry {
+    pub stamp: Uid,
+    /// `None` if the bytes are in a file.
+    pub shelf: Option<Shelf>,
+    pub payload_length: u32,
+    pub checksum: u64,
+    pub links: Vec<PageId>,
+}
+
+impl PageEntry {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let entry: Self = decode(bytes)?;
+        entry.shelf.iter().try_for_each(check_shelf)?;
+        Ok(entry)
+    }
+}
+
+pub fn encode_page_split(bytes: &[u8]) -> Bytes {
+    [&[FORMAT], bytes].concat().into()
+}
+
+pub fn decode_page_split(mut content: Bytes) -> Option<Bytes> {
+    content.try_get_u8().is_ok_and(|format| format == FORMAT).then_some(content)
 }

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::directory::{Directory, FIRST_START, Owner, sync, unless_gone};
 use super::format::{
-    META_KEY, RECORD_PREFIX, decode, decode_record, decode_record_key, decode_shelves, encode,
-    entry_hash, file_name,
+    META_KEY, PAGE_PREFIX, PageEntry, RECORD_PREFIX, decode, decode_page_key, decode_record,
+    decode_record_key, decode_shelves, encode, entry_hash, file_name,
 };
 use super::log::{self, Log, LogFrame};
 use super::slabs::{Slabs, Vacancies};
@@ -118,6 +118,15 @@ fn verify(
         on_record(&decode_record_key(&key)?, &record);
         for (_, shelf) in decode_shelves(&value)? {
             ensure!(vacancies.occupy(shelf), "two splits claim one slot");
+        }
+    }
+    for entry in db.scan_prefix(PAGE_PREFIX) {
+        let (key, value) = entry?;
+        checksum ^= entry_hash(&key, &value);
+        let (owner, id) = decode_page_key(&key)?;
+        match PageEntry::decode(&value)?.shelf {
+            Some(shelf) => ensure!(vacancies.occupy(shelf), "two splits claim one slot"),
+            None => _ = files.insert(owner.file_name(id).into()),
         }
     }
     ensure!(checksum == expected, "sled does not hold what the log says it should");

@@ -1,18 +1,24 @@
+use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc::{Receiver, channel};
 
+use anyhow::Result;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-use super::directory::FIRST_START;
-use super::*;
-use crate::protocol::ids::{Uid, WallTime};
-use crate::protocol::paxos::ballot::{Ballot, Version};
-use crate::protocol::paxos::record::{Body, Slot};
+use super::directory::{FIRST_START, Owner};
+use super::store::{DiskStore, StoreOptions};
+use crate::coding::Code;
+use crate::protocol::ids::{Cursor, Key, Uid, WallTime};
+use crate::protocol::pages::page::Page;
+use crate::protocol::pages::split::PageSplit;
+use crate::protocol::paxos::ballot::{Ballot, ValueId, Version};
+use crate::protocol::paxos::record::{Body, Header, Record, Slot, Split};
 use crate::protocol::site::standing::Standing;
+use crate::protocol::site::store::{NewPages, Store, StoreChange, StoreError};
 
 struct Opened {
     store: DiskStore,
@@ -72,7 +78,7 @@ impl Opened {
 
     fn replace(&mut self, key: &Key, new: Record, split: Option<(ValueId, Split)>) {
         let old = self.store.record(key).unwrap();
-        self.store.write(StoreChange::Record { key: key.clone(), old, new, split });
+        self.store.write(StoreChange::Record { key: key.clone(), old, new, split, pages: None });
     }
 
     fn sync(&mut self) {
@@ -119,6 +125,35 @@ fn splits_of_every_size_survive_a_restart_and_are_dropped_with_their_version() {
     );
     assert_eq!(fs::read_dir(dir.path().join("splits")).unwrap().count(), 2);
     assert_eq!(fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
+}
+
+#[test]
+fn pages_of_every_size_survive_a_restart_and_belong_to_one_key() {
+    let dir = TempDir::new().unwrap();
+    let leaves = [0, 1, 4000, 1 << 20].map(|size| Page::new([], vec![7; size].into()));
+    let parent = Page::new(leaves.each_ref().map(Page::id), "parent".into());
+    let code = Code::new(1, 1);
+    let pages = leaves.iter().chain([&parent]);
+    let mut splits: Vec<PageSplit> = pages.flat_map(|it| PageSplit::all_of(it, &code)).collect();
+    splits.sort_by_key(|split| split.id);
+    let stamped =
+        |serial| NewPages { splits: splits.clone(), stamp: Uid { serial, ..Uid::default() } };
+    let mut opened = open(dir.path());
+    for (number, serial) in [(1, 1), (2, 2), (1, 3)] {
+        opened.store.write(StoreChange::AddPages(key(number), stamped(serial)));
+    }
+    opened.store.write(StoreChange::DropPages(key(2), splits.iter().map(|it| it.id).collect()));
+    opened.sync();
+    drop(opened);
+
+    let store = open(dir.path()).store;
+    assert!(splits.iter().all(|it| store.page(&key(1), it.id).unwrap().as_ref() == Some(it)));
+    assert_eq!(store.page_links(&key(1), parent.id()).unwrap().unwrap(), parent.links());
+    let listed = store.pages(&key(1), Some(splits[0].id), 2).unwrap();
+    let listed = Vec::from_iter(listed.iter().map(|page| (page.id, page.stamp.serial)));
+    assert_eq!(listed, [(splits[1].id, 3), (splits[2].id, 3)]);
+    assert_eq!(store.pages(&key(2), None, 10).unwrap(), []);
+    assert_eq!(fs::read_dir(dir.path().join("splits")).unwrap().count(), 1);
 }
 
 #[test]
@@ -189,7 +224,7 @@ fn a_directory_of_another_site_plan_process_or_format_is_refused() {
     assert!(error(dir.path(), &elsewhere).contains("belongs to the site here"));
     let replanned = Owner { plan_fingerprint: 1, ..owner() };
     assert!(error(dir.path(), &replanned).contains("put the original plan back"));
-    fs::write(dir.path().join("site.json"), r#"{"format": 3}"#).unwrap();
+    fs::write(dir.path().join("site.json"), r#"{"format": 4}"#).unwrap();
     assert!(error(dir.path(), &owner()).contains("run a newer pando"));
 }
 

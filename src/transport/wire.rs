@@ -24,7 +24,7 @@ pub const MAX_TOPICS: usize = 1 << 16;
 /// The newest version that this release speaks. A version only ever appends variants to enums, and
 /// a frame carries the oldest version that has it.
 pub const VERSION: u8 = 3;
-/// The first that has rounds, leaders and ordered reads.
+/// The first that has rounds, leaders, ordered reads and pages.
 pub const ROUNDS_VERSION: u8 = 3;
 pub const LENGTH_BYTES: usize = 4;
 /// The largest body holds an intent's two values and a reply.

@@ -1,7 +1,5 @@
 //! `pando backup`, `pando restore` and `pando import`.
 
-use std::process::Stdio;
-
 use redis::{Connection, Value};
 
 use crate::cluster::connect;
@@ -40,7 +38,8 @@ fn fill(client: &mut Connection) {
         );
         match number % 5 {
             0 => pipeline.set(&key, item),
-            1 => pipeline.rpush(&key, (&item, "", &item)),
+            1 => pipeline
+                .rpush(&key, (&item, "", vec![&item; if number % 50 == 1 { 40 } else { 1 }])),
             2 => pipeline.sadd(&key, &item).sadd(&key, number),
             3 => pipeline.zadd(&key, item, number as f64 / 7.0).zadd(&key, "last", "inf"),
             _ => pipeline.hset(&key, item, number).hset(&key, "empty", ""),
@@ -68,15 +67,9 @@ fn contents(client: &mut Connection) -> Vec<Value> {
 
 /// Returns how many keys the command copied.
 fn copy(cluster: &Cluster, args: &[&str]) -> u64 {
-    let mut child = cluster.admin(args).arg("--json").stdout(Stdio::piped()).spawn().unwrap();
-    let mut peak = 0;
-    while child.try_wait().unwrap().is_none() {
-        peak = peak_mib(child.id()).unwrap_or(peak);
-        std::thread::sleep(std::time::Duration::from_millis(20));
-    }
-    println!("{} peaked at {peak} MiB", args[0]);
-    assert!((1..BOUND_MIB).contains(&peak));
-    json(child.wait_with_output().unwrap())["keys"].as_u64().unwrap()
+    let (output, peak_mib) = cluster.operate_measured(&[args, &["--json"]].concat());
+    assert!((1..BOUND_MIB).contains(&peak_mib));
+    json(output)["keys"].as_u64().unwrap()
 }
 
 #[test]
@@ -130,4 +123,32 @@ fn a_real_redis_is_imported_and_what_cannot_be_is_named() {
     );
     run::<()>(&mut source, ("HSETEX", "fleeting", "EX", 100, "FIELDS", 1, "a", "b"));
     assert!(refusal(&url).contains("hash fields that expire"));
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn large_keys_are_imported_in_pieces() {
+    let cluster = start(CODED);
+    let redis = Redis::start(&cluster);
+    let url = format!("redis://127.0.0.1:{}", redis.port);
+    let mut source = connect(&url).unwrap();
+    let megabytes: u64 = std::env::var("MEGABYTES").map_or(10, |it| it.parse().unwrap());
+    let fill = r#"for n = 1, ARGV[1] do
+        local item = string.rep(redis.sha1hex(n), 5)
+        redis.call('RPUSH', 'list', item); redis.call('SADD', 'set', item); redis.call('HSET', 'hash', n, item)
+        redis.call('ZADD', 'zset', n % 1000 / 7, item); redis.call('APPEND', 'string', item)
+    end"#;
+    run::<()>(&mut source, ("EVAL", fill, 0, megabytes * 5000));
+    run::<()>(&mut source, ("PEXPIREAT", "hash", 4_102_444_800_000u64));
+    assert_eq!(copy(&cluster, &["import", "--from", &url]), 5);
+
+    let mut target = cluster.nodes[5].client();
+    let member: String = run(&mut source, ("SRANDMEMBER", "set"));
+    let queries = "LLEN list,LRANGE list -2000 -1,LINDEX list 777,SCARD set,SISMEMBER set @,HLEN hash,\
+        HMGET hash 1 4999 0,PEXPIRETIME hash,ZRANK zset @ WITHSCORE,ZRANGE zset 20000 22000 WITHSCORES,\
+        STRLEN string,GETRANGE string -300000 -1,SREM set @,ZREM zset @,ZCOUNT zset 3 (5,HSET hash 1 x";
+    for query in queries.replace('@', &member).split(',') {
+        let words = Vec::from_iter(query.split(' '));
+        assert!(run::<Value>(&mut source, &words) == run::<Value>(&mut target, &words), "{query}");
+    }
 }

@@ -11,6 +11,17 @@ use crate::support::*;
 
 /// Lower-case words stand for the choices in `fill`, `a|b` for either, and `?a,b` for an option.
 const FORMS: &str = include_str!("differential.txt");
+/// Those that take values past the size at which they are paged, and back.
+const PAGING_FORMS: &str = include_str!("differential_paging.txt");
+/// Thirty of these are too heavy to stay whole, and ten too light to stay paged.
+const LONG_ITEM_BYTES: usize = 300;
+const LONG_ITEMS: usize = 60;
+
+fn long_items(rng: &mut SmallRng, most: usize) -> impl Iterator<Item = String> + use<> {
+    let count = rng.random_range(1..=most);
+    let first = rng.random_range(0..=LONG_ITEMS - count);
+    (first..first + count).map(|number| format!("{number:x<LONG_ITEM_BYTES$}"))
+}
 
 fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
     if let Some(option) = word.strip_prefix('?') {
@@ -37,6 +48,16 @@ fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
         "whenms" => "4102444800000 4102444900123 1",
         "field" => "u4 i8 u8 i64 u63 i5",
         "offset" => "0 3 9 #1 #2 70",
+        "wide" => "0 1 7 13 29 44 61 130 -1 -8 -15 -33 -70",
+        "far" => "0 1015 1016 1017 4000 8191 8193 20000 70000",
+        "long" => return long_items(rng, 1).collect(),
+        "longs" => return long_items(rng, LONG_ITEMS).collect(),
+        "chunk" => return vec![long_items(rng, 20).collect()],
+        "zeroed" => return long_items(rng, LONG_ITEMS).flat_map(|it| ["0".into(), it]).collect(),
+        "scored" => {
+            let items = long_items(rng, LONG_ITEMS);
+            return items.flat_map(|it| [fill("float", rng).remove(0), it]).collect();
+        }
         literal => return vec![literal.into()],
     };
     // Now and then a key of the wrong type.
@@ -51,9 +72,15 @@ fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
     vec![(*choices.split(' ').collect::<Vec<_>>().choose(rng).unwrap()).into()]
 }
 
-fn random_command(rng: &mut SmallRng) -> Vec<String> {
-    let forms: Vec<&str> =
-        FORMS.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+fn random_command(has_pages: bool, rng: &mut SmallRng) -> Vec<String> {
+    let forms = if has_pages && rng.random_bool(0.4) { PAGING_FORMS } else { FORMS };
+    // Redis leaves the parts of a large scan to chance, and LCS on long strings takes too long.
+    let is_unfit =
+        |line: &str| ["SSCAN", "HSCAN", "ZSCAN", "LCS"].iter().any(|it| line.starts_with(it));
+    let forms: Vec<&str> = forms
+        .lines()
+        .filter(|line| !(line.is_empty() || line.starts_with('#') || has_pages && is_unfit(line)))
+        .collect();
     let form = *forms.choose(rng).unwrap();
     if let Some((script, rest)) = form.strip_prefix("EVAL ").and_then(|form| form.split_once(" ; "))
     {
@@ -120,8 +147,10 @@ impl Wire {
 }
 
 /// Takes out what Redis leaves to chance or to the clock.
-fn normalise(command: &[String], frame: &mut Frame) {
+fn normalise(command: &[String], has_pages: bool, frame: &mut Frame) {
     match command[0].as_str() {
+        "HKEYS" | "HVALS" | "HGETALL" if has_pages => frame.items.sort(),
+        "EVAL" if has_pages && command[1].contains("HGETALL") => frame.items.sort(),
         "SMEMBERS" | "SUNION" | "SINTER" | "SDIFF" | "KEYS" | "SPOP" | "SRANDMEMBER"
         | "HRANDFIELD" | "ZRANDMEMBER" => frame.items.sort(),
         "SSCAN" | "SCAN" => frame.items.iter_mut().for_each(|page| page.items.sort()),
@@ -136,7 +165,7 @@ fn normalise(command: &[String], frame: &mut Frame) {
     }
 }
 
-fn compare(protocol: &str, seed: u64) {
+fn compare(protocol: &str, seed: u64, has_pages: bool) {
     let cluster = start(REPLICATED);
     let redis = Redis::start(&cluster);
     let mut wires =
@@ -146,11 +175,13 @@ fn compare(protocol: &str, seed: u64) {
 
     let steps: usize = std::env::var("COMMANDS").map_or(10_000, |it| it.parse().unwrap());
     let (mut rng, mut differences) = (SmallRng::seed_from_u64(seed), 0);
+    let mut was_paged = false;
+    let mut times_unpaged = 0;
     for _ in 0..steps {
-        let mut commands = vec![random_command(&mut rng)];
+        let mut commands = vec![random_command(has_pages, &mut rng)];
         let is_transaction = rng.random_bool(0.05);
         if is_transaction {
-            commands.extend([random_command(&mut rng), random_command(&mut rng)]);
+            commands.extend([(); 2].map(|()| random_command(has_pages, &mut rng)));
             commands.retain(|it| {
                 ![
                     "SELECT", "SCAN", "KEYS", "DBSIZE", "FLUSHDB", "CLIENT", "SCRIPT", "EXEC",
@@ -171,7 +202,10 @@ fn compare(protocol: &str, seed: u64) {
             replies.extend(is_transaction.then(|| wire.ask(&["EXEC"])));
             let results =
                 if is_transaction { &mut replies.last_mut().unwrap().items } else { &mut replies };
-            commands.iter().zip(results).for_each(|(command, frame)| normalise(command, frame));
+            commands
+                .iter()
+                .zip(results)
+                .for_each(|(command, frame)| normalise(command, has_pages, frame));
             replies
         });
         if theirs != ours {
@@ -179,18 +213,31 @@ fn compare(protocol: &str, seed: u64) {
             println!("{commands:?}\n  redis {theirs:?}\n  pando {ours:?}");
             wires.iter_mut().for_each(|wire| drop(wire.ask(&["FLUSHALL"])));
         }
+        match wires[0].ask(&["SCARD", "t1"]).text.trim_matches([':', '\\', 'r', 'n']).parse() {
+            Ok(40..) => was_paged = true,
+            Ok(1..=10) => times_unpaged += usize::from(std::mem::take(&mut was_paged)),
+            Ok(0) | Err(_) => was_paged = false,
+            Ok(..0 | 11..40) => {}
+        }
     }
+    assert_eq!(has_pages, times_unpaged > 0);
     assert_eq!(differences, 0, "in {steps} steps");
 }
 
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
 fn resp2_replies_are_those_of_redis() {
-    compare("2", 2);
+    compare("2", 2, false);
 }
 
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
 fn resp3_replies_are_those_of_redis() {
-    compare("3", 3);
+    compare("3", 3, false);
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn replies_are_those_of_redis_as_values_become_paged_and_whole_again() {
+    compare("3", 4, true);
 }

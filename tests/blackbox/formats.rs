@@ -62,7 +62,7 @@ fn a_backup_of_the_first_format_is_restored() {
 #[test]
 fn a_store_of_a_newer_format_or_another_shard_is_refused_untouched() {
     for (format, shard, cause) in
-        [("3", "0", "run a newer pando"), ("2", "1", "belongs to shard 0")]
+        [("4", "0", "run a newer pando"), ("2", "1", "belongs to shard 0")]
     {
         let mut cluster = on_fixture("format-2");
         let site = &mut cluster.nodes[0];

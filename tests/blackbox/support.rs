@@ -47,7 +47,10 @@ pub fn take_turn() {
 
 pub fn init(plan: &str) -> Cluster {
     take_turn();
-    Cluster::init(PANDO.as_ref(), &Plan::parse(plan).unwrap(), None).unwrap()
+    // A soak wants the release build, and need not wait for a release build of the tests.
+    let binary =
+        std::env::var_os("PANDO_BIN").map_or(PANDO.into(), |it| Path::new(&it).join("pando"));
+    Cluster::init(&binary, &Plan::parse(plan).unwrap(), None).unwrap()
 }
 
 pub fn start(plan: &str) -> Cluster {
@@ -142,6 +145,19 @@ impl Drop for Redis {
 }
 
 impl Cluster {
+    /// Also returns the most memory that the command has taken, in MiB. It must succeed.
+    pub fn operate_measured(&self, args: &[&str]) -> (Output, u64) {
+        let mut child = self.admin(args).stdout(Stdio::piped()).spawn().unwrap();
+        let mut peak = 0;
+        while child.try_wait().unwrap().is_none() {
+            peak = peak_mib(child.id()).unwrap_or(peak);
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        println!("{} peaked at {peak} MiB", args[0]);
+        assert!(child.wait().unwrap().success());
+        (child.wait_with_output().unwrap(), peak)
+    }
+
     pub fn operate(&self, args: &[&str]) -> serde_json::Value {
         json(self.admin(args).arg("--json").output().unwrap())
     }

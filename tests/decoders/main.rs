@@ -4,11 +4,16 @@
 mod checks;
 
 use bytes::Bytes;
+use pando::coding::Code;
 use pando::plan::{Epoch, SiteId};
 use pando::protocol::command::batch::{Batch, Command};
 use pando::protocol::ids::{Cursor, Incarnation, Key, Uid, WallTime};
+use pando::protocol::message::Proposal;
 use pando::protocol::message::{KeyMessage, Message, Report, SiteMessage};
+use pando::protocol::pages::page::{PAGE_ID_BYTES, Page, PageId};
+use pando::protocol::pages::split::PageSplit;
 use pando::protocol::paxos::ballot::{Ballot, ValueId, Version};
+use pando::protocol::paxos::record::Paging;
 use pando::protocol::paxos::record::{
     Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo,
 };
@@ -84,6 +89,18 @@ fn record() -> impl Strategy<Value = Record> {
     (slot(), slot()).prop_map(|(done, open)| Record { done, open })
 }
 
+fn page_id() -> impl Strategy<Value = PageId> {
+    any::<[u8; PAGE_ID_BYTES]>().prop_map(PageId::from_bytes)
+}
+
+/// Sound ones for the first site of the plan, though nothing that they link to exists.
+fn page_splits() -> impl Strategy<Value = Vec<PageSplit>> {
+    let split = (vec(page_id(), 0..3), bytes()).prop_map(|(links, payload)| {
+        PageSplit::all_of(&Page::new(links, payload), &Code::new(2, 4)).next().unwrap()
+    });
+    vec(split, 0..3)
+}
+
 fn message() -> impl Strategy<Value = Message> {
     let rebuild_fences = btree_map(any::<u8>().prop_map(SiteId), number().prop_map(WallTime), 0..2);
     let report =
@@ -110,8 +127,18 @@ fn message() -> impl Strategy<Value = Message> {
         6 => (ballot(), report).prop_map(|(ballot, report)| KeyMessage::Promise { ballot, report }),
         2 => (ballot(), slot(), header(), option::of(bytes())).prop_map(|(ballot, previous, header, split)| {
             let split = split.map(|bytes| Split::new(header.id, 0, bytes));
-            KeyMessage::Propose { ballot, previous, header, split, front_ends: vec![Incarnation(1)] }
+            KeyMessage::Propose(Proposal { ballot, previous, header, split, front_ends: vec![Incarnation(1)] })
         }),
+        2 => (ballot(), slot(), header(), page_splits()).prop_map(|(ballot, previous, mut header, splits)| {
+            let paging = Paging { manifest: splits.first().map(|it| it.id), ..Paging::default() };
+            header.body = Body::Paged { length: 0, checksum: 0, paging: paging.into() };
+            let proposal = Proposal { ballot, previous, header, split: None, front_ends: Vec::new() };
+            KeyMessage::ProposeWithPages(proposal, splits)
+        }),
+        1 => (uid(), vec(page_id(), 0..3)).prop_map(|(tag, ids)| KeyMessage::FetchPages { tag, ids }),
+        1 => (uid(), page_splits(), vec(page_id(), 0..3))
+            .prop_map(|(tag, splits, absent)| KeyMessage::Pages { tag, splits, absent }),
+        1 => any::<u32>().prop_map(|age_ms| KeyMessage::Pin { age_ms }),
         1 => (ballot(), header()).prop_map(|(ballot, header)| KeyMessage::Chosen { ballot, header }),
         1 => uid().prop_map(|id| KeyMessage::Erase { tombstone: ValueId(id) }),
     ];

@@ -10,6 +10,7 @@ use pando::plan::{Plan, SiteId};
 use pando::protocol::command::batch::Batch;
 use pando::protocol::env::{Env, Output};
 use pando::protocol::ids::{Incarnation, Key, Peer, Uid, WallTime};
+use pando::protocol::message::Proposal;
 use pando::protocol::message::{BatchOutcome, KeyMessage, Message};
 use pando::protocol::paxos::ballot::Ballot;
 use pando::protocol::paxos::next_version::PendingBatch;
@@ -196,7 +197,7 @@ impl Model for Race {
         let message = Arc::unwrap_or_clone(state.in_flight.remove(&delivery.message)?);
         let promised = match message {
             KeyMessage::Prepare { ballot, .. }
-            | KeyMessage::Propose { ballot, .. }
+            | KeyMessage::Propose(Proposal { ballot, .. })
             | KeyMessage::Chosen { ballot, .. } => ballot,
             _ => Ballot::default(),
         };

@@ -118,7 +118,7 @@ impl Faults {
     pub fn loses(&self, message: Option<&Message>, rng: &mut SmallRng) -> bool {
         rng.random_bool(self.loss)
             || rng.random_bool(message.map_or(0.0, |message| match message {
-                Message::Key(_, KeyMessage::Propose { .. }) => self.lost_proposals,
+                Message::Key(_, it) if it.proposal().is_some() => self.lost_proposals,
                 Message::Key(_, KeyMessage::Chosen { .. } | KeyMessage::Erase { .. }) => {
                     self.lost_news
                 }
@@ -205,6 +205,11 @@ impl World {
             for disk in self.nodes[site].process.replicas().map(|site| site.store()) {
                 let values: Vec<_> = disk.visible.splits.keys().copied().collect();
                 values.into_iter().filter(|_| self.rng.random()).for_each(|it| disk.corrupt(it));
+                let pages: Vec<_> = disk.visible.pages.keys().cloned().collect();
+                pages
+                    .into_iter()
+                    .filter(|_| self.rng.random_bool(0.1))
+                    .for_each(|it| disk.corrupt_page(it));
             }
         }
         if self.rng.random_bool(0.2) {

@@ -11,6 +11,7 @@ use pando::protocol::ids::Key;
 use pando::protocol::reconfig::mover::{Advance, MoveError, Mover};
 use rand::RngExt;
 
+use crate::backup::back_up;
 use crate::history::Seen;
 use crate::process::Process;
 use crate::register::Op;
@@ -59,6 +60,16 @@ impl World {
             }
         });
         self.trace(|| format!("node {node} applies a plan"));
+        self.collect(node)
+    }
+
+    pub fn back_up(&mut self, node: usize, key: Key) -> Result<()> {
+        let backups = self.backups.clone();
+        let Some(executor) = self.executor(node) else { return Ok(()) };
+        executor.spawn(async move |runner| {
+            let outcome = back_up(runner, key).await;
+            backups.borrow_mut().extend(outcome);
+        });
         self.collect(node)
     }
 

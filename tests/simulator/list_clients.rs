@@ -24,6 +24,7 @@ pub struct ListClients {
     family: usize,
     last_element: lists::Element,
     padding: usize,
+    is_paged: bool,
     /// How many of the lists are in use.
     width: usize,
     /// The share of calls that only read.
@@ -36,12 +37,13 @@ pub struct ListClients {
 }
 
 impl ListClients {
-    pub fn random(rng: &mut SmallRng) -> Self {
+    pub fn random(is_paged: bool, rng: &mut SmallRng) -> Self {
         Self {
             order: if rng.random_bool(0.15) { Order::Key } else { Order::Connection },
             family: 0,
             last_element: 0,
             padding: *[0, 0, 200].choose(rng).unwrap(),
+            is_paged,
             width: rng.random_range(2..=LISTS),
             reads: *[0.2, 0.4, 0.7].choose(rng).unwrap(),
             is_plain: rng.random_bool(0.12),
@@ -68,6 +70,18 @@ impl ListClients {
                 1..4 => lists.into_iter().map(Op::Read).collect(),
                 _ => vec![Op::Read(lists[0])],
             };
+        }
+        if self.is_paged {
+            let rename = |from, to| vec![Op::Copy([from, to]), Op::Delete(vec![from])];
+            match (rng.random_range(0..16), &lists[..]) {
+                (0 | 1, [from, to, ..]) => return rename(*from, *to),
+                (2, [from, to, ..]) => {
+                    return vec![self.append(*from), Op::Copy([*from, *to]), self.append(*to)];
+                }
+                (3 | 4, [list, ..]) => return (0..4).map(|_| self.append(*list)).collect(),
+                (5, [list]) => return vec![Op::Delete(vec![*list]), self.append(*list)],
+                _ => {}
+            }
         }
         match rng.random_range(0..16) {
             0 => vec![Op::Delete(lists)],
@@ -99,7 +113,7 @@ impl ListClients {
     }
 
     fn transaction(&self, ops: Vec<Op>) -> Transaction {
-        Transaction { family: self.family, ops, padding: self.padding }
+        Transaction { family: self.family, ops, padding: self.padding, is_paged: self.is_paged }
     }
 
     fn send(
@@ -141,6 +155,10 @@ impl ListClients {
         self.family += usize::from(own.count() >= CALLS_PER_FAMILY || doubts >= DOUBTS_PER_FAMILY);
         drop(journal);
         let node = world.rng.random_range(world.sidecars());
+        if self.is_paged && world.rng.random_bool(0.1) {
+            let list = world.rng.random_range(0..self.width);
+            world.back_up(node, key(self.family, list))?;
+        }
         if self.is_plain {
             return self.send_plain(world, node);
         }

@@ -7,10 +7,12 @@ use pando::protocol::command::batch::Command;
 use pando::protocol::command::reply::{Applied, CommandReply};
 use pando::protocol::command::value::{CurrentValue, Effect, Value};
 use pando::protocol::ids::{Key, WallTime};
+use pando::protocol::pages::view::PageView;
 use pando::protocol::transaction::program::{Program, ProgramResult, View};
 use serde::{Deserialize, Serialize};
 
 use crate::lists::{self, Family, List, Op, Reply};
+use crate::paged_lists;
 
 pub const LISTS: usize = 4;
 /// Registers have the other.
@@ -28,6 +30,7 @@ pub struct Transaction {
     pub ops: Vec<Op>,
     /// Pads the new values, so that some are coded.
     pub padding: usize,
+    pub is_paged: bool,
 }
 
 impl Transaction {
@@ -51,7 +54,17 @@ impl Transaction {
         Program { keys, command }
     }
 
-    fn run(&self, now: WallTime, get: impl Fn(&Key) -> Option<Value>) -> ProgramResult {
+    fn run(
+        &self,
+        now: WallTime,
+        pages: &PageView,
+        get: impl Fn(&Key) -> Option<Value>,
+    ) -> ProgramResult {
+        if self.is_paged {
+            let keys = self.lists().into_iter().map(|list| (list, key(self.family, list)));
+            let found = keys.map(|(list, key)| (list, (key.clone(), get(&key)))).collect();
+            return paged_lists::run(&self.ops, found, now.plus(TIME_TO_LIVE), pages);
+        }
         let load = |list| {
             let value = get(&key(self.family, list))?;
             // Data that was not fetched is shown as empty, and must not matter.
@@ -71,6 +84,7 @@ impl Transaction {
         };
         ProgramResult {
             changes: changed.map(|it| (key(self.family, it), after.get(&it).map(store))).collect(),
+            page_copies: Vec::new(),
             reply: postcard::to_stdvec(&replies).unwrap().into(),
             spent: Duration::ZERO,
         }
@@ -82,13 +96,16 @@ pub fn apply(args: &[Bytes], found: CurrentValue) -> Applied {
     if transaction.lists().len() > 1 {
         return Applied::needs_coordinator(Duration::ZERO);
     }
-    let ProgramResult { mut changes, reply, spent } =
-        transaction.run(found.now, |_| found.value.cloned());
+    let ProgramResult { mut changes, reply, spent, .. } =
+        transaction.run(found.now, found.pages, |_| found.value.cloned());
+    if found.pages.is_over_allowance() {
+        return Applied::needs_coordinator(spent);
+    }
     let effect = changes.pop().map(|(_, value)| value.map_or(Effect::Delete, Effect::Put));
     Applied { effect: effect.unwrap_or(Effect::Keep), reply: CommandReply::Answer(reply), spent }
 }
 
 pub fn run(program: &Program, view: &View) -> ProgramResult {
     let transaction: Transaction = postcard::from_bytes(&program.command.args[0]).unwrap();
-    transaction.run(view.now(), |key| view.get(key).value)
+    transaction.run(view.now(), &view.pages(), |key| view.get(key).value)
 }

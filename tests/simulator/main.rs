@@ -1,5 +1,6 @@
 //! Drives the production protocol through faults, in virtual time, from one seed.
 
+mod backup;
 mod disk;
 mod exhaustive;
 mod faults;
@@ -11,6 +12,8 @@ mod list_machine;
 #[allow(dead_code, reason = "`verify` uses more of it")]
 mod lists;
 mod oracle;
+mod page_oracle;
+mod paged_lists;
 mod plans;
 mod process;
 #[path = "../../loadtest/register.rs"]
@@ -21,21 +24,31 @@ mod sidecar;
 mod workload;
 mod world;
 
+use std::iter::StepBy;
 use std::ops::Range;
 
-use crate::scenario::run;
+use crate::scenario::{PAGED_SEED_DIVISOR, run};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn run_all(seeds: Range<u64>) {
+fn paged_seeds(among: Range<u64>) -> StepBy<Range<u64>> {
+    (among.start.next_multiple_of(PAGED_SEED_DIVISOR)..among.end)
+        .step_by(PAGED_SEED_DIVISOR as usize)
+}
+
+fn run_all(seeds: impl Iterator<Item = u64>) {
+    let mut runs = 0;
+    let mut backups = 0;
     let (mut answered, mut transactions, mut epochs, mut failed) = (0, 0, 0, Vec::new());
-    for seed in seeds.clone() {
+    for seed in seeds {
+        runs += 1;
         match run(seed) {
             Ok(summary) => {
                 answered += summary.answered;
                 transactions += summary.transactions;
                 epochs += summary.epochs;
+                backups += summary.backups;
             }
             Err(violation) => {
                 println!("seed {seed}: {violation:#}");
@@ -44,8 +57,8 @@ fn run_all(seeds: Range<u64>) {
         }
     }
     println!(
-        "seeds {seeds:?}: {} violations, {answered} answered commands, {transactions} calls on lists, \
-         {epochs} changes of plan",
+        "{runs} seeds: {} violations, {answered} answered commands, {transactions} calls on lists, \
+         {epochs} changes of plan, {backups} backups of paged lists",
         failed.len()
     );
     assert!(failed.is_empty(), "seeds {failed:?} failed; docs/testing.md says how to replay one");
@@ -58,11 +71,26 @@ fn a_few_hundred_seeds() {
 }
 
 #[test]
-#[ignore = "a long run; see docs/testing.md"]
-fn many_seeds() {
+fn more_seeds_with_pages() {
+    run_all(paged_seeds(400..1500));
+}
+
+fn chosen_seeds() -> Range<u64> {
     let seeds = std::env::var("SEEDS").unwrap_or("0..100000".into());
     let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
-    run_all(first.parse().unwrap()..end.parse().unwrap());
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+#[ignore = "a long run; see docs/testing.md"]
+fn many_seeds() {
+    run_all(chosen_seeds());
+}
+
+#[test]
+#[ignore = "a long run; see docs/testing.md"]
+fn many_paged_seeds() {
+    run_all(paged_seeds(chosen_seeds()));
 }
 
 #[test]
@@ -80,7 +108,12 @@ mod is_caught_without {
     /// `first` is a seed that has noticed before. Any change may shift it, so the search goes on from there.
     fn catch(rule: Rule, first: u64) {
         REMOVED.set(Some(rule));
-        let caught = (first..first + 20_000).find_map(|seed| Some((seed, super::run(seed).err()?)));
+        // A rule about pages starts from a seed that has some, and needs to try no other kind.
+        let has_pages = first.is_multiple_of(super::PAGED_SEED_DIVISOR);
+        let mut seeds = (first..)
+            .step_by(if has_pages { super::PAGED_SEED_DIVISOR as usize } else { 1 })
+            .take(20_000);
+        let caught = seeds.find_map(|seed| Some((seed, super::run(seed).err()?)));
         let (seed, violation) = caught.expect("no seed noticed");
         REMOVED.set(None);
         super::run(seed).expect("the seed must pass with the rule in place");
@@ -134,5 +167,13 @@ mod is_caught_without {
         rounds_advancing_revisions: RoundsAdvanceRevisions from 13,
         reads_taking_effect_in_order: ReadsTakeEffectInOrder from 3,
         settling_before_the_next_write: SettleBeforeTheNextWrite from 257,
+        keeping_the_pages_of_open_proposals: KeepPagesOfOpenProposals from 0,
+        keeping_pages_stored_after_the_snapshot: KeepPagesStoredAfterTheSnapshot from 0,
+        collecting_only_whole_trees: CollectOnlyWholeTrees from 0,
+        writing_back_new_pages: WriteBackNewPages from 0,
+        intents_keeping_both_roots: IntentsKeepBothRoots from 0,
+        requiring_staged_pages: RequireStagedPages from 0,
+        copying_pages_to_their_new_key: CopyPagesToTheirNewKey from 0,
+        staging_being_no_history: StagingIsNoHistory from 0,
     }
 }

@@ -26,8 +26,10 @@ use pando::protocol::front_end::request::KeyRequest;
 use pando::protocol::front_end::router::{Relocation, Router};
 use pando::protocol::ids::{GroupId, Key, Peer, Uid};
 use pando::protocol::message::{Message, SiteMessage};
+use pando::protocol::pages::cache::PageCache;
 use pando::protocol::reconfig::catalog::Catalog;
-use pando::protocol::reconfig::mover::{Answers, OperatorPort, relocate};
+use pando::protocol::reconfig::key_move::relocate;
+use pando::protocol::reconfig::mover::{Answers, OperatorPort};
 use pando::protocol::transaction::coordinator::Coordinator;
 use pando::protocol::transaction::intent::LeaderId;
 use pando::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
@@ -79,6 +81,7 @@ pub struct Drawers {
     pub letters: RefCell<Vec<(Addressee, Letter)>>,
     tuning: Tuning,
     machine: Arc<dyn Machine>,
+    page_cache: RefCell<PageCache>,
     rng: RefCell<SmallRng>,
     now: Cell<Now>,
     patience: Cell<Duration>,
@@ -202,6 +205,10 @@ impl CoordinatorPort for TaskRunner {
         self.machine.clone()
     }
 
+    fn page_cache(&self) -> PageCache {
+        self.page_cache.borrow().clone()
+    }
+
     async fn compute<T>(&self, work: impl FnOnce() -> T) -> T {
         work()
     }
@@ -260,6 +267,7 @@ impl Executor {
             patience: Cell::new(tuning.slack),
             tuning,
             machine,
+            page_cache: RefCell::default(),
             rng: RefCell::new(SmallRng::seed_from_u64(seed)),
             now: Cell::default(),
             catalog: RefCell::new(catalog),
@@ -332,6 +340,7 @@ impl Executor {
     /// Lets the tasks and the router take turns until neither has more to do.
     pub fn work(&mut self, router: &mut Router<Caller>) {
         self.runner.patience.set(router.patience());
+        self.runner.page_cache.replace(router.page_cache.clone());
         loop {
             router.flush();
             for relocation in router.relocations.drain(..) {

@@ -21,10 +21,14 @@ use rand::{RngExt, SeedableRng};
 use crate::faults::Faults;
 use crate::history::check_history;
 use crate::list_clients::ListClients;
+use crate::page_oracle::has_just_the_needed_pages;
 use crate::plans;
 use crate::register::Op;
 use crate::workload::Request;
 use crate::world::{MS, World};
+
+/// The seeds that this divides have paged lists.
+pub const PAGED_SEED_DIVISOR: u64 = 10;
 
 /// Two runs that went differently in any way all but surely differ here.
 #[derive(Debug, PartialEq)]
@@ -32,6 +36,7 @@ pub struct Summary {
     pub answered: usize,
     pub transactions: usize,
     pub epochs: u32,
+    pub backups: usize,
     events: u64,
     ended_at: u64,
     next_random: u64,
@@ -62,10 +67,15 @@ fn random_plans(faults: &mut Faults, rng: &mut SmallRng) -> (Vec<Plan>, Option<R
 
 pub fn run(seed: u64) -> Result<Summary> {
     let mut rng = SmallRng::seed_from_u64(seed);
-    let (tuning, mut faults) = (random_tuning(&mut rng), Faults::random(&mut rng));
+    let (mut tuning, mut faults) = (random_tuning(&mut rng), Faults::random(&mut rng));
+    let is_paged = seed.is_multiple_of(PAGED_SEED_DIVISOR);
+    if is_paged {
+        tuning.page_window_bytes = *[300, 1000, 1 << 20].choose(&mut rng).unwrap();
+    }
     let (plans, mut doomed) = random_plans(&mut faults, &mut rng);
     let mut clients = Clients::random(plans[0].layout(b"b").lease.is_some(), &mut rng);
-    let mut lists = rng.random_bool(0.4).then(|| ListClients::random(&mut rng));
+    let mut lists =
+        (is_paged || rng.random_bool(0.4)).then(|| ListClients::random(is_paged, &mut rng));
     if lists.is_some() && doomed.is_none() {
         faults.favour_transactions(&mut rng);
     }
@@ -158,11 +168,26 @@ pub fn run(seed: u64) -> Result<Summary> {
             "an intent or a record was left behind without any fault"
         );
     }
+    if is_paged {
+        settle(
+            &mut world,
+            "every site holds just the pages that are needed",
+            has_just_the_needed_pages,
+        )?;
+        // A change of plan ends by dropping the old group, with any pages that a backup is still reading.
+        let has_failed = world.backups.borrow().iter().any(Result::is_err);
+        ensure!(
+            !(has_failed && was_calm && changes.is_empty()),
+            "a backup failed without any fault"
+        );
+    }
+    let backups = world.backups.borrow().iter().flatten().count();
     let transactions =
         world.journal.borrow().iter().filter(|entry| entry.result == Some(Ok(()))).count();
     Ok(Summary {
         answered: world.seen.iter().filter(|seen| matches!(seen.result, Some((_, Ok(_))))).count(),
         transactions,
+        backups,
         epochs: world.newest.newest().epoch.0 - 1,
         events: world.events_run,
         ended_at: world.now,
@@ -175,13 +200,13 @@ fn settle(
     what: &str,
     mut is_done: impl FnMut(&mut World) -> bool,
 ) -> Result<()> {
-    for _ in 0..300 {
+    for _ in 0..600 {
         if is_done(world) {
             return Ok(());
         }
         world.run_for(100 * MS)?;
     }
-    bail!("half a minute of calm is not enough until {what}")
+    bail!("a minute of calm is not enough until {what}")
 }
 
 fn is_idle(world: &World) -> bool {
@@ -273,6 +298,7 @@ fn random_tuning(rng: &mut SmallRng) -> Tuning {
         scrub_interval: ms(1000),
         cache_bytes: *[0, 4000, 1 << 20, 1 << 20].choose(rng).unwrap(),
         arrived_bytes: *[0, 1 << 20].choose(rng).unwrap(),
+        staging_life: ms(4000),
         ..Tuning::default()
     }
 }

@@ -169,9 +169,11 @@ impl Sidecar {
         let Blocked { queue, pops } = &mut *self.blocked.borrow_mut();
         for attempt in queue.advance(self.now()) {
             let lengths = attempt.keys.iter().map(|source| {
-                let family = pops[&queue.waiters_on(source).next().unwrap()].1.family;
+                let Transaction { family, is_paged, .. } =
+                    pops[&queue.waiters_on(source).next().unwrap()].1;
                 let list = (0..LISTS).find(|list| key(family, *list) == *source).unwrap();
-                Transaction { family, ops: vec![Op::Read(list)], padding: 0 }.program(false)
+                Transaction { family, ops: vec![Op::Read(list)], padding: 0, is_paged }
+                    .program(false)
             });
             let programs = attempt.pops.iter().map(|waiter| pops[waiter].1.program(false));
             let (programs, sidecar) = (programs.chain(lengths).collect(), self.clone());

@@ -13,7 +13,7 @@ use pando::protocol::env::{Env, Now, Output};
 use pando::protocol::front_end::router::Router;
 use pando::protocol::ids::{GroupId, Incarnation, Key, Peer, WallTime};
 use pando::protocol::message::Message;
-use pando::protocol::reconfig::catalog::{Catalog, Member};
+use pando::protocol::reconfig::catalog::{Catalog, Member, Ownership};
 use pando::protocol::reconfig::mover::OperatorPort;
 use pando::protocol::site::Site;
 use pando::protocol::site::standing::Standing;
@@ -22,10 +22,12 @@ use pando::protocol::tuning::Tuning;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
+use crate::backup::Backups;
 use crate::disk::Disk;
 use crate::faults::Faults;
 use crate::history::Seen;
 use crate::oracle::Chains;
+use crate::page_oracle::PageHolders;
 use crate::process::Process;
 use crate::runner::{Addressee, Executor, Letter};
 use crate::sidecar::{Journal, Sidecar};
@@ -52,7 +54,8 @@ pub struct Node {
 /// A group that some node has heard of.
 pub struct KnownGroup {
     pub chains: Chains,
-    plan: Arc<Plan>,
+    pub pages: PageHolders,
+    pub plan: Arc<Plan>,
     /// By site.
     nodes: Vec<usize>,
 }
@@ -99,6 +102,7 @@ pub struct World {
     pub seen: Vec<Seen>,
     pub journal: Journal,
     pub results: Results,
+    pub backups: Backups,
     /// Of the reads, those that allow staleness.
     pub stale_share: f64,
     pub events_run: u64,
@@ -175,6 +179,7 @@ impl World {
             events_queued: 0,
             machine: Arc::new(Register { runs: Some(0.into()) }),
             results: Results::default(),
+            backups: Backups::default(),
             is_tracing: std::env::var_os("TRACE").is_some(),
         };
         world.register(first).unwrap();
@@ -205,8 +210,12 @@ impl World {
             for group in catalog.groups() {
                 let nodes =
                     group.plan.site_ids().map(|site| self.node_of(&group.member(site))).collect();
-                let known =
-                    KnownGroup { chains: Chains::default(), plan: group.plan.clone(), nodes };
+                let known = KnownGroup {
+                    chains: Chains::default(),
+                    pages: PageHolders::default(),
+                    plan: group.plan.clone(),
+                    nodes,
+                };
                 self.groups.entry(group.id).or_insert(known);
             }
             self.newest = catalog;
@@ -435,9 +444,18 @@ impl World {
     ) -> Result<()> {
         let Some(site) = self.nodes[node].process.replica(group) else { return Ok(()) };
         let (Peer::Site(id), disk) = (site.env.me, site.store()) else { unreachable!() };
-        let KnownGroup { chains, plan, .. } = self.groups.get_mut(&group).unwrap();
+        let KnownGroup { chains, pages, plan, .. } = self.groups.get_mut(&group).unwrap();
         let count = pick(&mut self.rng, disk.unsynced());
-        disk.sync(count).iter().try_for_each(|change| chains.observe(id, change, plan))
+        for change in disk.sync(count) {
+            chains.observe(id, &change, plan)?;
+            if let Some(key) = pages.observe(id, &change)
+                && self.newest.ownership(key, group) != Ownership::Gone
+            {
+                let latest = chains.chosen.get(key).and_then(|chain| chain.last());
+                pages.check(key, latest, plan.layout(key.name()).quorums.phase2)?;
+            }
+        }
+        Ok(())
     }
 
     /// Carries out what the node has asked for.

@@ -1,13 +1,23 @@
 //! `pando backup`
 
 use std::fs::File;
+use std::io::Seek;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use pando::node::front_end::FrontEndNode;
+use pando::node::front_end::call::Call;
+use pando::node::front_end::handle::FrontEndHandle;
 use pando::node::front_end::listing::ScannedKey;
 use pando::protocol::command::failure::Failure;
+use pando::protocol::command::port::Port;
 use pando::protocol::command::step::Step;
 use pando::protocol::command::step_reply::StepReply;
+use pando::protocol::command::value::Value;
+use pando::protocol::ids::Key;
+use pando::protocol::pages::page::PageId;
+use pando::protocol::pages::root::{Root, plain_kind};
+use pando::protocol::pages::walk::{PageSource, TreeWalk};
 
 use super::archive::Writer;
 use super::{CopiedKey, Window, persist};
@@ -16,6 +26,9 @@ use crate::cli::terminal::{ProgressMeter, print};
 use crate::commands::args::excerpt;
 use crate::commands::db::DATABASES;
 use crate::config::{Config, Purpose};
+
+/// A value with more in its pages is read by itself, and goes to the file as it comes.
+const SMALL_PAGED_BYTES: usize = 256 << 10;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,6 +41,81 @@ pub struct Args {
     /// Print the totals as JSON
     #[arg(long)]
     json: bool,
+}
+
+/// A version of a key, and where its pages are to be had.
+struct FoundVersion<'a> {
+    value: Value,
+    links: Vec<PageId>,
+    paged_bytes: u64,
+    source: Option<PageSource<'a, FrontEndHandle<Call>>>,
+}
+
+enum Reading {
+    Absent,
+    Whole(CopiedKey),
+    Large(Key),
+}
+
+fn unreadable(key: &Key) -> String {
+    format!("cannot read the key {:?}", excerpt(key.name(), 64))
+}
+
+async fn peek<'a>(
+    node: &'a FrontEndNode<Call>,
+    key: &Key,
+) -> Result<Option<FoundVersion<'a>>, Failure> {
+    let began = node.port.now().monotonic;
+    Ok(match node.step(key, Step::Peek { with_data: true }).await? {
+        StepReply::Holds(value, _) => value.map(|value| FoundVersion {
+            value,
+            links: Vec::new(),
+            paged_bytes: 0,
+            source: None,
+        }),
+        StepReply::HoldsPaged(value, _, group) => {
+            let Root { links, bytes, .. } = Root::of(&value).ok_or(Failure::Unconfirmed)?;
+            let source = Some(PageSource::new(&node.port, key.clone(), group, began));
+            Some(FoundVersion { value, links, paged_bytes: bytes, source })
+        }
+        _ => return Err(Failure::TooSlow),
+    })
+}
+
+async fn read_small(node: &FrontEndNode<Call>, key: &Key) -> Result<Reading, Failure> {
+    let Some(found) = peek(node, key).await? else { return Ok(Reading::Absent) };
+    if found.paged_bytes > SMALL_PAGED_BYTES as u64 {
+        return Ok(Reading::Large(key.clone()));
+    }
+    let mut pages = Vec::new();
+    if let Some(source) = &found.source {
+        let mut walk = TreeWalk::new(source, &found.links, <_>::default());
+        while !walk.is_done() {
+            pages.extend(walk.next().await?);
+        }
+    }
+    Ok(Reading::Whole(CopiedKey::new(key, found.value, pages)))
+}
+
+/// Copies one version of the key, however that changes meanwhile. The inner error is the file's.
+async fn copy_large(
+    node: &FrontEndNode<Call>,
+    key: &Key,
+    writer: &mut Writer<&File>,
+) -> Result<Result<()>, Failure> {
+    let Some(found) = peek(node, key).await? else { return Ok(Ok(())) };
+    let mut pages = Vec::new();
+    if let Some(source) = &found.source {
+        let mut walk = TreeWalk::new(source, &found.links, <_>::default());
+        pages = walk.next().await?;
+        while !walk.is_done() {
+            if let Err(error) = writer.add_pages(key, pages) {
+                return Ok(Err(error));
+            }
+            pages = walk.next().await?;
+        }
+    }
+    Ok(writer.add(CopiedKey::new(key, found.value, pages)))
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -43,15 +131,10 @@ pub async fn run(args: Args) -> Result<()> {
     let node = connect(&network).await?;
 
     let read = async |ScannedKey { key, .. }, size: usize| {
-        let peek = async || match node.step(&key, Step::Peek { with_data: true }).await? {
-            StepReply::Holds(value, _) => Ok(value),
-            _ => Err(Failure::TooSlow),
-        };
-        let found = persist(peek).await;
-        let found =
-            found.with_context(|| format!("cannot read the key {:?}", excerpt(key.name(), 64)));
-        let entry = |value| CopiedKey { database: key.database(), name: key.name().clone(), value };
-        (size, found.map(|value| value.map(entry)))
+        (
+            size,
+            persist(async || read_small(&node, &key).await).await.with_context(|| unreadable(&key)),
+        )
     };
     let mut meter = ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
     let mut first_hash = Some(0);
@@ -65,16 +148,32 @@ pub async fn run(args: Args) -> Result<()> {
                 && (it.value.is_some() || !it.is_certain)
                 && first_hash.is_none_or(|end| it.key.hash() < end)
         });
+        let mut large_keys = Vec::new();
         let mut window = Window::new();
         loop {
             while window.has_room()
                 && let Some(span) = keys.next()
             {
-                let size = span.value.as_ref().map_or(0, |value| value.length as usize);
+                let size = span.value.as_ref().map_or(0, |value| match plain_kind(value.kind) {
+                    kind if kind == value.kind => value.length as usize,
+                    _ => SMALL_PAGED_BYTES,
+                });
                 window.start(size, read(span, size));
             }
             let Some((_, entry)) = window.next().await else { break };
-            entry?.map(|entry| writer.add(entry)).transpose().with_context(unwritable)?;
+            match entry? {
+                Reading::Absent => {}
+                Reading::Whole(entry) => writer.add(entry).with_context(unwritable)?,
+                Reading::Large(key) => large_keys.push(key),
+            }
+        }
+        for key in large_keys {
+            let checkpoint = writer.checkpoint().with_context(unwritable)?;
+            let copy = async || match writer.go_back(checkpoint) {
+                Ok(()) => copy_large(&node, &key, &mut writer).await,
+                failed => Ok(failed),
+            };
+            persist(copy).await.with_context(|| unreadable(&key))?.with_context(unwritable)?;
         }
         let message = writer.totals.to_string();
         let permille = first_hash.unwrap_or(u64::MAX) / (u64::MAX / 1000);
@@ -84,6 +183,7 @@ pub async fn run(args: Args) -> Result<()> {
 
     let totals = writer.finish().with_context(unwritable)?;
     let keep = || {
+        staged.as_file().set_len(staged.as_file().stream_position()?)?;
         staged.as_file().sync_all()?;
         staged.persist(&args.out)?;
         File::open(folder)?.sync_all()

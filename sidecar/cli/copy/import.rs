@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use tokio::task::{block_in_place, spawn_blocking};
 
 use super::source::Source;
-use super::store;
+use super::store::store;
 use crate::cli::probe::connect;
 use crate::cli::terminal::print;
 use crate::config::{Config, Purpose};
@@ -31,6 +31,7 @@ pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let mut source = block_in_place(|| Source::open(&args.from)).context("nothing was imported")?;
     let node = connect(&network).await?;
+    source.may_page = node.learn_if_paging_is_allowed().await;
     let expected = source.keys;
     let (sender, batches) = mpsc::channel(1);
     let reading = spawn_blocking(move || source.read(|batch| Ok(sender.blocking_send(batch)?)));

@@ -3,27 +3,26 @@
 mod archive;
 pub mod backup;
 pub mod import;
+mod large_key;
 pub mod restore;
 mod source;
+mod spill;
+mod store;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use indicatif::DecimalBytes;
-use pando::node::front_end::FrontEndNode;
-use pando::node::front_end::call::Call;
 use pando::protocol::command::failure::Failure;
-use pando::protocol::command::step::Step;
 use pando::protocol::command::value::Value;
 use pando::protocol::ids::Key;
+use pando::protocol::pages::links::paged_bytes;
+use pando::protocol::pages::page::Page;
 use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc;
 
-use super::terminal::{ProgressMeter, counted};
-use crate::commands::args::excerpt;
+use super::terminal::counted;
 
 const MAX_RUNNING: usize = 1024;
 const MAX_RUNNING_BYTES: usize = 16 << 20;
@@ -35,12 +34,32 @@ struct CopiedKey {
     database: u16,
     name: Bytes,
     value: Value,
+    /// Those of its pages that have not come ahead of it, each after those that it links to.
+    #[serde(skip)]
+    pages: Vec<Page>,
 }
 
 impl CopiedKey {
-    fn size(&self) -> usize {
-        self.name.len() + self.value.data.len()
+    fn new(key: &Key, value: Value, pages: Vec<Page>) -> Self {
+        Self { database: key.database(), name: key.name().clone(), value, pages }
     }
+
+    fn key(&self) -> Key {
+        Key::new(self.database, self.name.clone())
+    }
+
+    fn size(&self) -> usize {
+        let paged = paged_bytes(Some(&self.value)).map(|bytes| bytes as usize);
+        self.name.len().saturating_add(paged.unwrap_or(self.value.data.len()))
+    }
+}
+
+/// A bounded part of what is copied.
+#[derive(Debug, PartialEq)]
+enum CopiedPart {
+    Keys(Vec<CopiedKey>),
+    /// Pages of a large value. More of them follow, and then the key, with nothing in between.
+    PagesAhead(Key, Vec<Page>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -52,7 +71,7 @@ struct Totals {
 
 impl Totals {
     fn add(&mut self, bytes: usize) {
-        *self = Self { keys: self.keys + 1, bytes: self.bytes + bytes as u64 };
+        *self = Self { keys: self.keys + 1, bytes: self.bytes.saturating_add(bytes as u64) };
     }
 }
 
@@ -89,7 +108,7 @@ impl<T, F: Future<Output = (usize, T)>> Window<F> {
 }
 
 /// For work that may safely be done twice.
-async fn persist<T>(work: impl AsyncFn() -> Result<T, Failure>) -> Result<T, Failure> {
+async fn persist<T>(mut work: impl AsyncFnMut() -> Result<T, Failure>) -> Result<T, Failure> {
     for failures in 1..TRIES {
         if let Ok(result) = work().await {
             return Ok(result);
@@ -97,42 +116,4 @@ async fn persist<T>(work: impl AsyncFn() -> Result<T, Failure>) -> Result<T, Fai
         tokio::time::sleep(Duration::from_millis(100) * (1 << failures)).await;
     }
     work().await
-}
-
-/// Writes each entry over whatever its key holds. About `expected` keys will come.
-async fn store(
-    node: &FrontEndNode<Call>,
-    mut batches: mpsc::Receiver<Vec<CopiedKey>>,
-    expected: u64,
-) -> Result<Totals> {
-    let put = async |entry: CopiedKey| {
-        let size = entry.size();
-        let key = Key::new(entry.database, entry.name);
-        let put = Step::Put { expected: None, value: Some(entry.value) };
-        let result = persist(async || node.step(&key, put.clone()).await).await;
-        (
-            size,
-            result.with_context(|| format!("cannot write the key {:?}", excerpt(key.name(), 64))),
-        )
-    };
-    let mut meter = ProgressMeter::new("{wide_bar} {pos}/{len} keys, {eta} left")?;
-    let mut window = Window::new();
-    let mut totals = Totals::default();
-    let mut batch = Vec::new().into_iter();
-    loop {
-        while window.has_room()
-            && let Some(entry) = batch.next()
-        {
-            window.start(CopiedKey::size(&entry), put(entry));
-        }
-        tokio::select! {
-            Some(next) = batches.recv(), if window.has_room() => batch = next.into_iter(),
-            Some((size, result)) = window.next() => {
-                result.with_context(|| format!("stopped after {totals}; it is safe to run this again"))?;
-                totals.add(size);
-                meter.show(totals.keys, expected.max(totals.keys), "", || format!("{}/{expected} keys", totals.keys));
-            }
-            else => return Ok(totals),
-        }
-    }
 }

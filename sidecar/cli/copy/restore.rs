@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use tokio::sync::mpsc;
 use tokio::task::{block_in_place, spawn_blocking};
 
-use super::{archive, store};
+use super::store::store;
+use super::{CopiedPart, archive};
 use crate::cli::probe::connect;
 use crate::cli::terminal::{ProgressMeter, print};
 use crate::config::{Config, Purpose};
@@ -28,12 +29,15 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
+    let mut has_pages = false;
     let check = || {
         ensure!(args.input.metadata()?.is_file(), "it must be a file, since it is read twice");
         let mut file = File::open(&args.input)?;
         let mut meter = ProgressMeter::new("checking {wide_bar} {percent}%")?;
         let length = file.metadata()?.len();
-        let totals = archive::read(BufReader::new(&file), |_| {
+        let totals = archive::read(BufReader::new(&file), |part| {
+            has_pages |=
+                matches!(part, CopiedPart::Keys(keys) if keys.iter().any(|it| it.value.is_paged()));
             let read = (&file).stream_position()?;
             meter.show(read, length, "", || format!("checking the file: {}%", 100 * read / length));
             Ok(())
@@ -45,6 +49,11 @@ pub async fn run(args: Args) -> Result<()> {
         .with_context(|| format!("nothing was restored from {}", args.input.display()))?;
 
     let node = connect(&network).await?;
+    ensure!(
+        !has_pages || node.learn_if_paging_is_allowed().await,
+        "nothing was restored: the file holds paged values, and some sites or sidecars run an older \
+         release or cannot be reached; upgrade them first"
+    );
     let (sender, batches) = mpsc::channel(1);
     let reading = spawn_blocking(move || {
         archive::read(BufReader::new(file), |it| Ok(sender.blocking_send(it)?))

@@ -5,36 +5,54 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use pando::clock::wall_clock;
-use pando::protocol::command::value::Value;
+use pando::collections::collection::Kind;
 use pando::protocol::ids::{Key, WallTime};
 use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use pando::protocol::pages::links::links_of;
 use redis::{Connection, ConnectionLike, Pipeline, Value as Answer, cmd, from_redis_value};
 
-use super::CopiedKey;
+use super::large_key::{LargeKey, LargeKeyError};
+use super::{CopiedKey, CopiedPart};
 use crate::commands::args::excerpt;
 use crate::commands::db::DATABASES;
-use crate::commands::program::{ClientOptions, Invocation};
+use crate::commands::program::{ClientOptions, Invocation, RunResult};
 use crate::resp::reply::Protocol;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const BATCH_BYTES: usize = 4 << 20;
 /// For a server that does not tell a key's size.
 const ASSUMED_BYTES: usize = 256 << 10;
-/// Redis takes up to about twelve times Pando's space for a collection of short items.
-const HOPELESS_BYTES: usize = 16 * MAX_VALUE_BYTES;
+/// A key that takes more than this in Redis is read in pieces.
+const LARGE_BYTES: usize = 8 << 20;
+/// For a large key that changes while it is read.
+const LARGE_KEY_TRIES: usize = 3;
 const MAX_EXAMPLES: usize = 10;
 
-/// By type: the command that reads a key, its arguments after the key, and the one that writes it.
-const TYPES: [(&str, &str, &[&str], &str); 5] = [
-    ("string", "GET", &[], "SET"),
-    ("list", "LRANGE", &["0", "-1"], "RPUSH"),
-    ("set", "SMEMBERS", &[], "SADD"),
-    ("zset", "ZRANGE", &["0", "-1", "WITHSCORES"], "ZADD"),
-    ("hash", "HGETALL", &[], "HSET"),
+struct RedisType {
+    name: &'static str,
+    kind: Kind,
+    /// The command that reads a whole key, and its arguments after the key.
+    read: &'static [&'static str],
+    write: &'static str,
+}
+
+const TYPES: [RedisType; 5] = [
+    RedisType { name: "string", kind: Kind::String, read: &["GET"], write: "SET" },
+    RedisType { name: "list", kind: Kind::List, read: &["LRANGE", "0", "-1"], write: "RPUSH" },
+    RedisType { name: "set", kind: Kind::Set, read: &["SMEMBERS"], write: "SADD" },
+    RedisType {
+        name: "zset",
+        kind: Kind::SortedSet,
+        read: &["ZRANGE", "0", "-1", "WITHSCORES"],
+        write: "ZADD",
+    },
+    RedisType { name: "hash", kind: Kind::Hash, read: &["HGETALL"], write: "HSET" },
 ];
 
-/// A key's name, and its row of [`TYPES`].
-type TypedName = (Vec<u8>, usize);
+struct TypedKey {
+    key: Key,
+    redis_type: &'static RedisType,
+}
 
 pub struct Source {
     connection: Connection,
@@ -43,6 +61,10 @@ pub struct Source {
     pub keys: u64,
     /// Before Redis 7 there is only the time that is left.
     tells_expiry_times: bool,
+    /// Whether all of the deployment can hold paged values.
+    pub may_page: bool,
+    /// Those of the current part of the scan.
+    large_keys: Vec<TypedKey>,
     skipped: Skipped,
 }
 
@@ -107,10 +129,18 @@ impl Source {
             databases.push(number);
         }
         let tells_expiry_times = cmd("PEXPIRETIME").arg("").query::<i64>(&mut connection).is_ok();
-        Ok(Self { connection, databases, keys, tells_expiry_times, skipped: Skipped::default() })
+        Ok(Self {
+            connection,
+            databases,
+            keys,
+            tells_expiry_times,
+            may_page: false,
+            large_keys: Vec::new(),
+            skipped: Skipped::default(),
+        })
     }
 
-    pub fn read(&mut self, mut each: impl FnMut(Vec<CopiedKey>) -> Result<()>) -> Result<Skipped> {
+    pub fn read(&mut self, mut each: impl FnMut(CopiedPart) -> Result<()>) -> Result<Skipped> {
         for database in self.databases.clone() {
             cmd("SELECT").arg(database).exec(&mut self.connection)?;
             let mut cursor = 0;
@@ -118,7 +148,10 @@ impl Source {
                 let (next, names): (u64, Vec<Vec<u8>>) =
                     cmd("SCAN").arg(cursor).arg("COUNT").arg(1000).query(&mut self.connection)?;
                 for batch in self.batches(database, names)? {
-                    each(self.fetch(database, batch)?)?;
+                    each(CopiedPart::Keys(self.fetch(batch)?))?;
+                }
+                while let Some(large) = self.large_keys.pop() {
+                    self.copy_large(large, &mut each)?;
                 }
                 cursor = next;
                 if cursor == 0 {
@@ -148,7 +181,7 @@ impl Source {
     }
 
     /// The names in batches of a bounded size.
-    fn batches(&mut self, database: u16, names: Vec<Vec<u8>>) -> Result<Vec<Vec<TypedName>>> {
+    fn batches(&mut self, database: u16, names: Vec<Vec<u8>>) -> Result<Vec<Vec<TypedKey>>> {
         let mut questions = Pipeline::new();
         for name in &names {
             questions.cmd("TYPE").arg(name).cmd("MEMORY").arg("USAGE").arg(name);
@@ -160,36 +193,50 @@ impl Source {
             let kind: String = from_redis_value(answers[0].clone().extract_error()?)?;
             let size =
                 if let Answer::Int(size) = answers[1] { size as usize } else { ASSUMED_BYTES };
-            match TYPES.iter().position(|(known, ..)| *known == kind) {
+            match TYPES.iter().find(|known| known.name == kind) {
                 None if kind == "none" => {}
                 None => self.skip(database, &name, format_args!("it is of type {kind:?}")),
                 Some(_) if name.len() > MAX_KEY_BYTES => {
                     self.skip(database, &name, "its name is too long")
                 }
-                Some(_) if size > HOPELESS_BYTES => self.skip(database, &name, "it is too large"),
-                Some(row) => {
+                Some(redis_type) => {
+                    let key = TypedKey { key: Key::new(database, name.into()), redis_type };
+                    if size > if self.may_page { LARGE_BYTES } else { MAX_VALUE_BYTES } {
+                        self.large_keys.push(key);
+                        continue;
+                    }
                     if size >= room {
                         batches.push(Vec::new());
                         room = BATCH_BYTES;
                     }
                     room = room.saturating_sub(size);
-                    batches.last_mut().expect("one was just made").push((name, row));
+                    batches.last_mut().expect("one was just made").push(key);
                 }
             }
         }
         Ok(batches)
     }
 
-    fn fetch(&mut self, database: u16, batch: Vec<(Vec<u8>, usize)>) -> Result<Vec<CopiedKey>> {
+    fn expiry_command(&self) -> &'static str {
+        if self.tells_expiry_times { "PEXPIRETIME" } else { "PTTL" }
+    }
+
+    fn expiry(&self, answer_ms: i64, asked_at: WallTime) -> Option<WallTime> {
+        let base = if self.tells_expiry_times { WallTime(0) } else { asked_at };
+        u64::try_from(answer_ms)
+            .ok()
+            .map(|ms| WallTime(ms.saturating_mul(1000).saturating_add(base.0)))
+    }
+
+    fn fetch(&mut self, batch: Vec<TypedKey>) -> Result<Vec<CopiedKey>> {
         let mut questions = Pipeline::new();
-        for (name, row) in &batch {
-            let (_, read, rest, _) = TYPES[*row];
-            let expiry = if self.tells_expiry_times { "PEXPIRETIME" } else { "PTTL" };
-            questions.cmd("MULTI").cmd(read).arg(name).arg(rest).cmd(expiry).arg(name).cmd("EXEC");
+        for TypedKey { key, redis_type: RedisType { read, .. } } in &batch {
+            questions.cmd("MULTI").cmd(read[0]).arg(&key.name()[..]).arg(&read[1..]);
+            questions.cmd(self.expiry_command()).arg(&key.name()[..]).cmd("EXEC");
         }
         let asked_at = wall_clock();
         let mut entries = Vec::new();
-        for ((name, row), answer) in
+        for (typed, answer) in
             batch.into_iter().zip(self.ask(&questions)?.into_iter().skip(3).step_by(4))
         {
             let Answer::Array(parts) = answer else {
@@ -198,26 +245,65 @@ impl Source {
             let Ok([content, Answer::Int(expiry_ms)]) = <[Answer; 2]>::try_from(parts) else {
                 bail!("Redis gave no expiry")
             };
-            let base = if self.tells_expiry_times { WallTime(0) } else { asked_at };
-            let expires_at = u64::try_from(expiry_ms)
-                .ok()
-                .map(|ms| WallTime(ms.saturating_mul(1000).saturating_add(base.0)));
-            let name = Bytes::from(name);
-            match convert(Key::new(database, name.clone()), TYPES[row].3, content) {
-                Ok(value) => entries.extend(value.map(|it| CopiedKey {
-                    database,
-                    name,
-                    value: Value { expires_at, ..it },
-                })),
-                Err(reason) => self.skip(database, &name, reason),
+            match convert(&typed, content, self.may_page) {
+                Ok(None) => {}
+                Ok(Some(mut entry)) => {
+                    entry.value.expires_at = self.expiry(expiry_ms, asked_at);
+                    entries.push(entry);
+                }
+                // Redis only estimates a key's size, if it tells that at all.
+                Err(_) if self.may_page => self.large_keys.push(typed),
+                Err(reason) => self.skip(typed.key.database(), typed.key.name(), reason),
             }
         }
         Ok(entries)
     }
+
+    /// `WATCH` tells whether the pieces are all of one value.
+    fn copy_large(
+        &mut self,
+        TypedKey { key, redis_type }: TypedKey,
+        each: &mut impl FnMut(CopiedPart) -> Result<()>,
+    ) -> Result<()> {
+        let name = &key.name()[..];
+        let mut reason = "it is too large until all sites and sidecars are upgraded".to_string();
+        for _ in (0..LARGE_KEY_TRIES).filter(|_| self.may_page) {
+            cmd("WATCH").arg(name).exec(&mut self.connection)?;
+            let read = LargeKey::read(&mut self.connection, &key, redis_type.kind);
+            let asked_at = wall_clock();
+            let expiry_ms: Option<(i64,)> = redis::pipe()
+                .atomic()
+                .cmd(self.expiry_command())
+                .arg(name)
+                .query(&mut self.connection)?;
+            match (read, expiry_ms) {
+                (Err(LargeKeyError::Fatal(error)), _) => return Err(error),
+                (_, None) => {
+                    reason =
+                        "it is large, and changed each time that it was read; pause its writers"
+                            .into()
+                }
+                (Ok(large), Some((expiry_ms,))) => {
+                    return large.emit(self.expiry(expiry_ms, asked_at), each);
+                }
+                (Err(LargeKeyError::Refused(why)), _) => {
+                    reason = why;
+                    break;
+                }
+            }
+        }
+        self.skip(key.database(), name, reason);
+        Ok(())
+    }
 }
 
 /// Runs the command that would have made the value. `None` if the key has gone meanwhile.
-fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Value>> {
+fn convert(
+    TypedKey { key, redis_type }: &TypedKey,
+    content: Answer,
+    may_page: bool,
+) -> Result<Option<CopiedKey>> {
+    let write = redis_type.write;
     let mut items: Vec<Vec<u8>> = match content {
         Answer::BulkString(bytes) => vec![bytes],
         Answer::ServerError(error) => bail!("{error}"),
@@ -231,16 +317,18 @@ fn convert(key: Key, write: &'static str, content: Answer) -> Result<Option<Valu
     }
     let command =
         [write.into(), key.name().clone()].into_iter().chain(items.into_iter().map(Bytes::from));
-    let options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES };
+    let options =
+        ClientOptions { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES, may_page };
     let invocation = Invocation::single(options, key.database(), command.collect());
     let mut db = invocation.empty_db(wall_clock());
-    db.load(key, None);
-    let reply = invocation.run(&mut db);
-    match db.into_changes().next() {
-        Some((_, Some(value))) => Ok(Some(value)),
-        _ => bail!(
-            "{}",
-            excerpt(&reply.unwrap_or_default(), 128).trim_start_matches("-ERR ").trim_end()
-        ),
-    }
+    db.pages.begin_program(usize::MAX);
+    db.load(key.clone(), None);
+    let Ok(RunResult { reply, mut changes }) = invocation.run(&mut db) else {
+        bail!("it takes too long to convert")
+    };
+    let Some((_, Some(value))) = changes.values.pop() else {
+        bail!("{}", excerpt(&reply, 128).trim_start_matches("-ERR ").trim_end())
+    };
+    let pages = db.pages.new_pages_under(links_of(Some(&value)));
+    Ok(Some(CopiedKey::new(key, value, pages)))
 }

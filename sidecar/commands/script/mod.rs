@@ -34,6 +34,8 @@ pub const COMMANDS: &[Spec] = &[
 const TIME_LIMIT: Duration = Duration::from_secs(1);
 const OUT_OF_MEMORY: Error =
     Error::fixed("ERR the script ran out of memory, so nothing was applied");
+/// A call that lacks a page gives nil, so that the script goes on to name others. It might loop on that.
+const MAX_CALLS_LACKING_PAGES: usize = 4096;
 const PATTERN_STEPS: usize = 64 << 20;
 /// On the one-key path a script gets this fraction of the memory and the steps. One that needs more
 /// moves to a coordinator.
@@ -131,6 +133,7 @@ fn run(
             lua.create_sequence_from(strings.iter().map(|it| mlua::BString::from(&it[..])))?,
         )?;
     }
+    let mut calls_lacking_pages = 0;
     let protocol = Cell::new(Protocol::Resp2);
     let rng = RefCell::new(SmallRng::seed_from_u64(db.rng.random()));
     lua.scope(|scope| {
@@ -141,6 +144,13 @@ fn run(
                 check_time()?;
                 let reply = match call_from_script(db, &args, callable) {
                     Err(need @ Error::Needs(_)) => return Err(halt(halt_reason, need)),
+                    Err(Error::LacksPages) => {
+                        calls_lacking_pages += 1;
+                        if calls_lacking_pages > MAX_CALLS_LACKING_PAGES {
+                            return Err(halt(halt_reason, Error::LacksPages));
+                        }
+                        Reply::Nil
+                    }
                     result => result.unwrap_or_else(Reply::from),
                 };
                 convert::to_lua(lua, &reply, protocol.get())
@@ -243,7 +253,10 @@ fn call_from_script(db: &mut Db, args: &MultiValue, callable: Callable) -> Resul
         Run::Data(_) if spec.writes && !callable.may_write => {
             Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."))
         }
-        Run::Data(function) => function(db, &args),
+        Run::Data(function) => {
+            db.pages.begin_command();
+            function(db, &args)
+        }
         _ => Err(Error::fixed("ERR This Redis command is not allowed from script")),
     }
 }

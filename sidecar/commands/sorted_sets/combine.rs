@@ -1,11 +1,17 @@
 //! Unions, intersections and differences of sorted sets, and of plain sets with scores of 1.
 
 use bytes::Bytes;
+use indexmap::IndexMap;
+use pando::collections::collection::Kind;
+use pando::collections::context::{PageResult, gather};
+use pando::collections::entry::Extent;
+use pando::collections::map::Map;
+use pando::collections::sorted_set::{ScoredMember, SortedSet};
 
-use super::members::{ScoredMember, ScoresByMember, decode, encode, reply, sorted};
+use super::members::{reply, store};
 use crate::commands::args::{Error, Result, float, integer, keyword};
-use crate::commands::collection::{Stored, check_total};
-use crate::commands::db::{Db, Kind};
+use crate::commands::collection::check_total;
+use crate::commands::db::Db;
 use crate::commands::sets::parse_limit;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -15,10 +21,53 @@ pub enum Operation {
     Difference,
 }
 
+enum Members {
+    Plain(Map),
+    Scored(SortedSet),
+}
+
+struct Operand {
+    members: Members,
+    weight: f64,
+}
+
+impl Operand {
+    fn extent(&self) -> Extent {
+        match &self.members {
+            Members::Plain(set) => set.extent(),
+            Members::Scored(set) => set.extent(),
+        }
+    }
+
+    fn weighted_score(&self, member: &[u8]) -> PageResult<Option<f64>> {
+        let score = match &self.members {
+            Members::Plain(set) => set.get(member)?.map(|_| 1.0),
+            Members::Scored(set) => set.score(member)?,
+        };
+        Ok(score.map(|score| score * self.weight))
+    }
+
+    fn weighted_members(&self) -> PageResult<Vec<ScoredMember>> {
+        let mut all = match &self.members {
+            Members::Plain(set) => set
+                .entries()?
+                .into_iter()
+                .map(|it| ScoredMember { member: it.key, score: 1.0 })
+                .collect(),
+            Members::Scored(set) => set.range(0..set.len())?,
+        };
+        all.iter_mut().for_each(|entry| entry.score = or_zero(entry.score * self.weight));
+        Ok(all)
+    }
+}
+
+fn or_zero(score: f64) -> f64 {
+    if score.is_nan() { 0.0 } else { score }
+}
+
 struct CombineQuery {
     operation: Operation,
-    /// Each with whether it has scores, and its weight.
-    sources: Vec<(Stored, bool, f64)>,
+    sources: Vec<Operand>,
     aggregate: fn(f64, f64) -> f64,
     with_scores: bool,
 }
@@ -42,15 +91,13 @@ impl CombineQuery {
             })?;
         let (keys, options) = args[at + 1..].split_at_checked(count).ok_or(Error::SYNTAX)?;
         let sources = keys.iter().map(|key| {
-            let is_plain = db.get(key)?.is_some_and(|value| value.kind == Kind::Set as u8);
-            Ok((
-                db.collection(key, if is_plain { Kind::Set } else { Kind::SortedSet })?,
-                !is_plain,
-                1.0,
-            ))
+            let members = match db.info(key)?.is_some_and(|info| info.is(Kind::Set)) {
+                true => Members::Plain(db.map(key, Kind::Set)?),
+                false => Members::Scored(db.sorted_set(key)?),
+            };
+            Ok(Operand { members, weight: 1.0 })
         });
-        let sources: Vec<(Stored, _, _)> = sources.collect::<Result<_>>()?;
-        check_total(sources.iter().map(|it| &it.0))?;
+        let sources = sources.collect::<Result<_>>()?;
         Ok((Self { operation, sources, aggregate: |a, b| a + b, with_scores: false }, options))
     }
 
@@ -62,7 +109,7 @@ impl CombineQuery {
             match keyword(word).as_str() {
                 "weights" if weighs && rest.len() >= query.sources.len() => {
                     for (source, weight) in query.sources.iter_mut().zip(&mut rest) {
-                        source.2 =
+                        source.weight =
                             float(weight).ok_or(Error::fixed("ERR weight value is not a float"))?;
                     }
                 }
@@ -81,64 +128,59 @@ impl CombineQuery {
         Ok(query)
     }
 
-    fn run(&self) -> Vec<ScoredMember<'_>> {
-        let or_zero = |score: f64| if score.is_nan() { 0.0 } else { score };
-        let mut sources: Vec<_> = self.sources.iter().collect();
+    /// The members of the result, in order.
+    fn run(&mut self) -> Result<Vec<ScoredMember>> {
         if self.operation != Operation::Difference {
             // The order of Redis, on which a sum's rounding depends.
-            sources.sort_by_cached_key(|(stored, has_scores, _)| {
-                stored.items().len() >> u8::from(*has_scores)
+            self.sources.sort_by_key(|source| source.extent().entries);
+        }
+        let mut all =
+            if self.operation == Operation::Union { self.unite()? } else { self.filter()? };
+        all.sort_by(ScoredMember::order);
+        Ok(all)
+    }
+
+    fn unite(&self) -> Result<Vec<ScoredMember>> {
+        check_total(self.sources.iter().map(Operand::extent))?;
+        let mut all = IndexMap::new();
+        let sources = gather(self.sources.iter().map(Operand::weighted_members))?;
+        for ScoredMember { member, score } in sources.into_iter().flatten() {
+            let aggregate = |known: &mut f64| *known = or_zero((self.aggregate)(*known, score));
+            all.entry(member).and_modify(aggregate).or_insert(score);
+        }
+        Ok(all.into_iter().map(|(member, score)| ScoredMember { member, score }).collect())
+    }
+
+    /// Reads the first source whole, and only looks its members up in the others.
+    fn filter(&self) -> Result<Vec<ScoredMember>> {
+        check_total(self.sources.iter().map(|_| self.sources[0].extent()))?;
+        let mut all = self.sources[0].weighted_members()?;
+        for other in &self.sources[1..] {
+            let mut found =
+                gather(all.iter().map(|it| other.weighted_score(&it.member)))?.into_iter();
+            all.retain_mut(|entry| match (self.operation, found.next().flatten()) {
+                (Operation::Intersection, Some(score)) => {
+                    entry.score = or_zero((self.aggregate)(entry.score, score));
+                    true
+                }
+                (operation, found) => operation == Operation::Difference && found.is_none(),
             });
         }
-        let sources = sources.into_iter().map(|(stored, has_scores, weight)| {
-            let entries = if *has_scores {
-                decode(stored)
-            } else {
-                stored.items().into_iter().map(|it| (it, 1.0)).collect()
-            };
-            entries
-                .into_iter()
-                .map(|(member, score)| (member, score * weight))
-                .collect::<ScoresByMember>()
-        });
-        let mut all = ScoresByMember::new();
-        for (position, source) in sources.enumerate() {
-            match self.operation {
-                Operation::Difference if position > 0 => {
-                    all.retain(|member, _| !source.contains_key(member))
-                }
-                Operation::Intersection if position > 0 => all.retain(|member, score| {
-                    source
-                        .get(member)
-                        .map(|other| *score = or_zero((self.aggregate)(*score, *other)))
-                        .is_some()
-                }),
-                _ => {
-                    for (member, other) in source {
-                        let other = or_zero(other);
-                        all.entry(member)
-                            .and_modify(|score| *score = or_zero((self.aggregate)(*score, other)))
-                            .or_insert(other);
-                    }
-                }
-            }
-        }
-        sorted(all)
+        Ok(all)
     }
 }
 
 pub fn combine(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
-    let query = CombineQuery::parse(db, args, 1, operation)?;
-    Ok(reply(&query.run(), query.with_scores))
+    let mut query = CombineQuery::parse(db, args, 1, operation)?;
+    Ok(reply(query.run()?, query.with_scores))
 }
 
 pub fn combine_into(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
-    let query = CombineQuery::parse(db, args, 2, operation)?;
-    let entries = query.run();
-    db.store_anew(&args[1], Kind::SortedSet, encode(&entries)).map(|()| entries.len().into())
+    let entries = CombineQuery::parse(db, args, 2, operation)?.run()?;
+    store(db, &args[1], &entries)
 }
 
 pub fn count_common(db: &mut Db, args: &[Bytes]) -> Result {
-    let (query, options) = CombineQuery::load(db, args, 1, Operation::Intersection)?;
-    Ok(parse_limit(options)?.min(query.run().len()).into())
+    let (mut query, options) = CombineQuery::load(db, args, 1, Operation::Intersection)?;
+    Ok(parse_limit(options)?.min(query.run()?.len()).into())
 }

@@ -1,38 +1,35 @@
-//! Sorted sets, stored in order as each member followed by the eight bytes of its score.
+//! Sorted sets.
 
 mod combine;
 mod members;
 mod range;
 
 use bytes::Bytes;
+use pando::collections::collection::{Collection, Kind};
+use pando::collections::context::gather;
+use pando::collections::sorted_set::ScoredMember;
 
 use super::args::{Error, Result, at_least, float, keyword, timeout};
 use super::collection::{parse_multi_pop, random, scan};
-use super::db::{Db, Kind};
+use super::db::Db;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::{Reply, format_double};
 use combine::{Operation, combine, combine_into, count_common};
-use members::{ScoredMember, ScoresByMember, decode, encode, entry, read_members, scored, sorted};
+use members::{check_ranks, scored};
 use range::{By, count, range, range_into, remove_range};
 
 pub const COMMANDS: &[Spec] = &[
     write("zadd", -4, |db, args| add(db, args, false)),
     write("zincrby", 4, |db, args| add(db, args, true)),
     write("zrem", -3, remove),
-    read("zcard", 2, |db, args| read_members(db, args, |entries| entries.len().into())),
+    read("zcard", 2, |db, args| Ok(db.sorted_set(&args[1])?.len().into())),
     read("zscore", 3, |db, args| {
-        read_members(db, args, |entries| {
-            entries.iter().find(|it| it.0 == args[2]).map_or(Reply::Nil, |it| Reply::Double(it.1))
-        })
+        Ok(db.sorted_set(&args[1])?.score(&args[2])?.map_or(Reply::Nil, Reply::Double))
     }),
     read("zmscore", -3, |db, args| {
-        read_members(db, args, |entries| {
-            let scores: ScoresByMember = entries.into_iter().collect();
-            args[2..]
-                .iter()
-                .map(|member| scores.get(&member[..]).copied().map_or(Reply::Nil, Reply::Double))
-                .collect()
-        })
+        let set = db.sorted_set(&args[1])?;
+        let scores = gather(args[2..].iter().map(|member| set.score(member)))?;
+        Ok(scores.into_iter().map(|score| score.map_or(Reply::Nil, Reply::Double)).collect())
     }),
     read("zrank", -3, |db, args| rank(db, args, false)),
     read("zrevrank", -3, |db, args| rank(db, args, true)),
@@ -61,13 +58,15 @@ pub const COMMANDS: &[Spec] = &[
         .keys(Keys::counted(2))
         .blocking(1),
     read("zrandmember", -2, |db, args| {
-        random(db, args, Kind::SortedSet, "withscores", |pair, with_score| {
-            scored(&[entry(pair)], with_score)
+        random(db, args, Kind::SortedSet, "withscores", |entry, with_score| {
+            scored(vec![ScoredMember::of(entry)], with_score)
         })
-    }),
+    })
+    .random(),
     read("zscan", -3, |db, args| {
-        scan(db, args, Kind::SortedSet, |pair, _| {
-            vec![pair[0].into(), Reply::text(format_double(entry(pair).1))]
+        scan(db, args, Kind::SortedSet, |entry, _| {
+            let ScoredMember { member, score } = ScoredMember::of(entry);
+            vec![Reply::Bulk(member), Reply::text(format_double(score))]
         })
     }),
     read("zunion", -3, |db, args| combine(db, args, Operation::Union)).keys(Keys::counted(1)),
@@ -104,17 +103,19 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     if let Some((_, message)) = conflicts.iter().find(|(holds, _)| *holds) {
         return Err(Error::fixed(message));
     }
-    let given: Option<Vec<ScoredMember>> =
-        pairs.chunks(2).map(|pair| Some((&pair[1][..], float(&pair[0])?))).collect();
+    let given: Option<Vec<(&Bytes, f64)>> =
+        pairs.chunks(2).map(|pair| Some((&pair[1], float(&pair[0])?))).collect();
     let given = given.ok_or(Error::NOT_FLOAT)?;
 
-    let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let mut scores: ScoresByMember = decode(&stored).into_iter().collect();
+    let mut set = db.sorted_set(&args[1])?;
+    let new_bytes = given.iter().map(|(member, _)| member.len()).sum();
+    db.check_written(new_bytes)?;
+    set.prepare(given.iter().map(|(member, score)| (*member, (!incr).then_some(*score))))?;
     let mut added = 0;
     let mut updated = 0;
     let mut last = Reply::Nil;
     for (member, score) in given {
-        let old = scores.get(member).copied();
+        let old = set.score(member)?;
         let new = old.filter(|_| incr).map_or(score, |old| old + score);
         match old {
             None if xx => continue,
@@ -126,22 +127,25 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
             Some(old) if gt && new <= old || lt && new >= old => continue,
             Some(old) => updated += usize::from(new != old),
         }
-        scores.insert(member, new);
+        if old != Some(new) {
+            set.insert(ScoredMember { member: member.clone(), score: new })?;
+        }
         last = Reply::Double(new);
     }
     if added + updated > 0 {
-        db.store(&args[1], Kind::SortedSet, encode(&sorted(scores)))?;
+        db.save(&args[1], Collection::SortedSet(set), new_bytes)?;
     }
     Ok(if incr { last } else { (added + if ch { updated } else { 0 }).into() })
 }
 
 fn remove(db: &mut Db, args: &[Bytes]) -> Result {
-    let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let mut entries = decode(&stored);
-    let doomed = args[2..].iter().map(|it| (&it[..], 0.0)).collect::<ScoresByMember>();
-    let removed = entries.extract_if(.., |entry| doomed.contains_key(entry.0)).count();
+    let mut set = db.sorted_set(&args[1])?;
+    set.prepare(args[2..].iter().map(|member| (member, None)))?;
+    let length = set.len();
+    gather(args[2..].iter().map(|member| set.remove(member)))?;
+    let removed = length - set.len();
     if removed > 0 {
-        db.store(&args[1], Kind::SortedSet, encode(&entries))?;
+        db.save(&args[1], Collection::SortedSet(set), 0)?;
     }
     Ok(removed.into())
 }
@@ -153,29 +157,29 @@ fn rank(db: &mut Db, args: &[Bytes], reverse: bool) -> Result {
         [_] => return Err(Error::SYNTAX),
         _ => return Err(Error::arity(&keyword(&args[0]))),
     };
-    read_members(db, args, |entries| {
-        let Some(at) = entries.iter().position(|entry| entry.0 == args[2]) else {
-            return if with_score { Reply::NilArray } else { Reply::Nil };
-        };
-        let rank = Reply::from(if reverse { entries.len() - 1 - at } else { at });
-        if with_score { Reply::Array(vec![rank, Reply::Double(entries[at].1)]) } else { rank }
-    })
+    let set = db.sorted_set(&args[1])?;
+    let Some(score) = set.score(&args[2])? else {
+        return Ok(if with_score { Reply::NilArray } else { Reply::Nil });
+    };
+    let at = set.rank_of(&ScoredMember { member: args[2].clone(), score })?;
+    let rank = Reply::from(if reverse { set.len().saturating_sub(at + 1) } else { at });
+    Ok(if with_score { Reply::Array(vec![rank, Reply::Double(score)]) } else { rank })
 }
 
 /// Members and scores in turn.
 fn pop(db: &mut Db, key: &[u8], lowest: bool, count: usize) -> Result<Vec<Reply>> {
-    let stored = db.collection(key, Kind::SortedSet)?;
-    let mut entries = decode(&stored);
-    let count = count.min(entries.len());
-    let popped: Vec<ScoredMember> = if lowest {
-        entries.drain(..count).collect()
-    } else {
-        entries.drain(entries.len() - count..).rev().collect()
-    };
-    if count > 0 {
-        db.store(key, Kind::SortedSet, encode(&entries))?;
+    let mut set = db.sorted_set(key)?;
+    let count = count.min(set.len());
+    let ranks = if lowest { 0..count } else { set.len() - count..set.len() };
+    check_ranks(&set, ranks.clone())?;
+    let mut popped = set.remove_range(ranks)?;
+    if !lowest {
+        popped.reverse();
     }
-    Ok(scored(&popped, true))
+    if count > 0 {
+        db.save(key, Collection::SortedSet(set), 0)?;
+    }
+    Ok(scored(popped, true))
 }
 
 fn pop_command(db: &mut Db, args: &[Bytes], lowest: bool) -> Result {

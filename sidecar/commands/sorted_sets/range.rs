@@ -3,10 +3,13 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use pando::collections::collection::Collection;
+use pando::collections::context::PageResult;
+use pando::collections::sorted_set::SortedSet;
 
-use super::members::{ScoredMember, decode, encode, read_members, reply};
+use super::members::{check_ranks, reply, store};
 use crate::commands::args::{Error, Result, integer, keyword, span};
-use crate::commands::db::{Db, Kind};
+use crate::commands::db::Db;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum By {
@@ -22,7 +25,7 @@ enum Bounds<'a> {
     Lex([(Lex<'a>, bool); 2]),
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy)]
 enum Lex<'a> {
     Lowest,
     Member(&'a [u8]),
@@ -31,7 +34,7 @@ enum Lex<'a> {
 
 impl<'a> Bounds<'a> {
     fn parse(by: By, low: &'a [u8], high: &'a [u8]) -> Result<Self> {
-        let score = |text: &[u8]| {
+        let score = |text: &[u8]| -> Result<_> {
             let number = text.strip_prefix(b"(").unwrap_or(text);
             let score = if number.is_empty() {
                 Some(0.0)
@@ -56,43 +59,42 @@ impl<'a> Bounds<'a> {
         })
     }
 
-    fn select(&self, entries: &[ScoredMember<'a>]) -> Range<usize> {
-        match *self {
-            Self::Rank(start, stop) => span(start, stop, entries.len()),
-            Self::Score(bounds) => between(entries, bounds, |entry| entry.1),
-            Self::Lex(bounds) => between(entries, bounds, |entry| Lex::Member(entry.0)),
-        }
+    /// The ranks of the members within the bounds.
+    fn select(&self, set: &SortedSet) -> PageResult<Range<usize>> {
+        let rank_of_lex = |bound, or_equal| match bound {
+            Lex::Lowest => Ok(0),
+            Lex::Member(member) => set.rank_of_member(member, or_equal),
+            Lex::Highest => Ok(set.len()),
+        };
+        let [start, end] = match *self {
+            Self::Rank(start, stop) => return Ok(span(start, stop, set.len())),
+            Self::Score([(low, is_low_out), (high, is_high_out)]) => {
+                [set.rank_of_score(low, is_low_out), set.rank_of_score(high, !is_high_out)]
+            }
+            Self::Lex([(low, is_low_out), (high, is_high_out)]) => {
+                [rank_of_lex(low, is_low_out), rank_of_lex(high, !is_high_out)]
+            }
+        };
+        Ok(start?..end?.max(start?))
     }
-}
-
-fn between<'a, T: PartialOrd>(
-    entries: &[ScoredMember<'a>],
-    [low, high]: [(T, bool); 2],
-    of: fn(&ScoredMember<'a>) -> T,
-) -> Range<usize> {
-    let start = entries.iter().take_while(|it| of(it) < low.0 || low.1 && of(it) == low.0).count();
-    start
-        ..start
-            + entries[start..]
-                .iter()
-                .take_while(|it| of(it) < high.0 || !high.1 && of(it) == high.0)
-                .count()
 }
 
 pub fn count(db: &mut Db, args: &[Bytes], by: By) -> Result {
     let bounds = Bounds::parse(by, &args[2], &args[3])?;
-    read_members(db, args, |entries| bounds.select(&entries).len().into())
+    Ok(bounds.select(&db.sorted_set(&args[1])?)?.len().into())
 }
 
 pub fn remove_range(db: &mut Db, args: &[Bytes], by: By) -> Result {
     let bounds = Bounds::parse(by, &args[2], &args[3])?;
-    let stored = db.collection(&args[1], Kind::SortedSet)?;
-    let mut entries = decode(&stored);
-    let removed = entries.drain(bounds.select(&entries)).count();
-    if removed > 0 {
-        db.store(&args[1], Kind::SortedSet, encode(&entries))?;
+    let mut set = db.sorted_set(&args[1])?;
+    let ranks = bounds.select(&set)?;
+    if ranks.len() == set.len() {
+        db.delete(&args[1])?;
+    } else if !ranks.is_empty() {
+        set.remove_range(ranks.clone())?;
+        db.save(&args[1], Collection::SortedSet(set), 0)?;
     }
-    Ok(removed.into())
+    Ok(ranks.len().into())
 }
 
 struct RangeQuery<'a> {
@@ -143,33 +145,41 @@ impl<'a> RangeQuery<'a> {
         Ok(Self { bounds, reverse, offset, limit, with_scores })
     }
 
-    fn run(&self, mut entries: Vec<ScoredMember<'a>>) -> Vec<ScoredMember<'a>> {
+    /// The ranks of the members that it returns, in ascending order.
+    fn select(&self, set: &SortedSet) -> PageResult<Range<usize>> {
+        let within = self.bounds.select(set)?;
         if let Bounds::Rank(..) = self.bounds {
-            if self.reverse {
-                entries.reverse();
-            }
-            return entries[self.bounds.select(&entries)].to_vec();
-        }
-        let selected = self.bounds.select(&entries);
-        if self.reverse {
-            entries[selected.clone()].reverse();
+            return Ok(if self.reverse {
+                set.len() - within.end..set.len() - within.start
+            } else {
+                within
+            });
         }
         // As unsigned numbers, a negative offset skips all and a negative limit takes all.
-        entries.drain(selected).skip(self.offset as usize).take(self.limit as usize).collect()
+        let skipped = within.len().min(self.offset as usize);
+        let taken = (within.len() - skipped).min(self.limit as usize);
+        let start =
+            if self.reverse { within.end - skipped - taken } else { within.start + skipped };
+        Ok(start..start + taken)
     }
 }
 
 pub fn range(db: &mut Db, args: &[Bytes], fixed: Option<(By, bool)>) -> Result {
     let query = RangeQuery::parse(&args[2..], fixed, true)?;
-    read_members(db, args, |entries| reply(&query.run(entries), query.with_scores))
+    let set = db.sorted_set(&args[1])?;
+    let ranks = query.select(&set)?;
+    check_ranks(&set, ranks.clone())?;
+    let mut entries = set.range(ranks)?;
+    if query.reverse {
+        entries.reverse();
+    }
+    Ok(reply(entries, query.with_scores))
 }
 
 pub fn range_into(db: &mut Db, args: &[Bytes]) -> Result {
     let query = RangeQuery::parse(&args[3..], None, false)?;
-    let stored = db.collection(&args[2], Kind::SortedSet)?;
-    let mut entries = query.run(decode(&stored));
-    if query.reverse {
-        entries.reverse();
-    }
-    db.store_anew(&args[1], Kind::SortedSet, encode(&entries)).map(|()| entries.len().into())
+    let set = db.sorted_set(&args[2])?;
+    let ranks = query.select(&set)?;
+    db.check_written(set.extent_of(ranks.clone())?.bytes())?;
+    store(db, &args[1], &set.range(ranks)?)
 }

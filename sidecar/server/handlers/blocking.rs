@@ -25,7 +25,7 @@ impl<'a> Session<'a> {
         let invocation = self.invocation(args);
         let mut db = invocation.empty_db(wall_clock());
         keys.iter().for_each(|key| db.load(key.clone(), None));
-        let on_empty_keys = invocation.run(&mut db).map_err(Error::Needs)?;
+        let on_empty_keys = invocation.run(&mut db).map_err(Error::Needs)?.reply;
         if !is_nothing(&on_empty_keys) {
             return Ok(Action::Reply(Reply::Encoded(on_empty_keys)));
         }

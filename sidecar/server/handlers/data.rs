@@ -88,8 +88,8 @@ impl<'a> Session<'a> {
 }
 
 fn run_without_keys<'a>(invocation: &Invocation) -> Result<Action<'a>> {
-    let reply = invocation.run(&mut invocation.empty_db(wall_clock())).map_err(Error::Needs)?;
-    Ok(Action::Reply(Reply::Encoded(reply)))
+    let ran = invocation.run(&mut invocation.empty_db(wall_clock())).map_err(Error::Needs)?;
+    Ok(Action::Reply(Reply::Encoded(ran.reply)))
 }
 
 /// Sorts a program's keys, and drops repeats.

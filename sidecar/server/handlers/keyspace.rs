@@ -27,7 +27,8 @@ const MAX_PENDING_DELETIONS: usize = 4096;
 type KeyspaceResult<T> = std::result::Result<T, Failure>;
 
 async fn call(server: &Server, command: &'static str, key: &Key) -> KeyspaceResult<Bytes> {
-    let client_options = ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 0 };
+    let client_options =
+        ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 0, may_page: false };
     let (mut replies, failed) =
         server.run_in_order(&[Invocation::on_key(client_options, command, key)]).await;
     replies.pop().ok_or(failed.map_or(Failure::Unconfirmed, |failed| failed.failure))

@@ -22,6 +22,7 @@ use crate::protocol::env::Now;
 use crate::protocol::event::ProtocolEvent;
 use crate::protocol::front_end::client::Answered;
 use crate::protocol::ids::Key;
+use crate::protocol::pages::cache::PageCache;
 use crate::protocol::transaction::coordinator::Coordinator;
 use crate::protocol::transaction::intent::LeaderId;
 use crate::protocol::transaction::job::{Doubt, JobOutcome};
@@ -59,6 +60,7 @@ impl CoordinatorHandle {
     pub(crate) fn start<C: InternalClient>(
         front_end: FrontEndHandle<C>,
         machine: Arc<dyn Machine>,
+        page_cache: PageCache,
         leader: Option<LeaderId>,
         counters: EventCounters,
     ) -> Self {
@@ -74,7 +76,7 @@ impl CoordinatorHandle {
             .expect("a runtime can be built");
         let serve = async move || {
             let coordinator = Coordinator::new(
-                NodePort { front_end, machine, counters: counters.into() },
+                NodePort { front_end, machine, page_cache, counters: counters.into() },
                 leader,
                 routes,
             );
@@ -142,6 +144,7 @@ async fn perform<C: InternalClient>(coordinator: Rc<Coordinator<NodePort<C>>>, w
 struct NodePort<C> {
     front_end: FrontEndHandle<C>,
     machine: Arc<dyn Machine>,
+    page_cache: PageCache,
     counters: RefCell<EventCounters>,
 }
 
@@ -201,6 +204,10 @@ impl<C: InternalClient> CoordinatorPort for NodePort<C> {
 
     fn machine(&self) -> Arc<dyn Machine> {
         self.machine.clone()
+    }
+
+    fn page_cache(&self) -> PageCache {
+        self.page_cache.clone()
     }
 
     async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {

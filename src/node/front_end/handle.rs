@@ -73,6 +73,11 @@ impl<C: InternalClient> FrontEndHandle<C> {
         self.peer_versions() == PeerVersions::SomeOutdated
     }
 
+    /// Whether values may become paged. An older node could no longer use them.
+    pub fn allows_paging(&self) -> bool {
+        self.peer_versions() == PeerVersions::AllHaveRounds
+    }
+
     /// Waits until it is known whether transactions go by rounds or by locks. A front-end that
     /// starts during an outage may not find out, so after a while it goes on by locks.
     pub(super) async fn learn_versions(&self) {

@@ -34,7 +34,8 @@ use crate::protocol::front_end::request::KeyRequest;
 use crate::protocol::front_end::router::Router;
 use crate::protocol::ids::{GroupId, Incarnation, Key, Peer};
 use crate::protocol::message::Message;
-use crate::protocol::reconfig::mover::relocate;
+use crate::protocol::pages::attachment::Attachment;
+use crate::protocol::reconfig::key_move::relocate;
 use crate::protocol::transaction::intent::LeaderId;
 use crate::protocol::transaction::job::{Doubt, Failed, JobOutcome, ProgramReply};
 use crate::protocol::transaction::program::Program;
@@ -87,6 +88,7 @@ impl<C: InternalClient> FrontEndNode<C> {
         let coordinator = CoordinatorHandle::start(
             port.clone(),
             machine,
+            router.page_cache.clone(),
             leader,
             EventCounters::new(&network.region, role),
         );
@@ -154,20 +156,41 @@ impl<C: InternalClient> FrontEndNode<C> {
         self.coordinator.execute(programs.to_vec()).await
     }
 
+    /// See [`FrontEndHandle::allows_paging`]. This waits a while for that to be known.
+    pub async fn learn_if_paging_is_allowed(&self) -> bool {
+        self.port.learn_versions().await;
+        self.port.allows_paging()
+    }
+
     /// Runs a step on one key, by way of the coordinator if an intent is on it.
     pub async fn step(&self, key: &Key, step: Step) -> Result<StepReply, Failure> {
+        self.step_with_pages(key, step, &Attachment::default()).await
+    }
+
+    pub async fn step_with_pages(
+        &self,
+        key: &Key,
+        step: Step,
+        attachment: &Attachment,
+    ) -> Result<StepReply, Failure> {
+        let command = attachment.to_command(step.clone());
         let is_stopped = |reply: &StepReply| match step {
-            Step::Peek { .. } => !matches!(reply, StepReply::Holds(..)),
+            Step::Peek { .. } => !matches!(reply, StepReply::Holds(..) | StepReply::HoldsPaged(..)),
             _ => false,
         };
         if !self.coordinator.routes.has(key) {
-            match port::step(&self.port, key, step.clone()).await {
+            match self
+                .port
+                .call(key.clone(), command.clone())
+                .await
+                .and_then(|it| port::decode(&it))
+            {
                 Err(Failure::NeedsCoordinator) => {}
                 Ok(reply) if is_stopped(&reply) => {}
                 result => return result,
             }
         }
-        let program = Program { keys: vec![key.clone()], command: step.into() };
+        let program = Program { keys: vec![key.clone()], command };
         let replies = self.coordinator.execute(vec![program]).await.map_err(|it| it.failure)?;
         port::decode(&replies.into_iter().next().ok_or(Failure::Unconfirmed)?.into_bytes())
     }

@@ -5,7 +5,7 @@ use tokio::sync::oneshot;
 use crate::node::driver::RoundTrips;
 use crate::protocol::ids::Peer;
 use crate::protocol::site::Site;
-use crate::storage::DiskStore;
+use crate::storage::store::DiskStore;
 use crate::transport::channel::Delivery;
 use crate::transport::dial::LinkEvent;
 use crate::transport::wire::Status;

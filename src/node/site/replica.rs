@@ -22,7 +22,7 @@ use crate::protocol::site::inventory::Inventory;
 use crate::protocol::site::store::StoreError;
 use crate::protocol::tuning::Tuning;
 use crate::storage::data_dir::DataDir;
-use crate::storage::{DiskStore, StoreOptions};
+use crate::storage::store::{DiskStore, StoreOptions};
 use crate::transport::dial::{LinkEvent, LinkNews};
 use crate::transport::local::Local;
 use crate::transport::network::Network;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::step::Step;
 use crate::protocol::ids::{GroupId, Uid, WallTime};
+use crate::protocol::pages::steps::PageStep;
 use crate::protocol::reconfig::seal::Move;
 use crate::protocol::transaction::steps::SeriesStep;
 
@@ -17,7 +18,7 @@ pub struct Command {
     pub writes: bool,
     /// Whether it looks at the old value's data. If not, that data may be shown to it as empty.
     pub needs_data: bool,
-    /// For the machine, unless the command is a transaction's step.
+    /// For the machine. A step has none, or its [`crate::protocol::pages::attachment::Attachment`].
     pub args: Vec<Bytes>,
     pub step: Option<Box<Step>>,
 }
@@ -28,10 +29,18 @@ impl Command {
         args.chain(self.step.as_ref().map(|step| step.size())).sum()
     }
 
-    /// The group that it must go to, if it is a step of a move. Any other follows its key.
+    /// The group that it must go to, if it is a step that names one. Any other follows its key.
     pub(crate) fn group(&self) -> Option<GroupId> {
         match self.step.as_deref() {
             Some(Step::Move(group, _)) => Some(*group),
+            Some(Step::Pages(group, _)) => *group,
+            _ => None,
+        }
+    }
+
+    pub(crate) fn page_step(&self) -> Option<&PageStep> {
+        match self.step.as_deref() {
+            Some(Step::Pages(_, step)) => Some(step),
             _ => None,
         }
     }
@@ -82,7 +91,8 @@ impl From<Step> for Command {
         let (writes, needs_data) = match &step {
             Step::Series(step) => (step.writes(), step.needs_data()),
             Step::Peek { with_data } => (false, *with_data),
-            Step::Move(_, Move::Probe) => (false, false),
+            Step::Pages(_, PageStep::Inspect { with_links }) => (false, *with_links),
+            Step::Move(_, Move::Probe) | Step::Pages(_, PageStep::Fetch { .. }) => (false, false),
             Step::ReadDecision | Step::Move(_, Move::Unpack) => (false, true),
             Step::Put { .. } | Step::Move(_, Move::Seed(..)) => (true, false),
             _ => (true, true),

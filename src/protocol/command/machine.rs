@@ -11,9 +11,14 @@ use bytes::Bytes;
 use super::batch::Command;
 use super::reply::{Applied, CommandReply};
 use super::step::Step;
+use super::step_reply::StepReply;
 use super::value::{CurrentValue, Effect, Value, encode};
+use crate::protocol::pages::attachment::Attachment;
+use crate::protocol::pages::page::PageId;
+use crate::protocol::pages::steps::PageStep;
+use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::transaction::program::{Program, ProgramResult, View};
-use crate::protocol::transaction::steps::{Fence, KeyHistory, StepEffect};
+use crate::protocol::transaction::steps::{Fence, KeyHistory, SeriesReply, StepEffect};
 
 /// Runs on whichever node builds or reads a version, and may run more than once for a command.
 pub trait Machine: Send + Sync {
@@ -26,33 +31,83 @@ pub trait Machine: Send + Sync {
 
 /// Whether a command got to run.
 pub(crate) enum Application {
-    /// With the fence that a step of a transaction leaves on the key, if any.
-    Ran(Applied, Option<Fence>),
-    /// A transaction's intent is on the key, so only a coordinator knows its value.
-    StoppedByIntent,
+    /// With what it does to the key's header, if anything.
+    Ran(Applied, Option<HeaderChange>),
+    /// Only a coordinator can run it: an intent is on the key, or it needs too many pages.
+    Stopped,
+    LacksPages,
+}
+
+pub(crate) enum HeaderChange {
+    Fence(Fence),
+    Stage(PageId),
+    /// The new value links to pages that were staged.
+    UseStaged,
 }
 
 impl Command {
+    /// It may use `page_allowance` bytes of pages that earlier commands have not.
     pub(crate) fn apply(
         &self,
         found: CurrentValue,
         history: KeyHistory,
         machine: &dyn Machine,
+        page_allowance: usize,
     ) -> Application {
-        let applied = match self.step.as_deref() {
+        found.pages.begin_program(if self.step.is_some() { usize::MAX } else { page_allowance });
+        let (applied, change) = match self.step.as_deref() {
             _ if found.value.is_some_and(Value::is_seal) && self.group().is_none() => {
-                Applied { effect: Effect::Keep, reply: CommandReply::Moved, spent: Duration::ZERO }
+                let reply = CommandReply::Moved;
+                (Applied { effect: Effect::Keep, reply, spent: Duration::ZERO }, None)
             }
             _ if found.value.is_some_and(Value::is_intent) && self.is_stopped_by_intents() => {
-                return Application::StoppedByIntent;
+                return Application::Stopped;
             }
-            Some(Step::Series(step)) => {
-                let StepEffect { effect, fence, reply } = step.apply(found, history);
-                return Application::Ran(Applied::answer(effect, encode(&reply)), fence);
-            }
-            Some(step) => step.apply(found),
-            None => machine.apply(&self.args, found),
+            Some(step) => self.apply_step(step, found, history),
+            None => (machine.apply(&self.args, found), None),
         };
-        Application::Ran(applied, None)
+        if found.pages.is_over_allowance() {
+            Application::Stopped
+        } else if found.pages.has_program_lacked() {
+            Application::LacksPages
+        } else {
+            Application::Ran(applied, change)
+        }
+    }
+
+    fn apply_step(
+        &self,
+        step: &Step,
+        found: CurrentValue,
+        history: KeyHistory,
+    ) -> (Applied, Option<HeaderChange>) {
+        let reply = |reply: StepReply| Applied::answer(Effect::Keep, encode(&reply));
+        let refused = || match step {
+            Step::Series(_) => (Applied::answer(Effect::Keep, encode(&SeriesReply::Refused)), None),
+            _ => (reply(StepReply::Changed), None),
+        };
+        let Some(Attachment { pages, staged }) = Attachment::of(self) else { return refused() };
+        let finds_staged = staged == found.staged || removed(Rule::RequireStagedPages);
+        let (applied, change) = match step {
+            Step::Pages(_, PageStep::Stage(page))
+                if found.staged == Some(*page) || finds_staged =>
+            {
+                if found.value.is_some_and(Value::is_seal) {
+                    return refused();
+                }
+                (reply(StepReply::Done), Some(HeaderChange::Stage(*page)))
+            }
+            Step::Series(step) => {
+                let StepEffect { effect, fence, reply } = step.apply(found, history);
+                (Applied::answer(effect, encode(&reply)), fence.map(HeaderChange::Fence))
+            }
+            step => (step.apply(found), None),
+        };
+        let uses_staged = staged.is_some() && applied.effect != Effect::Keep;
+        if uses_staged && !finds_staged {
+            return refused();
+        }
+        pages.into_iter().for_each(|page| found.pages.add(page));
+        (applied, change.or(uses_staged.then_some(HeaderChange::UseStaged)))
     }
 }

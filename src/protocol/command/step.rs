@@ -1,5 +1,5 @@
-//! Commands that the protocol itself gives meaning to: those of transactions, of a key's move, and
-//! the whole-value reads and writes of `WATCH`, backups and restores.
+//! Commands that the protocol itself gives meaning to: those of transactions, of a key's move, those on
+//! pages, and the whole-value reads and writes of `WATCH`, backups and restores.
 //!
 //! Invariant: a step is an ordinary one-key command, so it is linearizable and takes effect at most
 //! once. Everything that spans keys is built on that.
@@ -12,6 +12,7 @@ use super::reply::Applied;
 use super::step_reply::StepReply;
 use super::value::{CurrentValue, Effect, INTENT_KIND, Value, encode};
 use crate::protocol::ids::{GroupId, Revision};
+use crate::protocol::pages::steps::{PageStep, fetch, inspect};
 use crate::protocol::reconfig::seal::Move;
 use crate::protocol::transaction::lock::{Lock, LockAttempt};
 use crate::protocol::transaction::steps::SeriesStep;
@@ -51,6 +52,8 @@ pub enum Step {
     /// Goes to that group, wherever the key is at home.
     Move(GroupId, Move),
     Series(SeriesStep),
+    /// Goes to that group, or else follows the key.
+    Pages(Option<GroupId>, PageStep),
 }
 
 impl Step {
@@ -77,7 +80,7 @@ impl Step {
             (Self::Peek { with_data: false }, _) if is_locked => (Effect::Keep, StepReply::Changed),
             (Self::Peek { with_data }, None) => {
                 let value = found.value.filter(|_| with_data).cloned();
-                (Effect::Keep, StepReply::Holds(value, found.revision))
+                (Effect::Keep, StepReply::holds(value, found.revision, found.group))
             }
             (Self::Lock { attempt, effect, .. }, Some(own)) if own.attempt == attempt => {
                 (place(Lock { effect, ..own }), StepReply::Done)
@@ -96,7 +99,7 @@ impl Step {
                 let reply = if expected.is_some() {
                     StepReply::Done
                 } else {
-                    StepReply::Holds(old.clone(), old_revision)
+                    StepReply::holds(old.clone(), old_revision, found.group)
                 };
                 (place(Lock { attempt, old, old_revision, effect }), reply)
             }
@@ -125,8 +128,14 @@ impl Step {
             (Self::Put { value, .. }, _) => {
                 (value.map_or(Effect::Delete, Effect::Put), StepReply::Done)
             }
-            // It needs the key's history, which `Command::apply` gives it.
-            (Self::Series(_), _) => (Effect::Keep, StepReply::Changed),
+            (Self::Pages(_, PageStep::Inspect { with_links }), _) => {
+                (Effect::Keep, inspect(found, with_links))
+            }
+            (Self::Pages(_, PageStep::Fetch { ids, .. }), _) => (Effect::Keep, fetch(found, &ids)),
+            // These need the key's history or an attachment, which `Command::apply` has.
+            (Self::Series(_) | Self::Pages(_, PageStep::Stage(_)), _) => {
+                (Effect::Keep, StepReply::Changed)
+            }
             (Self::Move(_, step), _) => {
                 let (effect, reply) = step.apply(found);
                 return Applied::answer(effect, reply);

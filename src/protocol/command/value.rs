@@ -5,7 +5,9 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::ids::{Key, Revision, WallTime};
+use crate::protocol::ids::{GroupId, Key, Revision, WallTime};
+use crate::protocol::pages::page::PageId;
+use crate::protocol::pages::view::PageView;
 use crate::protocol::paxos::record::Header;
 
 // The protocol's own kinds of value count down from 255, and the machine's count up from 0.
@@ -13,7 +15,8 @@ pub const INTENT_KIND: u8 = 255;
 pub const SEAL_KIND: u8 = 253;
 pub const CATALOG_KIND: u8 = 252;
 
-/// What a key holds. The protocol gives meaning only to the expiry, to intents and to seals.
+/// What a key holds. The protocol gives meaning only to the expiry, to intents, to seals, and
+/// to the links of a paged value.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Value {
     pub kind: u8,
@@ -52,6 +55,11 @@ pub struct CurrentValue<'a> {
     /// False only if no command has ever written the key in this group.
     pub has_history: bool,
     pub now: WallTime,
+    /// Where the key's pages are stored.
+    pub group: GroupId,
+    pub pages: &'a PageView,
+    /// See [`crate::protocol::pages::staging`].
+    pub staged: Option<PageId>,
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {

@@ -7,6 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::admission::Turn;
 use super::client::{Client, Wait};
 use super::request::{KeyRequest, ReplyRoom};
@@ -18,7 +20,12 @@ use crate::protocol::command::reply::CommandReply;
 use crate::protocol::env::{Env, transfer_time};
 use crate::protocol::ids::{Key, Uid, WallTime};
 use crate::protocol::message::KeyMessage;
+use crate::protocol::pages::fetch::PageFetch;
+use crate::protocol::pages::page::PagesById;
+use crate::protocol::pages::steps::PageStep;
+use crate::protocol::paxos::read_span::ReadSpan;
 use crate::protocol::paxos::reader::Reader;
+use crate::protocol::paxos::record::Slot;
 
 const MAX_BATCH_COMMANDS: usize = 4096;
 const MAX_BATCH_BYTES: usize = 1 << 20;
@@ -40,6 +47,7 @@ pub struct KeyQueue<C> {
     /// Set while the commands that follow the key are on their way out of the queue.
     pub eviction: Option<Eviction>,
     pub(super) reads: BTreeMap<Uid, Box<PendingRead<C>>>,
+    pub(super) page_reads: BTreeMap<Uid, Box<PageRead<C>>>,
     /// One place for each command of the batch, emptied when its client is answered.
     write: Option<(Write, Vec<Option<KeyRequest<C>>>)>,
     write_began: Duration,
@@ -57,6 +65,7 @@ impl<C: Client> KeyQueue<C> {
             eviction: None,
             waiting: VecDeque::new(),
             reads: BTreeMap::new(),
+            page_reads: BTreeMap::new(),
             write: None,
             write_began: Duration::ZERO,
             has_abandoned_batch: false,
@@ -71,6 +80,7 @@ impl<C: Client> KeyQueue<C> {
     pub fn is_idle(&self) -> bool {
         self.waiting.is_empty()
             && self.reads.is_empty()
+            && self.page_reads.is_empty()
             && self.write.is_none()
             && self.stragglers.is_none()
     }
@@ -85,7 +95,8 @@ impl<C: Client> KeyQueue<C> {
 
     fn in_flight(&self) -> impl Iterator<Item = &KeyRequest<C>> {
         let writing = self.write.iter().flat_map(|(_, requests)| requests.iter().flatten());
-        self.reads.values().flat_map(|read| &read.requests).chain(writing)
+        let fetching = self.page_reads.values().flat_map(|read| &read.requests);
+        self.reads.values().flat_map(|read| &read.requests).chain(fetching).chain(writing)
     }
 
     /// Ends an eviction, once none of its commands can take effect here any more.
@@ -103,6 +114,9 @@ impl<C: Client> KeyQueue<C> {
             return None;
         }
         for read in std::mem::take(&mut self.reads).into_values() {
+            self.put_back(read.requests.into_iter());
+        }
+        for read in std::mem::take(&mut self.page_reads).into_values() {
             self.put_back(read.requests.into_iter());
         }
         let (evicted, staying): (Vec<_>, Vec<_>) =
@@ -133,6 +147,7 @@ impl<C: Client> KeyQueue<C> {
         let mut cached_sessions = BTreeSet::new();
         let mut cached = Vec::new();
         let mut reads = Vec::new();
+        let mut page_steps = Vec::new();
         let mut batch = Vec::new();
         let mut batch_bytes = 0;
 
@@ -155,6 +170,7 @@ impl<C: Client> KeyQueue<C> {
             }
             let in_batch =
                 request.command.writes || request.needs_write_path || writers.contains(&session);
+            let is_page_fetch = matches!(request.command.page_step(), Some(PageStep::Fetch { .. }));
             let is_evicted = self.eviction.is_some() && request.follows_its_key();
             let is_free = !is_evicted && !blocked.contains(&session);
             let may_use_cache = is_free && !in_batch && !readers.contains(&session);
@@ -164,6 +180,9 @@ impl<C: Client> KeyQueue<C> {
             {
                 cached_sessions.insert(session);
                 cached.push((request, hit));
+            } else if is_free && may_read && is_page_fetch {
+                blocked.insert(session);
+                page_steps.push(request);
             } else if is_free && !in_batch && may_read {
                 readers.insert(session);
                 request.client.waits_for(Wait::NearRead);
@@ -190,8 +209,9 @@ impl<C: Client> KeyQueue<C> {
         if !reads.is_empty() {
             self.start_read(reads, &shared.cache, env);
         }
-        let mut has_ended =
-            !cached.is_empty() && self.answer_from_cache(cached, &shared.cache, env);
+        let mut has_ended = !page_steps.is_empty();
+        page_steps.into_iter().for_each(|request| self.start_page_step(request, env));
+        has_ended |= !cached.is_empty() && self.answer_from_cache(cached, &shared.cache, env);
         if !batch.is_empty() {
             assert!(self.write.is_none(), "a front-end has one batch in flight for a key");
             let commands = batch.iter().map(|request| request.command.clone()).collect();
@@ -226,6 +246,12 @@ impl<C: Client> KeyQueue<C> {
         {
             read.reader.receive(from, message, env);
             return self.advance_read(tag, &mut shared.cache, env);
+        }
+        if let KeyMessage::Pages { tag, .. } = message
+            && let Some(read) = self.page_reads.get_mut(&tag)
+        {
+            read.fetch.receive(from, message, env);
+            return self.advance_page_read(tag, &mut shared.cache, env);
         }
         self.drive_write(shared, env, |write, shared, env| {
             write.receive(from, message, shared, env)
@@ -271,7 +297,7 @@ impl<C: Client> KeyQueue<C> {
     }
 
     /// Sends all waiting commands to the coordinator at once, so that none overtakes another.
-    pub(super) fn meet_intent(&mut self) {
+    pub(super) fn send_to_coordinator(&mut self) {
         for request in std::mem::take(&mut self.waiting) {
             match request.command.is_stopped_by_intents() {
                 true => request.client.finish(Err(Failure::NeedsCoordinator)),
@@ -296,9 +322,9 @@ impl<C: Client> KeyQueue<C> {
                 }
                 self.put_back(turned_away.into_iter().chain(requests.flatten()));
             }
-            WriteResult::StoppedByIntent => {
+            WriteResult::Stopped => {
                 self.put_back(requests.flatten());
-                self.meet_intent();
+                self.send_to_coordinator();
             }
             WriteResult::Forgotten => {
                 self.has_abandoned_batch = true;
@@ -310,6 +336,9 @@ impl<C: Client> KeyQueue<C> {
     /// Returns whether the queue may be able to start something, or has become idle.
     pub fn tick(&mut self, shared: &mut SharedState, env: &mut Env) -> bool {
         self.advance_reads(shared, env);
+        for tag in Vec::from_iter(self.page_reads.keys().copied()) {
+            self.advance_page_read(tag, &mut shared.cache, env);
+        }
         self.drive_write(shared, env, Write::advance);
         self.stragglers.take_if(|(_, until)| *until <= env.now.monotonic);
         self.expire(shared, env);
@@ -323,6 +352,7 @@ impl<C: Client> KeyQueue<C> {
         let has_quorum = env.reachable(&layout) >= layout.working_set();
         let failure = if has_quorum { Failure::TooSlow } else { Failure::NoQuorum };
         let read_bytes = self.reads.values().map(|read| read.reader.moving_bytes());
+        let read_bytes = read_bytes.chain(self.page_reads.values().map(|read| read.fetch.bytes()));
         let bytes =
             read_bytes.chain(self.write.iter().map(|(write, _)| write.moving_bytes())).max();
         if self.turn == Turn::Waiting {
@@ -352,11 +382,13 @@ impl<C: Client> KeyQueue<C> {
                 self.put_back(requests.into_iter().flatten());
             }
         }
-        for PendingRead { requests, .. } in self.reads.values_mut().map(Box::as_mut) {
+        let fetching = self.page_reads.values_mut().map(|read| &mut read.requests);
+        for requests in self.reads.values_mut().map(|read| &mut read.requests).chain(fetching) {
             let overdue = requests.extract_if(.., |request| request.age(grace, env.now.monotonic));
             overdue.for_each(|request| request.client.finish(Err(failure)));
         }
         self.reads.retain(|_, read| read.is_renewal || !read.requests.is_empty());
+        self.page_reads.retain(|_, read| !read.requests.is_empty());
         for _ in 0..self.waiting.len() {
             let Some(mut request) = self.waiting.pop_front() else { break };
             if request.age(grace, env.now.monotonic) {
@@ -382,4 +414,20 @@ pub struct PendingRead<C> {
     /// A write has ended, or a lease has been given up, since it began.
     pub(super) is_outdated: bool,
     pub(super) began_on_wall: WallTime,
+}
+
+/// What reads are answered from.
+#[derive(Clone)]
+pub(super) struct FoundVersion {
+    pub slot: Option<Slot>,
+    pub body: Option<Bytes>,
+    pub span: ReadSpan,
+}
+
+pub(super) struct PageRead<C> {
+    pub requests: Vec<KeyRequest<C>>,
+    pub found: FoundVersion,
+    /// Those that its requests have needed so far.
+    pub pages: PagesById,
+    pub fetch: PageFetch,
 }

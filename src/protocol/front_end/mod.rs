@@ -11,6 +11,7 @@ mod admission;
 mod cache;
 pub mod client;
 mod key_queue;
+mod page_reads;
 mod reads;
 pub mod request;
 pub mod router;

@@ -5,11 +5,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::cache::{Cache, CacheEntry, CacheHit};
 use super::client::{Client, Wait};
-use super::key_queue::{Eviction, KeyQueue, PendingRead};
+use super::key_queue::{Eviction, FoundVersion, KeyQueue, PendingRead};
 use super::request::KeyRequest;
 use super::shared::SharedState;
 use crate::protocol::command::machine::Application;
@@ -18,9 +16,11 @@ use crate::protocol::env::Env;
 use crate::protocol::event::ProtocolEvent;
 use crate::protocol::ids::{Uid, WallTime};
 use crate::protocol::limits::WORK_AT_A_STRETCH;
+use crate::protocol::pages::page::PagesById;
+use crate::protocol::pages::view::PageView;
 use crate::protocol::paxos::read_span::ReadSpan;
 use crate::protocol::paxos::reader::{ReadOptions, ReadProgress, Reader};
-use crate::protocol::paxos::record::Slot;
+use crate::protocol::paxos::record::Header;
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::transaction::steps::KeyHistory;
 
@@ -89,8 +89,9 @@ impl<C: Client> KeyQueue<C> {
         let (requests, hits): (Vec<_>, Vec<_>) = cached.into_iter().unzip();
         let waiting = self.waiting.len();
         let span = ReadSpan::between(env.now.monotonic, env.now.monotonic);
-        self.answer_reads(requests, (entry.slot.as_ref(), entry.body.as_ref()), &span, env);
-        let answered = hits.len() - (self.waiting.len() - waiting);
+        let found = FoundVersion { slot: entry.slot.clone(), body: entry.body.clone(), span };
+        self.answer_reads(requests, &found, PagesById::new(), env);
+        let answered = hits.len() - self.waiting.len().saturating_sub(waiting);
         hits[..answered].iter().for_each(|hit| env.count(hit.event));
         let layout = env.layout(&self.key);
         if hits.iter().any(|it| it.is_ageing)
@@ -135,7 +136,9 @@ impl<C: Client> KeyQueue<C> {
             }
         };
         let span = read.reader.read_span(slot.as_ref(), env);
-        self.answer_reads(read.requests, (slot.as_ref(), body.as_ref()), &span, env);
+        let found = FoundVersion { slot, body, span };
+        self.answer_reads(read.requests, &found, PagesById::new(), env);
+        let FoundVersion { slot, body, .. } = found;
         let lease =
             slot.as_ref().and_then(|slot| read.reader.lease_on(slot, env)).unwrap_or_default();
         let seen_at = (!read.is_outdated).then_some(read.reader.began());
@@ -144,68 +147,114 @@ impl<C: Client> KeyQueue<C> {
         true
     }
 
-    fn answer_reads(
+    /// Those that lack pages wait for them, and any that cannot run now go back to the queue.
+    pub(super) fn answer_reads(
         &mut self,
         requests: Vec<KeyRequest<C>>,
-        (slot, body): (Option<&Slot>, Option<&Bytes>),
-        span: &ReadSpan,
-        env: &Env,
+        found: &FoundVersion,
+        pages: PagesById,
+        env: &mut Env,
     ) {
-        let value = slot.and_then(|slot| Value::of(&slot.header, body));
-        let revision = slot.map(|slot| slot.header.revision).unwrap_or_default();
-        let has_history = slot.is_some_and(|slot| slot.header.latest_stamp() > WallTime(0));
-        let is_sealed = value.as_ref().is_some_and(Value::is_seal);
-        let is_intent = value.as_ref().is_some_and(Value::is_intent);
+        let header = found.slot.as_ref().map(|slot| &slot.header);
+        let value = header.and_then(|header| Value::of(header, found.body.as_ref()));
+        let pages = PageView::new(&env.page_cache, pages);
+        let current = CurrentValue {
+            key: &self.key,
+            value: value.as_ref(),
+            revision: header.map(|header| header.revision).unwrap_or_default(),
+            has_history: header.is_some_and(Header::has_history),
+            now: env.now.wall,
+            group: env.group,
+            pages: &pages,
+            staged: header.and_then(Header::staging).map(|staging| staging.page),
+        };
         let history = KeyHistory {
             epoch: env.group.epoch,
-            length: slot.and_then(|it| it.header.value.as_ref()).map_or(0, |it| it.length as usize),
+            length: header.and_then(|it| it.value.as_ref()).map_or(0, |it| it.length as usize),
             // Only steps that write look for fences.
             receipts: &[],
             watermark: WallTime(0),
         };
-        let mut has_met_intent = false;
+        let is_sealed = value.as_ref().is_some_and(Value::is_seal);
+        let is_intent = value.as_ref().is_some_and(Value::is_intent);
+        let length = header.map_or(0, Header::coded_len);
+        let window_bytes = env.tuning.page_window_bytes;
+        let mut needs_coordinator = false;
         let mut spent = Duration::ZERO;
-        let length = slot.map_or(0, |slot| slot.header.coded_len());
-        let mut deferred = Vec::new();
-        let mut deferred_sessions = BTreeSet::new();
+        let mut deferred = SetAside::default();
+        let mut fetching = SetAside::default();
         for mut request in requests {
-            let session = request.client.session();
             if is_sealed && request.follows_its_key() {
                 self.eviction = Some(Eviction::Sealed);
                 deferred.push(request);
                 continue;
             }
             if is_intent && request.command.is_stopped_by_intents() {
-                has_met_intent = true;
+                needs_coordinator = true;
                 deferred.push(request);
                 continue;
             }
             let wants_body = request.needs_body(length) && value.is_some();
             let can_run = spent < WORK_AT_A_STRETCH
-                && !deferred_sessions.contains(&session)
-                && (!wants_body || request.find_room(length) && body.is_some());
-            let found = CurrentValue {
-                key: &self.key,
-                value: value.as_ref(),
-                revision,
-                has_history,
-                now: env.now.wall,
-            };
-            match can_run.then(|| request.command.apply(found, history, &*env.machine)) {
-                Some(Application::Ran(applied, _)) => {
-                    spent += applied.spent;
-                    request.client.evidence().read_span = Some(span.clone());
-                    request.answer(applied.reply);
-                }
-                Some(Application::StoppedByIntent) | None => {
-                    deferred_sessions.insert(session);
+                && !deferred.holds_up(&request)
+                && (!wants_body || request.find_room(length) && found.body.is_some());
+            if !can_run {
+                deferred.push(request);
+                continue;
+            }
+            if pages.has_lacked() && pages.needed_bytes() >= window_bytes {
+                fetching.push(request);
+                continue;
+            }
+            match request.command.apply(current, history, &*env.machine, window_bytes) {
+                Application::Stopped => {
+                    needs_coordinator = true;
                     deferred.push(request);
                 }
+                _ if !request.find_room_for_pages(pages.program_bytes()) => deferred.push(request),
+                Application::Ran(applied, _) if !fetching.holds_up(&request) => {
+                    spent += applied.spent;
+                    request.client.evidence().read_span = Some(found.span.clone());
+                    request.answer(applied.reply);
+                }
+                // It has still shown which pages it will need.
+                Application::Ran(applied, _) => {
+                    spent += applied.spent;
+                    fetching.push(request);
+                }
+                Application::LacksPages => fetching.push(request),
             }
         }
-        self.put_back(deferred.into_iter());
-        if has_met_intent {
-            self.meet_intent();
+        self.put_back(deferred.requests.into_iter());
+        match pages.take_lacks().filter(|_| !fetching.requests.is_empty()) {
+            Some(lacks) => self.await_pages(fetching.requests, found.clone(), lacks, env),
+            None => self.put_back(fetching.requests.into_iter()),
         }
+        if needs_coordinator {
+            self.send_to_coordinator();
+        }
+    }
+}
+
+/// Requests that are answered later, and so hold up those after them in their sessions.
+struct SetAside<C> {
+    requests: Vec<KeyRequest<C>>,
+    sessions: BTreeSet<u64>,
+}
+
+impl<C> Default for SetAside<C> {
+    fn default() -> Self {
+        Self { requests: Vec::new(), sessions: BTreeSet::new() }
+    }
+}
+
+impl<C: Client> SetAside<C> {
+    fn push(&mut self, request: KeyRequest<C>) {
+        self.sessions.insert(request.client.session());
+        self.requests.push(request);
+    }
+
+    fn holds_up(&self, request: &KeyRequest<C>) -> bool {
+        self.sessions.contains(&request.client.session())
     }
 }

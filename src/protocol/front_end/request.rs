@@ -20,6 +20,8 @@ pub struct KeyRequest<C> {
     /// A read that the read path could not settle.
     pub(super) needs_write_path: bool,
     pub(super) room: ReplyRoom,
+    /// What the client has made room for since.
+    reserved_bytes: usize,
 }
 
 /// Whether the client has room for a large reply.
@@ -40,6 +42,7 @@ impl<C: Client> KeyRequest<C> {
             deadline: Duration::MAX,
             grace: Duration::ZERO,
             room: ReplyRoom::Unasked,
+            reserved_bytes: 0,
         }
     }
 
@@ -82,8 +85,26 @@ impl<C: Client> KeyRequest<C> {
     }
 
     pub(super) fn find_room(&mut self, bytes: usize) -> bool {
-        let found = bytes <= self.body_limit() || self.client.reserve(bytes);
+        let found = bytes <= self.body_limit() || self.reserve(bytes);
         self.room = if found { ReplyRoom::Granted } else { ReplyRoom::Wanted(bytes) };
+        found
+    }
+
+    /// A reply is no larger than the pages that it is made from.
+    pub(super) fn find_room_for_pages(&mut self, bytes: usize) -> bool {
+        let found = bytes <= SMALL_BODY_BYTES || self.reserve(bytes);
+        if !found {
+            self.room = ReplyRoom::Wanted(bytes);
+        }
+        found
+    }
+
+    fn reserve(&mut self, bytes: usize) -> bool {
+        let found =
+            bytes <= self.reserved_bytes || self.client.reserve(bytes - self.reserved_bytes);
+        if found {
+            self.reserved_bytes = self.reserved_bytes.max(bytes);
+        }
         found
     }
 

@@ -16,11 +16,12 @@ use crate::protocol::command::failure::Failure;
 use crate::protocol::command::machine::Machine;
 use crate::protocol::env::{Env, Now};
 use crate::protocol::ids::{GroupId, Incarnation, Key, Uid};
+use crate::protocol::pages::cache::PageCache;
 use crate::protocol::reconfig::catalog::{Catalog, KeyHomes, Stage};
 use crate::protocol::tuning::Tuning;
 
-/// A key that held commands wait for. The driver moves it with [`crate::protocol::reconfig::mover::relocate`], and then
-/// calls [`Router::finished`].
+/// A key that held commands wait for. The driver moves it with
+/// [`crate::protocol::reconfig::key_move::relocate`], and then calls [`Router::finished`].
 #[derive(Clone, Debug)]
 pub struct Relocation {
     pub key: Key,
@@ -31,6 +32,7 @@ pub struct Router<C> {
     pub relocations: Vec<Relocation>,
     /// Those of the catalog, and older ones for as long as they have commands.
     pub groups: BTreeMap<GroupId, FrontEnd<C>>,
+    pub page_cache: PageCache,
     catalog: Arc<Catalog>,
     now: Now,
     /// Keys with earlier commands still in a group that they have left. Later ones line up behind.
@@ -64,6 +66,7 @@ impl<C: Client> Router<C> {
         let mut router = Self {
             relocations: Vec::new(),
             groups: BTreeMap::new(),
+            page_cache: PageCache::new(tuning.cache_bytes),
             catalog,
             now: Now::default(),
             evicting: BTreeMap::new(),
@@ -98,6 +101,7 @@ impl<C: Client> Router<C> {
                 let mut env =
                     Env::in_group(&self.catalog, group, tuning, machine, None, incarnation);
                 env.now = self.now;
+                env.page_cache = self.page_cache.clone();
                 FrontEnd::new(env, self.region.clone())
             });
         }

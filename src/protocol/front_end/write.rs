@@ -53,8 +53,8 @@ enum WritePath {
 pub enum WriteResult {
     /// For the first commands of the batch. The rest were not run, and never will be.
     Replies(Vec<CommandReply>),
-    /// Not even the first command ran, since a transaction's intent is on the key.
-    StoppedByIntent,
+    /// Not even the first command ran, since it needs a coordinator.
+    Stopped,
     Forgotten,
 }
 
@@ -265,9 +265,9 @@ impl Write {
         if self.is_on_fast_path() {
             env.count(ProtocolEvent::FastWrite);
         }
-        // Only an intent stops a batch before its first command.
+        // Only the need for a coordinator stops a batch before its first command.
         if replies.is_empty() {
-            return WriteResult::StoppedByIntent;
+            return WriteResult::Stopped;
         }
         WriteResult::Replies(replies.into_iter().map(CommandReply::decode).collect())
     }

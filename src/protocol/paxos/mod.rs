@@ -9,6 +9,7 @@
 //! | [`ballot`], [`record`] | how versions and ballots are ordered, and what a site stores of them |
 //! | [`proposer`] | Phases 1a, 1b and 2 under one ballot |
 //! | [`next_version`] | runs commands on the latest version to make the next, each at most once |
+//! | `page_supply` | the pages that a proposer fetches for that |
 //! | [`reader`] | a linearizable read, usually from the nearest Phase 1a quorum |
 //! | [`quorum_replies`] | the reports and splits that a proposer or reader has collected |
 //! | [`read_span`], [`reply_latency`] | when a read was current; which sites answer quickly |
@@ -22,6 +23,7 @@
 
 pub mod ballot;
 pub mod next_version;
+mod page_supply;
 pub mod proposer;
 pub(crate) mod quorum_replies;
 pub(crate) mod read_span;

@@ -12,14 +12,17 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ballot::{ValueId, Version};
-use super::record::{Body, Header, Receipt, Replies, ValueInfo};
+use super::record::{Body, Header, Paging, Receipt, Replies, Staging, ValueInfo};
 use crate::protocol::command::batch::Batch;
-use crate::protocol::command::machine::Application;
-use crate::protocol::command::value::{CurrentValue, Effect, Value};
+use crate::protocol::command::machine::{Application, HeaderChange};
+use crate::protocol::command::value::{CurrentValue, Effect, Value, encode};
 use crate::protocol::env::Env;
 use crate::protocol::ids::{Incarnation, Key, Revision, Uid, WallTime};
 use crate::protocol::limits::{INLINE_BODY_BYTES, MAX_VALUE_BYTES, WORK_AT_A_STRETCH};
 use crate::protocol::message::BatchOutcome;
+use crate::protocol::pages::links::links_of;
+use crate::protocol::pages::page::{Page, PageId, PagesById};
+use crate::protocol::pages::view::{PageLacks, PageView};
 use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::transaction::steps::{Fence, KeyHistory};
 
@@ -55,15 +58,26 @@ pub enum Base<'a> {
     Version { header: &'a Header, body: Option<&'a Bytes> },
 }
 
+/// All that a proposal sends to the sites.
+pub struct NewVersion {
+    pub header: Header,
+    pub body: Bytes,
+    /// The pages that the version before it did not have.
+    pub pages: Vec<Page>,
+}
+
 pub struct Built {
     /// `None` if nothing needs to be written.
-    pub version: Option<(Header, Bytes)>,
+    pub version: Option<NewVersion>,
     /// For the first batches, valid once the version is chosen. The other batches did not fit.
     pub outcomes: Vec<BatchOutcome>,
 }
 
-/// The base's body is needed, and was not given.
-pub struct NeedsBody;
+/// What must be fetched before the version can be built.
+pub enum Needs {
+    Body,
+    Pages(PageLacks),
+}
 
 /// `is_closed` says that the key is leaving a group that takes no new keys.
 pub fn build(
@@ -71,18 +85,22 @@ pub fn build(
     base: &Base,
     is_closed: bool,
     batches: &[PendingBatch],
+    pages: PagesById,
     env: &mut Env,
-) -> Result<Built, NeedsBody> {
-    let mut draft = Draft::on(key, base, env);
+) -> Result<Built, Needs> {
+    let mut draft = Draft::on(key, base, PageView::new(&env.page_cache, pages), env);
     if is_closed {
         draft.seal(env)?;
     }
     let mut outcomes = Vec::new();
     for pending in batches {
-        if draft.is_full() {
+        if draft.is_full(env) {
             break;
         }
         outcomes.push(draft.run(pending, env)?);
+    }
+    if let Some(lacks) = draft.pages.take_lacks() {
+        return Err(Needs::Pages(lacks));
     }
     let version = if draft.must_write { Some(draft.finish(env)?) } else { None };
     Ok(Built { version, outcomes })
@@ -103,30 +121,43 @@ struct Draft<'a> {
     reply_bytes: usize,
     spent: Duration,
     must_write: bool,
+    has_history: bool,
+    pages: PageView,
+    /// The base's, until the draft is finished.
+    paging: Paging,
 }
 
 impl<'a> Draft<'a> {
-    fn on(key: &'a Key, base: &Base<'a>, env: &mut Env) -> Self {
+    fn on(key: &'a Key, base: &Base<'a>, pages: PageView, env: &mut Env) -> Self {
+        let empty = Self {
+            key,
+            version: Version::default(),
+            base_body: None,
+            value: None,
+            revision: Revision::default(),
+            unfetched_bytes: None,
+            recent: Vec::new(),
+            watermark: WallTime(0),
+            new_receipts: 0,
+            reply_bytes: 0,
+            spent: Duration::ZERO,
+            must_write: false,
+            has_history: false,
+            pages,
+            paging: Paging::default(),
+        };
         match *base {
             Base::Nothing { born, erased_through } => Self {
-                key,
                 version: Version { born, number: 1 },
-                base_body: None,
-                value: None,
-                revision: Revision::default(),
-                unfetched_bytes: None,
-                recent: Vec::new(),
                 watermark: erased_through,
-                new_receipts: 0,
-                reply_bytes: 0,
-                spent: Duration::ZERO,
-                must_write: false,
+                has_history: erased_through > WallTime(0),
+                ..empty
             },
             Base::Version { header, body } => {
                 let expired = header.has_expired(env.now.wall);
-                let value = Value::of(header, body).filter(|_| !expired);
+                let mut paging = header.paging().cloned().unwrap_or_default();
+                paging.staging.take_if(|staging| staging.expires_at <= env.now.wall);
                 Self {
-                    key,
                     version: Version {
                         number: header.version.number.saturating_add(1),
                         ..header.version
@@ -135,24 +166,24 @@ impl<'a> Draft<'a> {
                     unfetched_bytes: (header.value.as_ref())
                         .filter(|_| !expired && body.is_none())
                         .map(|info| info.length as usize),
-                    value,
+                    value: Value::of(header, body).filter(|_| !expired),
                     revision: if expired { Revision(env.new_id()) } else { header.revision },
                     recent: header.recent.clone(),
                     watermark: header.watermark,
-                    new_receipts: 0,
-                    reply_bytes: 0,
-                    spent: Duration::ZERO,
                     // Otherwise a node with a slower clock could show the key again.
                     must_write: expired && !removed(Rule::CommitExpiryBeforeReporting),
+                    has_history: header.has_history(),
+                    paging,
+                    ..empty
                 }
             }
         }
     }
 
-    fn seal(&mut self, env: &mut Env) -> Result<(), NeedsBody> {
+    fn seal(&mut self, env: &mut Env) -> Result<(), Needs> {
         if !self.value.as_ref().is_some_and(Value::is_seal) {
             if self.unfetched_bytes.is_some() {
-                return Err(NeedsBody);
+                return Err(Needs::Body);
             }
             self.value = Some(Value::seal(self.value.as_ref(), self.revision));
             self.revision = Revision(env.new_id());
@@ -161,11 +192,14 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    fn is_full(&self) -> bool {
-        self.reply_bytes >= NEW_REPLIES_BYTES || self.spent >= WORK_AT_A_STRETCH
+    fn is_full(&self, env: &Env) -> bool {
+        self.reply_bytes >= NEW_REPLIES_BYTES
+            || self.spent >= WORK_AT_A_STRETCH
+            || self.pages.needed_bytes().max(self.pages.made_bytes())
+                >= env.tuning.page_window_bytes
     }
 
-    fn run(&mut self, pending: &PendingBatch, env: &mut Env) -> Result<BatchOutcome, NeedsBody> {
+    fn run(&mut self, pending: &PendingBatch, env: &mut Env) -> Result<BatchOutcome, Needs> {
         let batch = &pending.batch;
         self.must_write |= batch.commands.is_empty();
         if batch.writes()
@@ -194,7 +228,7 @@ impl<'a> Draft<'a> {
     }
 
     /// What became of the batch, unless it certainly was never applied and still may be.
-    fn recall(&self, batch: &Batch) -> Result<Option<BatchOutcome>, NeedsBody> {
+    fn recall(&self, batch: &Batch) -> Result<Option<BatchOutcome>, Needs> {
         let receipt = self.recent.iter().find(|receipt| {
             receipt.batch.origin == batch.id.origin && !removed(Rule::KeepRecentCommands)
         });
@@ -214,39 +248,50 @@ impl<'a> Draft<'a> {
         Ok(Some(done.unwrap_or(BatchOutcome::Forgotten)))
     }
 
-    fn replies_in_body(&self, offset: u32, length: u32) -> Result<&'a [u8], NeedsBody> {
+    fn replies_in_body(&self, offset: u32, length: u32) -> Result<&'a [u8], Needs> {
         let offset = offset as usize;
         let length = length as usize;
-        Ok(self.base_body.ok_or(NeedsBody)?.get(offset..offset + length).unwrap_or_default())
+        Ok(self.base_body.ok_or(Needs::Body)?.get(offset..offset + length).unwrap_or_default())
     }
 
-    fn apply(&mut self, batch: &Batch, env: &mut Env) -> Result<(Vec<Bytes>, bool), NeedsBody> {
+    fn apply(&mut self, batch: &Batch, env: &mut Env) -> Result<(Vec<Bytes>, bool), Needs> {
         let mut replies = Vec::new();
         let mut changed = false;
         for command in &batch.commands {
-            if self.is_full() {
+            if self.is_full(env) {
                 break;
             }
             if command.needs_data && self.unfetched_bytes.is_some() {
-                return Err(NeedsBody);
+                return Err(Needs::Body);
             }
             let value = self.value.as_ref();
             let now = env.now.wall;
-            let has_history = changed || !self.recent.is_empty() || self.watermark > WallTime(0);
-            let found =
-                CurrentValue { key: self.key, value, revision: self.revision, has_history, now };
+            let found = CurrentValue {
+                key: self.key,
+                value,
+                revision: self.revision,
+                has_history: self.has_history,
+                now,
+                group: env.group,
+                pages: &self.pages,
+                staged: self.paging.staging.map(|staging| staging.page),
+            };
             let history = KeyHistory {
                 epoch: env.group.epoch,
                 length: self.unfetched_bytes.or(value.map(|it| it.data.len())).unwrap_or(0),
                 receipts: &self.recent,
                 watermark: self.watermark,
             };
-            let Application::Ran(applied, fence) = command.apply(found, history, &*env.machine)
-            else {
-                break;
+            let window_bytes = env.tuning.page_window_bytes;
+            let (applied, change) = match command.apply(found, history, &*env.machine, window_bytes)
+            {
+                Application::Ran(applied, change) => (applied, change),
+                Application::Stopped => break,
+                // The later commands still run, so that their pages come in the same fetch.
+                Application::LacksPages => continue,
             };
-            if let Some(Fence { series, time }) = fence {
-                self.add_receipt(Uid { origin: Incarnation(series), serial: 0 }, time, Vec::new());
+            if let Some(change) = change {
+                self.change_header(change, &applied.effect, env);
                 changed = true;
             }
             self.spent += applied.spent;
@@ -267,9 +312,50 @@ impl<'a> Draft<'a> {
                 self.revision = Revision(env.new_id());
             }
             changed = true;
+            self.has_history = true;
             self.unfetched_bytes = None;
         }
         Ok((replies, changed))
+    }
+
+    fn change_header(&mut self, change: HeaderChange, effect: &Effect, env: &Env) {
+        let now = env.now.wall;
+        match change {
+            HeaderChange::Fence(Fence { series, time }) => {
+                self.add_receipt(Uid { origin: Incarnation(series), serial: 0 }, time, Vec::new());
+                self.has_history = true;
+            }
+            HeaderChange::Stage(page) => {
+                let expires_at = now.plus(env.tuning.staging_life);
+                self.paging.staging = Some(Staging { page, expires_at });
+                self.paging.lacks_history = !removed(Rule::StagingIsNoHistory);
+            }
+            // An intent may be rolled back, and its next attempt should not have to start over.
+            HeaderChange::UseStaged if matches!(effect, Effect::Put(it) if it.is_intent()) => {
+                let expires_at = now.plus(env.tuning.transaction_deadline());
+                self.paging.staging = self.paging.staging.map(|it| Staging { expires_at, ..it });
+            }
+            HeaderChange::UseStaged => self.paging.staging = None,
+        }
+    }
+
+    /// Gives the version its manifest, and returns the pages that must go with it.
+    fn finish_paging(&mut self) -> Vec<Page> {
+        self.paging.lacks_history &= !self.has_history;
+        self.paging.staging.take_if(|_| self.value.as_ref().is_some_and(Value::is_seal));
+        let mut links = links_of(self.value.as_ref());
+        links.extend(self.paging.staging.map(|staging| staging.page));
+        let base_manifest = self.paging.manifest.take();
+        if links.is_empty() {
+            return Vec::new();
+        }
+        let mut pages = self.pages.new_pages_under(links.iter().copied());
+        self.pages.update_cache(&pages);
+        let new_ids: Vec<PageId> = pages.iter().map(Page::id).collect();
+        let manifest = Page::new(Vec::from_iter(links), encode(&new_ids));
+        self.paging.manifest = Some(manifest.id());
+        pages.extend(Some(manifest).filter(|manifest| Some(manifest.id()) != base_manifest));
+        pages
     }
 
     fn forget_old_receipts(&mut self, env: &Env) {
@@ -289,7 +375,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Points each receipt with large replies into the returned bytes, which follow the value.
-    fn move_large_replies_out(&mut self, value_len: usize) -> Result<Vec<u8>, NeedsBody> {
+    fn move_large_replies_out(&mut self, value_len: usize) -> Result<Vec<u8>, Needs> {
         let mut tail = Vec::new();
         for index in (0..self.recent.len()).rev() {
             let start = tail.len();
@@ -318,14 +404,21 @@ impl<'a> Draft<'a> {
         Ok(tail)
     }
 
-    fn finish(mut self, env: &mut Env) -> Result<(Header, Bytes), NeedsBody> {
+    fn finish(mut self, env: &mut Env) -> Result<NewVersion, Needs> {
         if self.unfetched_bytes.is_some() {
-            return Err(NeedsBody);
+            return Err(Needs::Body);
         }
         self.forget_old_receipts(env);
         let data = self.value.as_ref().map(|value| value.data.clone()).unwrap_or_default();
         let tail = self.move_large_replies_out(data.len())?;
-        let body = if tail.is_empty() { data } else { [&data[..], &tail].concat().into() };
+        let mut body = if tail.is_empty() { data } else { [&data[..], &tail].concat().into() };
+        let pages = self.finish_paging();
+        let is_paged = self.paging != Paging::default();
+        if is_paged && body.is_empty() {
+            // An empty body has no splits, and would pass for one that is in the header.
+            body = Bytes::from_static(&[0]);
+        }
+        let length = body.len() as u32;
         let header = Header {
             id: ValueId(env.new_id()),
             version: self.version,
@@ -336,14 +429,16 @@ impl<'a> Draft<'a> {
                 length: data.len() as u32,
                 expires_at,
             }),
-            body: if body.len() <= INLINE_BODY_BYTES {
+            body: if is_paged {
+                Body::Paged { length, checksum: xxh3_64(&body), paging: Box::new(self.paging) }
+            } else if body.len() <= INLINE_BODY_BYTES {
                 Body::Inline(body.clone())
             } else {
-                Body::Coded { length: body.len() as u32, checksum: xxh3_64(&body) }
+                Body::Coded { length, checksum: xxh3_64(&body) }
             },
             recent: self.recent,
             watermark: self.watermark,
         };
-        Ok((header, body))
+        Ok(NewVersion { header, body, pages })
     }
 }

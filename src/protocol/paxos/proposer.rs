@@ -14,15 +14,18 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::ballot::Ballot;
-use super::next_version::{Base, Built, NeedsBody, PendingBatch, build};
-use super::quorum_replies::{BodyFetch, QuorumReplies};
+use super::next_version::{Base, Built, Needs, NewVersion, PendingBatch, build};
+use super::page_supply::PageSupply;
+use super::quorum_replies::{Availability, QuorumReplies};
 use super::record::{Header, Record, Slot, Split};
 use crate::plan::{Layout, SiteId};
 use crate::protocol::env::Env;
 use crate::protocol::event::ProtocolEvent;
 use crate::protocol::ids::{Key, Peer, SiteSet, Uid};
 use crate::protocol::limits::SMALL_BODY_BYTES;
-use crate::protocol::message::{BatchOutcome, KeyMessage, Refusal};
+use crate::protocol::message::{BatchOutcome, KeyMessage, Proposal, Refusal};
+use crate::protocol::pages::page::total_size;
+use crate::protocol::pages::split::PageSplit;
 use crate::protocol::sabotage::{Rule, removed};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -30,6 +33,7 @@ pub struct Proposer {
     ballot: Ballot,
     with_body: bool,
     replies: QuorumReplies,
+    supply: PageSupply,
     phase: Phase,
     phase_began: Duration,
     refused: SiteSet,
@@ -83,6 +87,7 @@ impl Proposer {
             ballot,
             with_body,
             replies: QuorumReplies::new(key, ballot.id),
+            supply: PageSupply::default(),
             phase: Phase::Gathering,
             phase_began: env.now.monotonic,
             refused: SiteSet::default(),
@@ -131,7 +136,7 @@ impl Proposer {
         self.has_proposed
     }
 
-    /// The size of the largest body that the ballot has had to move.
+    /// The most that the ballot has had to move for one version.
     pub(crate) fn moving_bytes(&self) -> usize {
         self.moving_bytes
     }
@@ -159,6 +164,7 @@ impl Proposer {
             {
                 self.replies.add_split(from, value, split, env);
             }
+            (pages @ KeyMessage::Pages { .. }, _) => self.supply.receive(from, pages, env),
             (KeyMessage::Accepted { ballot, value }, Phase::Proposing { header, votes, .. })
                 if ballot == self.ballot && value == header.id =>
             {
@@ -245,17 +251,17 @@ impl Proposer {
             if self.is_thorough && is_early && self.more_may_promise(layout, env) {
                 return ProposerProgress::Waiting;
             }
-            match self.fetch(&open, env) {
-                BodyFetch::Ready(body) => {
+            match self.fetch_proposal(open, env) {
+                Availability::Ready(version) => {
                     if self.replies.reports.len() > layout.quorums.phase1a {
                         env.count(ProtocolEvent::Phase1b);
                     }
                     env.count(ProtocolEvent::WriteBack);
-                    return self.propose(base, (open, body), Vec::new(), batches, env);
+                    return self.propose(base, version, Vec::new(), batches, env);
                 }
                 _ if removed(Rule::WaitForPhase1b) => {}
-                BodyFetch::Coming => return ProposerProgress::Waiting,
-                BodyFetch::Unobtainable => return self.await_promises(layout, env),
+                Availability::Coming => return ProposerProgress::Waiting,
+                Availability::Unobtainable => return self.await_promises(layout, env),
             }
         }
         let body = base.as_ref().and_then(|base| self.replies.body(&base.header, env));
@@ -287,9 +293,25 @@ impl Proposer {
         possible.max_by_key(|slot| slot.ballot).map(|slot| slot.header.clone())
     }
 
-    fn fetch(&mut self, header: &Header, env: &mut Env) -> BodyFetch {
+    fn fetch(&mut self, header: &Header, env: &mut Env) -> Availability<Bytes> {
         self.moving_bytes = self.moving_bytes.max(header.coded_len());
         self.replies.fetch(header, env)
+    }
+
+    fn fetch_proposal(&mut self, header: Header, env: &mut Env) -> Availability<NewVersion> {
+        let body = match self.fetch(&header, env) {
+            Availability::Ready(body) => body,
+            Availability::Coming => return Availability::Coming,
+            Availability::Unobtainable => return Availability::Unobtainable,
+        };
+        match self.supply.new_pages_of(&self.replies.key, self.ballot.id, &header, env) {
+            Availability::Ready(pages) => Availability::Ready(NewVersion { header, body, pages }),
+            Availability::Coming => {
+                self.moving_bytes = self.moving_bytes.max(self.supply.moving_bytes);
+                Availability::Coming
+            }
+            Availability::Unobtainable => Availability::Unobtainable,
+        }
     }
 
     fn build_on(
@@ -306,16 +328,33 @@ impl Proposer {
                 erased_through: self.replies.erased_through(),
             },
         };
-        let Built { version, outcomes } =
-            match build(&self.replies.key, &foundation, self.is_closed, batches, env) {
-                Ok(built) => built,
-                Err(NeedsBody) => {
+        let Built { version, outcomes } = loop {
+            match self.supply.advance(env) {
+                Availability::Ready(()) => {}
+                Availability::Coming => return ProposerProgress::Waiting,
+                // A newer version has replaced the base, unless too many sites are out of reach.
+                Availability::Unobtainable => return ProposerProgress::Lost,
+            }
+            let key = &self.replies.key;
+            let pages = std::mem::take(&mut self.supply.pages);
+            match build(key, &foundation, self.is_closed, batches, pages, env) {
+                Ok(built) => break built,
+                Err(Needs::Pages(lacks)) => {
+                    self.supply.pages = lacks.used;
+                    let ids = lacks.lacking.into_values().flatten();
+                    self.supply.start_fetch(key, self.ballot.id, ids);
+                    self.moving_bytes = self.moving_bytes.max(self.supply.moving_bytes);
+                    self.phase_began = env.now.monotonic;
+                }
+                Err(Needs::Body) => {
                     return match base.map(|base| self.fetch(&base.header, env)) {
-                        Some(BodyFetch::Coming) => ProposerProgress::Waiting,
+                        Some(Availability::Coming) => ProposerProgress::Waiting,
                         _ => ProposerProgress::Lost,
                     };
                 }
-            };
+            }
+        };
+        self.supply = PageSupply::default();
         let reads_stale_state = batches.iter().zip(&outcomes).any(|(pending, outcome)| {
             !pending.precedes_phase1
                 && matches!(outcome, BatchOutcome::Done { recorded: false, .. })
@@ -331,7 +370,7 @@ impl Proposer {
     fn propose(
         &mut self,
         previous: Option<Slot>,
-        (header, body): (Header, Bytes),
+        NewVersion { header, body, pages }: NewVersion,
         outcomes: Vec<(Uid, BatchOutcome)>,
         batches: &[PendingBatch],
         env: &mut Env,
@@ -351,18 +390,28 @@ impl Proposer {
             .map(|pending| pending.batch.id.origin);
         let front_ends: Vec<_> = front_ends.filter(|it| Peer::FrontEnd(*it) != env.me).collect();
         let splits = (header.coded_len() > 0).then(|| env.code(key).encode(&body));
-        for (index, site) in layout.sites.iter().enumerate() {
-            let propose = KeyMessage::Propose {
+        let mut page_splits = vec![Vec::new(); layout.sites.len()];
+        for page in &pages {
+            let splits = PageSplit::all_of(page, env.code(key));
+            page_splits.iter_mut().zip(splits).for_each(|(of_site, split)| of_site.push(split));
+        }
+        for (index, (site, page_splits)) in layout.sites.iter().zip(page_splits).enumerate() {
+            let proposal = Proposal {
                 ballot,
                 previous: previous.clone(),
                 header: header.clone(),
                 split: splits.as_ref().map(|all| Split::new(header.id, index, all[index].clone())),
                 front_ends: front_ends.clone(),
             };
+            let propose = match page_splits.is_empty() {
+                true => KeyMessage::Propose(proposal),
+                false => KeyMessage::ProposeWithPages(proposal, page_splits),
+            };
             env.send(Peer::Site(*site), key, propose);
         }
         self.has_proposed = true;
-        self.moving_bytes = self.moving_bytes.max(header.coded_len());
+        self.moving_bytes = self.moving_bytes.max(header.coded_len() + total_size(&pages));
+        self.supply = PageSupply::default();
         self.replies = QuorumReplies::new(key.clone(), ballot.id);
         self.phase = Phase::Proposing { header, body, votes: SiteSet::default(), outcomes };
         self.phase_began = env.now.monotonic;

@@ -33,8 +33,9 @@ struct PartialBody {
     answered: SiteSet,
 }
 
-pub enum BodyFetch {
-    Ready(Bytes),
+/// How far the fetching of a body or of pages has come.
+pub enum Availability<T> {
+    Ready(T),
     Coming,
     Unobtainable,
 }
@@ -91,12 +92,10 @@ impl QuorumReplies {
     pub fn body(&self, header: &Header, env: &Env) -> Option<Bytes> {
         match header.body {
             Body::Inline(ref bytes) => Some(bytes.clone()),
-            Body::Coded { .. }
-                if let Some((_, body)) = self.held.as_ref().filter(|it| it.0 == header.id) =>
-            {
+            _ if let Some((_, body)) = self.held.as_ref().filter(|it| it.0 == header.id) => {
                 Some(body.clone())
             }
-            Body::Coded { length, checksum } => {
+            Body::Coded { length, checksum } | Body::Paged { length, checksum, .. } => {
                 let splits = &self.bodies.get(&header.id)?.splits;
                 let body = env.code(&self.key).decode(splits, length as usize)?;
                 (xxh3_64(&body) == checksum).then_some(body)
@@ -105,9 +104,9 @@ impl QuorumReplies {
     }
 
     /// The body, or else asks the nearest sites for as many splits as are missing.
-    pub fn fetch(&mut self, header: &Header, env: &mut Env) -> BodyFetch {
+    pub fn fetch(&mut self, header: &Header, env: &mut Env) -> Availability<Bytes> {
         if let Some(body) = self.body(header, env) {
-            return BodyFetch::Ready(body);
+            return Availability::Ready(body);
         }
         let layout = env.layout(&self.key);
         let mut sites = env.nearest(&layout);
@@ -129,7 +128,7 @@ impl QuorumReplies {
                 awaited += 1;
             }
         }
-        if awaited > 0 { BodyFetch::Coming } else { BodyFetch::Unobtainable }
+        if awaited > 0 { Availability::Coming } else { Availability::Unobtainable }
     }
 
     /// Stops waiting for the splits that were asked for, so that other sites are asked instead.

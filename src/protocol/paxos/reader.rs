@@ -16,7 +16,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::ballot::ValueId;
-use super::quorum_replies::{BodyFetch, QuorumReplies};
+use super::quorum_replies::{Availability, QuorumReplies};
 use super::read_span::{ReadSpan, Unchanged};
 use super::record::Slot;
 use crate::plan::SiteId;
@@ -351,7 +351,7 @@ impl Reader {
         }
         let header = &current.first()?.header;
         self.moving_bytes = self.moving_bytes.max(header.coded_len());
-        matches!(self.replies.fetch(header, env), BodyFetch::Coming)
+        matches!(self.replies.fetch(header, env), Availability::Coming)
             .then_some(ReadProgress::Waiting)
     }
 

@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::ballot::{Ballot, ValueId, Version};
 use crate::protocol::ids::{Revision, Uid, WallTime};
+use crate::protocol::pages::page::PageId;
 
 /// The part of a version that every site holds whole.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -38,7 +39,33 @@ pub struct ValueInfo {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Body {
     Inline(Bytes),
-    Coded { length: u32, checksum: u64 },
+    Coded {
+        length: u32,
+        checksum: u64,
+    },
+    /// Coded too, however short it is.
+    Paged {
+        length: u32,
+        checksum: u64,
+        paging: Box<Paging>,
+    },
+}
+
+/// What a version has to do with pages.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Paging {
+    /// The page that links to all that the version needs. Its payload lists those that are new.
+    pub manifest: Option<PageId>,
+    pub staging: Option<Staging>,
+    /// Pages have been staged, but nothing else has ever been written to the key in this group.
+    pub lacks_history: bool,
+}
+
+/// Pages that are kept for a value which has yet to be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Staging {
+    pub page: PageId,
+    pub expires_at: WallTime,
 }
 
 /// Proof that a batch was applied, with what it answered.
@@ -64,7 +91,7 @@ impl Header {
     pub fn inline_body(&self) -> Option<&Bytes> {
         match &self.body {
             Body::Inline(bytes) => Some(bytes),
-            Body::Coded { .. } => None,
+            Body::Coded { .. } | Body::Paged { .. } => None,
         }
     }
 
@@ -72,8 +99,28 @@ impl Header {
     pub fn coded_len(&self) -> usize {
         match self.body {
             Body::Inline(_) => 0,
-            Body::Coded { length, .. } => length as usize,
+            Body::Coded { length, .. } | Body::Paged { length, .. } => length as usize,
         }
+    }
+
+    pub fn paging(&self) -> Option<&Paging> {
+        match &self.body {
+            Body::Paged { paging, .. } => Some(paging),
+            _ => None,
+        }
+    }
+
+    pub fn manifest(&self) -> Option<PageId> {
+        self.paging()?.manifest
+    }
+
+    pub fn staging(&self) -> Option<Staging> {
+        self.paging()?.staging
+    }
+
+    /// False only if no command has ever written the key in this group.
+    pub fn has_history(&self) -> bool {
+        self.latest_stamp() > WallTime(0) && !self.paging().is_some_and(|it| it.lacks_history)
     }
 
     pub fn has_expired(&self, now: WallTime) -> bool {
@@ -129,6 +176,10 @@ impl Record {
 
     pub fn slots(&self) -> impl Iterator<Item = &Slot> {
         self.done.iter().chain(&self.open)
+    }
+
+    pub fn has_manifest(&self) -> bool {
+        self.slots().any(|slot| slot.header.manifest().is_some())
     }
 
     /// The versions for which the site stores a split.

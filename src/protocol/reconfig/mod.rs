@@ -8,5 +8,6 @@
 //! 4); this follows the stop signs of Stoppable Paxos (Lamport, Malkhi and Zhou, 2008).
 
 pub mod catalog;
+pub mod key_move;
 pub mod mover;
 pub(crate) mod seal;

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 
-use super::catalog::{Catalog, Group, KeyHomes, Member, Stage};
-use super::seal::Move;
+use super::catalog::{Catalog, Group, Member, Stage};
+use super::key_move::{relocate_paged, relocate_unless_paged};
 use crate::plan::{Layout, Plan, SiteId};
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::port::{Port, step};
@@ -30,6 +30,8 @@ const PROBE_COST_BYTES: u32 = 1024;
 const PAGE_SECONDS: u64 = 3;
 /// How often a stage is tried before the mover makes do with less.
 const TRIES: u32 = 3;
+/// Paged keys move together up to this many windows of pages.
+const PAGED_WINDOWS: u64 = 4;
 
 /// Where the agreed catalog lives. Only the operator and the sites may touch it.
 pub fn catalog_key() -> Key {
@@ -53,23 +55,6 @@ pub trait OperatorPort: Port {
         questions: Vec<(SiteId, SiteMessage)>,
         enough: impl Fn(&Answers) -> bool,
     ) -> impl Future<Output = Answers>;
-}
-
-/// Brings a key to its new group, unless it is there.
-pub async fn relocate(
-    port: &impl Port,
-    key: &Key,
-    KeyHomes { from, to }: KeyHomes,
-) -> Result<(), Failure> {
-    if step(port, key, Step::Move(to, Move::Probe)).await? == StepReply::Done {
-        return Ok(());
-    }
-    let sealed = match step(port, key, Step::Move(from, Move::Seal)).await? {
-        StepReply::Done => step(port, key, Step::Move(from, Move::Unpack)).await?,
-        small => small,
-    };
-    let StepReply::Holds(value, revision) = sealed else { return Err(Failure::Unconfirmed) };
-    step(port, key, Step::Move(to, Move::Seed(value, revision))).await.map(drop)
 }
 
 /// The agreed catalog, and the revision of the key that holds it.
@@ -117,6 +102,7 @@ pub struct Mover<'a, C> {
     pass: Pass,
     /// A key could not be sealed while its group was closed.
     has_reopened: bool,
+    repeated_passes: u32,
 }
 
 /// The mover's work on one revision of the catalog.
@@ -127,6 +113,7 @@ struct Pass {
     is_prepared: bool,
     groups_done: usize,
     cursor: Option<Cursor>,
+    has_moved_large_value: bool,
 }
 
 impl<'a, C: OperatorPort> Mover<'a, C> {
@@ -138,6 +125,7 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
             was_agreed: false,
             pass: Pass::default(),
             has_reopened: false,
+            repeated_passes: 0,
         }
     }
 
@@ -173,6 +161,17 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
             }
             stage => match self.move_page(&catalog).await {
                 Ok(Some(moved)) => return Ok(moved),
+                // Another key may have grown large meanwhile, and from the next stage on its
+                // commands would wait for the whole copy.
+                Ok(None)
+                    if stage == Stage::Moving
+                        && self.pass.has_moved_large_value
+                        && self.repeated_passes < TRIES =>
+                {
+                    self.repeated_passes += 1;
+                    self.pass = Pass { revision: catalog.revision, ..Pass::default() };
+                    return Ok(Advance::Staged);
+                }
                 Ok(None) if stage == Stage::Moving => catalog.enter(Stage::Draining),
                 Ok(None) if stage == Stage::Draining => catalog.enter(Stage::Closing),
                 Ok(None) => catalog.enter(Stage::Settled),
@@ -284,10 +283,16 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
             spent += cost(listed);
             async move {
                 port.sleep(start).await;
-                relocate(port, &listed.key, catalog.homes(&listed.key)).await
+                let key = &listed.key;
+                let paged = relocate_unless_paged(port, key, catalog.homes(key)).await?;
+                Ok(paged.map(|bytes| (key, bytes)))
             }
         });
-        join_all(moves.collect::<Vec<_>>()).await.into_iter().collect::<Result<(), _>>()?;
+        let moved = join_all(moves.collect::<Vec<_>>()).await.into_iter();
+        let paged: Vec<(&Key, u64)> =
+            moved.filter_map(Result::transpose).collect::<Result<_, Failure>>()?;
+        self.move_paged(&paged, catalog).await?;
+        let page_bytes: u64 = paged.iter().map(|(_, bytes)| bytes).sum();
 
         self.pass.failures = 0;
         self.pass.groups_done += usize::from(next.is_none());
@@ -295,8 +300,35 @@ impl<'a, C: OperatorPort> Mover<'a, C> {
         self.pass.cursor = next;
         let share = (self.pass.groups_done as f64 + within) / groups.len() as f64;
         keys.retain(|listed| !is_sealed(listed));
-        let bytes = keys.iter().filter_map(|it| Some(u64::from(it.value.as_ref()?.length))).sum();
+        let lengths = keys.iter().filter_map(|it| Some(u64::from(it.value.as_ref()?.length)));
+        let bytes = lengths.sum::<u64>() + page_bytes;
         Ok(Some(Advance::Moved { keys: keys.len(), bytes, share }))
+    }
+
+    /// Each key comes with the size of its pages. A large one moves alone, and small ones together.
+    async fn move_paged(
+        &mut self,
+        mut keys: &[(&Key, u64)],
+        catalog: &Catalog,
+    ) -> Result<(), Failure> {
+        let port = self.port;
+        let rate = self.bytes_per_second;
+        let window_bytes = port.tuning().page_window_bytes as u64;
+        while !keys.is_empty() {
+            let mut room = PAGED_WINDOWS * window_bytes;
+            let fitting =
+                keys.iter().map_while(|(_, it)| room.checked_sub(*it).map(|rest| room = rest));
+            let (together, rest) = keys.split_at(fitting.count().max(1));
+            let bytes: u64 = together.iter().map(|(_, bytes)| bytes.min(&window_bytes)).sum();
+            let moves = together
+                .iter()
+                .map(|(key, bytes)| relocate_paged(port, key, catalog.homes(key), *bytes, rate));
+            let paced = port.sleep(Duration::from_secs_f64(bytes as f64 / rate as f64));
+            join(join_all(moves), paced).await.0.into_iter().collect::<Result<(), _>>()?;
+            self.pass.has_moved_large_value |= together.iter().any(|(_, it)| *it > window_bytes);
+            keys = rest;
+        }
+        Ok(())
     }
 }
 

@@ -1,4 +1,4 @@
-//! The steps that move one key between groups. [`super::mover::relocate`] puts them together.
+//! The steps that move one key between groups. [`super::key_move`] puts them together.
 //!
 //! A seal is a value of a reserved kind that holds the key's last value in its old group.
 //!
@@ -13,6 +13,7 @@ use crate::protocol::command::value::{
     CATALOG_KIND, CurrentValue, Effect, SEAL_KIND, Value, encode,
 };
 use crate::protocol::ids::Revision;
+use crate::protocol::pages::links::paged_bytes;
 use crate::protocol::paxos::record::Header;
 use crate::protocol::sabotage::{Rule, removed};
 
@@ -23,12 +24,15 @@ const REPLY_DATA_BYTES: usize = 384;
 pub enum Move {
     /// In the new group: `Done` if the key has arrived.
     Probe,
-    /// In the old group: `Holds` if the value is small, and else `Done`.
+    /// In the old group: `Holds` if the value is small, and else `Done`. A value with pages is left
+    /// as it is, so that they can be copied first.
     Seal,
     /// In the old group: what the seal `Holds`.
     Unpack,
     /// In the new group. Only the first has any effect.
     Seed(Option<Value>, Revision),
+    /// In the old group: seals any value.
+    SealPaged,
 }
 
 impl Value {
@@ -60,9 +64,13 @@ impl Move {
     pub(crate) fn apply(&self, found: CurrentValue) -> (Effect, Bytes) {
         let seal = found.value.filter(|value| value.is_seal());
         let done = encode(&StepReply::Done);
+        let page_bytes = paged_bytes(found.value);
         match (self, seal) {
             (Self::Probe, _) if found.has_history => (Effect::Keep, done),
-            (Self::Seal, _) => {
+            (Self::Seal, _) if let Some(bytes) = page_bytes => {
+                (Effect::Keep, encode(&StepReply::HasPages(bytes)))
+            }
+            (Self::Seal | Self::SealPaged, _) => {
                 let sealed =
                     seal.cloned().unwrap_or_else(|| Value::seal(found.value, found.revision));
                 let reply =
@@ -70,6 +78,13 @@ impl Move {
                 let is_needed =
                     seal.is_none() && (found.value.is_some() || !removed(Rule::SealMissingKeys));
                 (if is_needed { Effect::Put(sealed) } else { Effect::Keep }, reply)
+            }
+            (Self::Unpack, Some(seal))
+                if page_bytes.is_some()
+                    && let Ok(StepReply::Holds(Some(value), revision)) =
+                        postcard::from_bytes(&seal.data) =>
+            {
+                (Effect::Keep, encode(&StepReply::HoldsPaged(value, revision, found.group)))
             }
             (Self::Unpack, Some(seal)) => (Effect::Keep, seal.data.clone()),
             (Self::Probe | Self::Unpack, _) => (Effect::Keep, encode(&StepReply::Changed)),

@@ -8,13 +8,14 @@ use super::inventory::Inventory;
 use super::leases::{Leases, Votes};
 use super::promises::Promises;
 use super::standing::Standing;
-use super::store::{Store, StoreResult};
+use super::store::{NewPages, Store, StoreResult};
 use super::superseded::Superseded;
 use crate::plan::SiteId;
 use crate::protocol::env::Env;
 use crate::protocol::event::ProtocolEvent;
-use crate::protocol::ids::{Incarnation, Key, Peer, Uid, WallTime};
-use crate::protocol::message::{KeyMessage, Message, Refusal, Report};
+use crate::protocol::ids::{Key, Peer, Uid, WallTime};
+use crate::protocol::message::{KeyMessage, Message, Proposal, Refusal, Report};
+use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::{Ballot, ValueId};
 use crate::protocol::paxos::proposer::sent_with_promise;
 use crate::protocol::paxos::record::{Header, Record, Slot, Split};
@@ -23,7 +24,7 @@ use crate::protocol::sabotage::{Rule, removed};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Acceptor<S> {
-    site: SiteId,
+    pub(super) site: SiteId,
     pub(super) durable: DurableState<S>,
     pub(super) promises: Promises,
     superseded: Superseded,
@@ -133,9 +134,13 @@ impl<S: Store> Acceptor<S> {
                 let proposer = delegate.map_or(from, Peer::Site);
                 self.prepare(proposer, key, ballot, with_body, env).map(drop)
             }
-            KeyMessage::Propose { ballot, previous, header, split, front_ends } => {
-                let proposal = Slot { ballot, header, has_split: true };
-                self.accept((from, &front_ends), key, previous, (proposal, split), env)
+            KeyMessage::Propose(proposal) => self.accept(from, key, proposal, Vec::new(), env),
+            KeyMessage::ProposeWithPages(proposal, pages) => {
+                self.accept(from, key, proposal, pages, env)
+            }
+            KeyMessage::FetchPages { tag, ids } => {
+                self.serve_pages(from, key, tag, ids, env);
+                Ok(())
             }
             KeyMessage::Chosen { ballot, header } => {
                 self.hear(key, Slot::bare(ballot, header), env)
@@ -302,30 +307,38 @@ impl<S: Store> Acceptor<S> {
         Ok(true)
     }
 
-    /// Phase 2 at the acceptor: stores the proposal and its split, and votes for it.
+    /// Phase 2 at the acceptor: stores the proposal and its splits, and votes for it.
     fn accept(
         &mut self,
-        (proposer, front_ends): (Peer, &[Incarnation]),
+        proposer: Peer,
         key: &Key,
-        previous: Option<Slot>,
-        (proposal, split): (Slot, Option<Split>),
+        Proposal { ballot, previous, header, split, front_ends }: Proposal,
+        pages: Vec<PageSplit>,
         env: &mut Env,
     ) -> StoreResult {
-        let ballot = proposal.ballot;
-        let header = proposal.header.clone();
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
-        let split_bytes = split.as_ref().map_or(0, |split| split.bytes.len());
-        let fits =
-            self.durable.store.has_room(if header.adds_data() { split_bytes + 1 } else { 0 });
+        let is_whole = split.is_some() == (header.coded_len() > 0)
+            && pages.iter().all(|page| self.is_own_page_split(key, page, env));
+        let bytes = split.as_ref().map_or(0, |split| split.bytes.len())
+            + pages.iter().map(PageSplit::size).sum::<usize>();
+        // A seal or a deletion may bring a manifest, but any further page is staged data.
+        let adds_data = header.adds_data() || pages.len() > 1;
+        let fits = self.durable.store.has_room(if adds_data { bytes + 1 } else { 0 });
         let old = self.record(key)?;
         let is_newcomer = !header.is_seal()
             && old.slots().all(|slot| slot.header.is_seal())
             && is_closed(key, env);
-        let refusal = if fits && !is_newcomer && split.is_some() == (header.coded_len() > 0) {
+        let refusal = if fits && is_whole && !is_newcomer {
             self.objection(key, ballot, env)
         } else {
             Some(Refusal::Unavailable)
         };
+
+        let mut pages = Some(pages).filter(|pages| !pages.is_empty() && fits && is_whole);
+        // Smaller messages overtake a large proposal, whose pages are likely to be needed all the same.
+        if let Some(late) = pages.take_if(|_| old.done_version() >= Some(header.version)) {
+            self.durable.add_pages(key, late, env);
+        }
 
         if let Some(done) = old.done.clone().filter(|done| done.header.id == header.id) {
             // The news that it was chosen overtook the split.
@@ -344,9 +357,11 @@ impl<S: Store> Acceptor<S> {
                 done.has_split &= !removed(Rule::KeepSplitUntilNextIsChosen);
             }
             assert!(ballot >= self.promises.of(key), "a site accepts nothing below its promise");
-            new.open = Some(proposal);
+            new.open = Some(Slot { ballot, header: header.clone(), has_split: true });
             self.promise(key, ballot, env);
-            self.durable.replace(key, (old, new), split.map(|split| (header.id, split)), env);
+            let split = split.map(|split| (header.id, split));
+            let pages = pages.map(|splits| NewPages { splits, stamp: env.new_id() });
+            self.durable.replace_with_pages(key, (old, new), split, pages, env);
         }
 
         if let Some(reason) = refusal {
@@ -433,6 +448,8 @@ impl<S: Store> Acceptor<S> {
         let record = self.record(key)?;
         if let Record { done: Some(done), open: None } = &record
             && done.header.id == tombstone
+            // The site tries the erasure again itself, once it has collected them.
+            && !self.has_pages(key)?
         {
             self.raise_erased_through(done.header.latest_stamp());
             self.durable.replace(key, (record, Record::default()), None, env);

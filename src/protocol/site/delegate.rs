@@ -12,6 +12,7 @@ use crate::protocol::env::Env;
 use crate::protocol::ids::{Key, Peer, Uid};
 use crate::protocol::limits::SMALL_BODY_BYTES;
 use crate::protocol::message::{BatchOutcome, KeyMessage};
+use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::Ballot;
 use crate::protocol::paxos::next_version::PendingBatch;
 use crate::protocol::paxos::proposer::{Proposer, ProposerProgress};
@@ -73,6 +74,7 @@ pub fn announce_transfer(key: &Key, batch: &Batch, proposer: &Proposer, env: &mu
 fn split_bytes(message: &KeyMessage) -> usize {
     match message {
         KeyMessage::Split { split: Some(split), .. } => split.bytes.len(),
+        KeyMessage::Pages { splits, .. } => splits.iter().map(PageSplit::size).sum(),
         _ => 0,
     }
 }

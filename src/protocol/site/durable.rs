@@ -6,14 +6,17 @@
 //! as much in its proof (appendix A.1).
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use super::digests::bucket_of;
 use super::inventory::Inventory;
 use super::standing::Standing;
-use super::store::{Meta, Store, StoreChange};
+use super::store::{Meta, NewPages, Store, StoreChange};
 use crate::protocol::env::{Env, Output};
 use crate::protocol::ids::{Key, Peer, WallTime};
 use crate::protocol::message::Message;
+use crate::protocol::pages::page::PageId;
+use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::ValueId;
 use crate::protocol::paxos::read_span::Unchanged;
 use crate::protocol::paxos::record::{Record, Split};
@@ -32,6 +35,31 @@ pub struct DurableState<S> {
     /// The number of the latest change to any key in each bucket of hashes.
     changed_at: BTreeMap<u16, u64>,
     held: VecDeque<(u64, Peer, Message)>,
+    /// The collector takes them on every tick.
+    page_notices: Vec<PageNotice>,
+}
+
+/// News of a change to a key that has or had pages.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PageNotice {
+    pub key: Key,
+    pub at: Duration,
+    pub added_pages: usize,
+    /// It has learnt of a version that it did not vote for, or has lost a page.
+    pub may_lack_pages: bool,
+    pub needs_no_pages: bool,
+}
+
+impl PageNotice {
+    fn new(key: &Key, env: &Env) -> Self {
+        Self {
+            key: key.clone(),
+            at: env.now.monotonic,
+            added_pages: 0,
+            may_lack_pages: false,
+            needs_no_pages: false,
+        }
+    }
 }
 
 impl<S: Store> DurableState<S> {
@@ -50,6 +78,7 @@ impl<S: Store> DurableState<S> {
             unsynced_keys: BTreeMap::new(),
             changed_at: BTreeMap::new(),
             held: VecDeque::new(),
+            page_notices: Vec::new(),
         }
     }
 
@@ -100,6 +129,18 @@ impl<S: Store> DurableState<S> {
         split: Option<(ValueId, Split)>,
         env: &Env,
     ) {
+        self.replace_with_pages(key, (old, new), split, None, env);
+    }
+
+    /// One change, so that no crash leaves a proposal without its pages.
+    pub fn replace_with_pages(
+        &mut self,
+        key: &Key,
+        (old, new): (Record, Record),
+        split: Option<(ValueId, Split)>,
+        pages: Option<NewPages>,
+        env: &Env,
+    ) {
         if old == new {
             return;
         }
@@ -108,10 +149,47 @@ impl<S: Store> DurableState<S> {
             "a chosen version gives way only to a later one, or to the key's erasure"
         );
         self.inventory.replace(key, &old, &new, &env.plan);
-        self.store.write(StoreChange::Record { key: key.clone(), old, new, split });
+        if old.has_manifest() || new.has_manifest() {
+            let paged = new.done.as_ref().filter(|done| done.header.manifest().is_some());
+            let is_unheard_of = |id| old.slots().all(|slot| slot.header.id != id);
+            self.page_notices.push(PageNotice {
+                added_pages: pages.as_ref().map_or(0, |pages| pages.splits.len()),
+                may_lack_pages: paged.is_some_and(|done| is_unheard_of(done.header.id)),
+                needs_no_pages: !new.has_manifest(),
+                ..PageNotice::new(key, env)
+            });
+        }
+        self.store.write(StoreChange::Record { key: key.clone(), old, new, split, pages });
         self.written += 1;
         self.unsynced_keys.insert(key.clone(), self.written);
         self.changed_at.insert(bucket_of(key.hash()), self.written);
+    }
+
+    /// The key must have a record.
+    pub fn add_pages(&mut self, key: &Key, splits: Vec<PageSplit>, env: &mut Env) {
+        if !splits.is_empty() {
+            self.page_notices
+                .push(PageNotice { added_pages: splits.len(), ..PageNotice::new(key, env) });
+            let pages = NewPages { splits, stamp: env.new_id() };
+            self.store.write(StoreChange::AddPages(key.clone(), pages));
+            self.written += 1;
+        }
+    }
+
+    pub fn drop_pages(&mut self, key: &Key, ids: Vec<PageId>) {
+        if !ids.is_empty() {
+            self.store.write(StoreChange::DropPages(key.clone(), ids));
+            self.written += 1;
+        }
+    }
+
+    pub fn drop_corrupt_page(&mut self, key: &Key, id: PageId, env: &Env) {
+        self.page_notices.push(PageNotice { may_lack_pages: true, ..PageNotice::new(key, env) });
+        self.drop_pages(key, vec![id]);
+    }
+
+    pub fn take_page_notices(&mut self) -> Vec<PageNotice> {
+        std::mem::take(&mut self.page_notices)
     }
 
     /// Sends the message once all that has been written so far is durable.

@@ -119,9 +119,13 @@ impl PeerListing {
             acceptor.raise_erased_through(*erased_through);
         }
         for Listed { key, done, has_open, coded_len, .. } in keys {
-            if env.layout(key).sites.contains(&site)
-                && (rebuilding && *has_open || !is_up_to_date(&acceptor.record(key)?, *done))
-            {
+            if !env.layout(key).sites.contains(&site) {
+                continue;
+            }
+            let record = acceptor.record(key)?;
+            // A rebuild that was interrupted may have a key's record and not all of its pages.
+            let may_be_incomplete = rebuilding && (*has_open || record.has_manifest());
+            if may_be_incomplete || !is_up_to_date(&record, *done) {
                 repairs.add(key, *coded_len as usize);
             }
         }

@@ -7,12 +7,14 @@
 //! | `durable` | holds each vote back until the disk has it |
 //! | `delegate`, `leader` | propose for one front-end, or for all that conflict on a key |
 //! | `compare`, `repair`, [`rebuild`] | catch up on missed writes, or on a lost disk |
+//! | `page_store`, `page_repair`, `collector` | keep each page for as long as a version needs it |
 //! | `sweep`, `erase` | expiry, corrupt splits and old tombstones |
 //!
 //! Invariant: a site that may have forgotten a promise or a vote, because its disk is new or has
 //! failed, makes no promise, vote or report.
 
 pub mod acceptor;
+mod collector;
 mod compare;
 mod delegate;
 mod digests;
@@ -22,6 +24,12 @@ pub mod inventory;
 mod leader;
 mod leases;
 mod listing;
+mod mark_and_sweep;
+mod pace;
+mod page_repair;
+mod page_snapshot;
+mod page_store;
+mod pins;
 mod promises;
 mod rebuild;
 mod refresh;
@@ -46,6 +54,7 @@ use super::paxos::ballot::Ballot;
 use super::reconfig::catalog::{Catalog, Ownership};
 use crate::plan::SiteId;
 use acceptor::Acceptor;
+use collector::Collector;
 use compare::Comparison;
 use delegate::{Delegate, answer};
 use erase::Erasures;
@@ -65,6 +74,7 @@ pub struct Site<S> {
     leader: KeyLeader,
     repairs: Repairs,
     erasures: Erasures,
+    collector: Collector,
     comparison: Comparison,
     sweep: Sweep,
     rebuild: Option<Rebuild>,
@@ -95,6 +105,7 @@ impl<S: Store> Site<S> {
             leader: KeyLeader::default(),
             repairs: Repairs::default(),
             erasures: Erasures::default(),
+            collector: Collector::default(),
             comparison: Comparison::new(id, &env),
             sweep: Sweep::default(),
             rebuild: resumes_rebuild.then(|| Rebuild::new(id, &mut env)),
@@ -196,16 +207,18 @@ impl<S: Store> Site<S> {
     }
 
     fn do_background_work(&mut self) -> StoreResult {
-        let Self { env, acceptor, leader, repairs, erasures, .. } = self;
+        let Self { env, acceptor, leader, repairs, erasures, collector, .. } = self;
         acceptor.tick(env);
         self.delegate.tick(env);
         leader.tick(env);
         erasures.tick(env);
         repairs.tick(&mut RepairTarget { site: self.id, acceptor }, env)?;
+        collector.tick(acceptor, repairs, env)?;
         self.rebuild.take_if(|rebuild| rebuild.tick(acceptor, repairs, env));
         if acceptor.is_voting() {
             self.comparison.tick(acceptor, repairs, env);
-            self.sweep.tick(self.id, acceptor, Maintenance { repairs, erasures }, env)?;
+            let maintenance = Maintenance { repairs, erasures, collector };
+            self.sweep.tick(self.id, acceptor, maintenance, env)?;
         }
         Ok(())
     }
@@ -285,6 +298,10 @@ impl<S: Store> Site<S> {
                 } else {
                     answer(key, &batch, BatchOutcome::Lost, &mut self.env);
                 }
+                Ok(())
+            }
+            KeyMessage::Pin { age_ms } => {
+                self.collector.pins.add(key, Duration::from_millis(age_ms.into()), &self.env);
                 Ok(())
             }
             message => self.acceptor.receive(from, key, message, &mut self.env),
@@ -371,6 +388,7 @@ fn reply_tag(message: &KeyMessage) -> Option<Uid> {
     match *message {
         KeyMessage::Report { tag, .. }
         | KeyMessage::Split { tag, .. }
+        | KeyMessage::Pages { tag, .. }
         | KeyMessage::Refused { tag, .. } => Some(tag),
         KeyMessage::Promise { ballot, .. }
         | KeyMessage::ClosedPromise { ballot, .. }
@@ -387,7 +405,12 @@ fn refuse(from: Peer, key: &Key, request: KeyMessage, env: &mut Env) {
         KeyMessage::Prepare { ballot, delegate, .. } => {
             (delegate.map_or(from, Peer::Site), ballot.id)
         }
-        KeyMessage::Propose { ballot, .. } => (from, ballot.id),
+        KeyMessage::Propose(proposal) | KeyMessage::ProposeWithPages(proposal, _) => {
+            (from, proposal.ballot.id)
+        }
+        KeyMessage::FetchPages { tag, ids } => {
+            return env.send(from, key, KeyMessage::Pages { tag, splits: Vec::new(), absent: ids });
+        }
         KeyMessage::Fetch { tag, value } => {
             return env.send(from, key, KeyMessage::Split { tag, value, split: None });
         }

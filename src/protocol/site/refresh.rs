@@ -24,13 +24,16 @@ pub fn needs_refresh(record: &Record, time: WallTime, env: &Env) -> bool {
             matches!(receipt.replies, Replies::InBody { .. })
                 && receipt.stamp.plus(env.tuning.retention) < time
         });
-        done.header.has_expired(time) || has_old_replies && done.header.value.is_some()
+        done.header.has_expired(time)
+            || done.header.staging().is_some_and(|staging| staging.expires_at <= time)
+            || has_old_replies && done.header.value.is_some()
     });
     abandoned || outdated
 }
 
 /// Asks for a version that changes nothing. That settles an open proposal, commits an expiry and
-/// drops old replies. Only the key's leader writes it: sites that each did would outbid each other.
+/// drops old replies and staged pages. Only the key's leader writes it: sites that each did would
+/// outbid each other.
 pub(super) fn refresh(key: &Key, env: &mut Env) {
     if let Some(leader) = env.leaders(key).into_iter().find(|site| env.reaches(*site)) {
         let batch =

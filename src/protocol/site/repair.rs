@@ -1,4 +1,5 @@
-//! Brings single keys up to date by reading them from the other sites, at a bounded rate.
+//! Brings single keys up to date by reading them from the other sites, at a bounded rate. A
+//! paged key then has its pages repaired.
 //!
 //! Invariant: it stores only a version that a linearizable read has shown to be chosen.
 
@@ -8,6 +9,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::acceptor::Acceptor;
+use super::pace::Pace;
+use super::page_repair::PageRepair;
+use super::page_snapshot::PageSnapshot;
 use super::refresh::{needs_refresh, refresh};
 use super::standing::Standing;
 use super::store::{Store, StoreResult};
@@ -25,35 +29,18 @@ use crate::protocol::reconfig::catalog::Ownership;
 const FULL_BACKLOG: usize = 2048;
 const MAX_RUNNING: usize = 512;
 const MAX_RUNNING_BYTES: usize = 32 << 20;
+const MAX_MOVING_PAGE_BYTES: usize = 16 << 20;
 /// What a key counts for against the rate, however small it is.
 const LEAST_COST_BYTES: usize = 4096;
-
-/// Spreads work evenly over time.
-#[derive(Default)]
-pub struct Pace {
-    free_at: Duration,
-}
-
-impl Pace {
-    /// Lets work that was not started in time catch up by this much.
-    const BURST: Duration = Duration::from_millis(100);
-
-    pub fn allows(&self, env: &Env) -> bool {
-        self.free_at <= env.now.monotonic
-    }
-
-    pub fn spend(&mut self, amount: usize, per_second: u64, env: &Env) {
-        let earliest = env.now.monotonic.saturating_sub(Self::BURST);
-        let cost = Duration::from_nanos((amount as u64).saturating_mul(1_000_000_000) / per_second);
-        self.free_at = self.free_at.max(earliest) + cost;
-    }
-}
 
 #[derive(Default)]
 pub struct Repairs {
     queue: VecDeque<Queued>,
     queued_keys: BTreeSet<Key>,
     running: BTreeMap<Key, Running>,
+    paged: BTreeMap<Key, PageRepair>,
+    /// Keys of which the site has had every page since that snapshot. The collector takes them.
+    pub whole_trees: Vec<(Key, PageSnapshot)>,
     pace: Pace,
 }
 
@@ -78,7 +65,13 @@ pub struct RepairTarget<'a, S> {
 
 impl Repairs {
     pub fn backlog(&self) -> usize {
-        self.queue.len() + self.running.len()
+        self.queue.len() + self.running.len() + self.paged.len()
+    }
+
+    pub fn has(&self, key: &Key) -> bool {
+        self.queued_keys.contains(key)
+            || self.running.contains_key(key)
+            || self.paged.contains_key(key)
     }
 
     pub fn is_full(&self) -> bool {
@@ -90,7 +83,8 @@ impl Repairs {
     }
 
     fn add_later(&mut self, key: &Key, bytes: usize, not_before: Duration) {
-        if !self.running.contains_key(key) && self.queued_keys.insert(key.clone()) {
+        if !self.has(key) {
+            self.queued_keys.insert(key.clone());
             self.queue.push_back(Queued { key: key.clone(), bytes, not_before });
         }
     }
@@ -103,6 +97,7 @@ impl Repairs {
 
     pub fn handles(&self, key: &Key, tag: Uid) -> bool {
         self.running.get(key).is_some_and(|running| running.reader.tag() == tag)
+            || self.paged.get(key).is_some_and(|repair| repair.tag == tag)
     }
 
     pub fn receive<S: Store>(
@@ -112,6 +107,11 @@ impl Repairs {
         target: &mut RepairTarget<S>,
         env: &mut Env,
     ) -> StoreResult {
+        if let KeyMessage::Pages { .. } = message {
+            let Some(repair) = self.paged.get_mut(key) else { return Ok(()) };
+            repair.receive(from, message, env);
+            return repair.advance(target.acceptor, env);
+        }
         if let Some(running) = self.running.get_mut(key) {
             running.reader.receive(from, message, env);
         }
@@ -129,7 +129,7 @@ impl Repairs {
         let has_room = target.acceptor.has_room_for_values();
         let mut running_bytes: usize = self.running.values().map(|running| running.bytes).sum();
         while self.pace.allows(env)
-            && self.running.len() < MAX_RUNNING
+            && self.running.len() + self.paged.len() < MAX_RUNNING
             && running_bytes < MAX_RUNNING_BYTES
             && (has_room || meta.standing == Standing::Voting)
             && let Some(Queued { key, bytes, .. }) =
@@ -148,6 +148,34 @@ impl Repairs {
                 reader = reader.trusting_only_witnesses_of(target.site, *fence_time);
             }
             self.running.insert(key, Running { reader, bytes, disturbed: false });
+        }
+        self.advance_paged(target.acceptor, env)
+    }
+
+    fn advance_paged<S: Store>(
+        &mut self,
+        acceptor: &mut Acceptor<S>,
+        env: &mut Env,
+    ) -> StoreResult {
+        let is_rebuilding = acceptor.durable.meta().standing == Standing::Rebuilding;
+        let has_room = acceptor.has_room_for_values();
+        // The collector notices again what a voting site has had to leave.
+        self.paged
+            .retain(|key, _| env.ownership(key) != Ownership::Gone && (has_room || is_rebuilding));
+        let mut moving_bytes: usize = self.paged.values().map(PageRepair::moving_bytes).sum();
+        for repair in self.paged.values_mut() {
+            if has_room && moving_bytes < MAX_MOVING_PAGE_BYTES && self.pace.allows(env) {
+                moving_bytes -= repair.moving_bytes();
+                repair.search(acceptor, &mut self.pace, env)?;
+                moving_bytes += repair.moving_bytes();
+            }
+            repair.advance(acceptor, env)?;
+        }
+        for (key, repair) in Vec::from_iter(self.paged.extract_if(.., |_, it| it.is_done())) {
+            match repair.has_gap {
+                true => self.add_later(&key, 0, env.now.monotonic + env.patience(0)),
+                false => self.whole_trees.push((key, repair.snapshot)),
+            }
         }
         Ok(())
     }
@@ -180,8 +208,13 @@ impl Repairs {
             }
             _ => {}
         }
-        if undecided || needs_refresh(&target.acceptor.record(key)?, env.now.wall, env) {
+        let record = target.acceptor.record(key)?;
+        if undecided || needs_refresh(&record, env.now.wall, env) {
             refresh(key, env);
+        }
+        if record.has_manifest() && !(undecided && rebuilding) {
+            let snapshot = PageSnapshot::take(key, target.acceptor, env)?;
+            self.paged.insert(key.clone(), PageRepair::new(key.clone(), snapshot, env));
         }
         // A comparison would find the key again, but a rebuild lists it only once.
         if undecided && rebuilding {

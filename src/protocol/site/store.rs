@@ -1,4 +1,4 @@
-//! What the protocol asks of a disk. [`crate::storage::DiskStore`] is the real one.
+//! What the protocol asks of a disk. [`crate::storage::store::DiskStore`] is the real one.
 //!
 //! Invariant: after a crash the store holds some prefix of its changes, which includes all that it
 //! has reported durable.
@@ -6,7 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::standing::{RebuildFences, Standing};
-use crate::protocol::ids::{Cursor, Key, WallTime};
+use crate::protocol::ids::{Cursor, Key, Uid, WallTime};
+use crate::protocol::pages::page::PageId;
+use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::ValueId;
 use crate::protocol::paxos::record::{Header, Record, Split};
 
@@ -29,6 +31,20 @@ pub trait Store {
         limit: usize,
     ) -> Result<Vec<(Key, Record)>, StoreError>;
 
+    /// The page's split as it is stored, sound or not. `None` if there is none; an error may pass.
+    fn page(&self, key: &Key, id: PageId) -> Result<Option<PageSplit>, StoreError>;
+
+    /// `None` if the site does not have the page.
+    fn page_links(&self, key: &Key, id: PageId) -> Result<Option<Vec<PageId>>, StoreError>;
+
+    /// Up to `limit` of the key's pages, in the order of their ids.
+    fn pages(
+        &self,
+        key: &Key,
+        after: Option<PageId>,
+        limit: usize,
+    ) -> Result<Vec<StampedPage>, StoreError>;
+
     /// Whether there is room for a value of this size. Zero asks about one that frees room.
     fn has_room(&self, bytes: usize) -> bool;
 
@@ -50,7 +66,24 @@ pub enum StoreChange {
         old: Record,
         new: Record,
         split: Option<(ValueId, Split)>,
+        pages: Option<NewPages>,
     },
+    AddPages(Key, NewPages),
+    DropPages(Key, Vec<PageId>),
+}
+
+/// Each replaces any split of the same page that the key has.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct NewPages {
+    pub splits: Vec<PageSplit>,
+    /// Says in which run of the site they were stored, and in what order.
+    pub stamp: Uid,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct StampedPage {
+    pub id: PageId,
+    pub stamp: Uid,
 }
 
 /// What a site keeps apart from its keys.

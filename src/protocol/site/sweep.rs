@@ -1,13 +1,15 @@
 //! Walks this site's own records, looking for corrupt splits, expired keys, abandoned proposals,
-//! old tombstones and keys that have moved away.
+//! old tombstones and keys that have moved away. It shows the collector every key that has pages.
 
 use std::time::Duration;
 
 use super::acceptor::Acceptor;
+use super::collector::Collector;
 use super::digests::{bucket_of, hashes_in};
 use super::erase::Erasures;
+use super::pace::Pace;
 use super::refresh::{grace, needs_refresh};
-use super::repair::{Pace, Repairs, is_up_to_date};
+use super::repair::{Repairs, is_up_to_date};
 use super::store::{Store, StoreResult};
 use super::sweep_index::SweepIndex;
 use crate::plan::SiteId;
@@ -37,10 +39,11 @@ pub struct Sweep {
 pub struct Maintenance<'a> {
     pub repairs: &'a mut Repairs,
     pub erasures: &'a mut Erasures,
+    pub collector: &'a mut Collector,
 }
 
 impl Sweep {
-    fn begin_pass(&mut self, sweep_index: &SweepIndex, env: &Env) {
+    fn begin_pass(&mut self, sweep_index: &SweepIndex, collector: &mut Collector, env: &Env) {
         let now = env.now.monotonic;
         self.next_pass_at = now + grace(env);
         self.scrubbing = now >= self.next_scrub_at;
@@ -48,7 +51,8 @@ impl Sweep {
             self.next_scrub_at = now + env.tuning.scrub_interval;
         }
         let may_have_lost_keys = env.catalog.revision > self.revision;
-        self.is_thorough = self.scrubbing || may_have_lost_keys;
+        let has_untracked_pages = std::mem::take(&mut collector.has_overflowed);
+        self.is_thorough = self.scrubbing || may_have_lost_keys || has_untracked_pages;
         self.ahead = if self.is_thorough {
             self.revision = env.catalog.revision;
             vec![(Cursor::START, u64::MAX)]
@@ -66,11 +70,12 @@ impl Sweep {
         env: &mut Env,
     ) -> StoreResult {
         if self.ahead.is_empty() && env.now.monotonic >= self.next_pass_at {
-            self.begin_pass(&acceptor.durable.inventory.sweep_index, env);
+            self.begin_pass(&acceptor.durable.inventory.sweep_index, maintenance.collector, env);
         }
         while self.pace.allows(env)
             && !maintenance.repairs.is_full()
             && !maintenance.erasures.is_full()
+            && (!self.is_thorough || !maintenance.collector.is_busy())
             && let Some((cursor, last_hash)) = self.ahead.pop()
         {
             // Most were in the index only for a write in flight.
@@ -82,8 +87,17 @@ impl Sweep {
             let mut last_visited = None;
             for (key, record) in acceptor.durable.store.scan(&cursor, last_hash, PAGE_RECORDS)? {
                 self.pace.spend(1, RECORDS_PER_SECOND, env);
-                if env.ownership(&key) == Ownership::Gone {
-                    acceptor.durable.replace(&key, (record, Record::default()), None, env);
+                let is_gone = env.ownership(&key) == Ownership::Gone;
+                let is_paged = (self.is_thorough || is_gone)
+                    && (record.has_manifest() || acceptor.has_pages(&key)?);
+                if is_paged {
+                    maintenance.collector.check(&key, self.scrubbing);
+                }
+                if is_gone {
+                    // Otherwise the collector removes the record, after the pages.
+                    if !is_paged {
+                        acceptor.durable.replace(&key, (record, Record::default()), None, env);
+                    }
                 } else {
                     for header in record.stored_splits().filter(|_| self.scrubbing) {
                         let bytes =
@@ -110,6 +124,7 @@ fn inspect(site: SiteId, key: &Key, record: &Record, maintenance: &mut Maintenan
         maintenance.repairs.add(key, record.slots().map(|slot| slot.header.coded_len()).sum());
     } else if let Record { done: Some(done), open: None } = record
         && done.header.value.is_none()
+        && done.header.staging().is_none()
         // Until a move is over, only its tombstone shows that a deleted key has arrived.
         && env.ownership(key) == Ownership::Home
         && done.header.latest_stamp().max(done.header.written_at).plus(env.tuning.retention) < time

@@ -16,6 +16,7 @@ fn is_at_rest(record: &Record) -> bool {
     record.open.is_none()
         && record.done.as_ref().is_none_or(|done| {
             done.has_split
+                && done.header.staging().is_none()
                 && done.header.value.as_ref().is_some_and(|value| value.expires_at.is_none())
                 && !done.header.recent.iter().any(|it| matches!(it.replies, Replies::InBody { .. }))
         })

@@ -12,7 +12,7 @@ use futures_util::future::{join, join3, try_join_all};
 use super::coordinator::{Fetch, Obstacle, StepResult, not_applied};
 use super::intent::{Decision, KeyState, SeriesRecord};
 use super::job::{Doubt, Failed, JobEnding};
-use super::port::{CoordinatorPort, series_step};
+use super::port::CoordinatorPort;
 use super::program::{KeyCopy, Origin};
 use super::recovery::{Data, look};
 use super::round::Round;
@@ -20,6 +20,8 @@ use super::series::{Series, Stop};
 use super::series_handle::{HeldKey, QueuedJob};
 use super::steps::{Basis, SeriesReply, SeriesStep};
 use crate::protocol::command::failure::Failure;
+use crate::protocol::command::port::decode;
+use crate::protocol::command::step::Step;
 use crate::protocol::event::ProtocolEvent;
 use crate::protocol::ids::Key;
 use crate::protocol::paxos::read_span::{ReadSpan, is_snapshot};
@@ -146,7 +148,8 @@ impl<P: CoordinatorPort> Series<P> {
         self.handle.requeue(std::mem::take(&mut round.takers).into_iter());
         let copy = round.copy(&key).clone();
         let replace = SeriesStep::Replace { read: copy.state.revision, new: new.clone() };
-        let reply = series_step(self.port(), &key, replace).await;
+        let replace = round.effects.command_for(&key, Step::Series(replace));
+        let reply = self.port().call(key.clone(), replace).await.and_then(|reply| decode(&reply));
         self.copies = Arc::default();
         match reply {
             Ok(SeriesReply::Done) => {
@@ -212,10 +215,11 @@ impl<P: CoordinatorPort> Series<P> {
             let replaces =
                 if self.handle.holds(key) { Some(self.decision()) } else { copy.replaces };
             let revision = copy.state.revision;
-            let epoch = copy.epoch;
+            let epoch = copy.group.epoch;
             let read = Basis { revision, epoch, time: round.time, replaces };
             let new = round.effects.changed.get(key).cloned();
-            (key.clone(), SeriesStep::Place { series, round: number, read, new })
+            let place = Step::Series(SeriesStep::Place { series, round: number, read, new });
+            (key.clone(), round.effects.command_for(key, place))
         });
         let places = places.collect();
         let takes = round.takes.iter().map(|(key, replaces)| {
@@ -242,8 +246,8 @@ impl<P: CoordinatorPort> Series<P> {
             next_time: round.time,
         };
         let advance = vec![(series.record_key(), SeriesStep::Advance { series, epoch, record })];
-        let [advance, places, takes] =
-            [advance, places, takes].map(|steps| self.coordinator.each_step(steps));
+        let [advance, takes] = [advance, takes].map(|steps| self.coordinator.each_step(steps));
+        let places = self.coordinator.each_command(places);
         let (advance, places, takes) = join3(advance, places, takes).await;
 
         // An intent that was refused, or surely not applied, is missing for good.

@@ -20,6 +20,7 @@ use super::routes::Routes;
 use super::series_handle::{PendingDecision, SeriesHandle};
 use super::steps::{SeriesReply, SeriesStep};
 use super::streams::Forwarding;
+use crate::protocol::command::batch::Command;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::port::decode;
 use crate::protocol::command::step::Step;
@@ -130,7 +131,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
         });
         let copy = KeyCopy {
             state: stored.state,
-            epoch: stored.epoch,
+            group: stored.group,
             omitted_bytes: stored.omitted_bytes,
             replaces: None,
             read_span: span,
@@ -170,9 +171,14 @@ impl<P: CoordinatorPort> Coordinator<P> {
 
     /// Runs several one-key steps at once.
     pub(super) async fn each_step(&self, steps: Vec<(Key, SeriesStep)>) -> Vec<StepResult> {
-        let calls = steps.into_iter().map(async |(key, step)| {
-            let Answered { result, evidence } =
-                self.port.submit(key.clone(), Step::Series(step).into()).await;
+        let commands = steps.into_iter().map(|(key, step)| (key, Step::Series(step).into()));
+        self.each_command(commands.collect()).await
+    }
+
+    /// The same for steps that have been made into commands.
+    pub(super) async fn each_command(&self, commands: Vec<(Key, Command)>) -> Vec<StepResult> {
+        let calls = commands.into_iter().map(async |(key, command)| {
+            let Answered { result, evidence } = self.port.submit(key.clone(), command).await;
             StepResult {
                 key,
                 reply: result.and_then(|it| decode(&it)),

@@ -6,12 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 
 use super::coordinator::{Coordinator, Fetch, Obstacle, not_applied};
 use super::intent::{Decision, Intent, LeaderId, SeriesId};
 use super::job::{Doubt, Failed, Job, JobEnding, JobOutcome, ProgramReply};
 use super::locking;
+use super::page_copies::{copies_to_stage, stage};
 use super::port::{CoordinatorPort, series_step};
 use super::program::{KeyCopy, Origin, Program};
 use super::recovery::{Data, has_committed};
@@ -25,6 +26,8 @@ use crate::protocol::limits::MAX_VALUE_BYTES;
 
 /// A larger job would not fit in one frame to a leader.
 const MAX_JOB_BYTES: usize = 3 * MAX_VALUE_BYTES;
+/// A program is given up if its source has changed by more than a window after each of these.
+const MAX_STAGINGS: usize = 8;
 
 impl<P: CoordinatorPort> Coordinator<P> {
     /// Runs the programs in order, here or at a leader. There must be at least one.
@@ -32,10 +35,29 @@ impl<P: CoordinatorPort> Coordinator<P> {
         if programs.iter().map(Program::size).sum::<usize>() > MAX_JOB_BYTES {
             return Err(Failure::TooLarge.into());
         }
-        if !self.port.has_rounds() {
-            return Ok(locking::execute(&self.port, programs).await?);
+        let programs = Arc::new(programs);
+        for _ in 0..MAX_STAGINGS {
+            let mut replies = self.execute_once(programs.clone()).await?;
+            let copies = match replies.last() {
+                Some(ProgramReply::InRound(reply)) => copies_to_stage(reply),
+                _ => None,
+            };
+            let Some(copies) = copies else { return Ok(replies) };
+            replies.pop();
+            if !replies.is_empty() {
+                return Ok(replies);
+            }
+            // One that has failed is asked for again, and goes on from where it was.
+            join_all(copies.iter().map(|copy| stage(&self.port, copy))).await;
         }
-        let job = Job::new(Arc::new(programs), self.port.now().monotonic);
+        Err(Failure::TooSlow.into())
+    }
+
+    async fn execute_once(self: &Rc<Self>, programs: Arc<Vec<Program>>) -> JobOutcome {
+        if !self.port.has_rounds() {
+            return Ok(locking::execute(&self.port, programs.to_vec()).await?);
+        }
+        let job = Job::new(programs, self.port.now().monotonic);
         if job.writes() {
             self.wake_leaders();
         }

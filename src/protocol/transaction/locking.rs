@@ -20,30 +20,43 @@ use super::execution::{Execution, Part};
 use super::intent::{Intent, KeyState};
 use super::job::ProgramReply;
 use super::lock::LockAttempt;
+use super::page_inputs::{MAX_RUNS_FOR_PAGES, PageNeeds};
 use super::port::{CoordinatorPort, series_step};
+use super::program::PageInputs;
 use super::program::{
-    Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program, PubSubChannel,
+    Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program,
+    PubSubChannel,
 };
 use super::receipts::Lifetimes;
 use super::recovery::{Data, look, recover};
 use super::steps::SeriesStep;
-use crate::plan::Epoch;
 use crate::protocol::command::failure::Failure;
-use crate::protocol::command::port::step;
+use crate::protocol::command::port::{decode, step};
 use crate::protocol::command::step::Step;
 use crate::protocol::command::step_reply::StepReply;
-use crate::protocol::command::value::{Effect, Value};
-use crate::protocol::ids::{Key, Revision, Uid, WallTime};
+use crate::protocol::command::value::Effect;
+use crate::protocol::ids::{GroupId, Key, Uid, WallTime};
 use crate::protocol::paxos::read_span::ReadSpan;
 
-type Snapshot = BTreeMap<Key, (Option<Value>, Revision)>;
+#[derive(Default)]
+struct Snapshot {
+    keys: BTreeMap<Key, SnapshotKey>,
+    pages: PageInputs,
+}
+
+struct SnapshotKey {
+    state: KeyState,
+    /// Where its pages are, if it has any.
+    group: GroupId,
+}
 
 /// What a transaction's body makes of a snapshot.
 enum BodyResult<T> {
     /// It must be run again with these keys too.
     Needs(Vec<Key>),
+    NeedsPages(PageNeeds),
     Done {
-        effects: Vec<(Key, Effect)>,
+        effects: Effects,
         result: T,
     },
 }
@@ -140,10 +153,10 @@ fn judge(
     snapshot: &Snapshot,
     receivers: &BTreeMap<PubSubChannel, u64>,
 ) -> BodyResult<Judged> {
-    let copies = snapshot.iter().map(|(key, (value, revision))| {
+    let copies = snapshot.keys.iter().map(|(key, SnapshotKey { state, group })| {
         let copy = KeyCopy {
-            state: KeyState { value: value.clone(), revision: *revision },
-            epoch: Epoch::FIRST,
+            state: state.clone(),
+            group: *group,
             omitted_bytes: None,
             replaces: None,
             read_span: ReadSpan::between(Duration::ZERO, Duration::MAX),
@@ -155,11 +168,18 @@ fn judge(
     let part = Part { programs: programs.clone(), runnable: programs.len(), time, ticket: None };
     let mut executed = Execution {
         machine: port.machine(),
-        inputs: Inputs { fetched, receivers: receivers.clone(), ..Inputs::default() },
+        inputs: Inputs {
+            fetched,
+            receivers: receivers.clone(),
+            pages: snapshot.pages.clone(),
+            ..Inputs::default()
+        },
         parts: vec![part],
         last_revision: Uid::default(),
         now: time,
         lifetimes: Lifetimes::new(port.tuning()),
+        page_cache: port.page_cache(),
+        page_window_bytes: port.tuning().page_window_bytes,
     }
     .run();
     let result = executed.results.pop().unwrap_or_default();
@@ -168,18 +188,17 @@ fn judge(
         all.channels.extend(more.channels);
         all
     });
-    let unchanged = |result| BodyResult::Done { effects: Vec::new(), result };
+    let unchanged = |result| BodyResult::Done { effects: Effects::default(), result };
     match lacks {
-        Some(lacks) if snapshot.len() + lacks.keys.len() > MAX_KEYS => {
+        Some(lacks) if snapshot.keys.len() + lacks.keys.len() > MAX_KEYS => {
             unchanged(Judged::TooManyKeys)
         }
         Some(lacks) if !lacks.keys.is_empty() => BodyResult::Needs(Vec::from_iter(lacks.keys)),
+        _ if !executed.page_needs.is_empty() => BodyResult::NeedsPages(executed.page_needs),
         Some(lacks) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
         None => {
-            let effect = |state: KeyState| state.value.map_or(Effect::Delete, Effect::Put);
-            let effects = executed.effects.changed.into_iter().map(|(key, it)| (key, effect(it)));
             let reply = result.replies.unwrap_or_default();
-            BodyResult::Done { effects: effects.collect(), result: Judged::Done(reply) }
+            BodyResult::Done { effects: executed.effects, result: Judged::Done(reply) }
         }
     }
 }
@@ -287,12 +306,13 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
         keys: &mut Vec<Key>,
         body: &mut impl FnMut(&Snapshot) -> BodyResult<T>,
     ) -> Result<Option<T>, Failure> {
-        let mut snapshot = Snapshot::new();
+        let mut snapshot = Snapshot::default();
+        let mut runs_for_pages = 0;
         let (effects, result) = loop {
             keys.sort();
             keys.dedup();
             let missing: Vec<Key> =
-                keys.iter().filter(|key| !snapshot.contains_key(key)).cloned().collect();
+                keys.iter().filter(|key| !snapshot.keys.contains_key(key)).cloned().collect();
             if self.locks_first() {
                 self.locked.extend(missing.clone());
             }
@@ -300,33 +320,44 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
             let Some(loaded) = loaded.into_iter().collect::<Option<Vec<_>>>() else {
                 return Ok(None);
             };
-            snapshot.extend(missing.into_iter().zip(loaded));
+            snapshot.keys.extend(missing.into_iter().zip(loaded));
             match body(&snapshot) {
                 BodyResult::Needs(more) => keys.extend(more),
+                BodyResult::NeedsPages(needs) => {
+                    runs_for_pages += 1;
+                    let group_of = |key: &Key| Some(snapshot.keys.get(key)?.group);
+                    if runs_for_pages > MAX_RUNS_FOR_PAGES
+                        || !snapshot.pages.supply(self.port, needs, group_of).await.is_empty()
+                    {
+                        return Ok(None);
+                    }
+                }
                 BodyResult::Done { effects, result } => break (effects, result),
             }
             self.check_time()?;
         };
 
-        let written: BTreeMap<Key, Effect> = effects.into_iter().collect();
+        let written = &effects.changed;
         if !self.locks_first() {
             self.locked.extend(written.keys().cloned());
         }
         let port = self.port;
         let attempt = self.attempt;
-        let locks = written.iter().map(|(key, effect)| {
-            let expected = snapshot.get(key).map(|(_, revision)| *revision);
-            step(port, key, Step::Lock { attempt, expected, effect: effect.clone() })
+        let locks = written.iter().map(async |(key, new)| {
+            let expected = snapshot.keys.get(key).map(|old| old.state.revision);
+            let effect = new.value.clone().map_or(Effect::Delete, Effect::Put);
+            let lock = effects.command_for(key, Step::Lock { attempt, expected, effect });
+            decode::<StepReply>(&port.call(key.clone(), lock).await?)
         });
         if try_join_all(locks).await?.iter().any(|reply| *reply != StepReply::Done) {
             return Ok(None);
         }
         // One read by itself is a snapshot already.
-        if !self.locks_first() && snapshot.len() > 1 {
-            let read = snapshot.iter().filter(|(key, _)| !written.contains_key(key));
-            let checks = read.map(async |(key, (_, revision))| {
+        if !self.locks_first() && snapshot.keys.len() > 1 {
+            let read = snapshot.keys.iter().filter(|(key, _)| !written.contains_key(key));
+            let checks = read.map(async |(key, read)| {
                 let reply = step(port, key, Step::Peek { with_data: false }).await;
-                reply.map(|reply| reply == StepReply::Holds(None, *revision))
+                reply.map(|reply| reply == StepReply::Holds(None, read.state.revision))
             });
             if try_join_all(checks).await?.contains(&false) {
                 return Ok(None);
@@ -336,7 +367,7 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
     }
 
     /// `None` if an attempt without locks finds the key taken a second time.
-    async fn load(&self, key: &Key) -> Result<Option<(Option<Value>, Revision)>, Failure> {
+    async fn load(&self, key: &Key) -> Result<Option<SnapshotKey>, Failure> {
         let mut has_waited = false;
         loop {
             let ask = match self.locks_first() {
@@ -345,11 +376,10 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
             };
             match step(self.port, key, ask).await? {
                 StepReply::Holds(value, revision) => {
-                    let bytes = value.as_ref().map_or(0, |value| value.data.len());
-                    self.read_bytes.set(self.read_bytes.get() + bytes);
-                    return (self.read_bytes.get() <= MAX_READ_BYTES)
-                        .then_some(Some((value, revision)))
-                        .ok_or(Failure::TooLarge);
+                    return self.count(KeyState { value, revision }, GroupId::UNKNOWN).map(Some);
+                }
+                StepReply::HoldsPaged(value, revision, group) => {
+                    return self.count(KeyState { value: Some(value), revision }, group).map(Some);
                 }
                 StepReply::LockedBy(_) if has_waited && !self.locks_first() => return Ok(None),
                 StepReply::LockedBy(holder) => {
@@ -362,6 +392,14 @@ impl<'a, P: CoordinatorPort> Transaction<'a, P> {
             has_waited = true;
             self.check_time()?;
         }
+    }
+
+    /// Counts a key toward what the transaction may read.
+    fn count(&self, state: KeyState, group: GroupId) -> Result<SnapshotKey, Failure> {
+        let bytes = state.value.as_ref().map_or(0, |value| value.data.len());
+        self.read_bytes.set(self.read_bytes.get() + bytes);
+        let fits = self.read_bytes.get() <= MAX_READ_BYTES;
+        fits.then_some(SnapshotKey { state, group }).ok_or(Failure::TooLarge)
     }
 
     /// Nobody removes a lock of an undecided attempt, so a commit also proves that all its locks

@@ -12,6 +12,7 @@
 //! |---|---|
 //! | [`intent`], [`steps`] | what is stored, and the one-key commands that change it |
 //! | [`program`], `execution` | what a program sees, and running a round's programs in order |
+//! | `page_inputs`, `page_copies` | the pages that programs need, and those that go to another key |
 //! | [`coordinator`], `dispatch`, [`routes`] | which series or leader gets a job |
 //! | `series`, `round`, `commit` | a series from its first round to its collection |
 //! | `recovery` | deciding and cleaning up a series whose coordinator is gone or must give way |
@@ -33,6 +34,8 @@ pub mod job;
 pub mod leader_messages;
 pub(crate) mod lock;
 mod locking;
+mod page_copies;
+mod page_inputs;
 pub mod port;
 pub mod program;
 mod receipts;

@@ -20,6 +20,7 @@ use crate::protocol::command::step::Step;
 use crate::protocol::event::ProtocolEvent;
 use crate::protocol::front_end::client::Answered;
 use crate::protocol::ids::Key;
+use crate::protocol::pages::cache::PageCache;
 
 pub trait CoordinatorPort: Port + 'static {
     /// As [`Port::call`], with all that the front-end has learnt on the way.
@@ -50,6 +51,9 @@ pub trait CoordinatorPort: Port + 'static {
     ) -> impl Future<Output = Result<u64, Failure>>;
 
     fn machine(&self) -> Arc<dyn Machine>;
+
+    /// The front-end's own.
+    fn page_cache(&self) -> PageCache;
 
     /// Runs work that may take long where it holds nothing else up.
     fn compute<T: Send + 'static>(

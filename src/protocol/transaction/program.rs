@@ -13,10 +13,14 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::intent::{Decision, KeyState};
-use crate::plan::Epoch;
 use crate::protocol::command::batch::Command;
+use crate::protocol::command::step::Step;
+use crate::protocol::command::step_reply::Inspection;
 use crate::protocol::command::value::Value;
-use crate::protocol::ids::{Key, Revision, Uid, WallTime};
+use crate::protocol::ids::{GroupId, Key, Revision, Uid, WallTime};
+use crate::protocol::pages::attachment::Attachment;
+use crate::protocol::pages::page::PagesById;
+use crate::protocol::pages::view::PageView;
 use crate::protocol::paxos::read_span::ReadSpan;
 use crate::protocol::sabotage::{Rule, removed};
 
@@ -49,15 +53,23 @@ pub struct PubSubChannel {
 pub struct ProgramResult {
     /// `None` deletes the key.
     pub changes: Vec<(Key, Option<Value>)>,
+    pub page_copies: Vec<PageCopy>,
     pub reply: Bytes,
     pub spent: Duration,
+}
+
+/// The new value of `to` links to pages that are stored under `from`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PageCopy {
+    pub from: Key,
+    pub to: Key,
 }
 
 /// What a coordinator knows of a key.
 #[derive(Clone, Debug)]
 pub(super) struct KeyCopy {
     pub state: KeyState,
-    pub epoch: Epoch,
+    pub group: GroupId,
     /// The length of the data, if that was not fetched.
     pub omitted_bytes: Option<u32>,
     /// Set if the state is the outcome of an intent that may still be on the key.
@@ -89,7 +101,14 @@ impl KeyCopy {
 
 pub(super) type Copies = BTreeMap<Key, KeyCopy>;
 
-/// All that a round has to run its programs on. It is cheap to clone.
+#[derive(Clone, Default)]
+pub(super) struct PageInputs {
+    pub pages: PagesById,
+    /// Of the keys that are to take over another's pages.
+    pub inspections: BTreeMap<Key, Inspection>,
+}
+
+/// All that a round has to run its programs on. Clones share the copies.
 #[derive(Clone, Default)]
 pub(super) struct Inputs {
     /// What the series has kept from earlier rounds.
@@ -97,6 +116,7 @@ pub(super) struct Inputs {
     /// What was fetched for this round. It goes before the above.
     pub fetched: Arc<Copies>,
     pub receivers: BTreeMap<PubSubChannel, u64>,
+    pub pages: PageInputs,
 }
 
 impl Inputs {
@@ -128,10 +148,13 @@ pub(super) struct Effects {
     /// The keys that were read or changed.
     pub touched: BTreeSet<Key>,
     pub changed: BTreeMap<Key, KeyState>,
+    /// For those of the changed keys that need one.
+    pub attachments: BTreeMap<Key, Attachment>,
 }
 
 struct Workspace {
     inputs: Inputs,
+    pages: PageView,
     effects: Effects,
     last_revision: Uid,
     now: WallTime,
@@ -148,9 +171,10 @@ pub struct View(Rc<RefCell<Workspace>>);
 
 impl View {
     /// New revisions follow `last_revision`.
-    pub(super) fn new(inputs: Inputs, last_revision: Uid) -> Self {
+    pub(super) fn new(inputs: Inputs, pages: PageView, last_revision: Uid) -> Self {
         Self(Rc::new(RefCell::new(Workspace {
             inputs,
+            pages,
             effects: Effects::default(),
             last_revision,
             now: WallTime(0),
@@ -162,6 +186,15 @@ impl View {
     /// The same for every run of the program.
     pub fn now(&self) -> WallTime {
         self.0.borrow().now
+    }
+
+    pub fn pages(&self) -> PageView {
+        self.0.borrow().pages.clone()
+    }
+
+    /// Where the key's pages are stored.
+    pub(super) fn group_of(&self, key: &Key) -> GroupId {
+        self.0.borrow().inputs.copy(key).map_or(GroupId::UNKNOWN, |copy| copy.group)
     }
 
     pub fn get(&self, key: &Key) -> KeyState {
@@ -208,6 +241,7 @@ impl View {
         let workspace = &mut *self.0.borrow_mut();
         workspace.now = workspace.now.max(time);
         workspace.needs_data = needs_data;
+        workspace.pages.begin_program(MAX_READ_BYTES);
     }
 
     pub(super) fn put(&self, key: Key, value: Option<Value>) {
@@ -227,6 +261,16 @@ impl View {
     pub(super) fn finish(self) -> (Effects, Uid) {
         let workspace = &mut *self.0.borrow_mut();
         (std::mem::take(&mut workspace.effects), workspace.last_revision)
+    }
+}
+
+impl Effects {
+    /// The command for a step that writes the key's new state.
+    pub fn command_for(&self, key: &Key, step: Step) -> Command {
+        match self.attachments.get(key) {
+            Some(attachment) => attachment.to_command(step),
+            None => step.into(),
+        }
     }
 }
 

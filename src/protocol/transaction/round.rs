@@ -12,6 +12,7 @@ use super::coordinator::{Fetch, Obstacle, not_applied};
 use super::execution::{Executed, Execution, Part, PartResult, ROUND_BYTES, ROUND_KEYS};
 use super::intent::Decision;
 use super::job::{Job, JobEnding};
+use super::page_inputs::{MAX_RUNS_FOR_PAGES, PageNeeds};
 use super::port::CoordinatorPort;
 use super::program::{
     Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, PubSubChannel,
@@ -166,6 +167,7 @@ impl<P: CoordinatorPort> Series<P> {
         // Programs name keys as they run, and these are fetched without large data at first.
         let mut named = RoundNeeds::default();
         let mut runs = 0;
+        let mut runs_for_pages = 0;
         let mut latest: Option<Executed> = None;
         loop {
             let count = members.len();
@@ -177,13 +179,42 @@ impl<P: CoordinatorPort> Series<P> {
                 executed.effects.touched.extend(lacks.flat_map(|(_, it)| it.keys.iter().cloned()));
                 return (executed.effects, self.pair_up(members, executed.results));
             }
-            let executed = self.execute(&members, inputs).await;
-            runs += 1;
+            let mut executed = self.execute(&members, inputs).await;
+            let page_needs = std::mem::take(&mut executed.page_needs);
+            let lacks_keys = executed.results.iter().any(|result| !result.lacks.is_empty());
+            runs += usize::from(lacks_keys);
             let may_go_on = runs < MAX_RUNS || members.len() == 1;
             let count = members.len();
             members = self.note_lacks(members, &executed, (inputs, may_go_on), &mut named);
-            latest = Some(executed).filter(|_| members.len() == count);
+            latest = Some(executed).filter(|_| members.len() == count && page_needs.is_empty());
+            if !page_needs.is_empty() {
+                runs_for_pages += 1;
+                if runs_for_pages > MAX_RUNS_FOR_PAGES {
+                    members.drain(..).for_each(|it| it.waiting.end(not_applied(Failure::TooSlow)));
+                }
+                self.supply_pages(&mut members, page_needs, inputs).await;
+            }
         }
+    }
+
+    /// A member whose pages cannot be had leaves. Its copy of the key is likely out of date.
+    async fn supply_pages(
+        &mut self,
+        members: &mut Vec<RoundMember>,
+        needs: PageNeeds,
+        inputs: &mut Inputs,
+    ) {
+        let mut pages = std::mem::take(&mut inputs.pages);
+        let failed = pages.supply(self.port(), needs, |key| Some(inputs.copy(key)?.group)).await;
+        inputs.pages = pages;
+        if failed.is_empty() {
+            return;
+        }
+        let has_failed = |member: &mut RoundMember| member.needs().any(|it| failed.contains(it.0));
+        members
+            .extract_if(.., has_failed)
+            .for_each(|it| it.waiting.end(not_applied(Failure::TooSlow)));
+        Arc::make_mut(&mut self.copies).retain(|key, _| !failed.contains(key));
     }
 
     async fn execute(&self, members: &[RoundMember], inputs: &Inputs) -> Executed {
@@ -202,6 +233,8 @@ impl<P: CoordinatorPort> Series<P> {
             last_revision: self.last_revision,
             now,
             lifetimes: Lifetimes::new(self.port().tuning()),
+            page_cache: self.port().page_cache(),
+            page_window_bytes: self.port().tuning().page_window_bytes,
         };
         self.port().compute(move || execution.run()).await
     }

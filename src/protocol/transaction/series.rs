@@ -81,7 +81,11 @@ impl<P: CoordinatorPort> Series<P> {
         let shared = coordinator.clone();
         let record_epoch = async move {
             let prepares_write = shared.leader.is_some();
-            Ok(look(&shared.port, &id.record_key(), Data::None, prepares_write).await?.0.epoch)
+            Ok(look(&shared.port, &id.record_key(), Data::None, prepares_write)
+                .await?
+                .0
+                .group
+                .epoch)
         };
         let series = Self {
             coordinator: coordinator.clone(),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::intent::{Decision, Intent, KeyState, SeriesId, SeriesRecord};
 use crate::plan::Epoch;
 use crate::protocol::command::value::{CurrentValue, Effect, Value};
-use crate::protocol::ids::{Incarnation, Revision, WallTime};
+use crate::protocol::ids::{GroupId, Incarnation, Revision, WallTime};
 use crate::protocol::limits::INLINE_BODY_BYTES;
 use crate::protocol::paxos::record::Receipt;
 use crate::protocol::sabotage::{Rule, removed};
@@ -101,7 +101,7 @@ pub enum SeriesReply {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredKey {
     pub state: KeyState,
-    pub epoch: Epoch,
+    pub group: GroupId,
     /// The length of the data, if that is left out.
     pub omitted_bytes: Option<u32>,
 }
@@ -258,7 +258,7 @@ fn look(found: CurrentValue, history: KeyHistory, data_limit: usize) -> StepEffe
     });
     StepEffect::reply(SeriesReply::Seen(StoredKey {
         state: KeyState { value, revision: found.revision },
-        epoch: history.epoch,
+        group: found.group,
         omitted_bytes: is_omitted.then_some(history.length as u32),
     }))
 }

@@ -12,6 +12,7 @@ use pando::protocol::command::step::Step;
 use pando::protocol::command::step_reply::StepReply;
 use pando::protocol::command::value::Value;
 use pando::protocol::ids::{Key, Peer, RECORD_DATABASE, Uid};
+use pando::protocol::message::Proposal;
 use pando::protocol::message::{BatchOutcome, KeyMessage, Refusal};
 use pando::protocol::paxos::ballot::ValueId;
 use pando::protocol::paxos::record::{Body, Header, Record, Replies};
@@ -54,7 +55,7 @@ fn join(parts: impl IntoIterator<Item = String>) -> String {
 impl Notation {
     /// Notes each proposal and its splits, so that it can be named and its value shown.
     pub fn overhear(&mut self, place: KeyInPlan, to: Peer, message: &KeyMessage) {
-        if let (Peer::Site(site), KeyMessage::Propose { header, split, .. }) = (to, message) {
+        if let (Peer::Site(site), Some(Proposal { header, split, .. })) = (to, message.proposal()) {
             let version = (place.key.clone(), place.plan.epoch, header.version.number);
             position(self.rivals.entry(version).or_default(), header.id);
             let split = split.as_ref().map(|split| (site.index(), split.bytes.clone()));
@@ -85,9 +86,11 @@ impl Notation {
         let layout = place.plan.layout(place.key.name());
         let body = match &header.body {
             Body::Inline(body) => body.clone(),
-            Body::Coded { length, .. } => Code::new(layout.data_splits, layout.sites.len())
-                .decode(&self.splits[&header.id], *length as usize)
-                .expect("a proposal goes to every site"),
+            Body::Coded { length, .. } | Body::Paged { length, .. } => {
+                Code::new(layout.data_splits, layout.sites.len())
+                    .decode(&self.splits[&header.id], *length as usize)
+                    .expect("a proposal goes to every site")
+            }
         };
         let held = header.value.as_ref().map(|info| Value {
             kind: info.kind,
@@ -134,7 +137,7 @@ impl Notation {
                 let reported = reported(&report.record);
                 format!("Promise {}: {reported}", self.ballot(ballot.id))
             }
-            KeyMessage::Propose { ballot, header, .. } => {
+            KeyMessage::Propose(Proposal { ballot, header, .. }) => {
                 let proposal = self.version_with_value(place, header);
                 format!("Propose {} {proposal}", self.ballot(ballot.id))
             }

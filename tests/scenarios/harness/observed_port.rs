@@ -15,6 +15,7 @@ use pando::protocol::env::Now;
 use pando::protocol::event::ProtocolEvent;
 use pando::protocol::front_end::client::Answered;
 use pando::protocol::ids::Key;
+use pando::protocol::pages::cache::PageCache;
 use pando::protocol::transaction::intent::LeaderId;
 use pando::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
 use pando::protocol::transaction::port::CoordinatorPort;
@@ -93,6 +94,10 @@ impl CoordinatorPort for ObservedPort {
 
     fn machine(&self) -> Arc<dyn Machine> {
         self.runner.machine()
+    }
+
+    fn page_cache(&self) -> PageCache {
+        self.runner.page_cache()
     }
 
     async fn compute<T>(&self, work: impl FnOnce() -> T) -> T {

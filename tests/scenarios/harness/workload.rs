@@ -83,7 +83,12 @@ impl Machine for TinyMachine {
         let changes = program.keys.iter().zip([-amount, amount]).map(|(key, change)| {
             (key.clone(), Some(value(number(view.get(key).value.as_ref()) + change)))
         });
-        ProgramResult { changes: changes.collect(), reply: "OK".into(), spent: Duration::ZERO }
+        ProgramResult {
+            changes: changes.collect(),
+            page_copies: Vec::new(),
+            reply: "OK".into(),
+            spent: Duration::ZERO,
+        }
     }
 }
 

@@ -1,0 +1,347 @@
+//! The [`Store`] of a real site: turns each change into entries of the log, and answers reads from
+//! the overlay or the disk.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+
+use super::commit::{CommitState, Committer, OnSync, WriteBatch};
+use super::directory::{Directory, Owner};
+use super::format::{
+    self, PageOwner, Shelves, decode_record, decode_shelves, encode, encode_record, shelf_id,
+};
+use super::overlay::{Overlay, size};
+use super::recover;
+use super::slabs::{Shelf, Vacancies};
+use super::tables::Tables;
+use crate::protocol::ids::{Cursor, Key};
+use crate::protocol::pages::page::PageId;
+use crate::protocol::pages::split::PageSplit;
+use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::record::{Header, Record, Split};
+use crate::protocol::site::store::{Meta, StampedPage, Store, StoreChange, StoreError};
+
+/// Each takes a system call, during which the site waits.
+const RUNS_GIVEN_BACK_AT_ONCE: usize = 32;
+
+#[derive(Clone, Debug)]
+pub struct StoreOptions {
+    pub data_dir: PathBuf,
+    pub cache_bytes: u64,
+    /// Values are refused while this much waits in memory for the disk.
+    pub max_overlay_bytes: u64,
+    /// Values are refused with less free space than this, and deletions with a quarter of it.
+    pub min_free_bytes: u64,
+}
+
+pub struct DiskStore {
+    tables: Arc<Tables>,
+    pub(super) vacancies: Vacancies,
+    /// The site nearly always goes on to use the record that it read last.
+    last_read: RefCell<Option<(Key, Option<Bytes>)>>,
+    pub(super) last_page_owner: RefCell<Option<(Key, PageOwner)>>,
+    meta: Meta,
+    min_free_bytes: u64,
+    overlay: Overlay,
+    max_overlay_bytes: u64,
+    pruned_through: u64,
+    has_space_to_give_back: bool,
+    pub(super) pending: WriteBatch,
+    shared: Arc<CommitState>,
+    /// `None` once a change could not be made, since none after it may be.
+    committer: Option<Committer>,
+    on_sync: OnSync,
+}
+
+impl DiskStore {
+    /// `on_record` sees each record once. `on_sync` hears, from another thread, up to which change
+    /// the store is durable, or why it never will be again.
+    pub fn open(
+        options: &StoreOptions,
+        owner: &Owner,
+        on_record: impl FnMut(&Key, &Record),
+        on_sync: impl Fn(Result<u64, StoreError>) + Send + Sync + 'static,
+    ) -> Result<Self> {
+        let directory = Directory(options.data_dir.clone());
+        let recovered = recover::open(&directory, owner, options.cache_bytes, on_record)
+            .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
+        let shared = Arc::new(CommitState::new(&owner.region));
+        shared.measure_space(&directory)?;
+        let tables = Arc::new(recovered.tables);
+        let log = (recovered.log, recovered.checksum);
+        let on_sync: OnSync = Arc::new(on_sync);
+        Ok(Self {
+            committer: Some(Committer::start(
+                tables.clone(),
+                log,
+                shared.clone(),
+                on_sync.clone(),
+            )?),
+            on_sync,
+            tables,
+            vacancies: recovered.vacancies,
+            last_read: RefCell::default(),
+            last_page_owner: RefCell::default(),
+            has_space_to_give_back: true,
+            meta: recovered.meta,
+            min_free_bytes: options.min_free_bytes,
+            overlay: Overlay::default(),
+            max_overlay_bytes: options.max_overlay_bytes,
+            pruned_through: 0,
+            pending: WriteBatch { checksum: recovered.checksum, ..WriteBatch::default() },
+            shared,
+        })
+    }
+
+    /// Starts making the changes so far durable.
+    pub fn commit(&mut self) {
+        if !self.pending.entries.is_empty() {
+            let WriteBatch { through, checksum, .. } = self.pending;
+            let next = WriteBatch { through, checksum, ..WriteBatch::default() };
+            let batch = std::mem::replace(&mut self.pending, next);
+            if let Some(committer) = &self.committer {
+                committer.submit(batch);
+            }
+        }
+    }
+
+    /// Lets go of what checkpoints have made needless. To be called every few milliseconds.
+    pub fn tidy(&mut self) {
+        let applied = self.shared.applied.load(Ordering::Acquire);
+        if applied > self.pruned_through {
+            self.pruned_through = applied;
+            self.overlay.forget_through(applied);
+            self.has_space_to_give_back = true;
+        }
+        if self.has_space_to_give_back {
+            self.has_space_to_give_back =
+                !self.vacancies.give_back(&self.tables.slabs, applied, RUNS_GIVEN_BACK_AT_ONCE);
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.shared.free_bytes.load(Ordering::Relaxed) < self.min_free_bytes
+    }
+
+    /// How much more it would take before it is full.
+    pub fn room_bytes(&self) -> u64 {
+        self.shared.free_bytes.load(Ordering::Relaxed).saturating_sub(self.min_free_bytes)
+    }
+
+    pub(super) fn get(&self, key: Bytes) -> Result<Option<Bytes>, StoreError> {
+        match self.overlay.get(key.clone()) {
+            Some(value) => Ok(value),
+            None => Ok(self.tables.db.get(key).map_err(unreadable)?.map(Bytes::from_owner)),
+        }
+    }
+
+    /// The first of the entries in a range, from sled and the overlay together.
+    pub(super) fn entries(
+        &self,
+        range: (Bound<Bytes>, Bound<Bytes>),
+        limit: usize,
+    ) -> Result<Vec<(Bytes, Bytes)>, StoreError> {
+        let mut found = BTreeMap::new();
+        for entry in self.tables.db.range(range.clone()) {
+            let (key, value) = entry.map_err(unreadable)?;
+            if found.len() == limit {
+                break;
+            }
+            let key = Bytes::from_owner(key);
+            if self.overlay.get(key.clone()).is_none() {
+                found.insert(key, Bytes::from_owner(value));
+            }
+        }
+        found.extend(self.overlay.range(range).take(limit));
+        Ok(found.into_iter().take(limit).collect())
+    }
+
+    pub(super) fn read_shelf(&self, shelf: Shelf) -> Result<Option<Bytes>, StoreError> {
+        let recent = self.overlay.get(format::shelf_key(shelf));
+        recent.map_or_else(|| self.tables.slabs.read(shelf).map_err(unreadable), Ok)
+    }
+
+    pub(super) fn read_file(&self, name: &str) -> Result<Option<Bytes>, StoreError> {
+        let recent = self.overlay.get(name.to_owned().into());
+        recent.map_or_else(|| self.tables.directory.read_split(name).map_err(unreadable), Ok)
+    }
+
+    fn stored_record(&self, key: &Key) -> Result<Option<Bytes>, StoreError> {
+        let mut last_read = self.last_read.borrow_mut();
+        if let Some((_, stored)) = last_read.as_ref().filter(|(last, _)| last == key) {
+            return Ok(stored.clone());
+        }
+        Ok(last_read.insert((key.clone(), self.get(format::record_key(key))?)).1.clone())
+    }
+
+    fn overlay(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.pending.bytes += size(&key, &value);
+        self.overlay.set(key, self.pending.through, value);
+    }
+
+    pub(super) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.pending.entries.push((key.clone(), value.clone()));
+        self.overlay(key, value);
+    }
+
+    /// Sets an entry that the store's checksum covers.
+    pub(super) fn replace(&mut self, key: Bytes, old: Option<Bytes>, new: Option<Bytes>) {
+        for value in old.iter().chain(&new) {
+            self.pending.checksum ^= format::entry_hash(&key, value);
+        }
+        self.set(key, new);
+    }
+
+    pub(super) fn set_file(&mut self, name: String, content: Option<Bytes>) {
+        self.overlay(name.clone().into(), content.clone());
+        self.pending.files.insert(name, content);
+    }
+
+    fn drop_split(&mut self, header: &Header, shelves: &mut Shelves) {
+        let position = shelves.iter().position(|(id, _)| *id == shelf_id(header));
+        match (position, format::file_name(header)) {
+            (Some(position), _) => {
+                self.vacancies.free(shelves.remove(position).1, self.pending.through)
+            }
+            (None, Some(name)) => self.set_file(name, None),
+            (None, None) => format::chunk_keys(header).for_each(|key| self.set(key, None)),
+        }
+    }
+
+    fn keep_split(&mut self, header: &Header, split: &Split, shelves: &mut Shelves) -> Result<()> {
+        let content = format::encode_split(split);
+        if let Some(name) = format::file_name(header) {
+            self.set_file(name, Some(content));
+        } else {
+            let shelf = self.vacancies.take(content.len() as u32).context("a slab is full")?;
+            shelves.push((shelf_id(header), shelf));
+            self.set(format::shelf_key(shelf), Some(content));
+        }
+        Ok(())
+    }
+
+    fn write_record(
+        &mut self,
+        key: Key,
+        [old, new]: [Record; 2],
+        split: Option<(ValueId, Split)>,
+    ) -> Result<()> {
+        let stored = self.stored_record(&key)?;
+        let mut shelves = stored.as_deref().map_or(Ok(Shelves::new()), decode_shelves)?;
+        let is_given =
+            |header: &Header| split.as_ref().is_some_and(|(value, _)| *value == header.id);
+        for header in old.stored_splits() {
+            if is_given(header) || !new.stored_splits().any(|kept| kept.id == header.id) {
+                self.drop_split(header, &mut shelves);
+            }
+        }
+        if let Some(((_, split), header)) =
+            split.as_ref().zip(new.stored_splits().find(|it| is_given(it)))
+        {
+            self.keep_split(header, split, &mut shelves)?;
+        }
+        let new = (!new.is_empty()).then(|| encode_record(&shelves, &new));
+        self.replace(format::record_key(&key), stored, new.clone());
+        self.last_read.replace(Some((key, new)));
+        Ok(())
+    }
+}
+
+fn unreadable(error: impl std::fmt::Display) -> StoreError {
+    StoreError(format!("cannot read from the disk: {error}"))
+}
+
+impl Store for DiskStore {
+    fn meta(&self) -> Meta {
+        self.meta.clone()
+    }
+
+    fn record(&self, key: &Key) -> Result<Record, StoreError> {
+        let stored = self.stored_record(key)?;
+        stored.map_or(Ok(Record::default()), |bytes| decode_record(&bytes).map_err(unreadable))
+    }
+
+    fn split(&self, key: &Key, header: &Header) -> Result<Option<Split>, StoreError> {
+        let shelves =
+            decode_shelves(&self.stored_record(key)?.unwrap_or_default()).map_err(unreadable)?;
+        let shelf = shelves.into_iter().find(|(id, _)| *id == shelf_id(header));
+        let content = match (shelf, format::file_name(header)) {
+            (Some((_, shelf)), _) => self.read_shelf(shelf)?,
+            (None, Some(name)) => self.read_file(&name)?,
+            (None, None) => {
+                let chunks: Option<Vec<Bytes>> = format::chunk_keys(header)
+                    .map(|key| self.get(key))
+                    .collect::<Result<_, _>>()?;
+                chunks.map(|chunks| chunks.concat().into())
+            }
+        };
+        Ok(content.and_then(format::decode_split))
+    }
+
+    fn scan(
+        &self,
+        from: &Cursor,
+        last_hash: u64,
+        limit: usize,
+    ) -> Result<Vec<(Key, Record)>, StoreError> {
+        if from.hash() > last_hash {
+            return Ok(Vec::new());
+        }
+        let entries = self.entries(format::record_range(from, last_hash), limit)?;
+        let decoded = entries
+            .iter()
+            .map(|(key, value)| Ok((format::decode_record_key(key)?, decode_record(value)?)));
+        decoded.collect::<Result<_>>().map_err(unreadable)
+    }
+
+    fn page(&self, key: &Key, id: PageId) -> Result<Option<PageSplit>, StoreError> {
+        self.read_page(key, id).map_err(unreadable)
+    }
+
+    fn page_links(&self, key: &Key, id: PageId) -> Result<Option<Vec<PageId>>, StoreError> {
+        Ok(self.page_entry(key, id).map_err(unreadable)?.map(|entry| entry.links))
+    }
+
+    fn pages(
+        &self,
+        key: &Key,
+        after: Option<PageId>,
+        limit: usize,
+    ) -> Result<Vec<StampedPage>, StoreError> {
+        self.list_pages(key, after, limit).map_err(unreadable)
+    }
+
+    fn has_room(&self, bytes: usize) -> bool {
+        let reserve = if bytes == 0 { self.min_free_bytes / 4 } else { self.min_free_bytes };
+        let needed = reserve.saturating_add((self.overlay.bytes() + bytes) as u64);
+        (self.overlay.bytes() as u64) < self.max_overlay_bytes
+            && self.shared.free_bytes.load(Ordering::Relaxed) >= needed
+    }
+
+    fn write(&mut self, change: StoreChange) {
+        self.pending.through += 1;
+        let written = match change {
+            StoreChange::Meta(meta) => {
+                self.replace(format::META_KEY, Some(encode(&self.meta)), Some(encode(&meta)));
+                self.meta = meta;
+                Ok(())
+            }
+            // The log takes whole changes, so the two parts are durable together.
+            StoreChange::Record { key, old, new, split, pages } => pages
+                .map_or(Ok(()), |pages| self.add_pages(&key, pages))
+                .and_then(|()| self.write_record(key, [old, new], split)),
+            StoreChange::AddPages(key, pages) => self.add_pages(&key, pages),
+            StoreChange::DropPages(key, ids) => self.drop_pages(&key, ids),
+        };
+        if let Err(error) = written {
+            self.committer = None;
+            (self.on_sync)(Err(StoreError(format!("cannot change a record: {error:#}"))));
+        }
+    }
+}
