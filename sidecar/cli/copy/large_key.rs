@@ -21,7 +21,7 @@ const ANSWER_BYTES: usize = 1 << 20;
 const MAX_ITEMS_PER_ANSWER: usize = 8192;
 /// About what one write stages.
 const PART_BYTES: usize = 4 << 20;
-const RUN_BYTES: usize = 32 << 20;
+const RUN_BYTES: usize = 16 << 20;
 
 pub enum LargeKeyError {
     /// Other keys can be imported all the same.

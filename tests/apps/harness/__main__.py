@@ -6,8 +6,10 @@ import signal
 import sys
 
 from .apps import APPS
+from .backlog import BACKLOGS, measure_backlogs
 from .check import check
 from .measure import measure
+from .queues import JobQueue
 from .run import Failure
 from .stores import REGIONS, DistantRedis, Pando, Store, time_writes
 
@@ -20,6 +22,11 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("apps", nargs="*", metavar="APP", help=f"{', '.join(names)} (default: all)")
     parser.add_argument(
         "--measure", action="store_true", help="compare 1 worker with 8, on Pando and on Redis"
+    )
+    parser.add_argument(
+        "--backlog",
+        action="store_true",
+        help="compare Sidekiq and Celery on a long queue and a short",
     )
     parser.add_argument(
         "--redis-only",
@@ -41,6 +48,11 @@ async def main(arguments: argparse.Namespace) -> bool:
         asyncio.get_running_loop().add_signal_handler(stop_signal, this_task.cancel)
 
     apps = [app for app in APPS if app.name in arguments.apps or not arguments.apps]
+    if arguments.backlog:
+        await measure_backlogs(
+            [it for it in apps if isinstance(it, JobQueue) and it.name in BACKLOGS]
+        )
+        return True
     store: Store = Pando()
     if arguments.redis_only is not None:
         store = DistantRedis([arguments.redis_only / 1000] * len(REGIONS))

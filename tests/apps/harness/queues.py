@@ -3,6 +3,7 @@
 Every queue's program has the same parts. The producer takes a number of threads as its argument,
 enqueues a job for each number on its input, and reads the results when the input ends. The job
 squares its number. They record `ready`, `enqueued N`, `ran N` and `result N SQUARE` in the journal.
+Given `bulk N` instead, Celery's and Sidekiq's producers only enqueue N jobs.
 """
 
 import time
@@ -86,13 +87,19 @@ class JobQueue:
         self, run: Run, ports: Sequence[int], worker_count: int, worker_arguments: Sequence[str]
     ) -> tuple[Process, list[Process]]:
         producer = run.start_program("producer", [*self.producer, str(PRODUCER_THREADS)], ports[US])
+        workers = self.start_workers(run, ports[EUROPE], worker_count, worker_arguments)
+        await run.wait_for("processes that are ready", lambda: run.count("ready"), worker_count + 1)
+        return producer, workers
+
+    def start_workers(
+        self, run: Run, port: int, worker_count: int, worker_arguments: Sequence[str]
+    ) -> list[Process]:
         workers = []
         for index in range(worker_count):
             name = f"worker-{index}"
             command = [word.replace("{name}", name) for word in self.worker]
-            workers.append(run.start_program(name, [*command, *worker_arguments], ports[EUROPE]))
-        await run.wait_for("processes that are ready", lambda: run.count("ready"), worker_count + 1)
-        return producer, workers
+            workers.append(run.start_program(name, [*command, *worker_arguments], port))
+        return workers
 
 
 def runs_by_job(run: Run) -> Counter[int]:

@@ -32,6 +32,8 @@ class Run(AsyncExitStack):
         self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="pando-apps-")))
         self._journal = self.directory / "journal"
         self._journal.touch()
+        self._journal_reader = self.enter_context(self._journal.open("rb"))
+        self._journal_lines = 0
         self._programs: list[Process] = []
         self._must_stay_up: list[Process] = []
         return self
@@ -65,6 +67,11 @@ class Run(AsyncExitStack):
 
     def count(self, kind: str) -> int:
         return len(self.events(kind))
+
+    def journal_lines(self) -> int:
+        """The number of events of all kinds. It is quick however many there are."""
+        self._journal_lines += self._journal_reader.read().count(b"\n")
+        return self._journal_lines
 
     def require_no_errors(self) -> None:
         for program in self._programs:

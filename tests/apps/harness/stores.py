@@ -18,13 +18,16 @@ REGIONS = ("US", "Europe", "Japan")
 US, EUROPE = 0, 1
 
 
+@dataclass
 class Pando:
+    has_delay: bool = True
     name = "Pando"
 
     async def start(self, run: Run) -> list[int]:
         ports = free_ports(len(REGIONS))
         binary = f"{os.environ['PANDO_BIN']}/pando"
-        pando = run.start_server("pando", [binary, "dev", f"--port={ports[0]}", "--data=data"])
+        command = [binary, "dev", f"--port={ports[0]}", "--data=data"]
+        pando = run.start_server("pando", command if self.has_delay else [*command, "--no-delay"])
         await run.wait_for("Pando's start", lambda: "Pando is ready" in pando.log())
         return ports
 

@@ -46,5 +46,14 @@ def main():
         thread.join()
 
 
+def enqueue_in_bulk(count):
+    for number in range(count):
+        square.apply_async([number], ignore_result=True)
+        record("enqueued", number)
+
+
 if __name__ == "__main__":
-    main()
+    if sys.argv[1] == "bulk":
+        enqueue_in_bulk(int(sys.argv[2]))
+    else:
+        main()

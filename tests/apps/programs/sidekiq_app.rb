@@ -39,7 +39,12 @@ def produce(numbers)
   sent.each { |sent_number| record("result", sent_number, await_result(sent_number)) }
 end
 
-if $PROGRAM_NAME == __FILE__
+if $PROGRAM_NAME == __FILE__ && ARGV.fetch(0) == "bulk"
+  Integer(ARGV.fetch(1)).times.each_slice(1000) do |numbers|
+    Sidekiq::Client.push_bulk("class" => Square, "args" => numbers.zip)
+    numbers.each { |number| record("enqueued", number) }
+  end
+elsif $PROGRAM_NAME == __FILE__
   thread_count = Integer(ARGV.fetch(0))
   # Sidekiq sizes a client's connection pool by this, as it would in a web server.
   ENV["RAILS_MAX_THREADS"] = thread_count.to_s
