@@ -23,7 +23,7 @@ const ELEMENT_BYTES: u64 = 100;
 const ELEMENTS_PER_FILL: usize = 10_000;
 const CHANGES_FOR_BYTES: u32 = 20;
 const SAMPLES: usize = 9;
-/// Before random changes are timed, each region makes one for this many elements.
+/// Before random changes are measured, each region makes one for this many elements.
 const ELEMENTS_PER_WARM_UP_CHANGE: u64 = 500;
 const WARM_UP_PIPELINE: u64 = 50;
 /// It shares no factor with any size, so its multiples visit each element once.
@@ -141,7 +141,10 @@ impl Subject {
         format!("ZRANK {} {}", self.key(), element(self.random_element()))
     }
 
-    async fn warm_up(&self, connection: &mut Connection) -> Result<()> {
+    /// Its changes run where single ones do, as if from many clients.
+    async fn warm_up(&self, address: &Address) -> Result<()> {
+        let mut connection = Connection::to(address);
+        connection.command("CLIENT ORDER KEY").await?;
         for _ in 0..self.size / ELEMENTS_PER_WARM_UP_CHANGE / WARM_UP_PIPELINE {
             connection
                 .call(&Pipeline::of((0..WARM_UP_PIPELINE).map(|_| self.random_change())))
@@ -175,7 +178,7 @@ impl Timed<'_> {
             let connect = async |(subject, _): &(&Subject, Samples)| {
                 let mut connection = Connection::to(address);
                 if self.needs_warm_up {
-                    subject.warm_up(&mut connection).await?;
+                    subject.warm_up(address).await?;
                 }
                 connection.command((self.command)(subject)).await.map(|_| connection)
             };
@@ -249,6 +252,7 @@ pub fn at_three_sizes(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let began = Instant::now();
     block_on(try_join_all(subjects.iter().flatten().map(|it| it.fill(&pando.addresses[0]))))?;
     sheet.note(format!("filling them all took {:.0} s", began.elapsed().as_secs_f64()));
+    block_on(try_join_all(subjects.iter().flatten().map(|it| it.warm_up(&pando.addresses[0]))))?;
     // Sites that have fallen behind catch up, which is no part of a change.
     pando.settled_disk_mib()?;
     subjects.iter().try_for_each(|of_one_type| check_bytes(sheet, &pando, of_one_type))?;

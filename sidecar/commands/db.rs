@@ -30,6 +30,8 @@ pub const DATABASES: u16 = 16;
 /// A program that needs more processor time moves to a coordinator, where it holds up no vote.
 pub const ONE_KEY_TIME_LIMIT: Duration = Duration::from_millis(20);
 const MAX_WRITTEN_BYTES: usize = 128 << 20;
+/// A script may change and read a string of this size as often as it has time for.
+const MAX_UNCOUNTED_COPY_BYTES: usize = 256 << 10;
 
 pub fn database(text: &[u8]) -> Result<u16> {
     let index = i32::try_from(integer(text)?).map_err(|_| {
@@ -233,7 +235,12 @@ impl Db {
                 "ERR the string is over 32 MiB; read it in parts with GETRANGE",
             ));
         }
-        Ok(Some(string.to_whole()?.data))
+        let joined = string.to_whole()?.data;
+        // Keys with equal pages count those once, but each has a copy of its own here.
+        if !self.loaded(name)?.is_unencoded || joined.len() > MAX_UNCOUNTED_COPY_BYTES {
+            self.pages.charge(joined.len())?;
+        }
+        Ok(Some(self.loaded(name)?.joined.insert(joined).clone()))
     }
 
     pub fn check_size(&self, bytes: usize) -> Result<()> {

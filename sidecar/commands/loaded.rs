@@ -36,6 +36,8 @@ pub struct Loaded {
     /// Its data is out of date while `is_unencoded`.
     pub value: Option<Value>,
     pub collection: Option<Collection>,
+    /// All of a string that is in pieces, once a command has needed that.
+    pub joined: Option<Bytes>,
     pub is_unencoded: bool,
     pub is_changed: bool,
     /// The key under which its pages are stored, if it has come from another.
@@ -51,7 +53,14 @@ struct Decoded {
 
 impl Loaded {
     pub fn new(value: Option<Value>) -> Self {
-        Self { value, collection: None, is_unencoded: false, is_changed: false, pages_under: None }
+        Self {
+            value,
+            collection: None,
+            joined: None,
+            is_unencoded: false,
+            is_changed: false,
+            pages_under: None,
+        }
     }
 
     fn was_paged(&self) -> bool {
@@ -60,7 +69,7 @@ impl Loaded {
 
     pub fn whole_data(&self) -> Option<&Bytes> {
         let value = self.value.as_ref().filter(|value| !value.is_paged() && !self.is_unencoded);
-        value.map(|value| &value.data)
+        value.map(|value| &value.data).or(self.joined.as_ref())
     }
 
     pub fn body_bytes(&self) -> usize {
@@ -106,6 +115,7 @@ impl Loaded {
         let kind = collection.kind() as u8;
         self.value.get_or_insert(Value { kind, expires_at: None, data: Bytes::new() });
         self.collection = Some(collection);
+        self.joined = None;
         self.is_unencoded = true;
         self.is_changed = true;
     }
@@ -126,7 +136,8 @@ impl Loaded {
         {
             let mut pages = Vec::new();
             let paged = collection.to_paged(&mut |page| pages.push(page))?;
-            let fits = total_size(&pages) <= MAX_NEW_PAGES_BYTES;
+            let fits =
+                total_size(&pages) <= MAX_NEW_PAGES_BYTES && paged.data.len() <= MAX_VALUE_BYTES;
             // Even if they are not used, since nodes that other values share now count as written.
             pages.into_iter().for_each(|page| view.add(page));
             if fits {

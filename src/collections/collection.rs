@@ -88,6 +88,7 @@ impl Collection {
     }
 
     fn open_paged(kind: Kind, root: &Root, context: PageContext) -> PageResult<Self> {
+        context.pages.note_root(&root.links);
         let list = |context| read_trees(root).map(|trees| List::of_trees(trees, context));
         let map = |context| read_trees(root).map(|[tree]| Map::of_tree(tree, context));
         Ok(match kind {

@@ -301,6 +301,17 @@ fn a_string_is_its_bytes() {
 }
 
 #[test]
+fn a_lone_heavy_entry_stays_out_of_the_root() {
+    let mut stored = Stored::new(Kind::SortedSet);
+    let member = |length| ScoredMember { member: vec![7; length].into(), score: length as f64 };
+    on!(stored, SortedSet(it) => it.insert(member(5000)));
+    on!(stored, SortedSet(it) => it.insert(member(1)));
+    assert!(on!(stored, SortedSet(it) => it.remove(&member(1).member)));
+    assert!(stored.value.as_ref().unwrap().data.len() < 100);
+    assert_eq!(on!(stored, SortedSet(it) => it.range(0..1)), [member(5000)]);
+}
+
+#[test]
 fn a_value_built_in_bulk_is_changed_along_one_path() {
     let name = |number: u32| Bytes::from(number.to_string());
     let mut entries =

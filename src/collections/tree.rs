@@ -199,6 +199,11 @@ impl Tree {
             let top = Rc::unwrap_or_clone(std::mem::take(&mut self.top));
             self.top = Rc::new(Node::Branch(top.split(fill, shape)));
         }
+        // One heavy entry goes in a page too, or every version's root would carry it.
+        if matches!(&*self.top, Node::Leaf(one) if Extent::of(one).weight > shape.leaf_weight) {
+            let leaf = Rc::unwrap_or_clone(std::mem::take(&mut self.top));
+            self.top = Rc::new(Node::Branch(vec![Child::new(Bytes::new(), leaf)]));
+        }
     }
 
     /// It needs only the pages at the two ends of the range, and perhaps their neighbours.
@@ -207,13 +212,15 @@ impl Tree {
             return Ok(());
         }
         remove(Rc::make_mut(&mut self.top), range, context)?;
-        loop {
-            self.top = match &*self.top {
-                Node::Branch(children) if children.is_empty() => Rc::default(),
-                Node::Branch(children) if children.len() == 1 => children[0].load(context)?.clone(),
-                _ => return Ok(()),
+        while let Node::Branch(children) = &*self.top {
+            self.top = match &children[..] {
+                [] => Rc::default(),
+                [only] if only.is_leaf() && only.extent.weight > context.shape.leaf_weight => break,
+                [only] => only.load(context)?.clone(),
+                _ => break,
             };
         }
+        Ok(())
     }
 
     pub(super) fn write(&self, writer: &mut NodeWriter, sink: &mut dyn FnMut(Page)) {

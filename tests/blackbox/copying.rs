@@ -151,4 +151,14 @@ fn large_keys_are_imported_in_pieces() {
         let words = Vec::from_iter(query.split(' '));
         assert!(run::<Value>(&mut source, &words) == run::<Value>(&mut target, &words), "{query}");
     }
+
+    // One that never rests is read whole instead.
+    run::<()>(&mut source, ("DEL", "list", "set", "hash", "string"));
+    run::<()>(&mut target, ("DEL", "zset"));
+    let mut import = cluster.admin(&["import", "--from", &url]).spawn().unwrap();
+    while import.try_wait().unwrap().is_none() {
+        run::<()>(&mut source, ("ZINCRBY", "zset", 1, &member));
+    }
+    assert!(import.wait().unwrap().success());
+    assert_eq!(run::<u64>(&mut target, ("ZCARD", "zset")), megabytes * 5000);
 }

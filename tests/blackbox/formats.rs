@@ -50,6 +50,46 @@ fn a_store_of_each_format_opens() {
     for name in ["format-1", "format-2"] {
         assert_whole(&on_fixture(name).started());
     }
+    assert_paged_values(&on_fixture("format-3").started());
+}
+
+/// Each collection has 150 elements of 100 digits. The hash has one more, in a page that is a file.
+fn assert_paged_values(cluster: &Cluster) {
+    let client = &mut cluster.nodes[1].client();
+    let elements = Vec::from_iter((0..150).map(|number| format!("{number:0100}")));
+    assert_eq!(run::<u64>(client, "DBSIZE"), 5);
+    assert_eq!(run::<Vec<String>>(client, ("LRANGE", "list", 0, -1)), elements);
+    assert_eq!(run::<Vec<String>>(client, ("ZRANGE", "zset", 0, -1)), elements);
+    assert_eq!(run::<Vec<f64>>(client, ("ZMSCORE", "zset", &elements[74..77])), [-0.5, 0.0, 0.5]);
+    assert_eq!(run::<Vec<u8>>(client, ("HMGET", "hash", &elements)), Vec::from_iter(0..150));
+    assert!(run::<Vec<u8>>(client, ("HGET", "hash", "large")) == [0; 140_000]);
+    assert_eq!(run::<String>(client, ("GET", "string")), elements.concat());
+    assert_eq!(run::<u64>(client, ("PEXPIRETIME", "set")), 4_102_444_800_000);
+    assert_eq!(run::<u64>(client, ("SREM", "set", &elements[1..])), 149);
+    assert_eq!(run::<Vec<String>>(client, ("SMEMBERS", "set")), elements[..1]);
+}
+
+#[test]
+fn a_backup_with_paged_values_is_restored() {
+    let cluster = start(ONE_SITE);
+    cluster.operate(&["restore", "--in", &format!("{FIXTURES}/format-2.backup")]);
+    assert_paged_values(&cluster);
+}
+
+/// Format 2 kept every collection whole.
+#[test]
+fn a_large_whole_collection_is_paged_when_it_changes_and_can_shrink_past_the_limit() {
+    let mut cluster = on_fixture("format-2-whole");
+    cluster.nodes[1].set("PANDO_SIDECAR_MAX_VALUE_BYTES", "2000");
+    let cluster = cluster.started();
+    let client = &mut cluster.nodes[1].client();
+    let scan = |client: &mut _| run::<(u64, Vec<String>)>(client, ("HSCAN", "hash", 0)).1.len();
+    assert_eq!(scan(client), 300);
+    assert_eq!(run::<u8>(client, ("EXPIRE", "hash", 1000)), 1);
+    assert_eq!(run::<u8>(client, ("HDEL", "hash", format!("{:0100}", 7))), 1);
+    assert_eq!(scan(client), 20);
+    assert_eq!(run::<u8>(client, ("HLEN", "hash")), 149);
+    assert_eq!(run::<u8>(client, ("HGET", "hash", format!("{:0100}", 8))), 8);
 }
 
 #[test]

@@ -110,6 +110,42 @@ fn the_limit_is_on_what_a_command_writes_and_replies_and_not_on_the_collection()
 }
 
 #[test]
+fn a_script_on_pages_that_it_lacks_takes_few_runs_and_acts_only_on_the_last() {
+    let cluster = start(CODED);
+    let mut writer = cluster.nodes[4].client();
+    for first in (0..100_000).step_by(25_000) {
+        let fields = Vec::from_iter((first..).zip(members(first..first + 25_000)));
+        run::<()>(&mut writer, ("HSET", "hash", fields));
+    }
+    let stops_at_nil =
+        "local n = 0; for i = 0, 1999 do n = n + #redis.call('HGET', KEYS[1], i) end; return n";
+    assert_eq!(
+        run::<u32>(&mut cluster.nodes[5].client(), ("EVAL_RO", stops_at_nil, 1, "hash")),
+        200_000
+    );
+    assert!(cluster.nodes[5].metric("page_fetch") < 200.0);
+
+    let acts_on_nil = "for i = 0, 999 do
+        if not redis.call('HGET', KEYS[1], i) then redis.call('PUBLISH', 'missing:' .. i, i); redis.call('INCR', KEYS[2]) end
+    end
+    return redis.call('INCR', KEYS[2])";
+    assert_eq!(
+        run::<u32>(&mut cluster.nodes[6].client(), ("EVAL", acts_on_nil, 2, "hash", "count")),
+        1
+    );
+}
+
+#[test]
+fn a_paged_string_is_not_copied_each_time_that_a_command_names_it() {
+    let cluster = start(REPLICATED);
+    let sidecar = &cluster.nodes[3];
+    let client = &mut sidecar.client();
+    run::<()>(client, ("APPEND", "s", noise(0, 2 << 20)));
+    assert!(error_of(client, ("MGET", vec!["s"; 400])).contains("reply"));
+    assert!(peak_mib(sidecar.process.as_ref().unwrap().id()).unwrap() < 200);
+}
+
+#[test]
 fn a_script_loops_over_a_large_hash() {
     let cluster = start(CODED);
     let each = |body: &str| {

@@ -11,9 +11,8 @@ use crate::support::*;
 
 const ELEMENT_BYTES: usize = 1000;
 const ELEMENTS_PER_COMMAND: u64 = 2000;
-/// The default of `memory_bytes`.
-const SITE_BUDGET_MIB: u64 = 256;
-const FRONT_END_BUDGET_MIB: u64 = 150;
+/// The default of a site's `memory_bytes`. The other processes have no setting, and are held to it too.
+const BUDGET_MIB: u64 = 256;
 
 const FOUR_OTHERS: &str = r#"
 sites = ["b", "c", "d", "e"]
@@ -60,13 +59,14 @@ fn while_it_changes(mut client: redis::Connection, what: &str, work: impl FnOnce
 }
 
 fn operate(cluster: &Cluster, args: &[&str]) {
-    assert!(cluster.operate_measured(args).1 < FRONT_END_BUDGET_MIB);
+    assert!(cluster.operate_measured(args).1 < BUDGET_MIB);
 }
 
-fn assert_within_budget(node: &Node) {
+/// A site that is in both plans runs two stores during the move, each with its budget.
+fn assert_within_budget(node: &Node, stores: u64) {
     let mib = peak_mib(node.process.as_ref().unwrap().id()).unwrap();
     println!("the {} in {} peaked at {mib} MiB", node.role, node.region);
-    assert!(mib < if node.role == Role::Site { SITE_BUDGET_MIB } else { FRONT_END_BUDGET_MIB });
+    assert!(mib < stores * BUDGET_MIB);
 }
 
 /// What the largest site takes on its disk.
@@ -91,11 +91,11 @@ fn it_is_filled_moved_rebuilt_backed_up_restored_and_drained() {
     let plan = cluster.prepare(FOUR_OTHERS);
     cluster.start_newcomers().unwrap();
     while_it_changes(cluster.nodes[3].client(), "the move", || {
-        operate(&cluster, &["apply", "--plan", &plan])
+        operate(&cluster, &["apply", "--plan", &plan, "--bytes-per-second", "50000000"])
     });
 
     let wiped = &mut cluster.nodes[1];
-    assert_within_budget(wiped);
+    assert_within_budget(wiped, 2);
     wiped.kill();
     std::fs::remove_dir_all(wiped.data_dir()).unwrap();
     cluster.start_newcomers().unwrap();
@@ -105,7 +105,7 @@ fn it_is_filled_moved_rebuilt_backed_up_restored_and_drained() {
     assert!(cluster.nodes[1].metric("page_repaired") >= count as f64 / 5.0);
 
     // Every write now needs the rebuilt site.
-    assert_within_budget(&cluster.nodes[2]);
+    assert_within_budget(&cluster.nodes[2], 2);
     cluster.nodes[2].kill();
     let file = cluster.path("list.backup");
     while_it_changes(cluster.nodes[3].client(), "the backup", || {
@@ -130,5 +130,5 @@ fn it_is_filled_moved_rebuilt_backed_up_restored_and_drained() {
         eventually("the disks are about empty", is_free);
     });
     println!("a site took {full_bytes} bytes, and now takes {}", disk_bytes(&cluster));
-    cluster.nodes.iter().for_each(assert_within_budget);
+    cluster.nodes.iter().for_each(|node| assert_within_budget(node, 1));
 }

@@ -79,6 +79,10 @@ pub fn run(seed: u64) -> Result<Summary> {
     if lists.is_some() && doomed.is_none() {
         faults.favour_transactions(&mut rng);
     }
+    if is_paged && faults.stalled_steps > 0.0 {
+        // Staged pages then expire under a write that is held up.
+        tuning.staging_life = Duration::from_millis(400);
+    }
     let leaders = if lists.is_some() { rng.random_range(2..=3) } else { 0 };
     let mut world = World::new(rng, &plans, leaders, tuning, faults);
     world.is_upgrading = lists.as_ref().is_some_and(|lists| lists.order == Order::Key);

@@ -52,6 +52,7 @@ pub struct Writer<W> {
     pending_bytes: usize,
     /// That of the last block. It seeds the next, so that none can go missing or change places.
     checksum: u64,
+    has_pages: bool,
     pub totals: Totals,
 }
 
@@ -63,6 +64,7 @@ impl<W: Write + Seek> Writer<W> {
             pending: Vec::new(),
             pending_bytes: 0,
             checksum: 0,
+            has_pages: false,
             totals: Totals::default(),
         })
     }
@@ -84,8 +86,10 @@ impl<W: Write + Seek> Writer<W> {
     }
 
     pub fn add(&mut self, mut entry: CopiedKey) -> Result<()> {
+        ensure!(is_storable(&entry), "it has a key that could not be restored");
         self.totals.add(entry.size());
         if entry.value.is_paged() {
+            self.has_pages = true;
             let pages = std::mem::take(&mut entry.pages);
             return self.write(&Block::Paged(entry, pages));
         }
@@ -112,6 +116,13 @@ impl<W: Write + Seek> Writer<W> {
     pub fn finish(mut self) -> Result<Totals> {
         self.write_pending()?;
         self.write(&Block::End(self.totals))?;
+        if !self.has_pages {
+            // An older release can then restore it too.
+            let end = self.output.stream_position()?;
+            self.output.seek(SeekFrom::Start(MAGIC.len() as u64))?;
+            self.output.write_all(&[OLDEST_FORMAT])?;
+            self.output.seek(SeekFrom::Start(end))?;
+        }
         Ok(self.totals)
     }
 }
@@ -259,6 +270,7 @@ mod tests {
     fn every_cut_and_every_flipped_bit_is_refused() {
         let (entries, bytes) = archive(&[0, 5, 40]);
         assert_eq!(entries_of(&bytes).unwrap(), entries);
+        assert_eq!(bytes[MAGIC.len()], OLDEST_FORMAT);
         assert!((0..bytes.len()).all(|length| entries_of(&bytes[..length]).is_err()));
         assert!(entries_of(&[&bytes[..], b"\n"].concat()).is_err());
         for bit in 0..8 * bytes.len() {

@@ -18,6 +18,7 @@ use super::{CopiedKey, CopiedPart};
 
 /// About what one answer from Redis holds.
 const ANSWER_BYTES: usize = 1 << 20;
+const ANSWER_PIECES: usize = ANSWER_BYTES / PageShape::DEFAULT.piece_bytes;
 const MAX_ITEMS_PER_ANSWER: usize = 8192;
 /// About what one write stages.
 const PART_BYTES: usize = 4 << 20;
@@ -50,18 +51,27 @@ pub struct LargeKey {
 }
 
 impl LargeKey {
-    pub fn read(redis: &mut Connection, key: &Key, kind: Kind) -> Result<Self, LargeKeyError> {
+    fn new(key: &Key, kind: Kind) -> Self {
         let [entries, by_score] = [RUN_BYTES; 2].map(Spill::new);
-        let mut large = Self { key: key.clone(), kind, entries, by_score, count: 0 };
+        Self { key: key.clone(), kind, entries, by_score, count: 0 }
+    }
+
+    /// From the items of a reply that holds the whole key.
+    pub fn of(key: &Key, kind: Kind, items: Vec<Vec<u8>>) -> Result<Self, LargeKeyError> {
+        let mut large = Self::new(key, kind);
+        large.add_all(items).map(|()| large)
+    }
+
+    pub fn read(redis: &mut Connection, key: &Key, kind: Kind) -> Result<Self, LargeKeyError> {
+        let mut large = Self::new(key, kind);
         let mut cursor = 0;
         let mut wanted = 1;
         loop {
             let (next, items) = large.ask(redis, cursor, wanted)?;
-            let item_bytes = items.iter().map(Bytes::len).sum::<usize>() / items.len().max(1);
+            let item_bytes = items.iter().map(Vec::len).sum::<usize>() / items.len().max(1);
             wanted =
                 (ANSWER_BYTES / (item_bytes + 1)).clamp(1, MAX_ITEMS_PER_ANSWER.min(4 * wanted));
-            let has_pairs = matches!(kind, Kind::Hash | Kind::SortedSet);
-            items.chunks_exact(if has_pairs { 2 } else { 1 }).try_for_each(|it| large.add(it))?;
+            large.add_all(items)?;
             if next == 0 {
                 return Ok(large);
             }
@@ -75,11 +85,11 @@ impl LargeKey {
         redis: &mut Connection,
         cursor: u64,
         wanted: usize,
-    ) -> Result<(u64, Vec<Bytes>), RedisError> {
+    ) -> Result<(u64, Vec<Vec<u8>>), RedisError> {
         let name = &self.key.name()[..];
         let mut scan =
             |command| cmd(command).arg(name).arg(cursor).arg("COUNT").arg(wanted).query(redis);
-        let (next, items): (u64, Vec<Vec<u8>>) = match self.kind {
+        Ok(match self.kind {
             Kind::Set => scan("SSCAN")?,
             Kind::SortedSet => scan("ZSCAN")?,
             Kind::Hash => scan("HSCAN")?,
@@ -91,14 +101,26 @@ impl LargeKey {
             }
             Kind::String => {
                 let piece_bytes = PageShape::DEFAULT.piece_bytes;
-                let end = cursor + (wanted * piece_bytes) as u64;
+                let end = cursor + (ANSWER_PIECES * piece_bytes) as u64;
                 let bytes: Vec<u8> =
                     cmd("GETRANGE").arg(name).arg(cursor).arg(end - 1).query(redis)?;
-                let next = if bytes.len() < wanted * piece_bytes { 0 } else { end };
-                (next, bytes.chunks(piece_bytes).map(<[u8]>::to_vec).collect())
+                (if bytes.len() < ANSWER_PIECES * piece_bytes { 0 } else { end }, vec![bytes])
             }
-        };
-        Ok((next, items.into_iter().map(Bytes::from).collect()))
+        })
+    }
+
+    fn add_all(&mut self, items: Vec<Vec<u8>>) -> Result<(), LargeKeyError> {
+        let items = Vec::from_iter(items.into_iter().map(Bytes::from));
+        match self.kind {
+            Kind::String => items.iter().try_for_each(|part| {
+                let mut pieces = part.chunks(PageShape::DEFAULT.piece_bytes);
+                pieces.try_for_each(|piece| self.add(&[part.slice_ref(piece)]))
+            }),
+            Kind::List | Kind::Set => items.chunks(1).try_for_each(|item| self.add(item)),
+            Kind::Hash | Kind::SortedSet => {
+                items.chunks_exact(2).try_for_each(|item| self.add(item))
+            }
+        }
     }
 
     fn add(&mut self, item: &[Bytes]) -> Result<(), LargeKeyError> {

@@ -26,6 +26,8 @@ const ASSUMED_BYTES: usize = 256 << 10;
 const LARGE_BYTES: usize = 8 << 20;
 /// For a large key that changes while it is read.
 const LARGE_KEY_TRIES: usize = 3;
+/// The most that a key may take in Redis to be read in one reply, where nothing else will do.
+const MAX_WHOLE_BYTES: usize = 512 << 20;
 const MAX_EXAMPLES: usize = 10;
 
 struct RedisType {
@@ -52,6 +54,8 @@ const TYPES: [RedisType; 5] = [
 struct TypedKey {
     key: Key,
     redis_type: &'static RedisType,
+    /// As Redis estimates it.
+    size: usize,
 }
 
 pub struct Source {
@@ -200,8 +204,8 @@ impl Source {
                     self.skip(database, &name, "its name is too long")
                 }
                 Some(redis_type) => {
-                    let key = TypedKey { key: Key::new(database, name.into()), redis_type };
-                    if size > if self.may_page { LARGE_BYTES } else { MAX_VALUE_BYTES } {
+                    let key = TypedKey { key: Key::new(database, name.into()), redis_type, size };
+                    if size > if self.may_page { LARGE_BYTES } else { MAX_WHOLE_BYTES } {
                         self.large_keys.push(key);
                         continue;
                     }
@@ -228,27 +232,34 @@ impl Source {
             .map(|ms| WallTime(ms.saturating_mul(1000).saturating_add(base.0)))
     }
 
-    fn fetch(&mut self, batch: Vec<TypedKey>) -> Result<Vec<CopiedKey>> {
+    /// Each key's content and expiry, as they are at one instant.
+    fn read_whole(&mut self, batch: &[TypedKey]) -> Result<Vec<(Answer, Option<WallTime>)>> {
         let mut questions = Pipeline::new();
-        for TypedKey { key, redis_type: RedisType { read, .. } } in &batch {
+        for TypedKey { key, redis_type: RedisType { read, .. }, .. } in batch {
             questions.cmd("MULTI").cmd(read[0]).arg(&key.name()[..]).arg(&read[1..]);
             questions.cmd(self.expiry_command()).arg(&key.name()[..]).cmd("EXEC");
         }
         let asked_at = wall_clock();
-        let mut entries = Vec::new();
-        for (typed, answer) in
-            batch.into_iter().zip(self.ask(&questions)?.into_iter().skip(3).step_by(4))
-        {
+        let mut contents = Vec::new();
+        for answer in self.ask(&questions)?.into_iter().skip(3).step_by(4) {
             let Answer::Array(parts) = answer else {
                 bail!("Redis refuses a transaction: {answer:?}")
             };
             let Ok([content, Answer::Int(expiry_ms)]) = <[Answer; 2]>::try_from(parts) else {
                 bail!("Redis gave no expiry")
             };
+            contents.push((content, self.expiry(expiry_ms, asked_at)));
+        }
+        Ok(contents)
+    }
+
+    fn fetch(&mut self, batch: Vec<TypedKey>) -> Result<Vec<CopiedKey>> {
+        let mut entries = Vec::new();
+        for ((content, expires_at), typed) in self.read_whole(&batch)?.into_iter().zip(batch) {
             match convert(&typed, content, self.may_page) {
                 Ok(None) => {}
                 Ok(Some(mut entry)) => {
-                    entry.value.expires_at = self.expiry(expiry_ms, asked_at);
+                    entry.value.expires_at = expires_at;
                     entries.push(entry);
                 }
                 // Redis only estimates a key's size, if it tells that at all.
@@ -259,56 +270,71 @@ impl Source {
         Ok(entries)
     }
 
-    /// `WATCH` tells whether the pieces are all of one value.
     fn copy_large(
         &mut self,
-        TypedKey { key, redis_type }: TypedKey,
+        typed: TypedKey,
         each: &mut impl FnMut(CopiedPart) -> Result<()>,
     ) -> Result<()> {
-        let name = &key.name()[..];
-        let mut reason = "it is too large until all sites and sidecars are upgraded".to_string();
-        for _ in (0..LARGE_KEY_TRIES).filter(|_| self.may_page) {
-            cmd("WATCH").arg(name).exec(&mut self.connection)?;
-            let read = LargeKey::read(&mut self.connection, &key, redis_type.kind);
-            let asked_at = wall_clock();
-            let expiry_ms: Option<(i64,)> = redis::pipe()
-                .atomic()
-                .cmd(self.expiry_command())
-                .arg(name)
-                .query(&mut self.connection)?;
-            match (read, expiry_ms) {
-                (Err(LargeKeyError::Fatal(error)), _) => return Err(error),
-                (_, None) => {
-                    reason =
-                        "it is large, and changed each time that it was read; pause its writers"
-                            .into()
-                }
-                (Ok(large), Some((expiry_ms,))) => {
-                    return large.emit(self.expiry(expiry_ms, asked_at), each);
-                }
-                (Err(LargeKeyError::Refused(why)), _) => {
-                    reason = why;
-                    break;
-                }
+        match self.read_large(&typed) {
+            Ok((large, expires_at)) => return large.emit(expires_at, each),
+            Err(LargeKeyError::Fatal(error)) => return Err(error),
+            Err(LargeKeyError::Refused(reason)) => {
+                self.skip(typed.key.database(), typed.key.name(), reason)
             }
         }
-        self.skip(key.database(), name, reason);
         Ok(())
     }
+
+    /// With its expiry. `WATCH` tells whether the pieces are all of one value.
+    fn read_large(
+        &mut self,
+        typed: &TypedKey,
+    ) -> Result<(LargeKey, Option<WallTime>), LargeKeyError> {
+        let refused = |reason: &str| Err(LargeKeyError::Refused(reason.into()));
+        if !self.may_page {
+            return refused("it is too large until all sites and sidecars are upgraded");
+        }
+        let name = &typed.key.name()[..];
+        let mut ask_expiry = redis::pipe();
+        ask_expiry.atomic().cmd(self.expiry_command()).arg(name);
+        for _ in 0..LARGE_KEY_TRIES {
+            cmd("WATCH").arg(name).exec(&mut self.connection)?;
+            let read = LargeKey::read(&mut self.connection, &typed.key, typed.redis_type.kind);
+            let asked_at = wall_clock();
+            if let Some((expiry_ms,)) = ask_expiry.query(&mut self.connection)? {
+                return Ok((read?, self.expiry(expiry_ms, asked_at)));
+            }
+        }
+        if typed.size > MAX_WHOLE_BYTES {
+            return refused(
+                "it is very large, and changed each time that it was read; pause its writers",
+            );
+        }
+        let whole = self.read_whole(std::slice::from_ref(typed)).map_err(LargeKeyError::Fatal)?;
+        let Some((content, expires_at)) = whole.into_iter().next() else {
+            return refused("Redis gave no answer");
+        };
+        let items = items_of(content).map_err(|error| LargeKeyError::Refused(error.to_string()))?;
+        Ok((LargeKey::of(&typed.key, typed.redis_type.kind, items)?, expires_at))
+    }
+}
+
+fn items_of(content: Answer) -> Result<Vec<Vec<u8>>> {
+    Ok(match content {
+        Answer::BulkString(bytes) => vec![bytes],
+        Answer::ServerError(error) => bail!("{error}"),
+        items => from_redis_value(items)?,
+    })
 }
 
 /// Runs the command that would have made the value. `None` if the key has gone meanwhile.
 fn convert(
-    TypedKey { key, redis_type }: &TypedKey,
+    TypedKey { key, redis_type, .. }: &TypedKey,
     content: Answer,
     may_page: bool,
 ) -> Result<Option<CopiedKey>> {
     let write = redis_type.write;
-    let mut items: Vec<Vec<u8>> = match content {
-        Answer::BulkString(bytes) => vec![bytes],
-        Answer::ServerError(error) => bail!("{error}"),
-        items => from_redis_value(items)?,
-    };
+    let mut items = items_of(content)?;
     if items.is_empty() {
         return Ok(None);
     }

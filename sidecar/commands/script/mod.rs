@@ -146,6 +146,11 @@ fn run(
                     Err(need @ Error::Needs(_)) => return Err(halt(halt_reason, need)),
                     Err(Error::LacksPages) => {
                         calls_lacking_pages += 1;
+                        if calls_lacking_pages == 1 && !db.pages.widen() && db.view.is_none() {
+                            // Using up the allowance sends it to a coordinator, which has more room.
+                            db.pages.charge(usize::MAX).ok();
+                            return Err(halt(halt_reason, Error::LacksPages));
+                        }
                         if calls_lacking_pages > MAX_CALLS_LACKING_PAGES {
                             return Err(halt(halt_reason, Error::LacksPages));
                         }

@@ -24,6 +24,9 @@ use crate::protocol::reconfig::mover::{Answers, OperatorPort};
 use crate::protocol::tuning::Tuning;
 use crate::transport::dial::LinkEvent;
 
+/// A value stays paged, so an older node must be gone for longer than it takes to restart.
+const PAGING_DELAY: Duration = Duration::from_secs(300);
+
 pub(super) enum FrontEndEvent<C> {
     Link(LinkEvent),
     Submit(Vec<KeyRequest<C>>),
@@ -75,7 +78,9 @@ impl<C: InternalClient> FrontEndHandle<C> {
 
     /// Whether values may become paged. An older node could no longer use them.
     pub fn allows_paging(&self) -> bool {
-        self.peer_versions() == PeerVersions::AllHaveRounds
+        let LinkState { peers, outdated_at, .. } = *self.link_state.borrow();
+        peers == PeerVersions::AllHaveRounds
+            && outdated_at.is_none_or(|at| at.elapsed() >= PAGING_DELAY)
     }
 
     /// Waits until it is known whether transactions go by rounds or by locks. A front-end that

@@ -1,6 +1,6 @@
 //! Which sites a front-end would have as the leader of its transactions.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::forecast::Forecast;
 use crate::plan::SiteId;
@@ -26,6 +26,8 @@ pub(crate) enum PeerVersions {
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct LinkState {
     pub peers: PeerVersions,
+    /// When `peers` last showed an older node.
+    pub outdated_at: Option<Instant>,
     pub patience: Duration,
     /// The best first.
     pub leaders: Vec<LeaderCandidate>,

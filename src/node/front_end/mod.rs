@@ -383,8 +383,11 @@ impl<C: InternalClient> FrontEndLoop<C> {
         };
         let mut leaders = rank(self.router.catalog(), &self.forecast, reaches);
         leaders.retain(|_| has_quorums);
+        let LinkState { peers: earlier_peers, outdated_at, .. } = *self.link_state.borrow();
+        let is_outdated = [peers, earlier_peers].contains(&PeerVersions::SomeOutdated);
         self.link_state.send_replace(LinkState {
             peers,
+            outdated_at: is_outdated.then(Instant::now).or(outdated_at),
             patience: self.router.patience(),
             leaders,
         });

@@ -8,16 +8,19 @@
 
 use std::any::Any;
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 
 use super::cache::PageCache;
-use super::page::{Page, PageId, PagesById};
+use super::page::{Page, PageId, PagesById, total_size};
 use crate::protocol::ids::Key;
 
 /// Reading ahead may add this fraction to what a program is allowed.
 const READ_AHEAD_DIVISOR: usize = 16;
 const MAX_READ_AHEAD_BYTES: usize = 256 << 10;
+/// A program that lacks a page after it has used this much is likely to lack many, one at a time.
+const MIN_WIDENING_BYTES: usize = 48 << 10;
+const MAX_WIDENED_BYTES: usize = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PageError {
@@ -54,6 +57,10 @@ struct PageRun {
     lacking: BTreeSet<(Key, PageId)>,
     ahead: BTreeSet<(Key, PageId)>,
     ahead_bytes: usize,
+    /// The links of each value that has been opened.
+    roots: BTreeMap<Key, Vec<PageId>>,
+    /// The next run gets all that was supplied, and not only what was used.
+    is_widened: bool,
     /// Of all that are used or lacking.
     needed_bytes: usize,
     program: ProgramUsage,
@@ -102,6 +109,21 @@ impl PageView {
     /// Counts work on a value that is not paged against the program's allowance.
     pub fn charge(&self, bytes: usize) -> Result<(), PageError> {
         self.run.borrow_mut().charge(bytes)
+    }
+
+    /// For a program that may stop at the first page that it lacks, such as a script. It has as many
+    /// more pages of the same values fetched as it holds already, so that it takes few runs. Returns
+    /// false if the program's allowance has no room for that.
+    pub fn widen(&self) -> bool {
+        let run = &mut *self.run.borrow_mut();
+        if run.program.bytes < MIN_WIDENING_BYTES {
+            return true;
+        }
+        run.is_widened = true;
+        let held = total_size(run.used.values().chain(run.supplied.values()));
+        let room = MAX_WIDENED_BYTES.min(run.program.allowance / 2).saturating_sub(held);
+        run.read_ahead_widely(room.min(held));
+        room > 0
     }
 
     /// Whether the current program needs more than its allowance, so that a further run is no use.
@@ -194,6 +216,9 @@ impl PageView {
         if run.lacking.is_empty() {
             return None;
         }
+        if run.is_widened {
+            lacks.used.append(&mut run.supplied);
+        }
         run.lacking.append(&mut run.ahead);
         for (key, id) in std::mem::take(&mut run.lacking) {
             lacks.lacking.entry(key).or_default().push(id);
@@ -239,6 +264,10 @@ impl KeyPages {
         self.run.borrow_mut().add(page);
     }
 
+    pub fn note_root(&self, links: &[PageId]) {
+        self.run.borrow_mut().roots.insert(self.key.clone(), links.to_vec());
+    }
+
     /// Notes that the value is about to have no more use for the page.
     pub fn note_replaced(&self, id: PageId) {
         self.run.borrow_mut().replaced.push(id);
@@ -246,6 +275,28 @@ impl KeyPages {
 }
 
 impl PageRun {
+    /// Goes through the values that lack a page, level by level, for others that are not at hand.
+    fn read_ahead_widely(&mut self, mut bytes: usize) {
+        let keys = BTreeSet::from_iter(self.lacking.iter().map(|(key, _)| key));
+        for (key, links) in self.roots.iter().filter(|(key, _)| keys.contains(key)) {
+            let mut unvisited = VecDeque::from_iter(links.iter().copied());
+            let mut visited = BTreeSet::new();
+            while let Some(id) = unvisited.pop_front().filter(|_| bytes > 0) {
+                let held =
+                    [&self.made, &self.used, &self.supplied].into_iter().find_map(|it| it.get(&id));
+                match held.cloned().or_else(|| self.cache.as_ref()?.get(id)) {
+                    _ if !visited.insert(id) => {}
+                    Some(page) => unvisited.extend(page.links()),
+                    None if id.size() > MAX_READ_AHEAD_BYTES => {}
+                    None => {
+                        bytes = bytes.saturating_sub(id.size());
+                        self.ahead.insert((key.clone(), id));
+                    }
+                }
+            }
+        }
+    }
+
     fn charge(&mut self, bytes: usize) -> Result<(), PageError> {
         let program = &mut self.program;
         if !program.is_over_allowance && program.bytes.saturating_add(bytes) <= program.allowance {

@@ -190,11 +190,11 @@ fn judge(
     });
     let unchanged = |result| BodyResult::Done { effects: Effects::default(), result };
     match lacks {
+        _ if !executed.page_needs.is_empty() => BodyResult::NeedsPages(executed.page_needs),
         Some(lacks) if snapshot.keys.len() + lacks.keys.len() > MAX_KEYS => {
             unchanged(Judged::TooManyKeys)
         }
         Some(lacks) if !lacks.keys.is_empty() => BodyResult::Needs(Vec::from_iter(lacks.keys)),
-        _ if !executed.page_needs.is_empty() => BodyResult::NeedsPages(executed.page_needs),
         Some(lacks) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
         None => {
             let reply = result.replies.unwrap_or_default();

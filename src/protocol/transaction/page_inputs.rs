@@ -25,6 +25,10 @@ impl PageNeeds {
     pub fn is_empty(&self) -> bool {
         self.lacks.is_none() && self.inspections.is_empty()
     }
+
+    pub fn into_keys(self) -> BTreeSet<Key> {
+        self.lacks.unwrap_or_default().lacking.into_keys().chain(self.inspections).collect()
+    }
 }
 
 impl PageInputs {

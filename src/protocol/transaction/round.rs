@@ -181,38 +181,43 @@ impl<P: CoordinatorPort> Series<P> {
             }
             let mut executed = self.execute(&members, inputs).await;
             let page_needs = std::mem::take(&mut executed.page_needs);
-            let lacks_keys = executed.results.iter().any(|result| !result.lacks.is_empty());
-            runs += usize::from(lacks_keys);
+            if !page_needs.is_empty() {
+                // Its programs have gone on from made-up answers, so what else they lack means nothing.
+                latest = None;
+                runs_for_pages += 1;
+                let failed = match runs_for_pages {
+                    ..=MAX_RUNS_FOR_PAGES => self.supply_pages(page_needs, inputs).await,
+                    _ => page_needs.into_keys(),
+                };
+                self.dismiss_for_pages(&mut members, &failed);
+                continue;
+            }
+            runs += 1;
             let may_go_on = runs < MAX_RUNS || members.len() == 1;
             let count = members.len();
             members = self.note_lacks(members, &executed, (inputs, may_go_on), &mut named);
-            latest = Some(executed).filter(|_| members.len() == count && page_needs.is_empty());
-            if !page_needs.is_empty() {
-                runs_for_pages += 1;
-                if runs_for_pages > MAX_RUNS_FOR_PAGES {
-                    members.drain(..).for_each(|it| it.waiting.end(not_applied(Failure::TooSlow)));
-                }
-                self.supply_pages(&mut members, page_needs, inputs).await;
-            }
+            latest = Some(executed).filter(|_| members.len() == count);
         }
     }
 
-    /// A member whose pages cannot be had leaves. Its copy of the key is likely out of date.
-    async fn supply_pages(
-        &mut self,
-        members: &mut Vec<RoundMember>,
-        needs: PageNeeds,
-        inputs: &mut Inputs,
-    ) {
+    /// Returns the keys whose pages cannot be had.
+    async fn supply_pages(&self, needs: PageNeeds, inputs: &mut Inputs) -> BTreeSet<Key> {
         let mut pages = std::mem::take(&mut inputs.pages);
         let failed = pages.supply(self.port(), needs, |key| Some(inputs.copy(key)?.group)).await;
         inputs.pages = pages;
+        failed
+    }
+
+    /// The members that use those keys leave. The copies of the keys are likely out of date.
+    fn dismiss_for_pages(&mut self, members: &mut Vec<RoundMember>, failed: &BTreeSet<Key>) {
         if failed.is_empty() {
             return;
         }
         let has_failed = |member: &mut RoundMember| member.needs().any(|it| failed.contains(it.0));
+        // A key that is only in the series' copies may have been named by any member's script.
+        let is_any_to_blame = members.iter_mut().any(has_failed);
         members
-            .extract_if(.., has_failed)
+            .extract_if(.., |member| !is_any_to_blame || has_failed(member))
             .for_each(|it| it.waiting.end(not_applied(Failure::TooSlow)));
         Arc::make_mut(&mut self.copies).retain(|key, _| !failed.contains(key));
     }
