@@ -7,6 +7,7 @@ use crate::support::*;
 
 const DATABASES: [u8; 2] = [0, 9];
 const BOUND_MIB: u64 = 150;
+const LARGE_KEY_BOUND_MIB: u64 = 256;
 
 /// In each database.
 fn key_count() -> u64 {
@@ -140,7 +141,7 @@ fn large_keys_are_imported_in_pieces() {
     end"#;
     run::<()>(&mut source, ("EVAL", fill, 0, megabytes * 5000));
     run::<()>(&mut source, ("PEXPIREAT", "hash", 4_102_444_800_000u64));
-    assert_eq!(copy(&cluster, &["import", "--from", &url]), 5);
+    assert!(cluster.operate_measured(&["import", "--from", &url]).1 < LARGE_KEY_BOUND_MIB);
 
     let mut target = cluster.nodes[5].client();
     let member: String = run(&mut source, ("SRANDMEMBER", "set"));

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
@@ -69,11 +70,13 @@ fn assert_within_budget(node: &Node, stores: u64) {
     assert!(mib < stores * BUDGET_MIB);
 }
 
-/// What the largest site takes on its disk.
-fn disk_bytes(cluster: &Cluster) -> u64 {
-    let sites = cluster.nodes.iter().filter(|node| node.role == Role::Site);
-    let allocated = |file: std::path::PathBuf| file.metadata().map_or(0, |it| 512 * it.blocks());
-    sites.map(|site| files_under(&site.data_dir()).into_iter().map(allocated).sum()).max().unwrap()
+/// What the largest site takes on its disk, in the files that are `counted`.
+fn disk_bytes(cluster: &Cluster, counted: impl Fn(&Path) -> bool) -> u64 {
+    let allocated = |file: &PathBuf| file.metadata().map_or(0, |it| 512 * it.blocks());
+    let of_site = |site: &Node| {
+        files_under(&site.data_dir()).iter().filter(|it| counted(it)).map(allocated).sum()
+    };
+    cluster.nodes.iter().filter(|node| node.role == Role::Site).map(of_site).max().unwrap()
 }
 
 #[test]
@@ -112,7 +115,7 @@ fn it_is_filled_moved_rebuilt_backed_up_restored_and_drained() {
         operate(&cluster, &["backup", "--out", &file])
     });
     cluster.start_newcomers().unwrap();
-    let full_bytes = disk_bytes(&cluster);
+    let full_bytes = disk_bytes(&cluster, |_| true);
     run::<()>(&mut client, ("DEL", "list"));
     timed("the restore", || operate(&cluster, &["restore", "--in", &file]));
 
@@ -125,10 +128,13 @@ fn it_is_filled_moved_rebuilt_backed_up_restored_and_drained() {
     });
     assert_eq!(run::<Vec<Vec<u8>>>(&mut client, ("LPOP", "list", 101)).len(), 100);
     timed("freeing the disks", || {
-        let is_free = || disk_bytes(&cluster) < (4 << 20).max(full_bytes / 20);
+        // sled keeps the space that it has had, and uses it again.
+        let is_free = || disk_bytes(&cluster, |file| !file.ends_with("sled/db")) < 1 << 20;
         (0..count / 200_000).for_each(|_| _ = crate::cluster::wait_until("", is_free));
         eventually("the disks are about empty", is_free);
     });
-    println!("a site took {full_bytes} bytes, and now takes {}", disk_bytes(&cluster));
+    let left_bytes = disk_bytes(&cluster, |_| true);
+    println!("a site took {full_bytes} bytes, and now takes {left_bytes}");
+    assert!(left_bytes < (16 << 20) + full_bytes / 10);
     cluster.nodes.iter().for_each(|node| assert_within_budget(node, 1));
 }
