@@ -46,7 +46,6 @@ pub enum Rule {
     CollectOnlyWholeTrees,
     WriteBackNewPages,
     IntentsKeepBothRoots,
-    RequireStagedPages,
     CopyPagesToTheirNewKey,
     StagingIsNoHistory,
 }

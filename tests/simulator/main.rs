@@ -172,7 +172,6 @@ mod is_caught_without {
         collecting_only_whole_trees: CollectOnlyWholeTrees from 2120,
         writing_back_new_pages: WriteBackNewPages from 10,
         intents_keeping_both_roots: IntentsKeepBothRoots from 0,
-        requiring_staged_pages: RequireStagedPages from 0,
         copying_pages_to_their_new_key: CopyPagesToTheirNewKey from 0,
         staging_being_no_history: StagingIsNoHistory from 0,
     }

@@ -16,7 +16,6 @@ use super::value::{CurrentValue, Effect, Value, encode};
 use crate::protocol::pages::attachment::Attachment;
 use crate::protocol::pages::page::PageId;
 use crate::protocol::pages::steps::PageStep;
-use crate::protocol::sabotage::{Rule, removed};
 use crate::protocol::transaction::program::{Program, ProgramResult, View};
 use crate::protocol::transaction::steps::{Fence, KeyHistory, SeriesReply, StepEffect};
 
@@ -87,7 +86,7 @@ impl Command {
             _ => (reply(StepReply::Changed), None),
         };
         let Some(Attachment { pages, staged }) = Attachment::of(self) else { return refused() };
-        let finds_staged = staged == found.staged || removed(Rule::RequireStagedPages);
+        let finds_staged = staged == found.staged;
         let (applied, change) = match step {
             Step::Pages(_, PageStep::Stage(page))
                 if found.staged == Some(*page) || finds_staged =>
@@ -109,5 +108,44 @@ impl Command {
         }
         pages.into_iter().for_each(|page| found.pages.add(page));
         (applied, change.or(uses_staged.then_some(HeaderChange::UseStaged)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::Epoch;
+    use crate::protocol::ids::{GroupId, Key, WallTime};
+    use crate::protocol::pages::page::Page;
+
+    /// Whether the step takes effect if it relies on one staged page and finds another.
+    fn takes_effect(step: Step, relied_on: Option<PageId>, staged: Option<PageId>) -> bool {
+        let found = CurrentValue {
+            key: &Key::new(0, "k".into()),
+            value: None,
+            revision: <_>::default(),
+            has_history: true,
+            now: WallTime(0),
+            group: GroupId::UNKNOWN,
+            pages: &<_>::default(),
+            staged,
+        };
+        let history =
+            KeyHistory { epoch: Epoch::FIRST, length: 0, receipts: &[], watermark: WallTime(0) };
+        let command = Attachment { pages: Vec::new(), staged: relied_on }.to_command(step.clone());
+        let (applied, change) = command.apply_step(&step, found, history);
+        applied.effect != Effect::Keep || change.is_some()
+    }
+
+    #[test]
+    fn a_write_is_refused_once_its_staged_pages_have_expired_or_been_replaced() {
+        let [own, other, next] = ["a", "b", "c"].map(|it| Page::new([], it.into()).id());
+        let value = Some(Value { kind: 0, expires_at: None, data: Bytes::new() });
+        for step in [Step::Put { expected: None, value }, Step::Pages(None, PageStep::Stage(next))]
+        {
+            let outcomes =
+                [Some(own), Some(other), None].map(|it| takes_effect(step.clone(), Some(own), it));
+            assert_eq!(outcomes, [true, false, false]);
+        }
     }
 }
