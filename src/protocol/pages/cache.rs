@@ -1,5 +1,8 @@
 //! The pages that a node has lately used, shared by its groups and its coordinator.
 //!
+//! Branches are few, and each one that is here spares a round trip for many lookups. So leaves may
+//! not push them out of their three quarters of the cache.
+//!
 //! Invariant: it only spares a fetch. That a page is here says nothing of which sites hold it.
 
 use std::collections::BTreeMap;
@@ -15,13 +18,19 @@ pub struct PageCache(Arc<Mutex<CachedPages>>);
 
 #[derive(Default)]
 struct CachedPages {
-    /// Each with its place in `order`.
+    /// Each with its place in its order.
     pages: BTreeMap<PageId, (i64, Page)>,
-    /// The next to be evicted comes first.
-    order: BTreeMap<i64, PageId>,
+    leaves: EvictionOrder,
+    branches: EvictionOrder,
     uses: i64,
-    bytes: usize,
     max_bytes: usize,
+}
+
+#[derive(Default)]
+struct EvictionOrder {
+    /// The next to be evicted comes first.
+    by_place: BTreeMap<i64, PageId>,
+    bytes: usize,
 }
 
 fn cost(id: PageId) -> usize {
@@ -58,27 +67,32 @@ impl PageCache {
 }
 
 impl CachedPages {
-    /// Moves a page to the end of the order, or with a negative `direction` to its start.
+    /// Moves a page to the end of its order, or with a negative `direction` to its start.
     fn reorder(&mut self, id: PageId, direction: i64) -> Option<&Page> {
         let (place, page) = self.pages.get_mut(&id)?;
-        self.order.remove(place);
+        let order = if id.height() == 0 { &mut self.leaves } else { &mut self.branches };
+        if order.by_place.remove(place).is_none() {
+            order.bytes += cost(id);
+        }
         self.uses += 1;
         *place = direction * self.uses;
-        self.order.insert(*place, id);
+        order.by_place.insert(*place, id);
         Some(page)
     }
 
     fn insert(&mut self, page: &Page) {
-        self.pages.entry(page.id()).or_insert_with(|| {
-            self.bytes += cost(page.id());
-            (0, page.clone())
-        });
+        self.pages.entry(page.id()).or_insert_with(|| (0, page.clone()));
         self.reorder(page.id(), 1);
-        while self.bytes > self.max_bytes
-            && let Some((_, id)) = self.order.pop_first()
-        {
+        while self.leaves.bytes + self.branches.bytes > self.max_bytes {
+            let has_replaced_branch =
+                self.branches.by_place.first_key_value().is_some_and(|it| *it.0 < 0);
+            let order = match has_replaced_branch || self.branches.bytes > self.max_bytes / 4 * 3 {
+                true => &mut self.branches,
+                false => &mut self.leaves,
+            };
+            let Some((_, id)) = order.by_place.pop_first() else { return };
+            order.bytes -= cost(id);
             self.pages.remove(&id);
-            self.bytes -= cost(id);
         }
     }
 }
@@ -86,6 +100,15 @@ impl CachedPages {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_branch_outlasts_any_number_of_leaves() {
+        let leaves: Vec<Page> = (0..100).map(|it| Page::new([], vec![it].into())).collect();
+        let branch = Page::new([leaves[0].id()], <_>::default());
+        let cache = PageCache::new(8 * cost(branch.id()));
+        cache.keep([&branch].into_iter().chain(&leaves));
+        assert!(cache.get(branch.id()).is_some() && cache.get(leaves[90].id()).is_none());
+    }
 
     #[test]
     fn a_replaced_page_goes_first_and_then_the_least_recently_used() {
