@@ -146,3 +146,19 @@ fn a_keyspace_lives_only_on_its_own_sites() {
     let records = || cluster.nodes[..5].iter().map(|site| site.metric("pando_site_records"));
     eventually("each site has its keys", || records().eq([13.0, 10.0, 10.0, 13.0, 3.0]));
 }
+
+#[test]
+fn a_scans_cursors_fit_in_a_double() {
+    let cluster = start(REPLICATED);
+    Keys { count: 4000, bytes: 1 }.write(&cluster.nodes[3]);
+    let client = &mut cluster.nodes[3].client();
+    let mut seen = Vec::new();
+    let mut cursor = 0u64;
+    while seen.is_empty() || cursor != 0 {
+        let (next, keys): (u64, Vec<String>) = run(client, ("SCAN", cursor));
+        assert!(next < 1 << 53 && keys.len() < 4000);
+        seen.extend(keys);
+        cursor = next;
+    }
+    assert_eq!([seen.len(), std::collections::BTreeSet::from_iter(seen).len()], [4000; 2]);
+}

@@ -23,6 +23,9 @@ use crate::server::session::Session;
 use crate::server::state::Server;
 
 const MAX_PENDING_DELETIONS: usize = 4096;
+/// JavaScript clients round a larger number, and would skip keys.
+const CURSOR_BITS: u32 = 53;
+const HASHES_PER_CURSOR: u64 = 1 << (u64::BITS - CURSOR_BITS);
 
 type KeyspaceResult<T> = std::result::Result<T, Failure>;
 
@@ -41,17 +44,23 @@ async fn kind_of(server: &Server, key: &Key) -> KeyspaceResult<Option<String>> {
         .filter(|kind| kind != "none"))
 }
 
-/// Some keys with their types, and the cursor of the next page or else 0. A cursor is the upper 63
+/// Some keys with their types, and the cursor of the next page or else 0. A cursor is the upper
 /// bits of a key's hash.
 async fn page(
     server: &Server,
     cursor: u64,
     is_wanted: impl Fn(&Key) -> bool,
 ) -> KeyspaceResult<(Vec<(Key, String)>, u64)> {
-    let Some(first_hash) = cursor.checked_mul(2) else { return Ok((Vec::new(), 0)) };
+    // A longer cursor is from a sidecar of wire version 2, where it had 63 bits.
+    let cursor = if cursor >> CURSOR_BITS == 0 { cursor } else { cursor >> (63 - CURSOR_BITS) };
+    let Some(first_hash) = cursor.checked_mul(HASHES_PER_CURSOR) else {
+        return Ok((Vec::new(), 0));
+    };
     let Page { mut keys, end } = server.node.queries.list(first_hash).await?;
-    let next = end.map(|hash| (hash / 2).max(cursor + 1));
-    keys.retain(|it| is_wanted(&it.key) && next.is_none_or(|next| it.key.hash() / 2 < next));
+    let next = end.map(|hash| (hash / HASHES_PER_CURSOR).max(cursor + 1));
+    keys.retain(|it| {
+        is_wanted(&it.key) && next.is_none_or(|next| it.key.hash() / HASHES_PER_CURSOR < next)
+    });
     let kinds = keys.iter().map(async |it| match it.is_certain {
         true => Ok(it.value.as_ref().map(|value| kind_name(value.kind).to_owned())),
         false => kind_of(server, &it.key).await,
