@@ -3,35 +3,18 @@
 use mlua::{Lua, LuaString, Result, Table, Value};
 use pando::protocol::limits::MAX_VALUE_BYTES;
 
+use super::json_reader;
+use super::library::check_time;
+
 const MAX_DEPTH: usize = 100;
 
 type JsonResult = Result<(Value, Option<String>)>;
 
 pub fn decode(lua: &Lua, text: LuaString) -> JsonResult {
-    match serde_json::from_slice(&text.as_bytes()) {
-        Ok(json) => Ok((to_lua(lua, &json)?, None)),
-        Err(error) => Ok((Value::Nil, Some(format!("invalid JSON: {error}")))),
+    match json_reader::read(lua, &text.as_bytes()) {
+        Err(mlua::Error::RuntimeError(problem)) => Ok((Value::Nil, Some(problem))),
+        result => result.map(|value| (value, None)),
     }
-}
-
-fn to_lua(lua: &Lua, json: &serde_json::Value) -> Result<Value> {
-    use serde_json::Value as Json;
-    let table = match json {
-        Json::Null => return Ok(Value::NULL),
-        Json::Bool(flag) => return Ok(Value::Boolean(*flag)),
-        Json::Number(number) => return Ok(Value::Number(number.as_f64().unwrap_or_default())),
-        Json::String(text) => return lua.create_string(text).map(Value::String),
-        Json::Array(_) | Json::Object(_) => lua.create_table()?,
-    };
-    json.as_array()
-        .into_iter()
-        .flatten()
-        .try_for_each(|item| table.raw_push(to_lua(lua, item)?))?;
-    json.as_object()
-        .into_iter()
-        .flatten()
-        .try_for_each(|(key, item)| table.raw_set(&**key, to_lua(lua, item)?))?;
-    Ok(Value::Table(table))
 }
 
 pub fn encode(lua: &Lua, value: Value) -> JsonResult {
@@ -95,6 +78,7 @@ fn array_length(table: &Table) -> Result<Option<usize>> {
 }
 
 fn write_table(lua: &Lua, table: &Table, depth: usize, out: &mut Vec<u8>) -> Result<()> {
+    check_time(lua)?;
     let length = array_length(table)?;
     out.push(if length.is_some() { b'[' } else { b'{' });
     for position in 1..=length.unwrap_or(0) {

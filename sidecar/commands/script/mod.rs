@@ -1,7 +1,12 @@
 //! Lua scripts. Each run gets a new interpreter, with limits on time and memory.
 
+mod bit;
 mod convert;
 mod json;
+mod json_reader;
+mod library;
+mod msgpack;
+mod packing;
 mod pattern;
 pub mod sandbox;
 
@@ -125,6 +130,8 @@ fn run(
         )),
         _ => Ok(VmState::Continue),
     };
+    let check = check_time.clone();
+    lua.set_app_data(library::TimeCheck(Rc::new(move || check().map(drop))));
     let hook = check_time.clone();
     lua.set_hook(HookTriggers::new().every_nth_instruction(100), move |_, _| hook())?;
     for (name, strings) in ["KEYS", "ARGV"].into_iter().zip(inputs) {

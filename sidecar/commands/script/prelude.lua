@@ -84,7 +84,7 @@ cjson = {encode = json(host.encode), decode = json(host.decode), null = host.nul
 redis = {
   pcall = host.call, sha1hex = host.sha1, setresp = host.set_protocol,
   log = function() end, set_repl = function() end, replicate_commands = function() return true end,
-  LOG_DEBUG = 0, LOG_VERBOSE = 1, LOG_NOTICE = 2, LOG_WARNING = 3,
+  LOG_DEBUG = 0, LOG_VERBOSE = 1, LOG_NOTICE = 2, LOG_WARNING = 3, REDIS_VERSION = '8.2.0', REDIS_VERSION_NUM = 0x080200,
   status_reply = function(text) return {ok = text} end,
   error_reply = function(text)
     text = text:sub(1, 1) == '-' and text:sub(2) or text
@@ -99,8 +99,23 @@ redis = {
 }
 server = redis
 load, loadstring, loadfile, dofile, print, getfenv, setfenv, newproxy, coroutine, string.dump, string.gfind = nil
+local pairs, rawset, globals = pairs, rawset, _G
+local function library(name)
+  local functions = host.library(name)
+  for key, raw in pairs(functions or {}) do
+    local function finish(problem, ...)
+      host.check()
+      if problem then error(problem, 3) end
+      return ...
+    end
+    functions[key] = function(...) return finish(raw(...)) end
+  end
+  return functions and rawset(globals, name, functions)[name]
+end
 setmetatable(_G, {
-  __index = function(_, name) error("Script attempted to access nonexistent global variable '" .. tostring(name) .. "'", 2) end,
+  __index = function(_, name)
+    return library(name) or error("Script attempted to access nonexistent global variable '" .. tostring(name) .. "'", 2)
+  end,
   __newindex = function() error('Attempt to modify a readonly table', 2) end,
   __metatable = false,
 })

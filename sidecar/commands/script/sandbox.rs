@@ -1,9 +1,9 @@
-//! What a script can see: Lua's pure libraries, `redis` and `cjson`.
+//! What a script can see: Lua's pure libraries, `redis`, `cjson`, `cmsgpack`, `struct` and `bit`.
 
 use mlua::chunk::ChunkMode;
 use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table, Value};
 
-use super::json;
+use super::{bit, json, library, msgpack, packing};
 use crate::commands::args::{Error, Result};
 
 pub const MEMORY_BYTES: usize = 128 << 20;
@@ -28,11 +28,20 @@ pub fn load(lua: &Lua, source: &[u8]) -> Result<Function> {
     })
 }
 
+fn build_library(lua: &Lua, name: Value) -> mlua::Result<Option<Table>> {
+    let all =
+        [("bit", bit::FUNCTIONS), ("cmsgpack", msgpack::FUNCTIONS), ("struct", packing::FUNCTIONS)];
+    let named =
+        all.into_iter().find(|(known, _)| name.as_string().is_some_and(|name| name == known));
+    named.map(|(_, functions)| library::build(lua, functions)).transpose()
+}
+
 /// Runs the script, and returns its result, or its error and the line of that.
 pub fn enter(lua: &Lua, host: Table, script: Function) -> mlua::Result<(Value, Option<usize>)> {
     host.set("null", Value::NULL)?;
     host.set("encode", lua.create_function(json::encode)?)?;
     host.set("decode", lua.create_function(json::decode)?)?;
+    host.set("library", lua.create_function(build_library)?)?;
     host.set("sha1", lua.create_function(|_, text: LuaString| Ok(sha1(&text.as_bytes())))?)?;
     host.set(
         "line",
