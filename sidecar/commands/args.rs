@@ -1,7 +1,7 @@
 //! Reading a command's arguments, and the errors of Redis.
 
 use std::borrow::Cow;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,6 +14,9 @@ use crate::resp::request::parse_integer;
 
 /// For a subcommand that takes any number of arguments.
 pub const MANY: usize = usize::MAX;
+
+/// Each with the numbers of arguments that may follow it.
+pub type Subcommands = [(&'static str, RangeInclusive<usize>)];
 
 /// The most that a version's body is sure to have room for.
 pub const MAX_REPLY_BYTES: usize = MAX_VALUE_BYTES + (512 << 10);
@@ -176,10 +179,7 @@ pub fn timeout(text: &[u8]) -> Result<Option<Duration>> {
 }
 
 /// The subcommand in lower case, if it is among `known` with a number of arguments that suits it.
-pub fn subcommand(
-    args: &[Bytes],
-    known: &[(&str, std::ops::RangeInclusive<usize>)],
-) -> Result<String> {
+pub fn subcommand(args: &[Bytes], known: &Subcommands) -> Result<String> {
     let command = keyword(&args[0]);
     let name = keyword(&args[1]);
     match known.iter().find(|(known, _)| *known == name) {

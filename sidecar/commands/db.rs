@@ -22,8 +22,9 @@ use super::stopwatch::Stopwatch;
 
 /// As `TYPE` gives it.
 pub fn kind_name(stored: u8) -> &'static str {
-    Kind::of(stored)
-        .map_or("unknown", |kind| ["string", "list", "set", "zset", "hash"][kind as usize])
+    Kind::of(stored).map_or("unknown", |kind| {
+        ["string", "list", "set", "zset", "hash", "stream"][kind as usize]
+    })
 }
 
 pub const DATABASES: u16 = 16;

@@ -102,6 +102,11 @@ impl Loaded {
 
     /// A value that has to stay whole may not grow past the limit, but can always shrink.
     pub fn check_growth(&self, new: &Collection, limits: StorageLimits) -> Result<()> {
+        if new.kind() == Kind::Stream && !limits.may_page && !self.was_paged() {
+            return Err(Error::fixed(
+                "ERR a stream cannot be created until five minutes after every site and sidecar is upgraded",
+            ));
+        }
         let bytes =
             |collection: &Collection| collection.extent().bytes() + collection.extent().entries;
         let allowed = limits.max_value_bytes.max(self.collection.as_ref().map_or(0, bytes));
@@ -145,7 +150,7 @@ impl Loaded {
                 return Ok(());
             }
             // A whole value too large to be paged at once can at least be shrunk as it is.
-            if was_paged {
+            if was_paged || collection.kind() == Kind::Stream {
                 return Err(REWRITES_TOO_MUCH);
             }
         }

@@ -21,8 +21,9 @@
 //!    that error on, and where there are many lookups, `gather` them first.
 //! 2. Add a row to that file's `COMMANDS`: [`spec::read`] or [`spec::write`], with its name in
 //!    lower case and its arity. Add `.keys(..)` unless its only key is the first argument,
-//!    `.with_undeclared_keys()` if it touches keys that this does not name, and `.blind()` if it
-//!    never looks at the value's data, and `.random()` if it uses random numbers. A new family also needs a line in [`table::FAMILIES`].
+//!    `.with_undeclared_keys()` if it touches keys that this does not name, `.blind()` if it
+//!    never looks at the value's data, and `.random()` if it uses random numbers. A new family also
+//!    needs a line in [`table::FAMILIES`].
 //! 3. Take its name out of `UNSUPPORTED` in `table.rs`, if it is there.
 //! 4. Add its forms to `tests/blackbox/differential.txt`, and run `scripts/check-with-tools.sh`,
 //!    which compares them with a real Redis. If Redis lacks it, write a transcript in `tests.rs` here.
@@ -42,6 +43,7 @@ mod compare;
 pub mod db;
 mod expiry;
 mod hashes;
+mod hyperloglog;
 pub mod keyless;
 mod keys;
 mod lcs;
@@ -56,6 +58,7 @@ mod sort;
 mod sorted_sets;
 pub mod spec;
 mod stopwatch;
+pub mod streams;
 mod strings;
 pub mod table;
 #[cfg(test)]

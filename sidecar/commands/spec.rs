@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use pando::protocol::ids::Key;
 
-use super::args::Result;
+use super::args::{Result, Subcommands, keyword};
 use super::db::{self, Db};
 use crate::resp::request::parse_integer;
 
@@ -13,6 +13,8 @@ pub struct Spec {
     pub arity: i32,
     pub writes: bool,
     pub keys: Keys,
+    /// If there are any, a request for another is refused before it is queued or run.
+    pub subcommands: &'static Subcommands,
     /// It may touch keys beyond those, as `SORT` does with `BY`.
     pub has_undeclared_keys: bool,
     /// It draws from the `Db`'s random numbers, which must then differ from one call to the next.
@@ -37,6 +39,11 @@ impl Spec {
 
     pub const fn with_undeclared_keys(self) -> Self {
         Self { has_undeclared_keys: true, ..self }
+    }
+
+    /// Its key follows the subcommand.
+    pub const fn subcommands(self, subcommands: &'static Subcommands) -> Self {
+        Self { subcommands, keys: Keys::Span { first: 2, last: 2, step: 1 }, ..self }
     }
 
     pub const fn random(self) -> Self {
@@ -95,6 +102,8 @@ pub enum Keys {
         at: usize,
         and_first: bool,
     },
+    /// The first half of those that follow the option `STREAMS`.
+    Streams,
 }
 
 impl Keys {
@@ -117,6 +126,19 @@ impl Keys {
                 let counted =
                     count.and_then(|count| args[at + 1..].get(..count)).unwrap_or_default();
                 and_first.then(|| &args[1]).into_iter().chain(counted).collect()
+            }
+            Self::Streams => {
+                let mut rest = &args[1..];
+                while let [word, after @ ..] = rest {
+                    let skipped = match keyword(word).as_str() {
+                        "streams" => return after[..after.len() / 2].iter().collect(),
+                        "group" => 2,
+                        "count" | "block" => 1,
+                        _ => 0,
+                    };
+                    rest = after.get(skipped..).unwrap_or_default();
+                }
+                Vec::new()
             }
         }
     }
@@ -155,6 +177,7 @@ pub const fn session(name: &'static str, arity: i32) -> Spec {
         arity,
         writes: false,
         keys: Keys::None,
+        subcommands: &[],
         has_undeclared_keys: false,
         is_random: false,
         timeout_at: None,

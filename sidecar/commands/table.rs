@@ -6,11 +6,11 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
-use super::args::{Error, Result, excerpt, keyword};
+use super::args::{Error, Result, excerpt, keyword, subcommand};
 use super::spec::Spec;
 use super::{
-    bitmaps, compare, expiry, hashes, keyless, keys, lists, script, sets, sort, sorted_sets,
-    strings,
+    bitmaps, compare, expiry, hashes, hyperloglog, keyless, keys, lists, script, sets, sort,
+    sorted_sets, streams, strings,
 };
 
 pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
@@ -22,6 +22,8 @@ pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
     ("list", &[lists::COMMANDS]),
     ("set", &[sets::COMMANDS]),
     ("sorted-set", &[sorted_sets::COMMANDS]),
+    ("stream", &[streams::COMMANDS]),
+    ("hyperloglog", &[hyperloglog::COMMANDS]),
     ("transactions", &[keyless::TRANSACTIONS]),
     ("scripting", &[script::COMMANDS]),
     ("pubsub", &[keyless::PUBSUB]),
@@ -32,10 +34,8 @@ pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
 const UNSUPPORTED: &str = "acl bgrewriteaof bgsave cluster debug dump fcall fcall_ro function geoadd \
     geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch \
     geosearchstore hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire hpexpireat \
-    hpexpiretime hpttl hsetex httl lastsave latency memory migrate module monitor object pfadd \
-    pfcount pfmerge psync replicaof restore role save shutdown slaveof swapdb sync wait \
-    waitaof xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
-    xrevrange xsetid xtrim";
+    hpexpiretime hpttl hsetex httl lastsave latency memory migrate module monitor object psync \
+    replicaof restore role save shutdown slaveof swapdb sync wait waitaof";
 
 pub fn find(name: &Bytes) -> Option<&'static Spec> {
     static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> = LazyLock::new(|| {
@@ -54,7 +54,13 @@ pub fn find(name: &Bytes) -> Option<&'static Spec> {
 pub fn lookup(args: &[Bytes]) -> Result<&'static Spec> {
     let (name, rest) = args.split_first().ok_or(Error::SYNTAX)?;
     let spec = find(name).ok_or_else(|| unknown(name, rest))?;
-    if spec.accepts(args) { Ok(spec) } else { Err(Error::arity(spec.name)) }
+    if !spec.accepts(args) {
+        return Err(Error::arity(spec.name));
+    }
+    if !spec.subcommands.is_empty() {
+        subcommand(args, spec.subcommands)?;
+    }
+    Ok(spec)
 }
 
 fn unknown(name: &Bytes, args: &[Bytes]) -> Error {

@@ -125,17 +125,18 @@ impl Reply {
         };
         match self {
             Self::Set(items) if is_resp3 => aggregate(FrameKind::Set, items.len(), items),
-            Self::Map(items) if is_resp3 => aggregate(FrameKind::Map, items.len() / 2, items),
+            Self::Map(items) | Self::MapOrPairs(items) if is_resp3 => {
+                aggregate(FrameKind::Map, items.len() / 2, items)
+            }
             Self::Push(items) if is_resp3 => aggregate(FrameKind::Push, items.len(), items),
-            Self::Pairs(items) if is_resp3 => {
+            Self::Pairs(items) if !is_resp3 => aggregate(FrameKind::Array, items.len(), items),
+            Self::Pairs(items) | Self::MapOrPairs(items) => {
                 aggregate(FrameKind::Array, items.len() / 2, &[]);
                 items.chunks(2).for_each(|pair| aggregate(FrameKind::Array, 2, pair));
             }
-            Self::Array(items)
-            | Self::Set(items)
-            | Self::Map(items)
-            | Self::Pairs(items)
-            | Self::Push(items) => aggregate(FrameKind::Array, items.len(), items),
+            Self::Array(items) | Self::Set(items) | Self::Map(items) | Self::Push(items) => {
+                aggregate(FrameKind::Array, items.len(), items)
+            }
             Self::Several(items) => items.iter().for_each(|item| item.write(protocol, out)),
             Self::Encoded(bytes) => out.extend_from_slice(bytes),
             Self::NilArray => out.extend_from_slice(b"*-1\r\n"),

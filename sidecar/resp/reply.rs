@@ -33,6 +33,8 @@ pub enum Reply {
     Map(Vec<Reply>),
     /// Flat in RESP2, and two by two in RESP3.
     Pairs(Vec<Reply>),
+    /// A map in RESP3, and two by two in RESP2.
+    MapOrPairs(Vec<Reply>),
     /// Not an answer to a request.
     Push(Vec<Reply>),
     Double(f64),
@@ -69,6 +71,7 @@ impl Reply {
             | Self::Set(items)
             | Self::Map(items)
             | Self::Pairs(items)
+            | Self::MapOrPairs(items)
             | Self::Push(items)
             | Self::Several(items) => 16 + items.iter().map(Self::size).sum::<usize>(),
             _ => 40,

@@ -11,7 +11,7 @@ use crate::protocol::pages::view::PageView;
 
 const NEEDS_NO_PAGE: &str = "the end of the tree stays in memory";
 
-/// What each kind is built from:
+/// What each kind but a stream is built from:
 ///
 /// | kind | entries |
 /// |---|---|

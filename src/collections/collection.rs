@@ -10,6 +10,7 @@ use super::list::List;
 use super::map::Map;
 use super::rope::Rope;
 use super::sorted_set::SortedSet;
+use super::stream::Stream;
 use super::tree::Tree;
 use crate::protocol::command::value::Value;
 use crate::protocol::pages::page::Page;
@@ -24,12 +25,13 @@ pub enum Kind {
     Set = 2,
     SortedSet = 3,
     Hash = 4,
+    Stream = 5,
 }
 
 impl Kind {
     /// From the kind of a value, paged or not.
     pub fn of(stored: u8) -> Option<Self> {
-        let all = [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash];
+        let all = [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream];
         all.into_iter().find(|kind| *kind as u8 == plain_kind(stored))
     }
 }
@@ -41,6 +43,7 @@ pub enum Collection {
     Set(Map),
     SortedSet(SortedSet),
     Hash(Map),
+    Stream(Stream),
 }
 
 fn read_trees<const N: usize>(root: &Root) -> PageResult<[Tree; N]> {
@@ -84,6 +87,7 @@ impl Collection {
             Kind::Set => Self::Set(Map::of(flat(false)?, context)),
             Kind::SortedSet => Self::SortedSet(SortedSet::of(flat(true)?, context)),
             Kind::Hash => Self::Hash(Map::of(flat(true)?, context)),
+            Kind::Stream => Self::Stream(Stream::new(context)),
         })
     }
 
@@ -97,11 +101,12 @@ impl Collection {
             Kind::Set => Self::Set(map(context)?),
             Kind::SortedSet => Self::SortedSet(SortedSet::of_trees(read_trees(root)?, context)),
             Kind::Hash => Self::Hash(map(context)?),
+            Kind::Stream => Self::Stream(Stream::of_trees(read_trees(root)?, context)?),
         })
     }
 
     /// The entries must be as a whole one would hold them: a list's are its values, a string's are
-    /// joined, and a sorted set's are in order.
+    /// joined, a sorted set's are in order, and a stream has none.
     pub fn of(kind: Kind, entries: Vec<Entry>, context: PageContext) -> Self {
         let values = entries.iter().map(|entry| entry.value.clone());
         match kind {
@@ -110,6 +115,7 @@ impl Collection {
             Kind::Set => Self::Set(Map::of(Flat::new(entries), context)),
             Kind::SortedSet => Self::SortedSet(SortedSet::of(Flat::new(entries), context)),
             Kind::Hash => Self::Hash(Map::of(Flat::new(entries), context)),
+            Kind::Stream => Self::Stream(Stream::new(context)),
         }
     }
 
@@ -120,6 +126,7 @@ impl Collection {
             Self::Set(_) => Kind::Set,
             Self::SortedSet(_) => Kind::SortedSet,
             Self::Hash(_) => Kind::Hash,
+            Self::Stream(_) => Kind::Stream,
         }
     }
 
@@ -129,15 +136,17 @@ impl Collection {
             Self::List(list) => list.extent(),
             Self::Set(map) | Self::Hash(map) => map.extent(),
             Self::SortedSet(set) => set.extent(),
+            Self::Stream(stream) => stream.extent(),
         }
     }
 
     /// There is a gap between the two limits, so that a value does not change form back and forth.
     pub fn is_best_paged(&self, was_paged: bool, shape: PageShape) -> bool {
-        self.extent().weight > shape.whole_weight() / if was_paged { 2 } else { 1 }
+        self.kind() == Kind::Stream
+            || self.extent().weight > shape.whole_weight() / if was_paged { 2 } else { 1 }
     }
 
-    /// The value never expires.
+    /// The value never expires. A stream has no such form.
     pub fn to_whole(&self) -> PageResult<Value> {
         let pairs = |entries: Vec<Entry>| entries.into_iter().flat_map(|it| [it.key, it.value]);
         let data = match self {
@@ -148,6 +157,7 @@ impl Collection {
                 set.range(0..set.len())?.iter().map(|it| it.to_entry()).collect(),
             )),
             Self::Hash(hash) => encode_whole(pairs(hash.entries()?)),
+            Self::Stream(_) => return Err(PageError::Unreadable),
         };
         Ok(Value { kind: self.kind() as u8, expires_at: None, data })
     }
@@ -160,6 +170,7 @@ impl Collection {
             Self::List(list) => write_trees(kind, list.trees()?, sink),
             Self::Set(map) | Self::Hash(map) => write_trees(kind, &[map.tree().clone()], sink),
             Self::SortedSet(set) => write_trees(kind, &set.trees(), sink),
+            Self::Stream(stream) => write_trees(kind, &stream.trees()?, sink),
         })
     }
 }

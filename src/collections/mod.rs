@@ -1,4 +1,4 @@
-//! Lists, sets, hashes, sorted sets and strings, in the forms in which commands work on them.
+//! Lists, sets, hashes, sorted sets, streams and strings, in the forms in which commands work on them.
 //!
 //! A small value is stored *whole*, as one body. A larger one is *paged*: it is one or more
 //! copy-on-write B-trees, whose top nodes are in the body and whose other nodes are pages. A node is
@@ -9,6 +9,7 @@
 //! |---|---|
 //! | [`collection`] | opens a stored value, and chooses the form in which it is stored again |
 //! | [`list`], [`map`], [`sorted_set`], [`rope`] | each kind, on top of trees |
+//! | [`stream`], [`stream_groups`] | a stream, which is always paged, and its consumer groups |
 //! | [`tree`], `node`, `encoding` | a tree whose entries are found by key or by position |
 //! | `flat` | the entries of a whole set, hash or sorted set |
 //! | [`bulk`] | builds a paged value of any size in bounded memory |
@@ -28,6 +29,8 @@ pub mod map;
 mod node;
 pub mod rope;
 pub mod sorted_set;
+pub mod stream;
+pub mod stream_groups;
 #[cfg(test)]
 mod tests;
 pub mod tree;

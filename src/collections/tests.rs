@@ -13,6 +13,8 @@ use super::context::{PageContext, PageResult, PageShape};
 use super::entry::{End, Entry};
 use super::map::hashed;
 use super::sorted_set::ScoredMember;
+use super::stream::{StreamId, StreamMessage};
+use super::stream_groups::Delivery;
 use crate::protocol::command::value::Value;
 use crate::protocol::ids::Key;
 use crate::protocol::pages::cache::PageCache;
@@ -297,6 +299,72 @@ fn a_string_is_its_bytes() {
         }
         assert_eq!(on!(stored, String(it) => it.read(0..usize::MAX)), plain);
         assert!(stored.tallest >= 2);
+    }
+}
+
+#[test]
+fn a_stream_is_a_vector_and_its_deliveries_are_a_map() {
+    let name = Bytes::from("group");
+    for seed in SEEDS {
+        let rng = &mut SmallRng::seed_from_u64(seed);
+        let mut stored = Stored::new(Kind::Stream);
+        on!(stored, Stream(it) => { let group = it.new_group(name.clone()); it.save_group(&group) });
+        let mut plain = Vec::<StreamMessage>::new();
+        let mut owners = BTreeMap::<StreamId, Bytes>::new();
+        let id_of = |number: usize| StreamId {
+            milliseconds: number as u64 / 3,
+            sequence: number as u64 % 3,
+        };
+        for step in 1..STEPS / 2 {
+            let id = id_of(rng.random_range(0..=step));
+            let consumer = Bytes::from(vec![rng.random_range(0..3)]);
+            match rng.random_range(0..12) {
+                0 => {
+                    let was_there = plain.extract_if(.., |it| it.id == id).count() > 0;
+                    assert_eq!(on!(stored, Stream(it) => it.delete(id)), was_there);
+                }
+                1 => {
+                    let ids =
+                        Vec::from_iter(owners.range(id..).take(3).map(|it| *it.0).chain([id]));
+                    let expected = Vec::from_iter(ids.iter().map(|id| owners.remove(id).is_some()));
+                    assert_eq!(
+                        on!(stored, Stream(it) => it.acknowledge(&it.group(&name)?.unwrap(), &ids)),
+                        expected
+                    );
+                }
+                2..6 => {
+                    on!(stored, Stream(it) => {
+                        let group = it.group(&name)?.unwrap();
+                        let consumer = it.see_consumer(&group, &consumer, 0)?;
+                        it.save_consumer(&group, &consumer)?;
+                        it.deliver(&group, &Delivery::to(&consumer, id, 0, 1))
+                    });
+                    owners.insert(id, consumer.clone());
+                }
+                _ => {
+                    let message =
+                        StreamMessage { id: id_of(step), fields: vec![text(rng), text(rng)] };
+                    on!(stored, Stream(it) => it.append(message.id, &message.fields));
+                    plain.push(message);
+                }
+            }
+            let last = id_of(rng.random_range(0..=step));
+            let within = plain.iter().filter(|it| (id..=last).contains(&it.id)).cloned();
+            assert_eq!(
+                on!(stored, Stream(it) => it.range(it.positions(id, last)?)),
+                Vec::from_iter(within)
+            );
+            let delivered = on!(stored, Stream(it) => {
+                let group = it.group(&name)?.unwrap();
+                let Some(consumer) = it.consumer(&group, &consumer)? else { return Ok(Vec::new()) };
+                it.deliveries(it.delivery_ranks(&group, Some(&consumer), id, StreamId::MAX)?)
+            });
+            let owned = owners.range(id..).filter(|it| *it.1 == consumer).map(|it| *it.0);
+            assert!(delivered.iter().map(|it| it.id).eq(owned));
+        }
+        assert!(stored.tallest >= 2);
+        on!(stored, Stream(it) => { it.remove(0..it.len())?; it.remove_group(&it.group(&name)?.unwrap()) });
+        assert!(stored.pages.is_empty());
     }
 }
 

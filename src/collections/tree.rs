@@ -66,6 +66,11 @@ impl Tree {
         tree
     }
 
+    /// The entry stays in the top node, whatever it weighs.
+    pub(super) fn of_one(entry: Entry) -> Self {
+        Self { top: Rc::new(Node::Leaf(vec![entry])) }
+    }
+
     pub fn extent(&self) -> Extent {
         self.top.extent()
     }

@@ -13,6 +13,8 @@ use crate::support::*;
 const FORMS: &str = include_str!("differential.txt");
 /// Those that take values past the size at which they are paged, and back.
 const PAGING_FORMS: &str = include_str!("differential_paging.txt");
+/// These have keys of their own, and need many steps to build up groups and deliveries.
+const STREAM_FORMS: &str = include_str!("differential_streams.txt");
 /// Thirty of these are too heavy to stay whole, and ten too light to stay paged.
 const LONG_ITEM_BYTES: usize = 300;
 const LONG_ITEMS: usize = 60;
@@ -48,6 +50,19 @@ fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
         "whenms" => "4102444800000 4102444900123 1",
         "field" => "u4 i8 u8 i64 u63 i5",
         "offset" => "0 3 9 #1 #2 70",
+        "stream" => "m1 m2",
+        "sketch" => "p1 p2",
+        "group" => "g1 g1 g1 g2",
+        "consumer" => "ann bob",
+        "refs" => "KEEPREF DELREF ACKED",
+        "id" => "0 1 1-1 2 2-1 3 3-1 3-2 5 5-1 5-2 5-3 8-1 13 99",
+        "edge" => "- - + + 0 2 (2 3-1 (3-1 5 (5-2 13",
+        "newid" => "1-* 2-* 3-* 5-* 5-* 8-* 8-* 13-* 13-* 3-2 0-0",
+        "many" => {
+            return (0..rng.random_range(1..900))
+                .map(|_| rng.random::<u32>().to_string())
+                .collect();
+        }
         "wide" => "0 1 7 13 29 44 61 130 -1 -8 -15 -33 -70",
         "far" => "0 1015 1016 1017 4000 8191 8193 20000 70000",
         "long" => return long_items(rng, 1).collect(),
@@ -72,8 +87,20 @@ fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
     vec![(*choices.split(' ').collect::<Vec<_>>().choose(rng).unwrap()).into()]
 }
 
-fn random_command(has_pages: bool, rng: &mut SmallRng) -> Vec<String> {
-    let forms = if has_pages && rng.random_bool(0.4) { PAGING_FORMS } else { FORMS };
+#[derive(Clone, Copy, PartialEq)]
+enum Focus {
+    Everything,
+    Paging,
+    Streams,
+}
+
+fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
+    let has_pages = focus == Focus::Paging;
+    let forms = match focus {
+        Focus::Paging if rng.random_bool(0.4) => PAGING_FORMS,
+        Focus::Streams => STREAM_FORMS,
+        _ => FORMS,
+    };
     // Redis leaves the parts of a large scan to chance, and LCS on long strings takes too long.
     let is_unfit =
         |line: &str| ["SSCAN", "HSCAN", "ZSCAN", "LCS"].iter().any(|it| line.starts_with(it));
@@ -94,7 +121,8 @@ fn random_command(has_pages: bool, rng: &mut SmallRng) -> Vec<String> {
     let is_delicate = command[0].starts_with("BL")
         || command[0].starts_with("BR")
         || command[0].starts_with("BZ")
-        || form.contains("ttl");
+        || form.contains("ttl")
+        || form.contains("BLOCK");
     match rng.random_range(0..30) {
         _ if is_delicate || command.len() < 3 || form.contains("lexset") => {}
         // Without its count, or with a small one, the pick is left to chance.
@@ -146,9 +174,26 @@ impl Wire {
     }
 }
 
+fn normalise_stream_info(frame: &mut Frame) {
+    // Besides times, these are Redis's own structures, and the idempotent adding of Redis 8.6.
+    let unlike = ["idle", "inactive", "-time", "radix-tree", "idmp-", "pids-", "iids-"];
+    while let Some(at) =
+        frame.items.iter().position(|it| unlike.iter().any(|name| it.text.contains(name)))
+    {
+        frame.items.drain(at..at + 2);
+        frame.text.truncate(1);
+    }
+    frame.items.retain(|it| !(it.text.starts_with(':') && it.text.len() > 15));
+    frame.items.iter_mut().for_each(normalise_stream_info);
+}
+
 /// Takes out what Redis leaves to chance or to the clock.
 fn normalise(command: &[String], has_pages: bool, frame: &mut Frame) {
     match command[0].as_str() {
+        "XINFO" => normalise_stream_info(frame),
+        "XPENDING" if command.len() > 3 => {
+            frame.items.iter_mut().for_each(|it| _ = it.items.remove(2))
+        }
         "HKEYS" | "HVALS" | "HGETALL" if has_pages => frame.items.sort(),
         "EVAL" if has_pages && command[1].contains("HGETALL") => frame.items.sort(),
         "SMEMBERS" | "SUNION" | "SINTER" | "SDIFF" | "KEYS" | "SPOP" | "SRANDMEMBER"
@@ -165,7 +210,8 @@ fn normalise(command: &[String], has_pages: bool, frame: &mut Frame) {
     }
 }
 
-fn compare(protocol: &str, seed: u64, has_pages: bool) {
+fn compare(protocol: &str, seed: u64, focus: Focus) {
+    let has_pages = focus == Focus::Paging;
     let cluster = start(REPLICATED);
     let redis = Redis::start(&cluster);
     let mut wires =
@@ -178,10 +224,10 @@ fn compare(protocol: &str, seed: u64, has_pages: bool) {
     let mut was_paged = false;
     let mut times_unpaged = 0;
     for _ in 0..steps {
-        let mut commands = vec![random_command(has_pages, &mut rng)];
+        let mut commands = vec![random_command(focus, &mut rng)];
         let is_transaction = rng.random_bool(0.05);
         if is_transaction {
-            commands.extend([(); 2].map(|()| random_command(has_pages, &mut rng)));
+            commands.extend([(); 2].map(|()| random_command(focus, &mut rng)));
             commands.retain(|it| {
                 ![
                     "SELECT", "SCAN", "KEYS", "DBSIZE", "FLUSHDB", "CLIENT", "SCRIPT", "EXEC",
@@ -227,17 +273,24 @@ fn compare(protocol: &str, seed: u64, has_pages: bool) {
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
 fn resp2_replies_are_those_of_redis() {
-    compare("2", 2, false);
+    compare("2", 2, Focus::Everything);
 }
 
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
 fn resp3_replies_are_those_of_redis() {
-    compare("3", 3, false);
+    compare("3", 3, Focus::Everything);
 }
 
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
 fn replies_are_those_of_redis_as_values_become_paged_and_whole_again() {
-    compare("3", 4, true);
+    compare("3", 4, Focus::Paging);
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn replies_on_streams_and_sketches_are_those_of_redis() {
+    compare("2", 5, Focus::Streams);
+    compare("3", 6, Focus::Streams);
 }

@@ -3,16 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use redis::Connection;
-
 use crate::support::*;
 
 fn members(numbers: Range<u32>) -> Vec<String> {
     numbers.map(|number| format!("{number:0100}")).collect()
-}
-
-fn error_of(client: &mut Connection, args: impl redis::ToRedisArgs) -> String {
-    redis::Cmd::new().arg(args).exec(client).unwrap_err().to_string()
 }
 
 #[test]

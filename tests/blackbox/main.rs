@@ -20,6 +20,7 @@ mod plan_changes;
 mod redis_protocol;
 mod security;
 mod shared_keys;
+mod streams;
 mod support;
 mod waiting;
 mod with_tools;

@@ -82,6 +82,10 @@ pub fn run<T: FromRedisValue>(client: &mut Connection, args: impl ToRedisArgs) -
     redis::Cmd::new().arg(args).query(client).unwrap()
 }
 
+pub fn error_of(client: &mut Connection, args: impl ToRedisArgs) -> String {
+    redis::Cmd::new().arg(args).exec(client).unwrap_err().to_string()
+}
+
 pub fn pando(args: &[&str]) -> Output {
     Command::new(PANDO).args(args).output().unwrap()
 }

@@ -63,6 +63,16 @@ fn client_libraries_run_unmodified_across_two_regions() {
 }
 
 #[test]
+#[ignore = "needs Node.js; scripts/check-with-tools.sh runs it"]
+fn bullmq_runs_each_job_once_across_two_regions() {
+    let (cluster, tools) = (start_with_delay(CODED), std::env::var("TOOLS").unwrap());
+    let [here, there] = [4, 5].map(|node| cluster.nodes[node].url());
+    let report = output("node", &[&format!("{tools}/bullmq.mjs"), &here, &there], "");
+    println!("{report}");
+    assert!(report.contains("jobs a second"));
+}
+
+#[test]
 #[ignore = "needs strace; scripts/check-with-tools.sh runs it"]
 fn a_site_whose_fdatasync_fails_never_acknowledges() {
     let mut cluster = start(REPLICATED);

@@ -23,6 +23,7 @@ const MAX_ITEMS_PER_ANSWER: usize = 8192;
 /// About what one write stages.
 const PART_BYTES: usize = 4 << 20;
 const RUN_BYTES: usize = 16 << 20;
+const NO_STREAMS: &str = "import leaves streams out";
 
 pub enum LargeKeyError {
     /// Other keys can be imported all the same.
@@ -93,6 +94,7 @@ impl LargeKey {
             Kind::Set => scan("SSCAN")?,
             Kind::SortedSet => scan("ZSCAN")?,
             Kind::Hash => scan("HSCAN")?,
+            Kind::Stream => unreachable!("{NO_STREAMS}"),
             Kind::List => {
                 let end = cursor + wanted as u64;
                 let items: Vec<Vec<u8>> =
@@ -116,6 +118,7 @@ impl LargeKey {
                 let mut pieces = part.chunks(PageShape::DEFAULT.piece_bytes);
                 pieces.try_for_each(|piece| self.add(&[part.slice_ref(piece)]))
             }),
+            Kind::Stream => unreachable!("{NO_STREAMS}"),
             Kind::List | Kind::Set => items.chunks(1).try_for_each(|item| self.add(item)),
             Kind::Hash | Kind::SortedSet => {
                 items.chunks_exact(2).try_for_each(|item| self.add(item))
@@ -133,6 +136,7 @@ impl LargeKey {
             LargeKeyError::Fatal(error.context("cannot write a temporary file"))
         };
         let entry = match self.kind {
+            Kind::Stream => unreachable!("{NO_STREAMS}"),
             Kind::String | Kind::List => {
                 Entry { key: self.count.to_be_bytes().to_vec().into(), value: item[0].clone() }
             }

@@ -17,6 +17,10 @@ pub fn argument(value: &Value) -> Option<Bytes> {
     }
 }
 
+fn in_pairs(items: &[Reply]) -> Reply {
+    items.chunks(2).map(|pair| Reply::Array(pair.to_vec())).collect()
+}
+
 pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
     let is_resp3 = protocol == Protocol::Resp3;
     match reply {
@@ -42,9 +46,9 @@ pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
             }
             single(lua, if is_map { "map" } else { "set" }, table)
         }
-        Reply::Pairs(items) if is_resp3 => {
-            to_lua(lua, &items.chunks(2).map(|it| Reply::Array(it.to_vec())).collect(), protocol)
-        }
+        Reply::Pairs(items) if is_resp3 => to_lua(lua, &in_pairs(items), protocol),
+        Reply::MapOrPairs(items) if is_resp3 => to_lua(lua, &Reply::Map(items.clone()), protocol),
+        Reply::MapOrPairs(items) => to_lua(lua, &in_pairs(items), protocol),
         Reply::Array(items)
         | Reply::Set(items)
         | Reply::Map(items)

@@ -9,8 +9,12 @@ use pando::protocol::transaction::program::Program;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
+use crate::commands::args::Error;
 use crate::commands::program::{ClientOptions, Invocation};
 use crate::resp::reply::{Protocol, Reply};
+
+pub const TOO_MANY_WAITS: Error =
+    Error::fixed("ERR this sidecar's clients wait on too many keys and channels");
 
 /// A client's blocking command.
 pub struct Pop {

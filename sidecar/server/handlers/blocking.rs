@@ -10,7 +10,7 @@ use crate::commands::args::{Error, Result, timeout};
 use crate::commands::spec::{Keys, Spec};
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, Task, TaskKind};
-use crate::server::blocking::pop::{Pop, is_nothing};
+use crate::server::blocking::pop::{Pop, TOO_MANY_WAITS, is_nothing};
 use crate::server::session::Session;
 
 impl<'a> Session<'a> {
@@ -30,9 +30,7 @@ impl<'a> Session<'a> {
             return Ok(Action::Reply(Reply::Encoded(on_empty_keys)));
         }
         if !self.server.node.queries.has_room_for(sources.len()) {
-            return Err(Error::fixed(
-                "ERR this sidecar's clients wait on too many keys and channels",
-            ));
+            return Err(TOO_MANY_WAITS);
         }
         let (answer, answered) = oneshot::channel();
         let pop = Pop {

@@ -13,7 +13,8 @@ use pando::protocol::transaction::program::MAX_KEYS;
 
 use crate::commands::args::{Error, Result};
 use crate::commands::program::Invocation;
-use crate::commands::spec::{Run, Spec};
+use crate::commands::spec::{Keys, Run, Spec};
+use crate::commands::streams::read::StreamRead;
 use crate::commands::table::lookup;
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, CommandSummary};
@@ -28,6 +29,11 @@ impl<'a> Session<'a> {
         }
         if spec.timeout_at.is_some() {
             return self.block(spec, args);
+        }
+        if matches!(spec.keys, Keys::Streams)
+            && let Some(limit) = StreamRead::parse(&args)?.block
+        {
+            return self.wait_on_streams(spec, args, limit);
         }
         self.submit(&self.invocation(args), Vec::new())
     }

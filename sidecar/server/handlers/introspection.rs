@@ -126,7 +126,9 @@ fn summary(spec: &Spec) -> &'static str {
     match (spec.run, spec.keys) {
         (Run::Session, _) => "not in transactions or scripts",
         (_, Keys::None) => "no key",
-        (_, Keys::Span { last: 1, .. }) if !spec.has_undeclared_keys => {
+        (_, Keys::Span { first, last, .. })
+            if first as isize == last && !spec.has_undeclared_keys =>
+        {
             if spec.writes {
                 "writes one key"
             } else {
@@ -153,8 +155,11 @@ fn describe(spec: &Spec) -> Reply {
         ("write", spec.writes),
         ("readonly", !spec.writes && !matches!(spec.keys, Keys::None)),
         ("noscript", !matches!(spec.run, Run::Data(_))),
-        ("blocking", spec.timeout_at.is_some()),
-        ("movablekeys", spec.has_undeclared_keys || matches!(spec.keys, Keys::Counted { .. })),
+        ("blocking", spec.timeout_at.is_some() || matches!(spec.keys, Keys::Streams)),
+        (
+            "movablekeys",
+            spec.has_undeclared_keys || matches!(spec.keys, Keys::Counted { .. } | Keys::Streams),
+        ),
     ];
     let flags =
         flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| Reply::Status(flag.into()));

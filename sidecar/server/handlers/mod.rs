@@ -8,3 +8,4 @@ pub mod introspection;
 mod keyspace;
 mod multi;
 mod pubsub;
+mod stream_wait;

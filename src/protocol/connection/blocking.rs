@@ -17,7 +17,7 @@ use crate::protocol::ids::Key;
 use crate::protocol::transaction::job::Failed;
 
 /// In case a hint is lost.
-const POLL_INTERVAL: Duration = Duration::from_secs(2);
+pub const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// A key is remembered this long after its last waiter, which tends to come straight back. For as
 /// long after an attempt has taken an element, a hint may be of that very write.
 const MEMORY: Duration = Duration::from_millis(750);

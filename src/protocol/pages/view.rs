@@ -264,6 +264,11 @@ impl KeyPages {
         self.run.borrow_mut().add(page);
     }
 
+    /// See [`PageView::charge`].
+    pub fn charge(&self, bytes: usize) -> Result<(), PageError> {
+        self.run.borrow_mut().charge(bytes)
+    }
+
     pub fn note_root(&self, links: &[PageId]) {
         self.run.borrow_mut().roots.insert(self.key.clone(), links.to_vec());
     }
