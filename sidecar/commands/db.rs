@@ -113,7 +113,8 @@ impl Db {
         self.keys.insert(key, Loaded::new(value));
     }
 
-    /// Ends the program, and encodes the collections that have changed. If that fails, the program must have no effect.
+    /// Ends the program, and encodes the collections that have changed. If that fails, the program
+    /// must have no effect.
     pub fn take_changes(&mut self) -> Result<Changes> {
         let mut changes = Changes::default();
         let mut failure = None;
