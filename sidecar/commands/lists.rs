@@ -116,7 +116,7 @@ fn pop(db: &mut Db, key: &[u8], end: End, count: usize) -> Result<Option<Vec<Rep
         return Ok((!list.is_empty()).then(Vec::new));
     }
     if count > 1 {
-        check_range(&list, list.at_end(end, count))?;
+        check_range(&list, end.take(0..list.len(), count))?;
     }
     let popped = list.pop(end, count)?;
     db.save(key, Collection::List(list), 0)?;

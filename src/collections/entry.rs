@@ -1,7 +1,7 @@
 //! What a tree holds.
 
 use std::iter::Sum;
-use std::ops::Add;
+use std::ops::{Add, Range};
 
 use bytes::Bytes;
 
@@ -62,4 +62,15 @@ impl Sum for Extent {
 pub enum End {
     Front,
     Back,
+}
+
+impl End {
+    /// Up to `count` positions from this end of a range.
+    pub fn take(self, range: Range<usize>, count: usize) -> Range<usize> {
+        let count = count.min(range.len());
+        match self {
+            Self::Front => range.start..range.start + count,
+            Self::Back => range.end - count..range.end,
+        }
+    }
 }

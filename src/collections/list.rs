@@ -7,9 +7,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::context::{PageContext, PageResult, gather};
+use super::context::{PageContext, PageResult};
 use super::entry::{End, Entry, Extent};
-use super::tree::{Tree, take_within};
+use super::row::TreeRow;
+use super::tree::Tree;
 use crate::protocol::pages::view::PageError;
 
 const FRONT: usize = 0;
@@ -23,7 +24,7 @@ const MAX_SEARCH_STEP_BYTES: usize = 8 << 20;
 #[derive(Clone)]
 pub struct List {
     /// A buffer may outgrow a leaf until the list is stored.
-    parts: [Tree; 3],
+    parts: TreeRow<3>,
     context: PageContext,
 }
 
@@ -37,20 +38,20 @@ impl List {
         Self::of_trees([Tree::default(), all, Tree::default()], context)
     }
 
-    pub(super) fn of_trees(parts: [Tree; 3], context: PageContext) -> Self {
-        Self { parts, context }
+    pub(super) fn of_trees(trees: [Tree; 3], context: PageContext) -> Self {
+        Self { parts: TreeRow { trees }, context }
     }
 
     /// Empties each buffer that has outgrown a leaf into the tree.
     pub(super) fn trees(&mut self) -> PageResult<&[Tree]> {
         let context = &self.context;
         for end in [End::Front, End::Back] {
-            let buffer = &mut self.parts[buffer_at(end)];
+            let buffer = &mut self.parts.trees[buffer_at(end)];
             if buffer.extent().weight <= context.shape.leaf_weight {
                 continue;
             }
             let mut entries = std::mem::take(buffer).range(0..usize::MAX, context)?;
-            let middle = &mut self.parts[MIDDLE];
+            let middle = &mut self.parts.trees[MIDDLE];
             if end == End::Front {
                 entries.reverse();
             }
@@ -62,50 +63,41 @@ impl List {
                 )?;
             }
         }
-        Ok(&self.parts)
+        Ok(&self.parts.trees)
     }
 
     pub fn extent(&self) -> Extent {
-        self.parts.iter().map(Tree::extent).sum()
+        self.parts.extent()
     }
 
     pub fn len(&self) -> usize {
-        self.parts.iter().map(Tree::entries).sum()
+        self.parts.entries()
     }
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The share of a range that each part has.
-    fn divide(&self, mut range: Range<usize>) -> [Range<usize>; 3] {
-        self.parts.each_ref().map(|part| take_within(&mut range, part.entries()))
-    }
-
     /// The part that holds a position, and the position within it.
     fn locate(&self, position: usize) -> PageResult<(usize, usize)> {
-        let shares = self.divide(position..position + 1).into_iter().enumerate();
+        let shares = self.parts.divide(position..position + 1).into_iter().enumerate();
         let mut holders = shares.filter(|(_, share)| !share.is_empty());
         holders.next().map(|(part, share)| (part, share.start)).ok_or(PageError::Unreadable)
     }
 
     pub fn extent_of(&self, range: Range<usize>) -> PageResult<Extent> {
-        let shares = self.parts.iter().zip(self.divide(range));
-        shares.map(|(part, share)| part.extent_of(share, &self.context)).sum()
+        self.parts.extent_of(range, &self.context)
     }
 
     pub fn get(&self, position: usize) -> PageResult<Bytes> {
         let (part, position) = self.locate(position)?;
-        Ok(self.parts[part].get(position, &self.context)?.value)
+        Ok(self.parts.trees[part].get(position, &self.context)?.value)
     }
 
     pub fn range(&self, range: Range<usize>) -> PageResult<Vec<Bytes>> {
         let mut elements = Vec::new();
-        for (part, share) in self.parts.iter().zip(self.divide(range)) {
-            let mut keep = |some: &[Entry]| elements.extend(some.iter().map(|it| it.value.clone()));
-            part.read(share, &self.context, &mut keep)?;
-        }
-        Ok(elements)
+        let mut keep = |some: &[Entry]| elements.extend(some.iter().map(|it| it.value.clone()));
+        self.parts.read(range, &self.context, &mut keep).map(|()| elements)
     }
 
     /// The positions of up to `count` elements that equal `wanted`, among the `limit` at one end.
@@ -139,22 +131,15 @@ impl List {
     }
 
     pub fn push(&mut self, end: End, element: Bytes) -> PageResult<()> {
-        let buffer = &mut self.parts[buffer_at(end)];
+        let buffer = &mut self.parts.trees[buffer_at(end)];
         let position = if end == End::Front { 0 } else { buffer.entries() };
         buffer.insert(position, Entry::unkeyed(element), &self.context)
-    }
-
-    /// The positions of the `count` elements at one end, or of all if there are fewer.
-    pub fn at_end(&self, end: End, count: usize) -> Range<usize> {
-        let length = self.len();
-        let count = count.min(length);
-        if end == End::Front { 0..count } else { length - count..length }
     }
 
     /// Up to `count` elements, the outermost first.
     pub fn pop(&mut self, end: End, count: usize) -> PageResult<Vec<Bytes>> {
         self.refill(end)?;
-        let range = self.at_end(end, count);
+        let range = end.take(0..self.len(), count);
         let mut popped = self.range(range.clone())?;
         self.remove(range)?;
         if end == End::Back {
@@ -166,9 +151,9 @@ impl List {
     /// Moves a leaf into an empty buffer, so that the next pops leave the tree alone.
     fn refill(&mut self, end: End) -> PageResult<()> {
         let context = &self.context;
-        let middle = &self.parts[MIDDLE];
+        let middle = &self.parts.trees[MIDDLE];
         let length = middle.entries();
-        if length == 0 || self.parts[buffer_at(end)].entries() > 0 {
+        if length == 0 || self.parts.trees[buffer_at(end)].entries() > 0 {
             return Ok(());
         }
         let count = middle.end_leaf(end, context)?.entries;
@@ -178,14 +163,14 @@ impl List {
         };
         middle.read_ahead(leaf.start, inward, context);
         let entries = middle.range(leaf.clone(), context)?;
-        self.parts[MIDDLE].remove(leaf, context)?;
-        self.parts[buffer_at(end)] = Tree::of(entries, context.shape);
+        self.parts.trees[MIDDLE].remove(leaf, context)?;
+        self.parts.trees[buffer_at(end)] = Tree::of(entries, context.shape);
         Ok(())
     }
 
     pub fn set(&mut self, position: usize, element: Bytes) -> PageResult<()> {
         let (part, position) = self.locate(position)?;
-        self.parts[part].set(position, Entry::unkeyed(element), &self.context)
+        self.parts.trees[part].set(position, Entry::unkeyed(element), &self.context)
     }
 
     pub fn insert(&mut self, position: usize, element: Bytes) -> PageResult<()> {
@@ -193,12 +178,10 @@ impl List {
             return self.push(End::Back, element);
         }
         let (part, position) = self.locate(position)?;
-        self.parts[part].insert(position, Entry::unkeyed(element), &self.context)
+        self.parts.trees[part].insert(position, Entry::unkeyed(element), &self.context)
     }
 
     pub fn remove(&mut self, range: Range<usize>) -> PageResult<()> {
-        let shares = self.divide(range);
-        let parts = self.parts.iter_mut().zip(shares);
-        gather(parts.map(|(part, share)| part.remove(share, &self.context))).map(drop)
+        self.parts.remove(range, &self.context)
     }
 }

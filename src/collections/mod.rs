@@ -11,6 +11,7 @@
 //! | [`list`], [`map`], [`sorted_set`], [`rope`] | each kind, on top of trees |
 //! | [`stream`], [`stream_groups`] | a stream, which is always paged, and its consumer groups |
 //! | [`tree`], `node`, `encoding` | a tree whose entries are found by key or by position |
+//! | `row` | several trees that are counted as one sequence |
 //! | `flat` | the entries of a whole set, hash or sorted set |
 //! | [`bulk`] | builds a paged value of any size in bounded memory |
 //! | [`entry`], [`context`] | what they all share |
@@ -28,6 +29,7 @@ pub mod list;
 pub mod map;
 mod node;
 pub mod rope;
+mod row;
 pub mod sorted_set;
 pub mod stream;
 pub mod stream_groups;

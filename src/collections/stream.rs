@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::context::{PageContext, PageResult, gather};
 use super::encoding::{decode_whole, encode_whole};
 use super::entry::{End, Entry, Extent};
-use super::tree::{Tree, take_within};
+use super::row::TreeRow;
+use super::tree::Tree;
 use crate::protocol::command::value::encode;
 use crate::protocol::pages::view::PageError;
 
@@ -92,7 +93,7 @@ pub struct StreamHeader {
 pub struct Stream {
     pub header: StreamHeader,
     /// The older messages, and the buffer, which may outgrow a leaf until the stream is stored.
-    parts: [Tree; 2],
+    parts: TreeRow<2>,
     /// See [`super::stream_groups`].
     pub(super) groups: Tree,
     pub(super) context: PageContext,
@@ -104,7 +105,12 @@ pub(super) fn decode<T: DeserializeOwned>(value: &[u8]) -> PageResult<T> {
 
 impl Stream {
     pub(super) fn new(context: PageContext) -> Self {
-        Self { header: <_>::default(), parts: <_>::default(), groups: Tree::default(), context }
+        Self {
+            header: <_>::default(),
+            parts: TreeRow { trees: <_>::default() },
+            groups: Tree::default(),
+            context,
+        }
     }
 
     pub(super) fn of_trees(
@@ -112,11 +118,11 @@ impl Stream {
         context: PageContext,
     ) -> PageResult<Self> {
         let header = decode(&header.get(0, &context)?.value)?;
-        Ok(Self { header, parts: [older, buffer], groups, context })
+        Ok(Self { header, parts: TreeRow { trees: [older, buffer] }, groups, context })
     }
 
     pub(super) fn trees(&mut self) -> PageResult<[Tree; 4]> {
-        let [older, buffer] = &mut self.parts;
+        let [older, buffer] = &mut self.parts.trees;
         if buffer.extent().weight > self.context.shape.leaf_weight {
             for entry in std::mem::take(buffer).range(0..usize::MAX, &self.context)? {
                 older.put(entry, &self.context)?;
@@ -129,24 +135,20 @@ impl Stream {
 
     /// Its weight is never zero, since a stream without messages still exists.
     pub fn extent(&self) -> Extent {
-        self.parts.iter().map(Tree::extent).sum::<Extent>() + Extent { entries: 0, weight: 1 }
+        self.parts.extent() + Extent { entries: 0, weight: 1 }
     }
 
     pub fn len(&self) -> usize {
-        self.parts.iter().map(Tree::entries).sum()
+        self.parts.entries()
     }
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    fn divide(&self, mut range: Range<usize>) -> [Range<usize>; 2] {
-        self.parts.each_ref().map(|part| take_within(&mut range, part.entries()))
-    }
-
     /// The number of messages with lower ids.
     pub fn position_of(&self, id: StreamId) -> PageResult<usize> {
-        let [older, buffer] = &self.parts;
+        let [older, buffer] = &self.parts.trees;
         if id == StreamId::MIN {
             return Ok(0);
         }
@@ -170,18 +172,17 @@ impl Stream {
     }
 
     pub fn extent_of(&self, range: Range<usize>) -> PageResult<Extent> {
-        let shares = self.parts.iter().zip(self.divide(range));
-        shares.map(|(part, share)| part.extent_of(share, &self.context)).sum()
+        self.parts.extent_of(range, &self.context)
     }
 
     fn entries(&self, range: Range<usize>) -> PageResult<impl Iterator<Item = Entry>> {
-        let [older, _] = &self.parts;
+        let [older, _] = &self.parts.trees;
         if !range.is_empty() && range.end < older.entries() {
             older.read_ahead(range.end - 1, End::Back, &self.context);
         }
-        let shares = self.parts.iter().zip(self.divide(range));
-        let entries = gather(shares.map(|(part, share)| part.range(share, &self.context)))?;
-        Ok(entries.into_iter().flatten())
+        let mut entries = Vec::new();
+        self.parts.read(range, &self.context, &mut |some| entries.extend_from_slice(some))?;
+        Ok(entries.into_iter())
     }
 
     pub fn range(&self, range: Range<usize>) -> PageResult<Vec<StreamMessage>> {
@@ -207,13 +208,11 @@ impl Stream {
         self.header.last_id = id;
         self.header.messages_added = self.header.messages_added.saturating_add(1);
         let entry = Entry { key: id.to_key().to_vec().into(), value: encode_whole(fields) };
-        self.parts[1].put(entry, &self.context)
+        self.parts.trees[1].put(entry, &self.context)
     }
 
     pub fn remove(&mut self, range: Range<usize>) -> PageResult<()> {
-        let shares = self.divide(range);
-        let parts = self.parts.iter_mut().zip(shares);
-        gather(parts.map(|(part, share)| part.remove(share, &self.context))).map(drop)
+        self.parts.remove(range, &self.context)
     }
 
     /// Returns whether the message was there.

@@ -203,7 +203,7 @@ impl Stream {
         group: &ConsumerGroup,
         consumer: &Consumer,
     ) -> PageResult<usize> {
-        let ranks = self.delivery_ranks(group, Some(consumer), StreamId::MIN, StreamId::MAX)?;
+        let ranks = self.all_delivery_ranks(group, Some(consumer))?;
         let ids = Vec::from_iter(self.deliveries(ranks)?.into_iter().map(|it| it.id));
         self.acknowledge(group, &ids)?;
         self.forget(&group.name_key(consumer.number))?;
@@ -231,6 +231,14 @@ impl Stream {
         let key = |id| group.delivery_key(consumer.map(|it| it.number), id);
         let ends = gather([self.rank(&key(first)), self.rank(&[&key(last)[..], &[0]].concat())])?;
         Ok(ends[0]..ends[1].max(ends[0]))
+    }
+
+    pub fn all_delivery_ranks(
+        &self,
+        group: &ConsumerGroup,
+        consumer: Option<&Consumer>,
+    ) -> PageResult<Range<usize>> {
+        self.delivery_ranks(group, consumer, StreamId::MIN, StreamId::MAX)
     }
 
     pub fn extent_of_deliveries(&self, ranks: Range<usize>) -> PageResult<Extent> {

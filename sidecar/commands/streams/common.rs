@@ -41,6 +41,19 @@ impl Db {
         Ok(stream.group(name)?.map(|group| (stream, group)))
     }
 
+    /// The same, or else an error that has that `ending`.
+    pub fn existing_stream_group(
+        &mut self,
+        key: &[u8],
+        name: &Bytes,
+        ending: &str,
+    ) -> Result<(Stream, ConsumerGroup)> {
+        self.stream_group(key, name)?.ok_or_else(|| {
+            let [key, name] = [key, name].map(|name| excerpt(name, SHOWN_BYTES));
+            Error::new(format!("NOGROUP No such key '{key}' or consumer group '{name}'{ending}"))
+        })
+    }
+
     pub fn save_stream(&mut self, key: &[u8], stream: Stream, new_bytes: usize) -> Result<()> {
         self.save(key, Collection::Stream(stream), new_bytes)
     }
@@ -87,12 +100,6 @@ pub fn bound(text: &[u8], end: End) -> Result<StreamId> {
     }
 }
 
-/// Up to `count` positions from one end of a range.
-pub fn at_most(range: Range<usize>, count: usize, from: End) -> Range<usize> {
-    let count = count.min(range.len());
-    if from == End::Front { range.start..range.start + count } else { range.end - count..range.end }
-}
-
 /// Refuses them before any is fetched if they would not fit in a reply.
 pub fn messages_for_reply(stream: &Stream, positions: Range<usize>) -> Result<Vec<StreamMessage>> {
     check_reply(stream.extent_of(positions.clone())?)?;
@@ -109,11 +116,6 @@ impl From<StreamMessage> for Reply {
     fn from(message: StreamMessage) -> Self {
         Self::Array(vec![message.id.into(), message.fields.into_iter().map(Self::Bulk).collect()])
     }
-}
-
-pub fn no_key_or_group(key: &[u8], group: &[u8], ending: &str) -> Error {
-    let [key, group] = [key, group].map(|name| excerpt(name, SHOWN_BYTES));
-    Error::new(format!("NOGROUP No such key '{key}' or consumer group '{group}'{ending}"))
 }
 
 pub fn no_group(key: &[u8], group: &[u8]) -> Error {

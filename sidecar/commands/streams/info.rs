@@ -5,8 +5,7 @@ use pando::collections::entry::End;
 use pando::collections::stream::Stream;
 use pando::collections::stream_groups::{Consumer, ConsumerGroup, Delivery};
 
-use super::common::{at_most, help, messages_for_reply, no_group, subcommand_syntax};
-use super::pending::all_deliveries;
+use super::common::{help, messages_for_reply, no_group, subcommand_syntax};
 use super::progress::StreamProgress;
 use crate::commands::args::{Error, MANY, Result, Subcommands, integer, keyword, subcommand};
 use crate::commands::collection::check_reply;
@@ -46,7 +45,7 @@ fn groups(stream: &Stream) -> Result {
         let counts = [
             ("name", Reply::Bulk(group.name.clone())),
             ("consumers", stream.consumer_count(&group)?.into()),
-            ("pending", all_deliveries(stream, &group, None)?.len().into()),
+            ("pending", stream.all_delivery_ranks(&group, None)?.len().into()),
         ];
         Ok(Reply::map(counts.into_iter().chain(position(&group, &progress))))
     })
@@ -56,7 +55,7 @@ fn consumers(stream: &Stream, group: &ConsumerGroup, now_ms: i64) -> Result {
     each(stream.consumers(group)?, |consumer| {
         Ok(Reply::map([
             ("name", Reply::Bulk(consumer.name.clone())),
-            ("pending", all_deliveries(stream, group, Some(&consumer))?.len().into()),
+            ("pending", stream.all_delivery_ranks(group, Some(&consumer))?.len().into()),
             ("idle", Reply::Integer((now_ms - consumer.seen_ms).max(0))),
             ("inactive", Reply::Integer(consumer.active_ms.map_or(-1, |at| (now_ms - at).max(0)))),
         ]))
@@ -70,8 +69,8 @@ fn deliveries(
     consumer: Option<&Consumer>,
     count: usize,
 ) -> Result<[(&'static str, Reply); 2]> {
-    let all = all_deliveries(stream, group, consumer)?;
-    let shown = at_most(all.clone(), count, End::Front);
+    let all = stream.all_delivery_ranks(group, consumer)?;
+    let shown = End::Front.take(all.clone(), count);
     check_reply(stream.extent_of_deliveries(shown.clone())?)?;
     let describe = |it: Delivery| {
         let recipient = consumer.is_none().then(|| stream.recipient(group, &it)).transpose()?;
@@ -127,7 +126,7 @@ fn describe(stream: &Stream, args: &[Bytes]) -> Result {
         ("entries-added", Reply::Integer(stream.header.messages_added as i64)),
         ("recorded-first-entry-id", progress.first_id.into()),
     ];
-    let messages = |count, end| messages_for_reply(stream, at_most(0..stream.len(), count, end));
+    let messages = |count, end: End| messages_for_reply(stream, end.take(0..stream.len(), count));
     if let Some(count) = full_count {
         fields.push(("entries", messages(count, End::Front)?.into_iter().collect()));
         fields.push((

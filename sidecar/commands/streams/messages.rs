@@ -5,7 +5,7 @@ use pando::collections::context::{PageResult, gather};
 use pando::collections::entry::End;
 use pando::collections::stream::{Stream, StreamId};
 
-use super::common::{at_most, bound, id, id_parts, ids, messages_for_reply};
+use super::common::{bound, id, id_parts, ids, messages_for_reply};
 use super::trim::{Referrers, TrimOptions, references_and_ids};
 use crate::commands::args::{Error, Result, integer, keyword};
 use crate::commands::collection::total_length;
@@ -102,7 +102,7 @@ pub fn range(db: &mut Db, args: &[Bytes], from: End) -> Result {
         return Ok(Reply::NilArray);
     }
     let mut messages =
-        messages_for_reply(&stream, at_most(stream.positions(first, last)?, count, from))?;
+        messages_for_reply(&stream, from.take(stream.positions(first, last)?, count))?;
     if from == End::Back {
         messages.reverse();
     }

@@ -8,7 +8,7 @@ use pando::collections::entry::End;
 use pando::collections::stream::{Stream, StreamId};
 use pando::collections::stream_groups::{Consumer, ConsumerGroup, Delivery};
 
-use super::common::{at_most, bound, id, no_key_or_group};
+use super::common::{bound, id};
 use crate::commands::args::{Error, Result, at_least, excerpt, integer, keyword};
 use crate::commands::collection::check_reply;
 use crate::commands::db::Db;
@@ -18,31 +18,19 @@ use crate::resp::reply::Reply;
 const LOOKS_PER_CLAIM: usize = 10;
 const MAX_CLAIM_COUNT: usize = i64::MAX as usize / 16;
 
-fn open_group(db: &mut Db, args: &[Bytes]) -> Result<(Stream, ConsumerGroup)> {
-    db.stream_group(&args[1], &args[2])?.ok_or_else(|| no_key_or_group(&args[1], &args[2], ""))
-}
-
-pub fn all_deliveries(
-    stream: &Stream,
-    group: &ConsumerGroup,
-    consumer: Option<&Consumer>,
-) -> PageResult<Range<usize>> {
-    stream.delivery_ranks(group, consumer, StreamId::MIN, StreamId::MAX)
-}
-
 fn is_idle(delivery: &Delivery, least_ms: i64, now_ms: i64) -> bool {
     least_ms <= 0 || now_ms - delivery.delivered_ms >= least_ms
 }
 
 fn summary(stream: &Stream, group: &ConsumerGroup) -> Result {
-    let all = all_deliveries(stream, group, None)?;
+    let all = stream.all_delivery_ranks(group, None)?;
     if all.is_empty() {
         return Ok(Reply::Array(vec![0.into(), Reply::Nil, Reply::Nil, Reply::NilArray]));
     }
     let ends =
-        gather([End::Front, End::Back].map(|end| stream.deliveries(at_most(all.clone(), 1, end))))?;
+        gather([End::Front, End::Back].map(|end| stream.deliveries(end.take(all.clone(), 1))))?;
     let consumers = stream.consumers(group)?;
-    let ranks = gather(consumers.iter().map(|it| all_deliveries(stream, group, Some(it))))?;
+    let ranks = gather(consumers.iter().map(|it| stream.all_delivery_ranks(group, Some(it))))?;
     let counts = consumers.into_iter().zip(ranks).filter(|(_, ranks)| !ranks.is_empty());
     let counts = counts.map(|(it, ranks)| {
         Reply::Array(vec![Reply::Bulk(it.name), Reply::text(ranks.len().to_string())])
@@ -57,7 +45,11 @@ fn summary(stream: &Stream, group: &ConsumerGroup) -> Result {
 
 pub fn list(db: &mut Db, args: &[Bytes]) -> Result {
     let (least_idle_ms, rest) = match &args[3..] {
-        [] => return open_group(db, args).and_then(|(stream, group)| summary(&stream, &group)),
+        [] => {
+            return db
+                .existing_stream_group(&args[1], &args[2], "")
+                .and_then(|(stream, group)| summary(&stream, &group));
+        }
         rest if !(3..=6).contains(&rest.len()) => return Err(Error::SYNTAX),
         [word, time, rest @ ..] if keyword(word) == "idle" => (integer(time)?, rest),
         rest => (0, rest),
@@ -66,7 +58,7 @@ pub fn list(db: &mut Db, args: &[Bytes]) -> Result {
     let count = integer(count)?.max(0) as usize;
     let first = bound(first, End::Front)?;
     let last = bound(last, End::Back)?;
-    let (stream, group) = open_group(db, args)?;
+    let (stream, group) = db.existing_stream_group(&args[1], &args[2], "")?;
     let consumer = match consumer.first().map(|name| stream.consumer(&group, name)).transpose()? {
         Some(None) => return Ok(Reply::Array(Vec::new())),
         known => known.flatten(),
@@ -76,7 +68,7 @@ pub fn list(db: &mut Db, args: &[Bytes]) -> Result {
     let mut found = Vec::new();
     let mut step = count;
     while found.len() < count && !unseen.is_empty() {
-        let ranks = at_most(unseen.clone(), step, End::Front);
+        let ranks = End::Front.take(unseen.clone(), step);
         check_reply(stream.extent_of_deliveries(ranks.clone())?)?;
         unseen.start = ranks.end;
         found.extend(
@@ -170,7 +162,7 @@ fn number_for(what: &str, command: &str, text: &[u8]) -> Result<i64> {
 }
 
 pub fn claim(db: &mut Db, args: &[Bytes]) -> Result {
-    let (mut stream, mut group) = open_group(db, args)?;
+    let (mut stream, mut group) = db.existing_stream_group(&args[1], &args[2], "")?;
     let least_idle_ms = number_for("min-idle-time", "XCLAIM", &args[4])?;
     let mut options = ClaimOptions { least_idle_ms, ..ClaimOptions::default() };
     let ids = Vec::from_iter(args[5..].iter().map_while(|text| id(text).ok()));
@@ -230,16 +222,16 @@ pub fn claim_idle(db: &mut Db, args: &[Bytes]) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
-    let (stream, group) = open_group(db, args)?;
+    let (stream, group) = db.existing_stream_group(&args[1], &args[2], "")?;
     let looks = count * LOOKS_PER_CLAIM;
     let ranks = stream.delivery_ranks(&group, None, first, StreamId::MAX)?;
-    let deliveries = stream.deliveries(at_most(ranks, looks + 1, End::Front))?;
+    let deliveries = stream.deliveries(End::Front.take(ranks, looks + 1))?;
     let mut claimant = Claimant::new(db, (stream, group), &args[3], options)?;
     let mut deleted = Vec::new();
     let mut looked = 0;
     while looked < looks.min(deliveries.len()) && claimant.replies.len() + deleted.len() < count {
         let wanted = count - claimant.replies.len() - deleted.len();
-        let some = &deliveries[at_most(looked..looks.min(deliveries.len()), wanted, End::Front)];
+        let some = &deliveries[End::Front.take(looked..looks.min(deliveries.len()), wanted)];
         looked += some.len();
         deleted.extend(claimant.claim_all(&Vec::from_iter(some.iter().map(|it| it.id)))?);
     }

@@ -8,11 +8,13 @@ use pando::collections::entry::End;
 use pando::collections::stream::{Stream, StreamId};
 use pando::collections::stream_groups::{Consumer, ConsumerGroup, Delivery};
 
-use super::common::{at_most, id, messages_for_reply, no_key_or_group};
+use super::common::{id, messages_for_reply};
 use super::progress::StreamProgress;
 use crate::commands::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword};
 use crate::commands::db::Db;
 use crate::resp::reply::Reply;
+
+const NO_GROUP_ENDING: &str = " in XREADGROUP with GROUP option";
 
 pub struct StreamRead<'a> {
     /// `Some(None)` waits for ever.
@@ -104,7 +106,7 @@ impl<'a> StreamRead<'a> {
 
     fn start(&self, db: &mut Db, key: &Bytes, text: &[u8]) -> Result<Start> {
         if let Some([group, _]) = self.reader {
-            open_group(db, key, group)?;
+            db.existing_stream_group(key, group, NO_GROUP_ENDING)?;
         }
         let last_id = db.stream(key)?.map(|it| it.header.last_id).unwrap_or_default();
         match (text, self.reader) {
@@ -131,7 +133,7 @@ impl<'a> StreamRead<'a> {
             _ => stream.len().saturating_sub(1),
         };
         let messages =
-            messages_for_reply(stream, at_most(first..stream.len(), self.count, End::Front))?;
+            messages_for_reply(stream, End::Front.take(first..stream.len(), self.count))?;
         Ok((!messages.is_empty()).then(|| messages.into_iter().collect()))
     }
 
@@ -146,7 +148,7 @@ impl<'a> StreamRead<'a> {
             return Ok(None);
         }
         let progress = StreamProgress::of(stream);
-        let messages = messages_for_reply(stream, at_most(undelivered, self.count, End::Front))?;
+        let messages = messages_for_reply(stream, End::Front.take(undelivered, self.count))?;
         let progress = progress?;
         for message in &messages {
             progress.advance(group, message.id);
@@ -168,7 +170,7 @@ impl<'a> StreamRead<'a> {
     ) -> Result<Reply> {
         let first = after.next().unwrap_or(StreamId::MAX);
         let ranks = stream.delivery_ranks(group, Some(consumer), first, StreamId::MAX)?;
-        let deliveries = stream.deliveries(at_most(ranks, self.count, End::Front))?;
+        let deliveries = stream.deliveries(End::Front.take(ranks, self.count))?;
         let messages = gather(deliveries.iter().map(|it| stream.get(it.id)))?;
         let mut replies = Vec::new();
         for (Delivery { id, count, .. }, message) in deliveries.into_iter().zip(messages) {
@@ -189,7 +191,7 @@ impl<'a> StreamRead<'a> {
         let Some([group, name]) = self.reader else {
             return db.stream(key)?.map_or(Ok(None), |stream| self.read_alone(&stream, start));
         };
-        let (mut stream, mut group) = open_group(db, key, group)?;
+        let (mut stream, mut group) = db.existing_stream_group(key, group, NO_GROUP_ENDING)?;
         let mut consumer = stream.see_consumer(&group, name, db.now_ms())?;
         let reply = match start {
             Start::After(id) => Some(self.deliver_again(&mut stream, &group, &consumer, id)?),
@@ -198,11 +200,6 @@ impl<'a> StreamRead<'a> {
         stream.save_consumer(&group, &consumer)?;
         db.save_stream(key, stream, name.len()).map(|()| reply)
     }
-}
-
-fn open_group(db: &mut Db, key: &Bytes, group: &Bytes) -> Result<(Stream, ConsumerGroup)> {
-    db.stream_group(key, group)?
-        .ok_or_else(|| no_key_or_group(key, group, " in XREADGROUP with GROUP option"))
 }
 
 pub fn run(db: &mut Db, args: &[Bytes]) -> Result {
