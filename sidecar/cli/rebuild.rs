@@ -10,6 +10,8 @@ use pando::node::site::trouble;
 use pando::plan::region::Region;
 use pando::protocol::reconfig::catalog::{Group, Stage};
 use pando::protocol::site::standing::Standing;
+use pando::transport::dial::NotServed;
+use pando::transport::network::Network;
 
 use super::probe::{SiteProbe, probe_sites};
 use super::terminal::{ProgressMeter, counted, list, say, warn};
@@ -31,7 +33,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
-    let (catalog, mut probes) = probe_sites(&network).await;
+    let (catalog, _) = probe_sites(&network).await;
     let sites: BTreeSet<Region> =
         catalog.members().into_iter().map(|member| member.region).collect();
     let is_meant = |region: &&Region| {
@@ -40,7 +42,7 @@ pub async fn run(args: Args) -> Result<()> {
     let region = sites.iter().find(is_meant).with_context(|| {
         format!("{:?} is not a site; the sites are {}", args.site, list(&sites))
     })?;
-    probes.retain(|probe| probe.member().region == *region && !probe.group.is_unborn);
+    let probes = probe_once_served(&network, region).await;
     let mut empty = Vec::new();
     let mut unreachable = None;
     for SiteProbe { group, site, answer } in probes {
@@ -81,6 +83,22 @@ pub async fn run(args: Args) -> Result<()> {
             counted(records, "record")
         )),
         None => say(&format!("{region} has its data and votes; there is nothing to rebuild.")),
+    }
+}
+
+/// A site that has just started knows only its config's plan. It turns the operator away from a later
+/// plan's groups until it has heard of them and opened their stores.
+async fn probe_once_served(network: &Network, region: &Region) -> Vec<SiteProbe> {
+    let began = Instant::now();
+    loop {
+        let (_, mut probes) = probe_sites(network).await;
+        probes.retain(|probe| probe.member().region == *region && !probe.group.is_unborn);
+        let is_turned_away =
+            |probe: &SiteProbe| probe.answer.as_ref().is_err_and(|it| it.is::<NotServed>());
+        if !probes.iter().any(is_turned_away) || began.elapsed() >= PATIENCE {
+            return probes;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 
