@@ -69,6 +69,10 @@ impl Error {
         Self::Message(message.into())
     }
 
+    pub fn invalid_expiry(command: &str) -> Self {
+        Self::new(format!("ERR invalid expire time in '{command}' command"))
+    }
+
     pub fn arity(command: &str) -> Self {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))
     }
@@ -118,7 +122,7 @@ pub fn span(start: i64, stop: i64, length: usize) -> Range<usize> {
 
 /// The options of `SCAN` and its relatives.
 pub struct ScanOptions {
-    pattern: Option<Bytes>,
+    pub pattern: Option<Bytes>,
     pub kind: Option<String>,
     pub no_values: bool,
     pub count: usize,
@@ -190,5 +194,29 @@ pub fn subcommand(args: &[Bytes], known: &Subcommands) -> Result<String> {
             excerpt(&args[1], 128),
             command.to_uppercase()
         ))),
+    }
+}
+
+/// The reply to a command's `HELP`, from the forms of its subcommands.
+pub fn help(command: &str, forms: &[&'static str]) -> Reply {
+    let heading = format!("{command} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:");
+    let forms = forms.iter().chain(&["HELP"]).map(|form| Cow::Borrowed(*form));
+    [heading.into()].into_iter().chain(forms).map(Reply::Status).collect()
+}
+
+/// Whether these are the options of `FLUSHDB` or one of its relatives.
+pub fn is_flush_mode(options: &[Bytes]) -> bool {
+    options.len() < 2
+        && options.iter().all(|word| matches!(keyword(word).as_str(), "sync" | "async"))
+}
+
+/// How long a command waits, from milliseconds; `None` is for ever.
+pub fn timeout_in_ms(text: &[u8]) -> Result<Option<Duration>> {
+    match parse_integer(text)
+        .ok_or(Error::fixed("ERR timeout is not an integer or out of range"))?
+    {
+        ..0 => Err(Error::fixed("ERR timeout is negative")),
+        0 => Ok(None),
+        milliseconds => Ok(Some(Duration::from_millis(milliseconds as u64))),
     }
 }

@@ -9,6 +9,7 @@ use pando::collections::rope::Rope;
 
 use super::args::{Error, Result, integer, keyword};
 use super::db::Db;
+use super::events::EventClasses;
 use super::spec::{Keys, Spec, read, write};
 use super::strings::{check_patch, string_span};
 use crate::resp::reply::Reply;
@@ -64,9 +65,14 @@ fn set_bit(db: &mut Db, args: &[Bytes]) -> Result {
     let new_bytes = check_patch(db, &string, offset / 8..offset / 8 + 1)?;
     let mut byte = bytes_of(&string, &(offset..offset + 1))?;
     let old = bit(&byte, offset % 8);
+    let has_changed = old != value || offset / 8 >= string.len();
     put_bit(&mut byte, offset % 8, value);
     string.write(offset / 8, &byte)?;
-    db.save(&args[1], Collection::String(string), new_bytes).map(|()| old.into())
+    db.save(&args[1], Collection::String(string), new_bytes)?;
+    if has_changed {
+        db.notify(EventClasses::STRING, "setbit", &args[1]);
+    }
+    Ok(old.into())
 }
 
 /// How many bits an index counts for.
@@ -191,7 +197,7 @@ fn combine(db: &mut Db, args: &[Bytes]) -> Result {
         operation(&column)
     });
     if length == 0 {
-        db.delete(&args[2]).map(drop)
+        db.delete_and_notify(&args[2]).map(drop)
     } else {
         db.set_string(&args[2], result.collect(), None)
     }?;
@@ -302,15 +308,20 @@ fn fields(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
     }
     gather(fields.iter().map(|field| bytes_of(&string, &field.bits)))?;
     let mut replies = Vec::new();
+    let mut has_changed = written_bits.is_some_and(|bits| bits.div_ceil(8) > string.len());
     for field in &fields {
         let mut data = bytes_of(&string, &field.bits)?;
         replies.push(field.run(&mut data));
         if field.change.is_some() {
+            has_changed |= data != bytes_of(&string, &field.bits)?;
             string.write(field.bits.start / 8, &data)?;
         }
     }
     if written_bits.is_some() {
         db.save(&args[1], Collection::String(string), new_bytes)?;
+    }
+    if has_changed {
+        db.notify(EventClasses::STRING, "setbit", &args[1]);
     }
     Ok(Reply::Array(replies))
 }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use pando::collections::collection::{Collection, Kind};
 use pando::collections::context::{PageResult, gather};
 use pando::collections::entry::{ENTRY_WEIGHT, Entry, Extent};
+use pando::collections::hash::Hash;
 use pando::collections::list::List;
 use pando::collections::map::{Map, Scanned};
 use pando::collections::rope::Rope;
@@ -36,10 +37,18 @@ impl Db {
         }
     }
 
-    /// A set or a hash.
+    /// A set or, only to be read, a hash's fields.
     pub fn map(&mut self, key: &[u8], kind: Kind) -> Result<Map> {
         match self.open(key, kind)? {
-            Collection::Set(map) | Collection::Hash(map) => Ok(map),
+            Collection::Set(set) => Ok(set),
+            Collection::Hash(hash) => Ok(hash.live_fields()?),
+            _ => Err(Error::WRONG_TYPE),
+        }
+    }
+
+    pub fn hash(&mut self, key: &[u8]) -> Result<Hash> {
+        match self.open(key, Kind::Hash)? {
+            Collection::Hash(hash) => Ok(hash),
             _ => Err(Error::WRONG_TYPE),
         }
     }
@@ -87,7 +96,8 @@ pub fn scan(db: &mut Db, args: &[Bytes], kind: Kind, reply: EntryReply) -> Resul
     let options = ScanOptions::parse(options, &keyword(&args[0]))?;
     let count = options.count.min(MAX_SCAN_BYTES / share_of(all, 1).weight).max(1);
     let Scanned { mut entries, cursor } = match collection {
-        Collection::Set(map) | Collection::Hash(map) => map.scan(cursor, count)?,
+        Collection::Set(set) => set.scan(cursor, count)?,
+        Collection::Hash(hash) => hash.scan(cursor, count)?,
         Collection::SortedSet(set) => set.scan(cursor, count)?,
         _ => return Err(Error::WRONG_TYPE),
     };
@@ -117,7 +127,10 @@ pub fn random(db: &mut Db, args: &[Bytes], kind: Kind, option: &str, reply: Entr
     if in_full && count.is_some_and(|count| count.abs() > i64::MAX / 2) {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let collection = db.open(&args[1], kind)?;
+    let collection = match kind {
+        Kind::SortedSet => db.open(&args[1], kind)?,
+        _ => Collection::Set(db.map(&args[1], kind)?),
+    };
     let all = collection.extent();
     let positions = match count.unwrap_or(1) {
         count if count >= 0 || all.entries == 0 => {
@@ -131,7 +144,7 @@ pub fn random(db: &mut Db, args: &[Bytes], kind: Kind, option: &str, reply: Entr
     let entry_at = |position| -> PageResult<Entry> {
         match &collection {
             Collection::SortedSet(set) => Ok(set.at(position)?.to_entry()),
-            Collection::Set(map) | Collection::Hash(map) => map.entry_at(position),
+            Collection::Set(map) => map.entry_at(position),
             _ => Ok(Entry::default()),
         }
     };

@@ -12,11 +12,11 @@ use crate::resp::reply::Reply;
 
 pub const COMMANDS: &[Spec] = &[
     write("cas", -4, cas),
-    write("cad", 3, |db, args| if_equal(db, args, |db| db.delete(&args[1]).map(drop))),
+    write("cad", 3, |db, args| if_equal(db, args, |db| db.delete_and_notify(&args[1]).map(drop))),
     write("delex", -2, delex),
     write("delifeq", 3, |db, args| {
         let matches = db.string(&args[1])?.as_ref() == Some(&args[2]);
-        Ok((matches && db.delete(&args[1])?).into())
+        Ok((matches && db.delete_and_notify(&args[1])?).into())
     }),
     read("digest", 2, |db, args| Ok(db.string(&args[1])?.map(|data| digest(&data)).into())),
 ];
@@ -75,12 +75,12 @@ fn cas(db: &mut Db, args: &[Bytes]) -> Result {
         ),
         _ => return Err(Error::SYNTAX),
     };
-    if_equal(db, args, |db| db.set_string(&args[1], args[3].clone(), expires_at))
+    if_equal(db, args, |db| db.set_expiring_string(&args[1], &args[3], expires_at))
 }
 
 fn delex(db: &mut Db, args: &[Bytes]) -> Result {
     let (word, operand) = match &args[2..] {
-        [] => return Ok(db.delete(&args[1])?.into()),
+        [] => return Ok(db.delete_and_notify(&args[1])?.into()),
         [word, operand] => (keyword(word), operand),
         _ => return Err(Error::arity("delex")),
     };
@@ -90,5 +90,5 @@ fn delex(db: &mut Db, args: &[Bytes]) -> Result {
     }
     let condition = Condition::parse(&word, Some(operand))
         .ok_or(Error::fixed("ERR Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE"))?;
-    Ok((condition.holds(db.string(&args[1])?.as_ref())? && db.delete(&args[1])?).into())
+    Ok((condition.holds(db.string(&args[1])?.as_ref())? && db.delete_and_notify(&args[1])?).into())
 }

@@ -5,18 +5,20 @@ use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pando::collections::collection::{Collection, Kind};
+use pando::collections::collection::{Collection, Kind, has_field_expiries};
 use pando::collections::context::{PageContext, PageShape};
 use pando::collections::entry::{Entry, Extent};
 use pando::protocol::command::value::Value;
 use pando::protocol::ids::{Key, WallTime};
 use pando::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use pando::protocol::pages::view::PageView;
-use pando::protocol::transaction::program::{PageCopy, PubSubChannel, View};
+use pando::protocol::transaction::inquiry::PubSubChannel;
+use pando::protocol::transaction::program::{PageCopy, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::args::{Error, NeedsCoordinator, Result, integer};
+use super::events::{EventClasses, EventLog};
 use super::loaded::{Loaded, StorageLimits};
 use super::stopwatch::Stopwatch;
 
@@ -28,6 +30,8 @@ pub fn kind_name(stored: u8) -> &'static str {
 }
 
 pub const DATABASES: u16 = 16;
+/// Holds what all sidecars share, such as the functions. No client can select it.
+pub const SYSTEM_DATABASE: u16 = DATABASES;
 /// A program that needs more processor time moves to a coordinator, where it holds up no vote.
 pub const ONE_KEY_TIME_LIMIT: Duration = Duration::from_millis(20);
 const MAX_WRITTEN_BYTES: usize = 128 << 20;
@@ -59,6 +63,11 @@ pub struct Db {
     pub rng: SmallRng,
     /// To be published once the changes have taken effect.
     pub messages: Vec<(PubSubChannel, Bytes)>,
+    pub events: EventLog,
+    /// It has asked which keys there are.
+    pub has_searched: bool,
+    /// Set for a read on the one-key path that may find fields expired, and could not store that.
+    pub is_plain_read: bool,
     /// The size of all new strings, elements and messages.
     written_bytes: usize,
     keys: BTreeMap<Key, Loaded>,
@@ -68,7 +77,6 @@ pub struct Db {
 #[derive(Clone, Copy)]
 pub struct KeyInfo {
     pub stored_kind: u8,
-    pub expires_at: Option<WallTime>,
 }
 
 impl KeyInfo {
@@ -104,6 +112,9 @@ impl Db {
             pages,
             rng: SmallRng::seed_from_u64(now.0),
             messages: Vec::new(),
+            events: EventLog::default(),
+            has_searched: false,
+            is_plain_read: false,
             written_bytes: 0,
             keys: BTreeMap::new(),
         }
@@ -128,6 +139,7 @@ impl Db {
                 let is_paged = loaded.value.as_ref().is_some_and(Value::is_paged);
                 let from = loaded.pages_under.take().filter(|from| is_paged && from != key);
                 changes.page_copies.extend(from.map(|from| PageCopy { from, to: key.clone() }));
+                self.events.add(EventClasses::CHANGED, "", key.database(), key.name());
                 changes.values.push((key.clone(), loaded.value.take()));
             }
         }
@@ -136,6 +148,34 @@ impl Db {
 
     pub fn touched_keys(&self) -> usize {
         self.keys.len()
+    }
+
+    /// Those that this program has changed so far.
+    pub fn changed_keys(&self) -> impl Iterator<Item = &Key> {
+        self.keys.iter().filter(|(_, loaded)| loaded.is_changed).map(|(key, _)| key)
+    }
+
+    /// Records a keyspace event. A command does so once it can no longer fail.
+    pub fn notify(&mut self, class: EventClasses, event: &str, name: &[u8]) {
+        self.events.add(class, event, self.database, name);
+    }
+
+    /// The same, followed by `del` if the command has left the collection empty.
+    pub fn notify_removal(&mut self, class: EventClasses, event: &str, name: &[u8]) {
+        self.notify(class, event, name);
+        if self.events.wanted.contains(EventClasses::GENERIC) && matches!(self.info(name), Ok(None))
+        {
+            self.notify(EventClasses::GENERIC, "del", name);
+        }
+    }
+
+    /// Records what Redis does when a key that held `old` is given a whole new value.
+    fn notify_replacement(&mut self, name: &[u8], old: Option<KeyInfo>, kind: Option<Kind>) {
+        let Some(old) = old else { return self.notify(EventClasses::NEW, "new", name) };
+        self.notify(EventClasses::OVERWRITTEN, "overwritten", name);
+        if Kind::of(old.stored_kind) != kind {
+            self.notify(EventClasses::TYPE_CHANGED, "type_changed", name);
+        }
     }
 
     pub fn is_out_of_time(&self) -> bool {
@@ -168,16 +208,33 @@ impl Db {
             Occupied(known) => Ok(known.into_mut()),
             Vacant(unknown) => {
                 let view = self.view.as_ref().filter(|view| !view.lacks_too_much());
-                let value = view.ok_or(Error::Needs(NeedsCoordinator))?.get(unknown.key()).value;
+                let view = view.ok_or(Error::Needs(NeedsCoordinator))?;
+                let value = view.get(unknown.key()).value;
+                for key in view.take_expired() {
+                    self.events.add(EventClasses::EXPIRED, "expired", key.database(), key.name());
+                }
                 Ok(unknown.insert(Loaded::new(value)))
             }
         }
     }
 
     pub fn info(&mut self, name: &[u8]) -> Result<Option<KeyInfo>> {
-        let info =
-            |value: &Value| KeyInfo { stored_kind: value.kind, expires_at: value.expires_at };
-        Ok(self.loaded(name)?.value.as_ref().map(info))
+        Ok(self.loaded(name)?.value.as_ref().map(|value| KeyInfo { stored_kind: value.kind }))
+    }
+
+    /// `None` if the key is missing or has no expiry. A blind command may ask.
+    pub fn expiry(&mut self, name: &[u8]) -> Result<Option<WallTime>> {
+        let loaded = self.loaded(name)?;
+        if loaded.hides_own_expiry() {
+            if loaded.body_bytes() == 0 {
+                let view = self.view.as_ref().ok_or(Error::Needs(NeedsCoordinator))?;
+                if !view.require_data() {
+                    return Ok(None);
+                }
+            }
+            self.open_as_stored(name, Kind::Hash)?;
+        }
+        Ok(self.loaded(name)?.expiry())
     }
 
     /// Fails if the key holds another kind.
@@ -191,13 +248,37 @@ impl Db {
     /// The key's value to read, or to change and [`Self::save`]. It is empty if the key is missing.
     pub fn open(&mut self, name: &[u8], kind: Kind) -> Result<Collection> {
         self.typed(name, kind)?;
+        let mut collection = self.open_as_stored(name, kind)?;
+        if let Collection::Hash(hash) = &mut collection
+            && hash.expire(self.now_ms())?
+        {
+            // The expiry is committed, or else a node with a slower clock could show the field again.
+            if self.is_plain_read {
+                return Err(Error::Needs(NeedsCoordinator));
+            }
+            self.save(name, collection, 0)?;
+            self.notify_removal(EventClasses::HASH, "hexpired", name);
+            return self.open_as_stored(name, kind);
+        }
+        Ok(collection)
+    }
+
+    fn open_as_stored(&mut self, name: &[u8], kind: Kind) -> Result<Collection> {
         let key = key(self.database, name)?;
         let pages = self.pages.clone();
         self.loaded(name)?.open(&key, kind, &pages)
     }
 
     /// Keeps the expiry. The command has put `new_bytes` into it. An empty collection is no key at all.
-    pub fn save(&mut self, name: &[u8], collection: Collection, new_bytes: usize) -> Result<()> {
+    pub fn save(
+        &mut self,
+        name: &[u8],
+        mut collection: Collection,
+        new_bytes: usize,
+    ) -> Result<()> {
+        if let Collection::Hash(hash) = &mut collection {
+            hash.tidy()?;
+        }
         if collection.extent().weight == 0 {
             return self.delete(name).map(drop);
         }
@@ -205,21 +286,34 @@ impl Db {
         let limits = self.limits;
         self.loaded(name)?.check_growth(&collection, limits)?;
         self.charge(new_bytes)?;
+        if self.events.wanted.contains(EventClasses::NEW) && self.info(name)?.is_none() {
+            self.notify(EventClasses::NEW, "new", name);
+        }
         self.loaded(name)?.set_collection(collection);
         Ok(())
     }
 
     /// Replaces whatever the key holds, and its expiry. [`Collection::of`] describes the entries.
-    pub fn store(&mut self, name: &[u8], kind: Kind, entries: Vec<Entry>) -> Result<()> {
+    pub fn store(
+        &mut self,
+        name: &[u8],
+        kind: Kind,
+        entries: Vec<Entry>,
+        event: &str,
+    ) -> Result<()> {
         let bytes = Extent::of(&entries).bytes();
         self.check_written(bytes)?;
         self.charge(bytes)?;
-        self.delete(name)?;
-        if !entries.is_empty() {
-            let pages = self.pages.under(&key(self.database, name)?);
-            let context = PageContext { pages, shape: PageShape::DEFAULT };
-            self.loaded(name)?.set_collection(Collection::of(kind, entries, context));
+        if entries.is_empty() {
+            return self.delete_and_notify(name).map(drop);
         }
+        let old = self.info(name)?;
+        self.delete(name)?;
+        let pages = self.pages.under(&key(self.database, name)?);
+        let context = PageContext { pages, shape: PageShape::DEFAULT };
+        self.loaded(name)?.set_collection(Collection::of(kind, entries, context));
+        self.notify_replacement(name, old, Some(kind));
+        self.notify(EventClasses::of(kind), event, name);
         Ok(())
     }
 
@@ -263,47 +357,108 @@ impl Db {
     /// A time that has passed deletes the key.
     pub fn set_expiry(&mut self, name: &[u8], expires_at: Option<WallTime>) -> Result<()> {
         if expires_at.is_some_and(|time| time <= self.now) {
-            return self.delete(name).map(drop);
+            return self.delete_and_notify(name).map(drop);
+        }
+        if self.info(name)?.is_some_and(|info| has_field_expiries(info.stored_kind)) {
+            // Which expiry its header gets is settled when it is encoded.
+            let hash = self.open_as_stored(name, Kind::Hash)?;
+            self.loaded(name)?.set_collection(hash);
         }
         self.loaded(name)?.set_expiry(expires_at);
+        let event = if expires_at.is_some() { "expire" } else { "persist" };
+        self.notify(EventClasses::GENERIC, event, name);
         Ok(())
     }
 
-    /// Replaces the string and keeps the expiry.
+    /// Changes the string and keeps the expiry.
     pub fn update_string(&mut self, name: &[u8], data: Bytes) -> Result<()> {
-        let expires_at = self.info(name)?.and_then(|info| info.expires_at);
-        self.set_string(name, data, expires_at)
+        let expires_at = self.expiry(name)?;
+        if self.put_string(name, data, expires_at)?.is_none() {
+            self.notify(EventClasses::NEW, "new", name);
+        }
+        Ok(())
     }
 
+    /// Replaces whatever the key holds. A time that has passed deletes it.
     pub fn set_string(
         &mut self,
         name: &[u8],
         data: Bytes,
         expires_at: Option<WallTime>,
     ) -> Result<()> {
-        self.check_size(data.len())?;
         if expires_at.is_some_and(|time| time <= self.now) {
-            return self.delete(name).map(drop);
+            self.check_size(data.len())?;
+            return self.delete_and_notify(name).map(drop);
         }
+        let old = self.put_string(name, data, expires_at)?;
+        self.notify_replacement(name, old, Some(Kind::String));
+        self.notify(EventClasses::STRING, "set", name);
+        Ok(())
+    }
+
+    /// The same, for an expiry that the client has just given.
+    pub fn set_expiring_string(
+        &mut self,
+        name: &[u8],
+        data: &Bytes,
+        time: Option<WallTime>,
+    ) -> Result<()> {
+        self.set_string(name, data.clone(), time)?;
+        if time.is_some_and(|time| time > self.now) {
+            self.notify(EventClasses::GENERIC, "expire", name);
+        }
+        Ok(())
+    }
+
+    fn put_string(
+        &mut self,
+        name: &[u8],
+        data: Bytes,
+        expires_at: Option<WallTime>,
+    ) -> Result<Option<KeyInfo>> {
+        self.check_size(data.len())?;
         let value = Value { kind: Kind::String as u8, expires_at, data };
         self.replace(name, Loaded { is_changed: true, ..Loaded::new(Some(value)) })
     }
 
-    /// Gives another key this one's value and expiry, however large.
-    pub fn copy(&mut self, from: &[u8], (database, to): (u16, &[u8])) -> Result<()> {
+    /// Gives another key this one's value and expiry, however large. Then `announce` records the
+    /// command's own events, which Redis puts between those that follow from the replacement.
+    pub fn copy(
+        &mut self,
+        from: &[u8],
+        (database, to): (u16, &[u8]),
+        announce: impl FnOnce(&mut Self),
+    ) -> Result<()> {
         let source = key(self.database, from)?;
         let mut copy = self.loaded(from)?.clone();
         copy.is_changed = true;
         copy.pages_under.get_or_insert(source);
-        self.within(database, |db| db.replace(to, copy))
+        let kind = copy.value.as_ref().and_then(|value| Kind::of(value.kind));
+        let old = self.within(database, |db| db.replace(to, copy))?;
+        self.within(database, |db| db.notify(EventClasses::NEW, "new", to));
+        announce(self);
+        if old.is_some() {
+            self.within(database, |db| db.notify_replacement(to, old, kind));
+        }
+        Ok(())
     }
 
-    fn replace(&mut self, name: &[u8], new: Loaded) -> Result<()> {
+    /// Returns what the key held.
+    fn replace(&mut self, name: &[u8], new: Loaded) -> Result<Option<KeyInfo>> {
         let old = self.loaded(name)?;
         let charged = if old.is_changed { old.body_bytes() } else { 0 };
         self.charge(new.body_bytes().saturating_sub(charged))?;
-        *self.loaded(name)? = new;
-        Ok(())
+        let old = std::mem::replace(self.loaded(name)?, new);
+        Ok(old.value.map(|value| KeyInfo { stored_kind: value.kind }))
+    }
+
+    /// Returns whether the key existed.
+    pub fn delete_and_notify(&mut self, name: &[u8]) -> Result<bool> {
+        let existed = self.delete(name)?;
+        if existed {
+            self.notify(EventClasses::GENERIC, "del", name);
+        }
+        Ok(existed)
     }
 
     /// Returns whether the key existed.

@@ -17,7 +17,7 @@ pub const COMMANDS: &[Spec] = &[
     write("pexpire", -3, |db, args| expire(db, args, ExpiryForm::PX)),
     write("expireat", -3, |db, args| expire(db, args, ExpiryForm::EXAT)),
     write("pexpireat", -3, |db, args| expire(db, args, ExpiryForm::PXAT)),
-    write("persist", 2, |db, args| match db.info(&args[1])?.filter(|it| it.expires_at.is_some()) {
+    write("persist", 2, |db, args| match db.expiry(&args[1])? {
         Some(_) => db.set_expiry(&args[1], None).map(|()| true.into()),
         None => Ok(false.into()),
     }),
@@ -50,11 +50,19 @@ impl ExpiryForm {
         if self.is_relative { db.now_ms() } else { 0 }
     }
 
+    /// The time that an amount stands for, unless it overflows.
+    pub fn to_ms(self, amount: i64, db: &Db) -> Option<i64> {
+        amount.checked_mul(self.unit_ms)?.checked_add(self.origin_ms(db))
+    }
+
+    /// The reverse, as Redis gives it for a field.
+    pub fn amount_rounded_up(self, time_ms: i64, db: &Db) -> i64 {
+        (time_ms - self.origin_ms(db) + self.unit_ms - 1) / self.unit_ms
+    }
+
     fn time(self, amount: Option<i64>, db: &Db, command: &str) -> Result<WallTime> {
-        let ms =
-            amount.and_then(|it| it.checked_mul(self.unit_ms)?.checked_add(self.origin_ms(db)));
-        let ms = ms
-            .ok_or_else(|| Error::new(format!("ERR invalid expire time in '{command}' command")))?;
+        let ms = amount.and_then(|it| self.to_ms(it, db));
+        let ms = ms.ok_or_else(|| Error::invalid_expiry(command))?;
         Ok(WallTime((ms.max(0) as u64).saturating_mul(1000)))
     }
 
@@ -80,8 +88,10 @@ fn expire(db: &mut Db, args: &[Bytes], form: ExpiryForm) -> Result {
         return Err(Error::fixed("ERR GT and LT options at the same time are not compatible"));
     }
     let time = form.time(Some(integer(&args[2])?), db, &keyword(&args[0]))?;
-    let Some(info) = db.info(&args[1])? else { return Ok(false.into()) };
-    let is_refused = match info.expires_at {
+    if db.info(&args[1])?.is_none() {
+        return Ok(false.into());
+    }
+    let is_refused = match db.expiry(&args[1])? {
         None => xx || gt,
         Some(current) => nx || gt && time <= current || lt && time >= current,
     };
@@ -92,10 +102,10 @@ fn expire(db: &mut Db, args: &[Bytes], form: ExpiryForm) -> Result {
 }
 
 fn report(db: &mut Db, key: &[u8], form: ExpiryForm) -> Result {
-    Ok(Reply::Integer(match db.info(key)?.map(|info| info.expires_at) {
-        None => -2,
-        Some(None) => -1,
-        Some(Some(time)) => {
+    Ok(Reply::Integer(match db.expiry(key)? {
+        None if db.info(key)?.is_none() => -2,
+        None => -1,
+        Some(time) => {
             let ms = ((time.0 / 1000) as i64 - form.origin_ms(db)).max(0);
             (ms + form.unit_ms / 2) / form.unit_ms
         }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::args::{Error, Result};
 use super::db::Db;
+use super::events::EventClasses;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
@@ -16,7 +17,9 @@ pub const COMMANDS: &[Spec] = &[
         .keys(Keys::ALL),
     write("pfmerge", -2, |db, args| {
         let merged = Sketch::of_all(db, &args[1..])?;
-        db.update_string(&args[1], merged.encode()).map(|()| Reply::OK)
+        db.update_string(&args[1], merged.encode())?;
+        db.notify(EventClasses::STRING, "pfadd", &args[1]);
+        Ok(Reply::OK)
     })
     .keys(Keys::ALL),
 ];
@@ -199,6 +202,7 @@ fn add(db: &mut Db, args: &[Bytes]) -> Result {
     }
     if has_changed {
         db.update_string(&args[1], sketch.encode())?;
+        db.notify(EventClasses::STRING, "pfadd", &args[1]);
     }
     Ok(has_changed.into())
 }

@@ -1,11 +1,11 @@
 //! Commands that touch no key, or all of them.
 
 use bytes::Bytes;
-use pando::protocol::transaction::program::PubSubChannel;
+use pando::protocol::transaction::inquiry::PubSubChannel;
 use pando::transport::wire::Topic;
 
-use super::args::{Error, NeedsCoordinator, Result, keyword};
-use super::db::Db;
+use super::args::{Error, NeedsCoordinator, Result, at_least, integer, keyword, timeout_in_ms};
+use super::db::{Db, database};
 use super::spec::{Keys, Spec, read, session};
 use crate::resp::reply::Reply;
 
@@ -28,21 +28,30 @@ pub const CONNECTION: &[Spec] = &[
     session("reset", 1),
     session("hello", -1),
     session("auth", -2),
-    session("select", 2),
+    read("select", 2, |db, args| {
+        db.database = database(&args[1])?;
+        Ok(Reply::OK)
+    })
+    .keys(Keys::None)
+    .with_undeclared_keys(),
     session("client", -2),
+];
+
+pub const SERVER: &[Spec] = &[
     session("info", -1),
     session("command", -1),
     session("config", -2),
     session("slowlog", -2),
-];
-
-pub const KEYSPACE: &[Spec] = &[
-    session("scan", -2),
-    session("keys", 2),
-    session("randomkey", 1),
-    session("dbsize", 1),
-    session("flushdb", -1),
-    session("flushall", -1),
+    session("monitor", 1),
+    read("role", 1, |_, _| {
+        Ok(Reply::Array(vec![Reply::text("master"), 0.into(), Reply::Array(Vec::new())]))
+    })
+    .keys(Keys::None),
+    // Inside a transaction nothing has been acknowledged yet. By themselves they are the server's.
+    read("wait", 3, |_, args| wait(args, 0)).keys(Keys::None),
+    read("waitaof", 4, |_, args| wait(args, 0)).keys(Keys::None),
+    read("readonly", 1, no_cluster).keys(Keys::None),
+    read("readwrite", 1, no_cluster).keys(Keys::None),
 ];
 
 pub const TRANSACTIONS: &[Spec] = &[
@@ -65,6 +74,29 @@ pub const PUBSUB: &[Spec] = &[
     session("sunsubscribe", -1),
     session("pubsub", -2),
 ];
+
+pub const NO_CLUSTER: Error = Error::fixed("ERR This instance has cluster support disabled");
+
+fn no_cluster(_: &mut Db, _: &[Bytes]) -> Result {
+    Err(NO_CLUSTER)
+}
+
+/// `WAIT` and `WAITAOF`, for writes that are on the disks of that many sites. One of those counts as
+/// the server itself, and the others as its replicas.
+pub fn wait(args: &[Bytes], sites: usize) -> Result {
+    let replicas = sites.saturating_sub(1);
+    let (reply, limit) = match args {
+        [_, local, count, limit] => {
+            if !(0..=1).contains(&integer(local)?) {
+                return Err(Error::fixed("ERR value is out of range, value must between 0 and 1"));
+            }
+            at_least(0, count, Error::NOT_POSITIVE)?;
+            ([sites.min(1), replicas].into_iter().collect(), limit)
+        }
+        _ => integer(&args[1]).map(|_| (replicas.into(), &args[2]))?,
+    };
+    timeout_in_ms(limit).map(|_| reply)
+}
 
 /// The topic that a Pub/Sub command means by `name`.
 pub fn topic(command: &str, name: &[u8]) -> Result<Topic> {

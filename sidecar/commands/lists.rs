@@ -9,6 +9,7 @@ use pando::collections::list::List;
 use super::args::{Error, Result, at_least, integer, keyword, span, symmetric, timeout};
 use super::collection::{check_reply, parse_multi_pop, total_length};
 use super::db::Db;
+use super::events::EventClasses;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 
@@ -38,15 +39,22 @@ pub const COMMANDS: &[Spec] = &[
             Some(db.list(&args[1])?).filter(|it| !it.is_empty()).ok_or(Error::NO_SUCH_KEY)?;
         let at = index(&args[2], &list)?.ok_or(Error::fixed("ERR index out of range"))?;
         list.set(at, args[3].clone())?;
-        db.save(&args[1], Collection::List(list), args[3].len()).map(|()| Reply::OK)
+        db.save(&args[1], Collection::List(list), args[3].len())?;
+        db.notify(EventClasses::LIST, "lset", &args[1]);
+        Ok(Reply::OK)
     }),
     write("ltrim", 4, |db, args| {
         let start = integer(&args[2])?;
         let stop = integer(&args[3])?;
         let mut list = db.list(&args[1])?;
+        if list.is_empty() {
+            return Ok(Reply::OK);
+        }
         let kept = span(start, stop, list.len());
         gather([kept.end..list.len(), 0..kept.start].map(|cut| list.remove(cut)))?;
-        db.save(&args[1], Collection::List(list), 0).map(|()| Reply::OK)
+        db.save(&args[1], Collection::List(list), 0)?;
+        db.notify_removal(EventClasses::LIST, "ltrim", &args[1]);
+        Ok(Reply::OK)
     }),
     write("linsert", 5, insert),
     write("lrem", 4, remove),
@@ -102,7 +110,15 @@ fn push(db: &mut Db, key: &[u8], new: &[Bytes], end: End) -> Result {
     db.check_written(total_length(new))?;
     new.iter().try_for_each(|element| list.push(end, element.clone()))?;
     let length = list.len();
-    db.save(key, Collection::List(list), total_length(new)).map(|()| length.into())
+    db.save(key, Collection::List(list), total_length(new))?;
+    db.notify(EventClasses::LIST, if end == End::Front { "lpush" } else { "rpush" }, key);
+    Ok(length.into())
+}
+
+fn save_popped(db: &mut Db, key: &[u8], list: List, end: End) -> Result<()> {
+    db.save(key, Collection::List(list), 0)?;
+    db.notify_removal(EventClasses::LIST, if end == End::Front { "lpop" } else { "rpop" }, key);
+    Ok(())
 }
 
 fn push_if_present(db: &mut Db, args: &[Bytes], end: End) -> Result {
@@ -119,7 +135,7 @@ fn pop(db: &mut Db, key: &[u8], end: End, count: usize) -> Result<Option<Vec<Rep
         check_range(&list, end.take(0..list.len(), count))?;
     }
     let popped = list.pop(end, count)?;
-    db.save(key, Collection::List(list), 0)?;
+    save_popped(db, key, list, end)?;
     Ok(Some(popped.into_iter().map(Reply::Bulk).collect()))
 }
 
@@ -165,7 +181,7 @@ fn transfer(db: &mut Db, args: &[Bytes], from: End, to: End) -> Result {
     if args[1] == args[2] {
         pop(db, &args[1], from, 1)?;
     } else {
-        db.save(&args[1], Collection::List(source), 0)?;
+        save_popped(db, &args[1], source, from)?;
     }
     Ok(popped.pop().into())
 }
@@ -179,7 +195,9 @@ fn insert(db: &mut Db, args: &[Bytes]) -> Result {
     };
     list.insert(at + shift, args[4].clone())?;
     let length = list.len();
-    db.save(&args[1], Collection::List(list), args[4].len()).map(|()| length.into())
+    db.save(&args[1], Collection::List(list), args[4].len())?;
+    db.notify(EventClasses::LIST, "linsert", &args[1]);
+    Ok(length.into())
 }
 
 /// The end from which a count or a rank with this sign goes.
@@ -201,6 +219,7 @@ fn remove(db: &mut Db, args: &[Bytes]) -> Result {
     gather(runs.map(|run| list.remove(run[0]..run[0] + run.len())))?;
     if !doomed.is_empty() {
         db.save(&args[1], Collection::List(list), 0)?;
+        db.notify_removal(EventClasses::LIST, "lrem", &args[1]);
     }
     Ok(doomed.len().into())
 }

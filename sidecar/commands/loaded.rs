@@ -2,7 +2,7 @@
 //! and encoded once, at the program's end.
 
 use bytes::Bytes;
-use pando::collections::collection::{Collection, Kind};
+use pando::collections::collection::{Collection, Kind, ends_with_its_fields};
 use pando::collections::context::{PageContext, PageShape};
 use pando::protocol::command::value::Value;
 use pando::protocol::ids::{Key, WallTime};
@@ -33,7 +33,7 @@ impl StorageLimits {
 
 #[derive(Clone)]
 pub struct Loaded {
-    /// Its data is out of date while `is_unencoded`.
+    /// While `is_unencoded`, its data is out of date and its expiry is the key's own.
     pub value: Option<Value>,
     pub collection: Option<Collection>,
     /// All of a string that is in pieces, once a command has needed that.
@@ -72,6 +72,19 @@ impl Loaded {
         value.map(|value| &value.data).or(self.joined.as_ref())
     }
 
+    /// Whether the value's expiry is that of its last field, so that only its data has the key's own.
+    pub fn hides_own_expiry(&self) -> bool {
+        !self.is_unencoded && self.value.as_ref().is_some_and(|it| ends_with_its_fields(it.kind))
+    }
+
+    /// The key's own. If it is hidden, the value must have been opened.
+    pub fn expiry(&self) -> Option<WallTime> {
+        match &self.collection {
+            Some(Collection::Hash(hash)) if self.hides_own_expiry() => hash.key_expiry,
+            _ => self.value.as_ref()?.expires_at,
+        }
+    }
+
     pub fn body_bytes(&self) -> usize {
         self.value.as_ref().map_or(0, |value| value.data.len())
     }
@@ -107,6 +120,13 @@ impl Loaded {
                 "ERR a stream cannot be created until five minutes after every site and sidecar is upgraded",
             ));
         }
+        let has_expiries =
+            |it: &Collection| matches!(it, Collection::Hash(it) if it.has_expiries());
+        if has_expiries(new) && !limits.may_page && !self.collection.iter().any(has_expiries) {
+            return Err(Error::fixed(
+                "ERR a field cannot get an expiry until five minutes after every site and sidecar is upgraded",
+            ));
+        }
         let bytes =
             |collection: &Collection| collection.extent().bytes() + collection.extent().entries;
         let allowed = limits.max_value_bytes.max(self.collection.as_ref().map_or(0, bytes));
@@ -118,7 +138,9 @@ impl Loaded {
 
     pub fn set_collection(&mut self, collection: Collection) {
         let kind = collection.kind() as u8;
-        self.value.get_or_insert(Value { kind, expires_at: None, data: Bytes::new() });
+        let expires_at = self.expiry();
+        self.value.get_or_insert(Value { kind, expires_at, data: Bytes::new() }).expires_at =
+            expires_at;
         self.collection = Some(collection);
         self.joined = None;
         self.is_unencoded = true;
@@ -137,6 +159,9 @@ impl Loaded {
         let was_paged = self.was_paged();
         let collection = self.collection.as_mut().filter(|_| self.is_unencoded);
         let Some((value, collection)) = self.value.as_mut().zip(collection) else { return Ok(()) };
+        if let Collection::Hash(hash) = collection {
+            hash.key_expiry = value.expires_at;
+        }
         if (limits.may_page || was_paged) && collection.is_best_paged(was_paged, PageShape::DEFAULT)
         {
             let mut pages = Vec::new();
@@ -146,7 +171,7 @@ impl Loaded {
             // Even if they are not used, since nodes that other values share now count as written.
             pages.into_iter().for_each(|page| view.add(page));
             if fits {
-                *value = Value { expires_at: value.expires_at, ..paged };
+                *value = Value { expires_at: paged.expires_at.or(value.expires_at), ..paged };
                 return Ok(());
             }
             // A whole value too large to be paged at once can at least be shrunk as it is.
@@ -158,7 +183,7 @@ impl Loaded {
         if whole.data.len() > MAX_VALUE_BYTES {
             return Err(REWRITES_TOO_MUCH);
         }
-        *value = Value { expires_at: value.expires_at, ..whole };
+        *value = Value { expires_at: whole.expires_at.or(value.expires_at), ..whole };
         if was_paged {
             // Its nodes still stand for pages, which the key is about to give up.
             self.collection = None;

@@ -18,7 +18,8 @@
 //!    `strings.rs`. [`args`] has parsers and Redis's errors. Check first and write last, so that a
 //!    command that fails changes nothing. Take the time and random numbers from the `Db`. To change a
 //!    collection, open it, change that copy, and `save` it. Any call on it may lack a page: pass
-//!    that error on, and where there are many lookups, `gather` them first.
+//!    that error on, and where there are many lookups, `gather` them first. Last, `notify` the
+//!    events that Redis would.
 //! 2. Add a row to that file's `COMMANDS`: [`spec::read`] or [`spec::write`], with its name in
 //!    lower case and its arity. Add `.keys(..)` unless its only key is the first argument,
 //!    `.with_undeclared_keys()` if it touches keys that this does not name, `.blind()` if it
@@ -41,17 +42,22 @@ mod bitmaps;
 mod collection;
 mod compare;
 pub mod db;
+pub mod events;
 mod expiry;
+mod field_expiry;
 mod hashes;
 mod hyperloglog;
 pub mod keyless;
 mod keys;
+mod keyspace;
 mod lcs;
 mod lists;
 pub mod loaded;
 mod long_double;
+mod object;
 pub mod program;
 pub mod put_back;
+pub mod scan_cursor;
 pub mod script;
 mod sets;
 mod sort;

@@ -5,7 +5,7 @@
 //! delegate, hands them to [`Redis`]. That unpacks the invocation and runs it.
 
 use bytes::Bytes;
-use pando::collections::collection::Kind;
+use pando::collections::collection::{Kind, has_field_expiries};
 use pando::protocol::command::batch::Command;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::machine::Machine;
@@ -13,13 +13,15 @@ use pando::protocol::command::reply::{Applied, CommandReply};
 use pando::protocol::command::value::{CurrentValue, Effect, Value};
 use pando::protocol::ids::{Key, Revision, WallTime};
 use pando::protocol::pages::view::PageView;
-use pando::protocol::transaction::program::{Program, ProgramResult, PubSubChannel, View};
+use pando::protocol::transaction::inquiry::PubSubChannel;
+use pando::protocol::transaction::program::{Program, ProgramResult, View};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 
 use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result};
 use super::db::{Changes, Db, ONE_KEY_TIME_LIMIT};
+use super::events::{EventClasses, KeyEvent};
 use super::loaded::StorageLimits;
 use super::spec::Run;
 use super::stopwatch::Stopwatch;
@@ -34,6 +36,19 @@ pub struct ClientOptions {
     /// See [`StorageLimits`]. It travels in the extension.
     #[serde(skip)]
     pub may_page: bool,
+    /// The events to send back with the reply. They travel in the extension too.
+    #[serde(skip)]
+    pub events: EventClasses,
+}
+
+impl ClientOptions {
+    /// For the sidecar's own commands, which store no value.
+    pub const INTERNAL: Self = Self {
+        protocol: Protocol::Resp2,
+        max_value_bytes: 0,
+        may_page: false,
+        events: EventClasses(0),
+    };
 }
 
 /// One command, or those of an `EXEC`, as the client sent them.
@@ -62,6 +77,7 @@ struct Extension {
     /// For a program on several keys.
     watched: Vec<(Key, Revision)>,
     may_page: bool,
+    events: EventClasses,
 }
 
 /// What a run of a program comes to.
@@ -78,14 +94,34 @@ pub struct RoundReply {
     pub bytes: Bytes,
     /// To be published now.
     pub messages: Vec<(PubSubChannel, Bytes)>,
+    pub events: Vec<KeyEvent>,
     /// It could not have run on the one-key path.
     pub needed_coordinator: bool,
 }
 
+/// Starts a reply on the one-key path that has events in front of it. No reply in RESP starts so.
+const HAS_EVENTS: u8 = 0xfe;
+
+fn attach_events(reply: Bytes, events: &[KeyEvent]) -> Bytes {
+    if events.is_empty() {
+        return reply;
+    }
+    let head = postcard::to_stdvec(&(HAS_EVENTS, events)).expect("events always serialise");
+    [&head[..], &reply].concat().into()
+}
+
+/// The reverse: the bytes for the client, and the events.
+pub fn detach_events(reply: Bytes) -> (Bytes, Vec<KeyEvent>) {
+    match reply.strip_prefix(&[HAS_EVENTS]).and_then(|it| postcard::take_from_bytes(it).ok()) {
+        Some((events, rest)) => (reply.slice_ref(rest), events),
+        None => (reply, Vec::new()),
+    }
+}
+
 fn call(db: &mut Db, args: &[Bytes]) -> Result {
-    db.pages.begin_command();
-    match lookup(args)?.run {
-        Run::Data(function) => function(db, args),
+    let spec = lookup(args)?;
+    match spec.run {
+        Run::Data(function) => spec.call(function, db, args),
         Run::Script(function) => function(db, args, find),
         Run::Session => Err(Error::fixed("ERR This Redis command is not allowed from script")),
     }
@@ -114,7 +150,10 @@ impl Invocation {
 
     fn db(&self, now: WallTime, pages: PageView) -> Db {
         let ClientOptions { max_value_bytes, may_page, .. } = self.client_options;
-        Db::new(self.database, now, StorageLimits { max_value_bytes, may_page }, pages)
+        let mut db =
+            Db::new(self.database, now, StorageLimits { max_value_bytes, may_page }, pages);
+        db.events.wanted = self.client_options.events;
+        db
     }
 
     /// For whichever node runs it. `keys` are those that it names, in order and without repeats.
@@ -134,8 +173,9 @@ impl Invocation {
             watched: None,
         };
         let seed = if is_random { rand::random() } else { 0 };
-        let may_page = self.client_options.may_page;
-        let extension = Extension { database: self.database, seed, watched: Vec::new(), may_page };
+        let ClientOptions { may_page, events, .. } = self.client_options;
+        let extension =
+            Extension { database: self.database, seed, watched: Vec::new(), may_page, events };
         let head = encode_head(&envelope, &extension);
         let args = [head].into_iter().chain(self.commands.iter().flatten().cloned()).collect();
         Program { keys, command: Command { writes, needs_data, args, step: None } }
@@ -172,6 +212,7 @@ impl Invocation {
     /// The result of a program of which nothing is applied.
     fn refuse(&self, db: &mut Db, reply: Reply) -> RunResult {
         db.messages.clear();
+        db.events.events.clear();
         RunResult { reply: reply.encode(self.client_options.protocol), changes: Changes::default() }
     }
 }
@@ -212,6 +253,7 @@ impl Unpacked {
             ..Extension::default()
         });
         client_options.may_page = extension.may_page;
+        client_options.events = extension.events;
         extension.watched.extend(watched.and_then(|revision| Some((key?.clone(), revision))));
         let commands =
             lengths.into_iter().map(|length| rest.split_off(..length).map(<[_]>::to_vec));
@@ -248,18 +290,23 @@ impl Unpacked {
         });
         let messages = std::mem::take(&mut db.messages);
         let needed_coordinator = db.touched_keys() > 1
+            || db.has_searched
             || !messages.is_empty()
             || stopwatch.elapsed() > ONE_KEY_TIME_LIMIT;
-        (RoundReply { bytes: ran.reply, messages, needed_coordinator }, ran.changes)
+        let events = db.events.events;
+        (RoundReply { bytes: ran.reply, messages, events, needed_coordinator }, ran.changes)
     }
 
     /// Whether it may turn the value into pages, which takes several times its size in memory.
     fn may_page(&self, value: &Value) -> bool {
-        let writes = |args: &Vec<Bytes>| lookup(args).is_ok_and(|spec| spec.writes);
         self.extension.may_page
             && !value.is_paged()
             && value.kind != Kind::String as u8
-            && self.invocation.commands.iter().any(writes)
+            && self.writes()
+    }
+
+    fn writes(&self) -> bool {
+        self.invocation.commands.iter().any(|args| lookup(args).is_ok_and(|spec| spec.writes))
     }
 }
 
@@ -286,6 +333,8 @@ impl Machine for Redis {
         }
         let mut db = unpacked.db(found.now, found.pages.clone());
         db.one_key_stopwatch = Some(stopwatch.clone());
+        db.is_plain_read =
+            found.value.is_some_and(|it| has_field_expiries(it.kind)) && !unpacked.writes();
         db.load(found.key.clone(), found.value.cloned());
         match unpacked.run(&mut db, |_| found.revision) {
             Ok(RunResult { reply, mut changes }) => Applied {
@@ -293,7 +342,7 @@ impl Machine for Redis {
                     Some((_, new)) => new.map_or(Effect::Delete, Effect::Put),
                     None => Effect::Keep,
                 },
-                reply: CommandReply::Answer(reply),
+                reply: CommandReply::Answer(attach_events(reply, &db.events.events)),
                 spent: stopwatch.elapsed(),
             },
             Err(NeedsCoordinator) => Applied::needs_coordinator(stopwatch.elapsed()),
@@ -307,7 +356,12 @@ impl Machine for Redis {
             None => {
                 let bytes = unreadable();
                 (
-                    RoundReply { bytes, messages: Vec::new(), needed_coordinator: false },
+                    RoundReply {
+                        bytes,
+                        messages: Vec::new(),
+                        events: Vec::new(),
+                        needed_coordinator: false,
+                    },
                     Changes::default(),
                 )
             }

@@ -10,13 +10,14 @@ use pando::collections::map::Map;
 use super::args::{Error, Result, at_least, keyword};
 use super::collection::{check_reply, check_total, random, random_positions, scan, total_length};
 use super::db::Db;
+use super::events::EventClasses;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 
 pub const COMMANDS: &[Spec] = &[
     write("sadd", -3, |db, args| add(db, &args[1], &args[2..]).map(Reply::from)),
-    write("srem", -3, |db, args| remove(db, &args[1], &args[2..]).map(Reply::from)),
+    write("srem", -3, |db, args| remove(db, &args[1], &args[2..], "srem").map(Reply::from)),
     read("scard", 2, |db, args| Ok(db.map(&args[1], Kind::Set)?.len().into())),
     read("smembers", 2, |db, args| {
         let set = db.map(&args[1], Kind::Set)?;
@@ -81,15 +82,17 @@ fn add(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
             set.sort_by(parse_integer);
         }
         db.save(key, Collection::Set(set), total_length(members))?;
+        db.notify(EventClasses::SET, "sadd", key);
     }
     Ok(added)
 }
 
-fn remove(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
+fn remove(db: &mut Db, key: &[u8], members: &[Bytes], event: &str) -> Result<usize> {
     let mut set = db.map(key, Kind::Set)?;
     let removed = set.remove_all(members)?;
     if removed > 0 {
         db.save(key, Collection::Set(set), 0)?;
+        db.notify_removal(EventClasses::SET, event, key);
     }
     Ok(removed)
 }
@@ -101,8 +104,12 @@ fn transfer(db: &mut Db, args: &[Bytes]) -> Result {
     db.typed(&args[2], Kind::Set)?;
     let is_there = contains(db, &args[1], &args[3])?;
     if is_there && args[1] != args[2] {
+        // The addition comes first, since it can fail. Redis reports it last.
+        let before = db.events.events.len();
         add(db, &args[2], &args[3..])?;
-        remove(db, &args[1], &args[3..])?;
+        let additions = db.events.events.split_off(before);
+        remove(db, &args[1], &args[3..], "srem")?;
+        db.events.events.extend(additions);
     }
     Ok(is_there.into())
 }
@@ -115,7 +122,7 @@ fn pop(db: &mut Db, args: &[Bytes]) -> Result {
     let set = db.map(&args[1], Kind::Set)?;
     let positions = random_positions(db, set.extent(), count.unwrap_or(1))?;
     let picked = gather(positions.into_iter().map(|at| set.entry_at(at).map(|entry| entry.key)))?;
-    remove(db, &args[1], &picked)?;
+    remove(db, &args[1], &picked, "spop")?;
     Ok(if count.is_some() { reply(picked) } else { picked.into_iter().next().into() })
 }
 
@@ -154,7 +161,7 @@ fn combine_into(db: &mut Db, args: &[Bytes], operation: SetOperation) -> Result 
     let members = combine(db, &args[2..], operation)?;
     let count = members.len();
     let entries = members.into_iter().map(|key| Entry { key, value: Bytes::new() });
-    db.store(&args[1], Kind::Set, entries.collect()).map(|()| count.into())
+    db.store(&args[1], Kind::Set, entries.collect(), &keyword(&args[0])).map(|()| count.into())
 }
 
 fn count_common(db: &mut Db, args: &[Bytes]) -> Result {

@@ -134,5 +134,5 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     let Some(key) = options.store else { return Ok(output.into_iter().collect()) };
     let length = output.len();
     let entries = output.into_iter().map(|element| Entry::unkeyed(element.unwrap_or_default()));
-    db.store(key, Kind::List, entries.collect()).map(|()| length.into())
+    db.store(key, Kind::List, entries.collect(), "sortstore").map(|()| length.into())
 }

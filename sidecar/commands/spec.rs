@@ -5,6 +5,7 @@ use pando::protocol::ids::Key;
 
 use super::args::{Result, Subcommands, keyword};
 use super::db::{self, Db};
+use super::events::EventClasses;
 use crate::resp::request::parse_integer;
 
 pub struct Spec {
@@ -64,6 +65,20 @@ impl Spec {
         args.get(position(self.timeout_at?, args))
     }
 
+    /// Runs its function, and records the keys that a read has missed.
+    pub fn call(&self, function: Function, db: &mut Db, args: &[Bytes]) -> Result {
+        db.pages.begin_command();
+        let reply = function(db, args);
+        if !self.writes && db.events.wanted.contains(EventClasses::MISS) && reply.is_ok() {
+            for name in self.keys.names(args) {
+                if matches!(db.info(name), Ok(None)) {
+                    db.notify(EventClasses::MISS, "keymiss", name);
+                }
+            }
+        }
+        reply
+    }
+
     pub fn keys_of(&self, database: u16, args: &[Bytes]) -> Result<Vec<Key>> {
         self.keys.names(args).into_iter().map(|name| db::key(database, name)).collect()
     }
@@ -102,6 +117,10 @@ pub enum Keys {
         at: usize,
         and_first: bool,
     },
+    /// Every other argument after their count, which is the first.
+    CountedPairs,
+    /// It acts on all keys.
+    Unnamed,
     /// The first half of those that follow the option `STREAMS`.
     Streams,
 }
@@ -117,7 +136,11 @@ impl Keys {
 
     pub fn names(self, args: &[Bytes]) -> Vec<&Bytes> {
         match self {
-            Self::None => Vec::new(),
+            Self::None | Self::Unnamed => Vec::new(),
+            Self::CountedPairs => {
+                let count = parse_integer(&args[1]).and_then(|count| usize::try_from(count).ok());
+                args[2..].iter().step_by(2).take(count.unwrap_or(0)).collect()
+            }
             Self::Span { first, last, step } => {
                 args.iter().take(position(last, args) + 1).skip(first).step_by(step).collect()
             }

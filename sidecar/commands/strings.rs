@@ -3,10 +3,12 @@
 use bytes::Bytes;
 use pando::collections::collection::{Collection, Kind};
 use pando::collections::rope::Rope;
+use pando::protocol::ids::WallTime;
 
-use super::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword, span};
+use super::args::{Error, MAX_REPLY_BYTES, Result, at_least, integer, keyword, span};
 use super::compare::Condition;
 use super::db::Db;
+use super::events::EventClasses;
 use super::expiry::ExpiryForm;
 use super::lcs::lcs;
 use super::long_double::LongDouble;
@@ -16,7 +18,7 @@ use crate::resp::reply::Reply;
 pub const COMMANDS: &[Spec] = &[
     read("get", 2, |db, args| Ok(db.string(&args[1])?.into())),
     Spec {
-        needs_data: |args| SetOptions::parse(args).is_ok_and(|it| it.needs_data()),
+        needs_data: |args| SetOptions::parse(&args[3..]).is_ok_and(|it| it.needs_data()),
         ..write("set", -3, set)
     },
     write("incr", 2, |db, args| add(db, &args[1], 1)),
@@ -32,6 +34,7 @@ pub const COMMANDS: &[Spec] = &[
         let (current, amount) = current.zip(LongDouble::parse(&args[2])).ok_or(Error::NOT_FLOAT)?;
         let sum = current.plus(amount)?;
         db.update_string(&args[1], sum.clone())?;
+        db.notify(EventClasses::STRING, "incrbyfloat", &args[1]);
         Ok(Reply::Bulk(sum))
     }),
     write("setnx", 3, |db, args| set_all(db, args, true).map(Reply::from)).blind(),
@@ -39,6 +42,7 @@ pub const COMMANDS: &[Spec] = &[
     write("psetex", 4, |db, args| set_expiring(db, args, ExpiryForm::PX, "psetex")).blind(),
     write("mset", -3, |db, args| set_all(db, args, false).map(|_| Reply::OK)).keys(PAIRS).blind(),
     write("msetnx", -3, |db, args| set_all(db, args, true).map(Reply::from)).keys(PAIRS).blind(),
+    write("msetex", -4, set_all_expiring).keys(Keys::CountedPairs).blind(),
     read("mget", -2, |db, args| {
         let strings = args[1..].iter().map(|key| match db.string(key) {
             Err(error) if error == Error::WRONG_TYPE => Ok(None),
@@ -54,16 +58,20 @@ pub const COMMANDS: &[Spec] = &[
     }),
     write("getdel", 2, |db, args| {
         let old = db.string(&args[1])?;
-        db.delete(&args[1]).map(|_| old.into())
+        db.delete_and_notify(&args[1]).map(|_| old.into())
     }),
     write("getex", -2, get_and_expire),
     read("strlen", 2, |db, args| Ok(db.rope(&args[1])?.len().into())),
     write("append", 3, |db, args| {
         if db.typed(&args[1], Kind::String)?.is_none() {
-            return db.set_string(&args[1], args[2].clone(), None).map(|()| args[2].len().into());
+            db.update_string(&args[1], args[2].clone())?;
+            db.notify(EventClasses::STRING, "append", &args[1]);
+            return Ok(args[2].len().into());
         }
         let length = db.rope(&args[1])?.len();
-        patch(db, &args[1], length, &args[2])
+        let length = patch(db, &args[1], length, &args[2])?;
+        db.notify(EventClasses::STRING, "append", &args[1]);
+        Ok(length)
     }),
     read("getrange", 4, get_range),
     read("substr", 4, get_range),
@@ -100,7 +108,7 @@ impl<'a> SetOptions<'a> {
         // As in Redis, an option may be repeated but not joined by another of its group.
         let mut guard_word = None;
         let mut expiry_word = None;
-        let mut rest = args[3..].iter();
+        let mut rest = args.iter();
         while let Some(word) = rest.next().map(keyword) {
             let group = match (word.as_str(), ExpiryForm::named(&word)) {
                 ("get", _) => {
@@ -133,6 +141,22 @@ impl<'a> SetOptions<'a> {
         Ok(options)
     }
 
+    fn new_expiry(&self, db: &Db, command: &str) -> Result<Option<WallTime>> {
+        match self.expiry {
+            Some(Expiry::New(form, amount)) => form.positive(amount, db, command).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    fn store(&self, db: &mut Db, key: &[u8], data: &Bytes, new: Option<WallTime>) -> Result<()> {
+        match self.expiry {
+            Some(Expiry::Keep) => {
+                db.expiry(key).and_then(|old| db.set_string(key, data.clone(), old))
+            }
+            _ => db.set_expiring_string(key, data, new),
+        }
+    }
+
     fn needs_data(&self) -> bool {
         self.get || matches!(self.guard, Some(Guard::Compared(_)))
     }
@@ -140,22 +164,18 @@ impl<'a> SetOptions<'a> {
 
 fn set(db: &mut Db, args: &[Bytes]) -> Result {
     let key = &args[1];
-    let options = SetOptions::parse(args)?;
+    let options = SetOptions::parse(&args[3..])?;
     let current = db.info(key)?;
-    let expires_at = match options.expiry {
-        None => None,
-        Some(Expiry::Keep) => current.and_then(|info| info.expires_at),
-        Some(Expiry::New(form, amount)) => Some(form.positive(amount, db, "set")?),
-    };
+    let expires_at = options.new_expiry(db, "set")?;
     let old = if options.needs_data() { db.string(key)? } else { None };
-    let allowed = match options.guard {
+    let allowed = match &options.guard {
         None => true,
         Some(Guard::Absent) => current.is_none(),
         Some(Guard::Present) => current.is_some(),
         Some(Guard::Compared(condition)) => condition.holds(old.as_ref())?,
     };
     if allowed {
-        db.set_string(key, args[2].clone(), expires_at)?;
+        options.store(db, key, &args[2], expires_at)?;
     }
     Ok(match (options.get, allowed) {
         (true, _) => old.into(),
@@ -169,6 +189,7 @@ fn add(db: &mut Db, key: &[u8], amount: i64) -> Result {
     let sum = current.checked_add(amount);
     let sum = sum.ok_or(Error::OVERFLOW)?;
     db.update_string(key, sum.to_string().into())?;
+    db.notify(EventClasses::STRING, "incrby", key);
     Ok(Reply::Integer(sum))
 }
 
@@ -186,9 +207,27 @@ fn set_all(db: &mut Db, args: &[Bytes], only_if_new: bool) -> Result<bool> {
     Ok(true)
 }
 
+fn set_all_expiring(db: &mut Db, args: &[Bytes]) -> Result {
+    let count = at_least(1, &args[1], Error::fixed("ERR invalid numkeys value"))?;
+    let parts = args[2..].split_at_checked(count.saturating_mul(2));
+    let (pairs, options) = parts.ok_or(Error::fixed("ERR wrong number of key-value pairs"))?;
+    let options = Some(SetOptions::parse(options)?).filter(|it| !it.needs_data());
+    let options = options.ok_or(Error::SYNTAX)?;
+    let expires_at = options.new_expiry(db, "msetex")?;
+    for pair in pairs.chunks(2) {
+        db.check_size(pair[1].len())?;
+        match (&options.guard, db.info(&pair[0])?) {
+            (Some(Guard::Absent), Some(_)) | (Some(Guard::Present), None) => return Ok(0.into()),
+            _ => {}
+        }
+    }
+    pairs.chunks(2).try_for_each(|pair| options.store(db, &pair[0], &pair[1], expires_at))?;
+    Ok(1.into())
+}
+
 fn set_expiring(db: &mut Db, args: &[Bytes], form: ExpiryForm, command: &str) -> Result {
     let expires_at = form.positive(&args[2], db, command)?;
-    db.set_string(&args[1], args[3].clone(), Some(expires_at)).map(|()| Reply::OK)
+    db.set_expiring_string(&args[1], &args[3], Some(expires_at)).map(|()| Reply::OK)
 }
 
 fn get_and_expire(db: &mut Db, args: &[Bytes]) -> Result {
@@ -198,10 +237,12 @@ fn get_and_expire(db: &mut Db, args: &[Bytes]) -> Result {
         [word, amount] => Some((ExpiryForm::named(&keyword(word)).ok_or(Error::SYNTAX)?, amount)),
         _ => return Err(Error::SYNTAX),
     };
-    let Some(info) = db.typed(&args[1], Kind::String)? else { return Ok(Reply::Nil) };
+    if db.typed(&args[1], Kind::String)?.is_none() {
+        return Ok(Reply::Nil);
+    }
     let expires_at = expiry.map(|(form, amount)| form.positive(amount, db, "getex")).transpose()?;
     let data = db.string(&args[1])?;
-    if expires_at.or(info.expires_at).is_some() {
+    if expires_at.or(db.expiry(&args[1])?).is_some() {
         db.set_expiry(&args[1], expires_at)?;
     }
     Ok(data.into())
@@ -227,7 +268,11 @@ fn get_range(db: &mut Db, args: &[Bytes]) -> Result {
 fn set_range(db: &mut Db, args: &[Bytes]) -> Result {
     let offset = usize::try_from(integer(&args[2])?)
         .map_err(|_| Error::fixed("ERR offset is out of range"))?;
-    patch(db, &args[1], offset, &args[3])
+    let length = patch(db, &args[1], offset, &args[3])?;
+    if !args[3].is_empty() {
+        db.notify(EventClasses::STRING, "setrange", &args[1]);
+    }
+    Ok(length)
 }
 
 /// Writes bytes into a string, and answers with its length.

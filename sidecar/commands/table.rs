@@ -9,16 +9,19 @@ use bytes::Bytes;
 use super::args::{Error, Result, excerpt, keyword, subcommand};
 use super::spec::Spec;
 use super::{
-    bitmaps, compare, expiry, hashes, hyperloglog, keyless, keys, lists, script, sets, sort,
-    sorted_sets, streams, strings,
+    bitmaps, compare, expiry, field_expiry, hashes, hyperloglog, keyless, keys, keyspace, lists,
+    object, script, sets, sort, sorted_sets, streams, strings,
 };
 
 pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
     ("string", &[strings::COMMANDS]),
     ("compare-and-set", &[compare::COMMANDS]),
     ("bitmap", &[bitmaps::COMMANDS]),
-    ("generic", &[keys::COMMANDS, expiry::COMMANDS, sort::COMMANDS, keyless::KEYSPACE]),
-    ("hash", &[hashes::COMMANDS]),
+    (
+        "generic",
+        &[keys::COMMANDS, expiry::COMMANDS, sort::COMMANDS, object::COMMANDS, keyspace::COMMANDS],
+    ),
+    ("hash", &[hashes::COMMANDS, field_expiry::COMMANDS]),
     ("list", &[lists::COMMANDS]),
     ("set", &[sets::COMMANDS]),
     ("sorted-set", &[sorted_sets::COMMANDS]),
@@ -28,14 +31,32 @@ pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
     ("scripting", &[script::COMMANDS]),
     ("pubsub", &[keyless::PUBSUB]),
     ("connection", &[keyless::CONNECTION]),
+    ("server", &[keyless::SERVER]),
 ];
 
-/// Redis has these, so a client deserves better than to be told that they are unknown.
-const UNSUPPORTED: &str = "acl bgrewriteaof bgsave cluster debug dump fcall fcall_ro function geoadd \
-    geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch \
-    geosearchstore hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire hpexpireat \
-    hpexpiretime hpttl hsetex httl lastsave latency memory migrate module monitor object psync \
-    replicaof restore role save shutdown slaveof swapdb sync wait waitaof";
+/// The commands of Redis that cannot keep their meaning, and why. `docs/compatibility.md` lists them.
+pub const UNSUPPORTED: &[(&str, &str)] = &[
+    (
+        "failover psync replconf replicaof slaveof sync",
+        "it replicates by its plan, and has no primary",
+    ),
+    (
+        "asking cluster migrate restore-asking",
+        "it shards by its plan, and any sidecar serves every key",
+    ),
+    ("module", "it loads no modules"),
+    ("swapdb", "a database cannot change at one instant in all regions"),
+    (
+        "bgrewriteaof bgsave lastsave save",
+        "every write is on disk before its reply; use `pando backup`",
+    ),
+    ("shutdown", "a sidecar stops on SIGTERM"),
+    ("acl", "a sidecar has one user, with the password in its config"),
+    (
+        "debug latency lolwut pfdebug pfselftest",
+        "it has none of Redis's internals; see SLOWLOG and the metrics",
+    ),
+];
 
 pub fn find(name: &Bytes) -> Option<&'static Spec> {
     static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> = LazyLock::new(|| {
@@ -64,8 +85,17 @@ pub fn lookup(args: &[Bytes]) -> Result<&'static Spec> {
 }
 
 fn unknown(name: &Bytes, args: &[Bytes]) -> Error {
-    if let Some(known) = UNSUPPORTED.split(' ').find(|known| *known == keyword(name)) {
-        return Error::new(format!("ERR unknown command '{known}': Pando does not support it"));
+    let known = keyword(name);
+    if known == "cluster" {
+        // Clients look for these words to tell a single server from a cluster.
+        return keyless::NO_CLUSTER;
+    }
+    if let Some((_, why)) =
+        UNSUPPORTED.iter().find(|(names, _)| names.split(' ').any(|it| it == known))
+    {
+        return Error::new(format!(
+            "ERR unknown command '{known}': Pando does not support it: {why}"
+        ));
     }
     let mut shown = String::new();
     for arg in args {

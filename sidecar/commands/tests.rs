@@ -17,7 +17,7 @@ fn transcript(lines: &str) {
         let (request, expected) = line.split_once("->").unwrap();
         let args: Vec<Bytes> = request.split_whitespace().map(|it| it.to_owned().into()).collect();
         let client_options =
-            ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 20, may_page: true };
+            ClientOptions { max_value_bytes: 20, may_page: true, ..ClientOptions::INTERNAL };
         let reply = match lookup(&args) {
             Err(error) => Reply::from(error).encode(Protocol::Resp2),
             Ok(_) => {

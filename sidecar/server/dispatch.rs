@@ -7,7 +7,7 @@ use super::handlers::introspection;
 use super::session::Session;
 use crate::commands::args::{Error, Result};
 use crate::commands::db::database;
-use crate::commands::spec::Run;
+use crate::commands::spec::{Keys, Run};
 use crate::commands::table::lookup;
 use crate::resp::reply::{Protocol, Reply};
 
@@ -52,7 +52,10 @@ impl<'a> Session<'a> {
                 Reply::OK
             }
             "publish" | "spublish" => return self.publish(name, &args),
-            _ if !matches!(spec.run, Run::Session) => return self.run_command(spec, args),
+            _ if matches!(spec.keys, Keys::Unnamed) => return self.keyspace_command(name, &args),
+            _ if !matches!(spec.run, Run::Session) && name != "select" => {
+                return self.run_command(spec, args);
+            }
             "auth" => self.authenticate(&args[1..]).map(|()| Reply::OK)?,
             "hello" => self.hello(&args[1..])?,
             "select" => {

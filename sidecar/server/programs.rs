@@ -17,7 +17,8 @@ impl Server {
             ProgramReply::OnKey(bytes) => return bytes,
             ProgramReply::InRound(encoded) => encoded,
         };
-        let Ok(RoundReply { bytes, messages, needed_coordinator }) = postcard::from_bytes(&encoded)
+        let Ok(RoundReply { bytes, messages, needed_coordinator, .. }) =
+            postcard::from_bytes(&encoded)
         else {
             return Reply::error(Failure::Unconfirmed).encode(Protocol::Resp2);
         };

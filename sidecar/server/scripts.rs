@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard};
 use bytes::Bytes;
 use indexmap::IndexMap;
 
-use crate::commands::args::{Error, MANY, Result, keyword, subcommand};
+use crate::commands::args::{Error, MANY, Result, is_flush_mode, subcommand};
 use crate::commands::script::sandbox::{compile, sha1};
 use crate::resp::reply::Reply;
 
@@ -90,9 +90,4 @@ impl Scripts {
             _ => Err(Error::fixed("NOTBUSY No scripts in execution right now.")),
         }
     }
-}
-
-pub fn is_flush_mode(options: &[Bytes]) -> bool {
-    options.len() < 2
-        && options.iter().all(|word| matches!(keyword(word).as_str(), "sync" | "async"))
 }

@@ -54,7 +54,7 @@ impl<'a> Session<'a> {
             client_options: ClientOptions {
                 protocol: Protocol::Resp2,
                 max_value_bytes: server.config.max_value_bytes,
-                may_page: false,
+                ..ClientOptions::INTERNAL
             },
             database: 0,
             max_staleness: None,

@@ -6,6 +6,7 @@ use super::context::{PageContext, PageResult, PageShape};
 use super::encoding::{NodeReader, NodeWriter, decode_whole, encode_whole};
 use super::entry::{Entry, Extent};
 use super::flat::Flat;
+use super::hash::Hash;
 use super::list::List;
 use super::map::Map;
 use super::rope::Rope;
@@ -28,11 +29,28 @@ pub enum Kind {
     Stream = 5,
 }
 
+/// The stored kind of a hash in which some field has an expiry.
+const HASH_WITH_EXPIRIES: u8 = 6;
+/// The same, where the header's expiry is that of the last field and not the key's own. The key then
+/// goes with its last field, even for a command that looks at no data.
+const HASH_THAT_ENDS: u8 = 7;
+
+/// Whether a value of this stored kind is a hash whose fields have expiries.
+pub fn has_field_expiries(stored: u8) -> bool {
+    matches!(plain_kind(stored), HASH_WITH_EXPIRIES | HASH_THAT_ENDS)
+}
+
+/// Whether a value of this stored kind expires when its last field does.
+pub fn ends_with_its_fields(stored: u8) -> bool {
+    plain_kind(stored) == HASH_THAT_ENDS
+}
+
 impl Kind {
     /// From the kind of a value, paged or not.
     pub fn of(stored: u8) -> Option<Self> {
         let all = [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream];
-        all.into_iter().find(|kind| *kind as u8 == plain_kind(stored))
+        let plain = all.into_iter().find(|kind| *kind as u8 == plain_kind(stored));
+        plain.or(has_field_expiries(stored).then_some(Self::Hash))
     }
 }
 
@@ -42,7 +60,7 @@ pub enum Collection {
     List(List),
     Set(Map),
     SortedSet(SortedSet),
-    Hash(Map),
+    Hash(Hash),
     Stream(Stream),
 }
 
@@ -67,6 +85,9 @@ impl Collection {
     /// Without a value it is empty.
     pub fn open(kind: Kind, value: Option<&Value>, context: PageContext) -> PageResult<Self> {
         match value {
+            Some(hash) if has_field_expiries(hash.kind) => {
+                Self::open_with_expiries(hash, context).map(Self::Hash)
+            }
             Some(paged) if paged.is_paged() => {
                 Self::open_paged(kind, &Root::of(paged).ok_or(PageError::Unreadable)?, context)
             }
@@ -78,6 +99,15 @@ impl Collection {
         }
     }
 
+    fn open_with_expiries(value: &Value, context: PageContext) -> PageResult<Hash> {
+        if !value.is_paged() {
+            return Hash::of_whole(&value.data, context);
+        }
+        let root = Root::of(value).ok_or(PageError::Unreadable)?;
+        context.pages.note_root(&root.links);
+        Hash::of_trees(read_trees(&root)?, context)
+    }
+
     fn open_whole(kind: Kind, data: &Bytes, context: PageContext) -> PageResult<Self> {
         let strings = || decode_whole(data).ok_or(PageError::Unreadable);
         let flat = |has_values| strings().map(|strings| Flat::of_strings(strings, has_values));
@@ -86,7 +116,7 @@ impl Collection {
             Kind::List => Self::List(List::of(strings()?, context)),
             Kind::Set => Self::Set(Map::of(flat(false)?, context)),
             Kind::SortedSet => Self::SortedSet(SortedSet::of(flat(true)?, context)),
-            Kind::Hash => Self::Hash(Map::of(flat(true)?, context)),
+            Kind::Hash => Self::Hash(Hash::of(Map::of(flat(true)?, context.clone()), context)),
             Kind::Stream => Self::Stream(Stream::new(context)),
         })
     }
@@ -100,7 +130,7 @@ impl Collection {
             Kind::List => Self::List(list(context)?),
             Kind::Set => Self::Set(map(context)?),
             Kind::SortedSet => Self::SortedSet(SortedSet::of_trees(read_trees(root)?, context)),
-            Kind::Hash => Self::Hash(map(context)?),
+            Kind::Hash => Self::Hash(Hash::of(map(context.clone())?, context)),
             Kind::Stream => Self::Stream(Stream::of_trees(read_trees(root)?, context)?),
         })
     }
@@ -114,7 +144,9 @@ impl Collection {
             Kind::List => Self::List(List::of(values, context)),
             Kind::Set => Self::Set(Map::of(Flat::new(entries), context)),
             Kind::SortedSet => Self::SortedSet(SortedSet::of(Flat::new(entries), context)),
-            Kind::Hash => Self::Hash(Map::of(Flat::new(entries), context)),
+            Kind::Hash => {
+                Self::Hash(Hash::of(Map::of(Flat::new(entries), context.clone()), context))
+            }
             Kind::Stream => Self::Stream(Stream::new(context)),
         }
     }
@@ -134,7 +166,8 @@ impl Collection {
         match self {
             Self::String(rope) => rope.extent(),
             Self::List(list) => list.extent(),
-            Self::Set(map) | Self::Hash(map) => map.extent(),
+            Self::Set(set) => set.extent(),
+            Self::Hash(hash) => hash.extent(),
             Self::SortedSet(set) => set.extent(),
             Self::Stream(stream) => stream.extent(),
         }
@@ -146,7 +179,7 @@ impl Collection {
             || self.extent().weight > shape.whole_weight() / if was_paged { 2 } else { 1 }
     }
 
-    /// The value never expires. A stream has no such form.
+    /// The value has an expiry only if it ends with its fields. A stream has no such form.
     pub fn to_whole(&self) -> PageResult<Value> {
         let pairs = |entries: Vec<Entry>| entries.into_iter().flat_map(|it| [it.key, it.value]);
         let data = match self {
@@ -156,21 +189,35 @@ impl Collection {
             Self::SortedSet(set) => encode_whole(pairs(
                 set.range(0..set.len())?.iter().map(|it| it.to_entry()).collect(),
             )),
-            Self::Hash(hash) => encode_whole(pairs(hash.entries()?)),
+            Self::Hash(hash) => hash.to_whole()?,
             Self::Stream(_) => return Err(PageError::Unreadable),
         };
-        Ok(Value { kind: self.kind() as u8, expires_at: None, data })
+        self.with_field_expiries(Value { kind: self.kind() as u8, expires_at: None, data })
+    }
+
+    /// Gives the value the stored kind and the expiry that its fields call for.
+    fn with_field_expiries(&self, mut value: Value) -> PageResult<Value> {
+        if let Self::Hash(hash) = self
+            && hash.has_expiries()
+        {
+            value.expires_at = hash.end()?;
+            let kind = if value.expires_at.is_some() { HASH_THAT_ENDS } else { HASH_WITH_EXPIRIES };
+            value.kind += kind - Kind::Hash as u8;
+        }
+        Ok(value)
     }
 
     /// The same, with the pages that have changed going to `sink`.
     pub fn to_paged(&mut self, sink: &mut dyn FnMut(Page)) -> PageResult<Value> {
         let kind = self.kind();
-        Ok(match self {
+        let value = match self {
             Self::String(rope) => write_trees(kind, rope.pieces().trees()?, sink),
             Self::List(list) => write_trees(kind, list.trees()?, sink),
-            Self::Set(map) | Self::Hash(map) => write_trees(kind, &[map.tree().clone()], sink),
+            Self::Set(set) => write_trees(kind, &[set.tree().clone()], sink),
+            Self::Hash(hash) => write_trees(kind, &hash.trees(), sink),
             Self::SortedSet(set) => write_trees(kind, &set.trees(), sink),
             Self::Stream(stream) => write_trees(kind, &stream.trees()?, sink),
-        })
+        };
+        self.with_field_expiries(value)
     }
 }

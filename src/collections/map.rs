@@ -1,4 +1,4 @@
-//! A hash, or a set, which is one whose values are all empty.
+//! The fields of a hash, or a set, whose values are all empty.
 //!
 //! A whole one keeps its entries in the order in which they were added, as a small one in Redis
 //! does. A paged one is a tree in the order of a hash of the names, which is a scan's cursor.

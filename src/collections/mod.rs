@@ -8,7 +8,7 @@
 //! | module | job |
 //! |---|---|
 //! | [`collection`] | opens a stored value, and chooses the form in which it is stored again |
-//! | [`list`], [`map`], [`sorted_set`], [`rope`] | each kind, on top of trees |
+//! | [`list`], [`map`], [`hash`], [`sorted_set`], [`rope`] | each kind, on top of trees |
 //! | [`stream`], [`stream_groups`] | a stream, which is always paged, and its consumer groups |
 //! | [`tree`], `node`, `encoding` | a tree whose entries are found by key or by position |
 //! | `row` | several trees that are counted as one sequence |
@@ -25,6 +25,7 @@ pub mod context;
 mod encoding;
 pub mod entry;
 mod flat;
+pub mod hash;
 pub mod list;
 pub mod map;
 mod node;

@@ -9,8 +9,9 @@ use rand::{RngExt, SeedableRng};
 
 use super::bulk::BulkBuilder;
 use super::collection::{Collection, Kind};
-use super::context::{PageContext, PageResult, PageShape};
+use super::context::{PageContext, PageResult, PageShape, gather};
 use super::entry::{End, Entry};
+use super::hash::Hash;
 use super::map::hashed;
 use super::sorted_set::ScoredMember;
 use super::stream::{StreamId, StreamMessage};
@@ -207,11 +208,13 @@ fn a_hash_is_a_map_and_a_scan_returns_once_what_is_there_throughout() {
                 let names = Vec::from_iter(present.into_iter().chain([name]));
                 names.iter().for_each(|name| _ = unscanned.remove(name));
                 let removed = names.iter().filter_map(|name| plain.remove(name)).count();
-                assert_eq!(on!(stored, Hash(it) => it.remove_all(&names)), removed);
+                let values =
+                    on!(stored, Hash(it) => gather(names.iter().map(|name| it.remove(name))));
+                assert_eq!(values.iter().flatten().count(), removed);
             }
             let name = text(rng);
             assert_eq!(on!(stored, Hash(it) => it.get(&name)).as_ref(), plain.get(&name));
-            assert_eq!(on!(stored, Hash(it) => Ok(it.len())), plain.len());
+            assert_eq!(on!(stored, Hash(it) => it.len()), plain.len());
 
             let is_paged = stored.value.as_ref().is_some_and(Value::is_paged);
             let part = on!(stored, Hash(it) => it.scan(cursor, 5));
@@ -230,6 +233,44 @@ fn a_hash_is_a_map_and_a_scan_returns_once_what_is_there_throughout() {
         let entries = on!(stored, Hash(it) => it.entries());
         assert_eq!(BTreeMap::from_iter(entries.into_iter().map(|it| (it.key, it.value))), plain);
         stored.assert_it_grew_and_shrank();
+    }
+}
+
+#[test]
+fn a_field_is_gone_once_its_time_has_come_and_the_last_takes_the_hash_with_it() {
+    for seed in SEEDS {
+        let rng = &mut SmallRng::seed_from_u64(seed);
+        let mut stored = Stored::new(Kind::Hash);
+        let mut plain = BTreeMap::<Bytes, Option<i64>>::new();
+        let mut now = 0;
+        for step in 0..STEPS {
+            let name = text(rng);
+            if is_growing(step) {
+                let expiry = (seed > 0 || step % 9 > 0).then(|| now + rng.random_range(1..800));
+                let add = |it: &mut Hash| it.insert(&name, &name).and(it.set_expiry(&name, expiry));
+                on!(stored, Hash(it) => add(it));
+                plain.insert(name.clone(), expiry);
+            }
+            now += rng.random_range(0..5);
+            let length = plain.len();
+            plain.retain(|_, expiry| expiry.is_none_or(|time| time > now));
+            assert_eq!(on!(stored, Hash(it) => it.expire(now)), plain.len() < length);
+            if step % 40 == 0 {
+                on!(stored, Hash(it) => it.tidy());
+                assert_eq!(on!(stored, Hash(it) => Ok(it.extent().entries)), plain.len());
+                let end = plain.values().copied().collect::<Option<Vec<i64>>>();
+                let end = end.and_then(|times| times.into_iter().max());
+                let stored_end = stored.value.as_ref().unwrap().expires_at;
+                assert_eq!(stored_end.map(|time| time.0 as i64 / 1000), end);
+            }
+            let expected = plain.get(&name).copied();
+            assert_eq!(on!(stored, Hash(it) => it.get(&name)).is_some(), expected.is_some());
+            assert_eq!(on!(stored, Hash(it) => it.expiry(&name)), expected.flatten());
+            assert_eq!(on!(stored, Hash(it) => it.len()), plain.len());
+            let names = on!(stored, Hash(it) => it.entries()).into_iter().map(|it| it.key);
+            assert!(BTreeSet::from_iter(names).iter().eq(plain.keys()));
+        }
+        assert!(stored.tallest >= 2);
     }
 }
 
@@ -405,6 +446,6 @@ fn a_value_built_in_bulk_is_changed_along_one_path() {
         on!(stored, Hash(it) => it.insert(&name(number), &Bytes::new()));
         assert_eq!([stored.pages_fetched, stored.pages_written], [depth, depth]);
     }
-    assert_eq!(on!(stored, Hash(it) => Ok(it.len())), 5000);
+    assert_eq!(on!(stored, Hash(it) => it.len()), 5000);
     assert_eq!(stored.pages_fetched, 0);
 }

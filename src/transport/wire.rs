@@ -14,8 +14,8 @@ use crate::protocol::limits::MAX_VALUE_BYTES;
 use crate::protocol::message::Message;
 use crate::protocol::reconfig::catalog::Catalog;
 use crate::protocol::site::SiteStatus;
+use crate::protocol::transaction::inquiry::PubSubChannel;
 use crate::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
-use crate::protocol::transaction::program::PubSubChannel;
 use crate::usage::Usage;
 
 /// For one sidecar.

@@ -31,10 +31,10 @@ use pando::protocol::reconfig::catalog::Catalog;
 use pando::protocol::reconfig::key_move::relocate;
 use pando::protocol::reconfig::mover::{Answers, OperatorPort};
 use pando::protocol::transaction::coordinator::Coordinator;
+use pando::protocol::transaction::inquiry::{Finding, Inquiry};
 use pando::protocol::transaction::intent::LeaderId;
 use pando::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
 use pando::protocol::transaction::port::CoordinatorPort;
-use pando::protocol::transaction::program::PubSubChannel;
 use pando::protocol::transaction::routes::Routes;
 use pando::protocol::tuning::Tuning;
 use rand::rngs::SmallRng;
@@ -197,8 +197,8 @@ impl CoordinatorPort for TaskRunner {
         async { reply.await.ok() }
     }
 
-    async fn count_receivers(&self, _: &PubSubChannel) -> Result<u64, Failure> {
-        unreachable!("no simulated program publishes")
+    async fn inquire(&self, _: &Inquiry) -> Result<Finding, Failure> {
+        unreachable!("no simulated program publishes or lists keys")
     }
 
     fn machine(&self) -> Arc<dyn Machine> {

@@ -343,8 +343,12 @@ fn convert(
     }
     let command =
         [write.into(), key.name().clone()].into_iter().chain(items.into_iter().map(Bytes::from));
-    let options =
-        ClientOptions { protocol: Protocol::Resp2, max_value_bytes: MAX_VALUE_BYTES, may_page };
+    let options = ClientOptions {
+        protocol: Protocol::Resp2,
+        max_value_bytes: MAX_VALUE_BYTES,
+        may_page,
+        ..ClientOptions::INTERNAL
+    };
     let invocation = Invocation::single(options, key.database(), command.collect());
     let mut db = invocation.empty_db(wall_clock());
     db.pages.begin_program(usize::MAX);

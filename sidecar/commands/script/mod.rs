@@ -19,7 +19,7 @@ use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Value, VmState};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result, integer};
+use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result, integer, subcommand};
 use super::db::{Db, ONE_KEY_TIME_LIMIT};
 use super::spec::{FindCommand, Run, Spec, script, session};
 use super::stopwatch::Stopwatch;
@@ -92,6 +92,7 @@ fn eval(db: &mut Db, args: &[Bytes], callable: Callable) -> Result {
         false => script_failed(error),
     })?;
     // As in Redis, what a script wrote before an error of its own stays written.
+    scratch.database = db.database;
     *db = scratch;
     match (reply, line) {
         (Reply::Error(message), Some(line)) => Ok(Reply::error(format!(
@@ -261,14 +262,14 @@ fn call_from_script(db: &mut Db, args: &MultiValue, callable: Callable) -> Resul
     if !spec.accepts(&args) {
         return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
     }
+    if !spec.subcommands.is_empty() && subcommand(&args, spec.subcommands).is_err() {
+        return Err(Error::fixed("ERR Unknown Redis command called from script"));
+    }
     match spec.run {
         Run::Data(_) if spec.writes && !callable.may_write => {
             Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."))
         }
-        Run::Data(function) => {
-            db.pages.begin_command();
-            function(db, &args)
-        }
+        Run::Data(function) => spec.call(function, db, &args),
         _ => Err(Error::fixed("ERR This Redis command is not allowed from script")),
     }
 }

@@ -177,7 +177,7 @@ pub fn combine(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
 
 pub fn combine_into(db: &mut Db, args: &[Bytes], operation: Operation) -> Result {
     let entries = CombineQuery::parse(db, args, 2, operation)?.run()?;
-    store(db, &args[1], &entries)
+    store(db, &args[1], &entries, &keyword(&args[0]))
 }
 
 pub fn count_common(db: &mut Db, args: &[Bytes]) -> Result {

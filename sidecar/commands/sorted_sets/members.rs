@@ -27,7 +27,7 @@ pub fn check_ranks(set: &SortedSet, ranks: Range<usize>) -> Result<()> {
 }
 
 /// Replaces whatever the key holds by members that are in order, and answers with their number.
-pub fn store(db: &mut Db, key: &[u8], entries: &[ScoredMember]) -> Result {
-    db.store(key, Kind::SortedSet, entries.iter().map(ScoredMember::to_entry).collect())?;
+pub fn store(db: &mut Db, key: &[u8], entries: &[ScoredMember], event: &str) -> Result {
+    db.store(key, Kind::SortedSet, entries.iter().map(ScoredMember::to_entry).collect(), event)?;
     Ok(entries.len().into())
 }

@@ -7,11 +7,13 @@ mod range;
 use bytes::Bytes;
 use pando::collections::collection::{Collection, Kind};
 use pando::collections::context::gather;
+use pando::collections::entry::End;
 use pando::collections::sorted_set::ScoredMember;
 
 use super::args::{Error, Result, at_least, float, keyword, timeout};
 use super::collection::{parse_multi_pop, random, scan};
 use super::db::Db;
+use super::events::EventClasses;
 use super::spec::{Keys, Spec, read, write};
 use crate::resp::reply::{Reply, format_double};
 use combine::{Operation, combine, combine_into, count_common};
@@ -134,6 +136,7 @@ fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     }
     if added + updated > 0 {
         db.save(&args[1], Collection::SortedSet(set), new_bytes)?;
+        db.notify(EventClasses::SORTED_SET, if incr { "zincr" } else { "zadd" }, &args[1]);
     }
     Ok(if incr { last } else { (added + if ch { updated } else { 0 }).into() })
 }
@@ -146,6 +149,7 @@ fn remove(db: &mut Db, args: &[Bytes]) -> Result {
     let removed = length - set.len();
     if removed > 0 {
         db.save(&args[1], Collection::SortedSet(set), 0)?;
+        db.notify_removal(EventClasses::SORTED_SET, "zrem", &args[1]);
     }
     Ok(removed.into())
 }
@@ -169,15 +173,19 @@ fn rank(db: &mut Db, args: &[Bytes], reverse: bool) -> Result {
 /// Members and scores in turn.
 fn pop(db: &mut Db, key: &[u8], lowest: bool, count: usize) -> Result<Vec<Reply>> {
     let mut set = db.sorted_set(key)?;
-    let count = count.min(set.len());
-    let ranks = if lowest { 0..count } else { set.len() - count..set.len() };
+    let ranks = if lowest { End::Front } else { End::Back }.take(0..set.len(), count);
     check_ranks(&set, ranks.clone())?;
     let mut popped = set.remove_range(ranks)?;
     if !lowest {
         popped.reverse();
     }
-    if count > 0 {
+    if !popped.is_empty() {
         db.save(key, Collection::SortedSet(set), 0)?;
+        db.notify_removal(
+            EventClasses::SORTED_SET,
+            if lowest { "zpopmin" } else { "zpopmax" },
+            key,
+        );
     }
     Ok(scored(popped, true))
 }

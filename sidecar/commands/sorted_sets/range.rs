@@ -10,6 +10,7 @@ use pando::collections::sorted_set::SortedSet;
 use super::members::{check_ranks, reply, store};
 use crate::commands::args::{Error, Result, integer, keyword, span};
 use crate::commands::db::Db;
+use crate::commands::events::EventClasses;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum By {
@@ -93,6 +94,9 @@ pub fn remove_range(db: &mut Db, args: &[Bytes], by: By) -> Result {
     } else if !ranks.is_empty() {
         set.remove_range(ranks.clone())?;
         db.save(&args[1], Collection::SortedSet(set), 0)?;
+    }
+    if !ranks.is_empty() {
+        db.notify_removal(EventClasses::SORTED_SET, &keyword(&args[0]), &args[1]);
     }
     Ok(ranks.len().into())
 }
@@ -181,5 +185,5 @@ pub fn range_into(db: &mut Db, args: &[Bytes]) -> Result {
     let set = db.sorted_set(&args[2])?;
     let ranks = query.select(&set)?;
     db.check_written(set.extent_of(ranks.clone())?.bytes())?;
-    store(db, &args[1], &set.range(ranks)?)
+    store(db, &args[1], &set.range(ranks)?, "zrangestore")
 }

@@ -6,11 +6,12 @@ use bytes::Bytes;
 use pando::collections::collection::{Collection, Kind};
 use pando::collections::entry::End;
 use pando::collections::stream::{Stream, StreamId, StreamMessage};
-use pando::collections::stream_groups::ConsumerGroup;
+use pando::collections::stream_groups::{Consumer, ConsumerGroup};
 
 use crate::commands::args::{Error, Result, excerpt, keyword};
 use crate::commands::collection::check_reply;
 use crate::commands::db::Db;
+use crate::commands::events::EventClasses;
 use crate::resp::reply::Reply;
 
 const INVALID_ID: Error =
@@ -52,6 +53,22 @@ impl Db {
             let [key, name] = [key, name].map(|name| excerpt(name, SHOWN_BYTES));
             Error::new(format!("NOGROUP No such key '{key}' or consumer group '{name}'{ending}"))
         })
+    }
+
+    pub fn save_stream_and_consumer(
+        &mut self,
+        key: &[u8],
+        mut stream: Stream,
+        group: &ConsumerGroup,
+        consumer: &Consumer,
+    ) -> Result<()> {
+        let is_new = stream.consumer(group, &consumer.name)?.is_none();
+        stream.save_consumer(group, consumer)?;
+        self.save_stream(key, stream, consumer.name.len())?;
+        if is_new {
+            self.notify(EventClasses::STREAM, "xgroup-createconsumer", key);
+        }
+        Ok(())
     }
 
     pub fn save_stream(&mut self, key: &[u8], stream: Stream, new_bytes: usize) -> Result<()> {
@@ -129,8 +146,4 @@ pub fn subcommand_syntax(args: &[Bytes]) -> Error {
         excerpt(&args[1], 128),
         keyword(&args[0]).to_uppercase()
     ))
-}
-
-pub fn help(lines: &'static str) -> Reply {
-    lines.lines().map(|line| Reply::Status(line.trim().into())).collect()
 }

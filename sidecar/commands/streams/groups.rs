@@ -6,12 +6,13 @@ use pando::collections::entry::End;
 use pando::collections::stream::{Stream, StreamId};
 use pando::collections::stream_groups::ConsumerGroup;
 
-use super::common::{bound, help, id, ids, no_group, subcommand_syntax};
-use super::messages::{DELETED, NOT_FOUND, delete_one};
+use super::common::{bound, id, ids, no_group, subcommand_syntax};
+use super::messages::{DELETED, NOT_FOUND, delete_one, save_after_deleting};
 use super::trim::{Referrers, references_and_ids};
-use crate::commands::args::{Error, MANY, Result, Subcommands, integer, keyword, subcommand};
+use crate::commands::args::{Error, MANY, Result, Subcommands, help, integer, keyword};
 use crate::commands::collection::total_length;
 use crate::commands::db::Db;
+use crate::commands::events::EventClasses;
 use crate::resp::reply::Reply;
 
 pub const SUBCOMMANDS: &Subcommands = &[
@@ -22,11 +23,13 @@ pub const SUBCOMMANDS: &Subcommands = &[
     ("delconsumer", 3..=3),
     ("help", 0..=0),
 ];
-const HELP: &str = "XGROUP CREATE key group id|$ [MKSTREAM] [ENTRIESREAD count]
-    XGROUP SETID key group id|$ [ENTRIESREAD count]
-    XGROUP DESTROY key group
-    XGROUP CREATECONSUMER key group consumer
-    XGROUP DELCONSUMER key group consumer";
+const HELP: &[&str] = &[
+    "CREATE key group id|$ [MKSTREAM] [ENTRIESREAD count]",
+    "SETID key group id|$ [ENTRIESREAD count]",
+    "DESTROY key group",
+    "CREATECONSUMER key group consumer",
+    "DELCONSUMER key group consumer",
+];
 
 /// Those of `CREATE` and `SETID`.
 #[derive(Default)]
@@ -63,8 +66,8 @@ impl GroupOptions {
 }
 
 pub fn manage(db: &mut Db, args: &[Bytes]) -> Result {
-    let name = subcommand(args, SUBCOMMANDS)?;
-    let [_, _, key, group_name, rest @ ..] = args else { return Ok(help(HELP)) };
+    let name = keyword(&args[1]);
+    let [_, _, key, group_name, rest @ ..] = args else { return Ok(help("XGROUP", HELP)) };
     let options = GroupOptions::parse(args, name == "create")?;
     if db.stream(key)?.is_none() && !options.may_create_stream {
         return Err(Error::fixed(
@@ -103,7 +106,9 @@ pub fn manage(db: &mut Db, args: &[Bytes]) -> Result {
             _ => return Ok(0.into()),
         },
     };
-    db.save_stream(key, stream, total_length(&args[3..])).map(|()| reply)
+    db.save_stream(key, stream, total_length(&args[3..]))?;
+    db.notify(EventClasses::STREAM, &format!("xgroup-{name}"), key);
+    Ok(reply)
 }
 
 pub fn acknowledge(db: &mut Db, args: &[Bytes]) -> Result {
@@ -126,6 +131,7 @@ pub fn acknowledge_and_delete(db: &mut Db, args: &[Bytes]) -> Result {
     };
     let mut referrers = Referrers::of(&stream, references)?;
     referrers.reserve(texts.len())?;
+    let length = stream.len();
     let finish = |id| {
         if !stream.acknowledge(&group, &[id])?[0] {
             return Ok(NOT_FOUND);
@@ -134,5 +140,5 @@ pub fn acknowledge_and_delete(db: &mut Db, args: &[Bytes]) -> Result {
         Ok(if outcome == NOT_FOUND { DELETED } else { outcome })
     };
     let replies = gather(ids(texts)?.into_iter().map(finish))?;
-    db.save_stream(&args[1], stream, 0).map(|()| Reply::Array(replies))
+    save_after_deleting(db, &args[1], stream, length).map(|()| Reply::Array(replies))
 }

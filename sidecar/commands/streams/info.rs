@@ -5,18 +5,16 @@ use pando::collections::entry::End;
 use pando::collections::stream::Stream;
 use pando::collections::stream_groups::{Consumer, ConsumerGroup, Delivery};
 
-use super::common::{help, messages_for_reply, no_group, subcommand_syntax};
+use super::common::{messages_for_reply, no_group, subcommand_syntax};
 use super::progress::StreamProgress;
-use crate::commands::args::{Error, MANY, Result, Subcommands, integer, keyword, subcommand};
+use crate::commands::args::{Error, MANY, Result, Subcommands, help, integer, keyword};
 use crate::commands::collection::check_reply;
 use crate::commands::db::Db;
 use crate::resp::reply::Reply;
 
 pub const SUBCOMMANDS: &Subcommands =
     &[("stream", 1..=MANY), ("groups", 1..=1), ("consumers", 2..=2), ("help", 0..=0)];
-const HELP: &str = "XINFO STREAM key [FULL [COUNT count]]
-    XINFO GROUPS key
-    XINFO CONSUMERS key group";
+const HELP: &[&str] = &["STREAM key [FULL [COUNT count]]", "GROUPS key", "CONSUMERS key group"];
 const DEFAULT_COUNT: usize = 10;
 
 fn number_or_nil(number: Option<i64>) -> Reply {
@@ -25,10 +23,7 @@ fn number_or_nil(number: Option<i64>) -> Reply {
 
 fn each<T>(items: Vec<T>, describe: impl Fn(T) -> Result) -> Result {
     // All of them run first, so that the pages which they lack are fetched together.
-    Vec::from_iter(items.into_iter().map(describe))
-        .into_iter()
-        .collect::<Result<_>>()
-        .map(Reply::Array)
+    Vec::from_iter(items.into_iter().map(describe)).into_iter().collect()
 }
 
 fn position(group: &ConsumerGroup, progress: &StreamProgress) -> [(&'static str, Reply); 3] {
@@ -143,8 +138,8 @@ fn describe(stream: &Stream, args: &[Bytes]) -> Result {
 }
 
 pub fn run(db: &mut Db, args: &[Bytes]) -> Result {
-    let name = subcommand(args, SUBCOMMANDS)?;
-    let Some(key) = args.get(2) else { return Ok(help(HELP)) };
+    let name = keyword(&args[1]);
+    let Some(key) = args.get(2) else { return Ok(help("XINFO", HELP)) };
     let stream = db.stream(key)?.ok_or(Error::NO_SUCH_KEY)?;
     match name.as_str() {
         "stream" => describe(&stream, args),

@@ -10,6 +10,7 @@ use super::trim::{Referrers, TrimOptions, references_and_ids};
 use crate::commands::args::{Error, Result, integer, keyword};
 use crate::commands::collection::total_length;
 use crate::commands::db::Db;
+use crate::commands::events::EventClasses;
 use crate::resp::reply::Reply;
 
 /// What `XDELEX` and `XACKDEL` say of each id.
@@ -81,8 +82,13 @@ pub fn add(db: &mut Db, args: &[Bytes]) -> Result {
     db.check_written(total_length(fields))?;
     let id = new_id.after(stream.header.last_id, db.now_ms() as u64)?;
     stream.append(id, fields)?;
-    options.apply(&mut stream)?;
-    db.save_stream(&args[1], stream, total_length(fields)).map(|()| id.into())
+    let trimmed = options.apply(&mut stream)?;
+    db.save_stream(&args[1], stream, total_length(fields))?;
+    db.notify(EventClasses::STREAM, "xadd", &args[1]);
+    if trimmed > 0 {
+        db.notify(EventClasses::STREAM, "xtrim", &args[1]);
+    }
+    Ok(id.into())
 }
 
 pub fn range(db: &mut Db, args: &[Bytes], from: End) -> Result {
@@ -115,8 +121,24 @@ pub fn delete(db: &mut Db, args: &[Bytes]) -> Result {
     let deleted = found.into_iter().filter(|was_there| *was_there).count();
     if deleted > 0 {
         db.save_stream(&args[1], stream, 0)?;
+        db.notify(EventClasses::STREAM, "xdel", &args[1]);
     }
     Ok(deleted.into())
+}
+
+/// For a command that may have deleted messages from a stream that had `old_length`.
+pub fn save_after_deleting(
+    db: &mut Db,
+    key: &[u8],
+    stream: Stream,
+    old_length: usize,
+) -> Result<()> {
+    let has_shrunk = stream.len() < old_length;
+    db.save_stream(key, stream, 0)?;
+    if has_shrunk {
+        db.notify(EventClasses::STREAM, "xdel", key);
+    }
+    Ok(())
 }
 
 pub fn delete_one(stream: &mut Stream, id: StreamId, referrers: &Referrers) -> PageResult<Reply> {
@@ -133,9 +155,10 @@ pub fn delete_with_options(db: &mut Db, args: &[Bytes]) -> Result {
     let Some(mut stream) = stream else { return Ok(Reply::Array(vec![NOT_FOUND; texts.len()])) };
     let mut referrers = Referrers::of(&stream, references)?;
     referrers.reserve(texts.len())?;
+    let length = stream.len();
     let replies =
         gather(ids(texts)?.into_iter().map(|id| delete_one(&mut stream, id, &referrers)))?;
-    db.save_stream(&args[1], stream, 0).map(|()| Reply::Array(replies))
+    save_after_deleting(db, &args[1], stream, length).map(|()| Reply::Array(replies))
 }
 
 pub fn trim(db: &mut Db, args: &[Bytes]) -> Result {
@@ -150,6 +173,7 @@ pub fn trim(db: &mut Db, args: &[Bytes]) -> Result {
     let removed = options.apply(&mut stream)?;
     if removed > 0 {
         db.save_stream(&args[1], stream, 0)?;
+        db.notify(EventClasses::STREAM, "xtrim", &args[1]);
     }
     Ok(removed.into())
 }
@@ -193,5 +217,7 @@ pub fn set_id(db: &mut Db, args: &[Bytes]) -> Result {
     if max_deleted_id != StreamId::MIN {
         header.max_deleted_id = max_deleted_id;
     }
-    db.save_stream(&args[1], stream, 0).map(|()| Reply::OK)
+    db.save_stream(&args[1], stream, 0)?;
+    db.notify(EventClasses::STREAM, "xsetid", &args[1]);
+    Ok(Reply::OK)
 }

@@ -150,9 +150,8 @@ impl Claimant {
         stream.deliver(group, &Delivery::to(consumer, id, delivered_ms, count))
     }
 
-    fn finish(mut self, db: &mut Db, key: &[u8]) -> Result {
-        self.stream.save_consumer(&self.group, &self.consumer)?;
-        db.save_stream(key, self.stream, self.consumer.name.len())
+    fn finish(self, db: &mut Db, key: &[u8]) -> Result {
+        db.save_stream_and_consumer(key, self.stream, &self.group, &self.consumer)
             .map(|()| Reply::Array(self.replies))
     }
 }

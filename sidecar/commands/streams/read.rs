@@ -10,7 +10,7 @@ use pando::collections::stream_groups::{Consumer, ConsumerGroup, Delivery};
 
 use super::common::{id, messages_for_reply};
 use super::progress::StreamProgress;
-use crate::commands::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword};
+use crate::commands::args::{Error, MAX_REPLY_BYTES, Result, integer, keyword, timeout_in_ms};
 use crate::commands::db::Db;
 use crate::resp::reply::Reply;
 
@@ -35,15 +35,6 @@ enum Start {
     Undelivered,
 }
 
-fn time_limit(text: &[u8]) -> Result<Option<Duration>> {
-    let not_integer = Error::fixed("ERR timeout is not an integer or out of range");
-    match integer(text).map_err(|_| not_integer)? {
-        ..0 => Err(Error::fixed("ERR timeout is negative")),
-        0 => Ok(None),
-        milliseconds => Ok(Some(Duration::from_millis(milliseconds as u64))),
-    }
-}
-
 impl<'a> StreamRead<'a> {
     pub fn parse(args: &'a [Bytes]) -> Result<Self> {
         let name = keyword(&args[0]);
@@ -66,7 +57,7 @@ impl<'a> StreamRead<'a> {
             let word = rest.split_off_first().ok_or(Error::SYNTAX)?;
             rest = match (keyword(word).as_str(), rest) {
                 ("block", [limit, rest @ ..]) => {
-                    read.block = Some(time_limit(limit)?);
+                    read.block = Some(timeout_in_ms(limit)?);
                     rest
                 }
                 ("count", [count, rest @ ..]) => {
@@ -197,8 +188,7 @@ impl<'a> StreamRead<'a> {
             Start::After(id) => Some(self.deliver_again(&mut stream, &group, &consumer, id)?),
             _ => self.deliver_new(&mut stream, &mut group, &mut consumer)?,
         };
-        stream.save_consumer(&group, &consumer)?;
-        db.save_stream(key, stream, name.len()).map(|()| reply)
+        db.save_stream_and_consumer(key, stream, &group, &consumer).map(|()| reply)
     }
 }
 

@@ -126,6 +126,7 @@ fn summary(spec: &Spec) -> &'static str {
     match (spec.run, spec.keys) {
         (Run::Session, _) => "not in transactions or scripts",
         (_, Keys::None) => "no key",
+        (_, Keys::Unnamed) => "walks all keys",
         (_, Keys::Span { first, last, .. })
             if first as isize == last && !spec.has_undeclared_keys =>
         {

@@ -13,27 +13,22 @@ use pando::protocol::ids::Key;
 use pando::protocol::limits::MAX_VALUE_BYTES;
 use rand::seq::IteratorRandom;
 
-use crate::commands::args::{Error, Result, ScanOptions};
+use crate::commands::args::{Error, Result, ScanOptions, is_flush_mode};
 use crate::commands::db::{DATABASES, kind_name};
 use crate::commands::program::{ClientOptions, Invocation};
-use crate::resp::reply::{Protocol, Reply};
+use crate::commands::scan_cursor::{cursor_at, first_hash};
+use crate::resp::reply::Reply;
 use crate::server::action::{Action, TaskKind};
-use crate::server::scripts::is_flush_mode;
 use crate::server::session::Session;
 use crate::server::state::Server;
 
 const MAX_PENDING_DELETIONS: usize = 4096;
-/// JavaScript clients round a larger number, and would skip keys.
-const CURSOR_BITS: u32 = 53;
-const HASHES_PER_CURSOR: u64 = 1 << (u64::BITS - CURSOR_BITS);
 
 type KeyspaceResult<T> = std::result::Result<T, Failure>;
 
 async fn call(server: &Server, command: &'static str, key: &Key) -> KeyspaceResult<Bytes> {
-    let client_options =
-        ClientOptions { protocol: Protocol::Resp2, max_value_bytes: 0, may_page: false };
     let (mut replies, failed) =
-        server.run_in_order(&[Invocation::on_key(client_options, command, key)]).await;
+        server.run_in_order(&[Invocation::on_key(ClientOptions::INTERNAL, command, key)]).await;
     replies.pop().ok_or(failed.map_or(Failure::Unconfirmed, |failed| failed.failure))
 }
 
@@ -44,23 +39,16 @@ async fn kind_of(server: &Server, key: &Key) -> KeyspaceResult<Option<String>> {
         .filter(|kind| kind != "none"))
 }
 
-/// Some keys with their types, and the cursor of the next page or else 0. A cursor is the upper
-/// bits of a key's hash.
+/// Some keys with their types, and the cursor of the next page or else 0.
 async fn page(
     server: &Server,
     cursor: u64,
     is_wanted: impl Fn(&Key) -> bool,
 ) -> KeyspaceResult<(Vec<(Key, String)>, u64)> {
-    // A longer cursor is from a sidecar of wire version 2, where it had 63 bits.
-    let cursor = if cursor >> CURSOR_BITS == 0 { cursor } else { cursor >> (63 - CURSOR_BITS) };
-    let Some(first_hash) = cursor.checked_mul(HASHES_PER_CURSOR) else {
-        return Ok((Vec::new(), 0));
-    };
+    let Some(first_hash) = first_hash(cursor) else { return Ok((Vec::new(), 0)) };
     let Page { mut keys, end } = server.node.queries.list(first_hash).await?;
-    let next = end.map(|hash| (hash / HASHES_PER_CURSOR).max(cursor + 1));
-    keys.retain(|it| {
-        is_wanted(&it.key) && next.is_none_or(|next| it.key.hash() / HASHES_PER_CURSOR < next)
-    });
+    let next = end.map(|hash| cursor_at(hash).max(cursor_at(first_hash) + 1));
+    keys.retain(|it| is_wanted(&it.key) && next.is_none_or(|next| cursor_at(it.key.hash()) < next));
     let kinds = keys.iter().map(async |it| match it.is_certain {
         true => Ok(it.value.as_ref().map(|value| kind_name(value.kind).to_owned())),
         false => kind_of(server, &it.key).await,

@@ -24,11 +24,12 @@ use crate::protocol::front_end::client::Answered;
 use crate::protocol::ids::Key;
 use crate::protocol::pages::cache::PageCache;
 use crate::protocol::transaction::coordinator::Coordinator;
+use crate::protocol::transaction::inquiry::{Finding, Inquiry};
 use crate::protocol::transaction::intent::LeaderId;
 use crate::protocol::transaction::job::{Doubt, JobOutcome};
 use crate::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
 use crate::protocol::transaction::port::CoordinatorPort;
-use crate::protocol::transaction::program::{Program, PubSubChannel};
+use crate::protocol::transaction::program::Program;
 use crate::protocol::transaction::routes::Routes;
 use crate::protocol::tuning::Tuning;
 use crate::transport::channel::Sender;
@@ -197,9 +198,15 @@ impl<C: InternalClient> CoordinatorPort for NodePort<C> {
         self.front_end.queries.ask_leader(replica, request)
     }
 
-    async fn count_receivers(&self, channel: &PubSubChannel) -> Result<u64, Failure> {
-        let request = RelayRequest::Publish(channel.clone().into(), None);
-        Ok(self.front_end.queries.relay(request).await?.iter().map(|(_, count)| count).sum())
+    async fn inquire(&self, inquiry: &Inquiry) -> Result<Finding, Failure> {
+        let queries = &self.front_end.queries;
+        Ok(match inquiry {
+            Inquiry::Receivers(channel) => {
+                let counts = queries.relay(RelayRequest::Publish(channel.clone().into(), None));
+                Finding::Receivers(counts.await?.iter().map(|(_, count)| count).sum())
+            }
+            Inquiry::Keys(search) => Finding::Keys(queries.search(search).await?.into()),
+        })
     }
 
     fn machine(&self) -> Arc<dyn Machine> {

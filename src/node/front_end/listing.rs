@@ -4,16 +4,20 @@ use std::collections::BTreeMap;
 
 use super::queries::Queries;
 use crate::clock::wall_clock;
+use crate::glob;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::value::{INTENT_KIND, SEAL_KIND};
 use crate::protocol::ids::{Cursor, GroupId, Key, SiteSet};
 use crate::protocol::message::{Listed, Message, SiteMessage};
 use crate::protocol::paxos::record::ValueInfo;
 use crate::protocol::reconfig::catalog::Catalog;
+use crate::protocol::transaction::inquiry::{FoundKeys, KeySearch};
 use crate::transport::wire::Frame;
 
 /// A change of plan during a listing has it start again, this often at most.
 const TRIES: usize = 5;
+/// A search ends once its keys take this much memory.
+const MAX_FOUND_BYTES: usize = 32 << 20;
 
 pub struct Page {
     /// In order. Every key with a value, from the page's first hash to before `end`, is among them.
@@ -45,6 +49,26 @@ impl Queries {
             }
         }
         Err(Failure::TooSlow)
+    }
+
+    pub(super) async fn search(&self, search: &KeySearch) -> Result<FoundKeys, Failure> {
+        let mut found = FoundKeys { keys: Vec::new(), end: Some(search.first_hash) };
+        let mut bytes = 0;
+        for _ in 0..search.max_pages {
+            let Some(first_hash) = found.end.filter(|_| bytes < MAX_FOUND_BYTES) else { break };
+            let Page { keys, end } = self.list(first_hash).await?;
+            found.end = end.map(|end| end.max(first_hash.saturating_add(1)));
+            for ScannedKey { key, value, is_certain } in keys {
+                let is_wanted = key.database() == search.database
+                    && found.end.is_none_or(|end| key.hash() < end)
+                    && search.pattern.as_ref().is_none_or(|it| glob::matches(it, key.name()));
+                if is_wanted && (value.is_some() || !is_certain) {
+                    bytes += key.name().len() + size_of::<(Key, Option<u8>)>();
+                    found.keys.push((key, value.filter(|_| is_certain).map(|value| value.kind)));
+                }
+            }
+        }
+        Ok(found)
     }
 
     /// Hears enough sites that every key with a chosen version is in one of their pages.

@@ -22,8 +22,8 @@ pub enum Failure {
     TooLarge,
     #[error("ERR a command or transaction may touch at most 10000 keys")]
     TooManyKeys,
-    #[error("ERR a transaction may publish on at most 64 channels")]
-    TooManyChannels,
+    #[error("ERR a transaction may publish on or search at most 64 channels, patterns and cursors")]
+    TooManyInquiries,
     /// An intent is on the key, or the command needs more than that key. No client sees this.
     #[error("TRYAGAIN the command needs a transaction; it was not applied")]
     NeedsCoordinator,
@@ -36,6 +36,6 @@ impl Failure {
 
     /// Whether one program is at fault, and says nothing of those after it.
     pub fn is_over_a_limit(self) -> bool {
-        matches!(self, Self::TooLarge | Self::TooManyKeys | Self::TooManyChannels)
+        matches!(self, Self::TooLarge | Self::TooManyKeys | Self::TooManyInquiries)
     }
 }

@@ -17,15 +17,14 @@ use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 
 use super::execution::{Execution, Part};
+use super::inquiry::{Finding, Inquiry, MAX_INQUIRIES};
 use super::intent::{Intent, KeyState};
 use super::job::ProgramReply;
 use super::lock::LockAttempt;
 use super::page_inputs::{MAX_RUNS_FOR_PAGES, PageNeeds};
 use super::port::{CoordinatorPort, series_step};
-use super::program::PageInputs;
 use super::program::{
-    Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, Origin, Program,
-    PubSubChannel,
+    Effects, Inputs, KeyCopy, MAX_KEYS, MAX_READ_BYTES, Origin, PageInputs, Program,
 };
 use super::receipts::Lifetimes;
 use super::recovery::{Data, look, recover};
@@ -92,6 +91,8 @@ pub async fn execute(
         keys > MAX_KEYS
     });
     programs.truncate(fitting.unwrap_or(usize::MAX).max(1));
+    // A snapshot has the data of all its keys anyway.
+    programs.iter_mut().for_each(|program| program.command.needs_data = true);
     Ok(transact(port, Arc::new(programs)).await?.into_iter().map(ProgramReply::InRound).collect())
 }
 
@@ -120,30 +121,30 @@ async fn transact(
     programs: Arc<Vec<Program>>,
 ) -> Result<Vec<Bytes>, Failure> {
     let keys: Vec<Key> = programs.iter().flat_map(|program| program.keys.clone()).collect();
-    let mut receivers = BTreeMap::new();
-    while receivers.len() <= MAX_CHANNELS {
+    let mut findings = BTreeMap::new();
+    while findings.len() <= MAX_INQUIRIES {
         let mut transaction = Transaction::new(port);
         let time = port.now().wall;
-        let body = |snapshot: &Snapshot| judge(port, (&programs, time), snapshot, &receivers);
+        let body = |snapshot: &Snapshot| judge(port, (&programs, time), snapshot, &findings);
         let result = transaction.run(keys.clone(), body).await;
         transaction.clean_up().await;
         match result? {
             Judged::Done(reply) => return Ok(reply),
             Judged::TooManyKeys => return Err(Failure::TooManyKeys),
-            Judged::NeedsReceivers(channels) => {
-                for channel in channels {
-                    let count = port.count_receivers(&channel).await;
-                    receivers.insert(channel, count.map_err(|_| Failure::TooSlow)?);
+            Judged::NeedsFindings(inquiries) => {
+                for inquiry in inquiries {
+                    let finding = port.inquire(&inquiry).await;
+                    findings.insert(inquiry, finding.map_err(|_| Failure::TooSlow)?);
                 }
             }
         }
     }
-    Err(Failure::TooManyChannels)
+    Err(Failure::TooManyInquiries)
 }
 
 enum Judged {
     Done(Vec<Bytes>),
-    NeedsReceivers(Vec<PubSubChannel>),
+    NeedsFindings(Vec<Inquiry>),
     TooManyKeys,
 }
 
@@ -151,7 +152,7 @@ fn judge(
     port: &impl CoordinatorPort,
     (programs, time): (&Arc<Vec<Program>>, WallTime),
     snapshot: &Snapshot,
-    receivers: &BTreeMap<PubSubChannel, u64>,
+    findings: &BTreeMap<Inquiry, Finding>,
 ) -> BodyResult<Judged> {
     let copies = snapshot.keys.iter().map(|(key, SnapshotKey { state, group })| {
         let copy = KeyCopy {
@@ -170,7 +171,7 @@ fn judge(
         machine: port.machine(),
         inputs: Inputs {
             fetched,
-            receivers: receivers.clone(),
+            findings: findings.clone(),
             pages: snapshot.pages.clone(),
             ..Inputs::default()
         },
@@ -185,7 +186,7 @@ fn judge(
     let result = executed.results.pop().unwrap_or_default();
     let lacks = result.lacks.into_iter().map(|(_, lacks)| lacks).reduce(|mut all, more| {
         all.keys.extend(more.keys);
-        all.channels.extend(more.channels);
+        all.inquiries.extend(more.inquiries);
         all
     });
     let unchanged = |result| BodyResult::Done { effects: Effects::default(), result };
@@ -195,7 +196,7 @@ fn judge(
             unchanged(Judged::TooManyKeys)
         }
         Some(lacks) if !lacks.keys.is_empty() => BodyResult::Needs(Vec::from_iter(lacks.keys)),
-        Some(lacks) => unchanged(Judged::NeedsReceivers(Vec::from_iter(lacks.channels))),
+        Some(lacks) => unchanged(Judged::NeedsFindings(Vec::from_iter(lacks.inquiries))),
         None => {
             let reply = result.replies.unwrap_or_default();
             BodyResult::Done { effects: executed.effects, result: Judged::Done(reply) }

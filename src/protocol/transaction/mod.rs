@@ -29,6 +29,7 @@ pub mod coordinator;
 mod dispatch;
 mod execution;
 mod forward;
+pub mod inquiry;
 pub mod intent;
 pub mod job;
 pub mod leader_messages;

@@ -8,9 +8,9 @@ use futures_channel::oneshot;
 use futures_util::FutureExt;
 use futures_util::future::{Either, LocalBoxFuture, Shared, select};
 
+use super::inquiry::{Finding, Inquiry};
 use super::intent::LeaderId;
 use super::leader_messages::{LeaderReply, LeaderRequest};
-use super::program::PubSubChannel;
 use super::steps::{SeriesReply, SeriesStep};
 use crate::protocol::command::batch::Command;
 use crate::protocol::command::failure::Failure;
@@ -45,10 +45,7 @@ pub trait CoordinatorPort: Port + 'static {
         request: LeaderRequest,
     ) -> impl Future<Output = Option<LeaderReply>>;
 
-    fn count_receivers(
-        &self,
-        channel: &PubSubChannel,
-    ) -> impl Future<Output = Result<u64, Failure>>;
+    fn inquire(&self, inquiry: &Inquiry) -> impl Future<Output = Result<Finding, Failure>>;
 
     fn machine(&self) -> Arc<dyn Machine>;
 

@@ -12,6 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::inquiry::{Finding, FoundKeys, Inquiry, KeySearch, MAX_INQUIRIES, PubSubChannel};
 use super::intent::{Decision, KeyState};
 use crate::protocol::command::batch::Command;
 use crate::protocol::command::step::Step;
@@ -25,7 +26,6 @@ use crate::protocol::paxos::read_span::ReadSpan;
 use crate::protocol::sabotage::{Rule, removed};
 
 pub const MAX_KEYS: usize = 10_000;
-pub const MAX_CHANNELS: usize = 64;
 pub const MAX_READ_BYTES: usize = 128 << 20;
 
 /// Something that takes effect at one instant: a command, a script or an `EXEC`.
@@ -40,13 +40,6 @@ impl Program {
     pub fn size(&self) -> usize {
         self.command.size() + self.keys.iter().map(|key| key.name().len()).sum::<usize>()
     }
-}
-
-/// Where a program can publish.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct PubSubChannel {
-    pub name: Bytes,
-    pub is_sharded: bool,
 }
 
 /// One run of a program. Only its last run counts.
@@ -115,7 +108,7 @@ pub(super) struct Inputs {
     pub kept: Arc<Copies>,
     /// What was fetched for this round. It goes before the above.
     pub fetched: Arc<Copies>,
-    pub receivers: BTreeMap<PubSubChannel, u64>,
+    pub findings: BTreeMap<Inquiry, Finding>,
     pub pages: PageInputs,
 }
 
@@ -133,12 +126,14 @@ impl Inputs {
 #[derive(Default)]
 pub(super) struct Lacks {
     pub keys: BTreeSet<Key>,
-    pub channels: BTreeSet<PubSubChannel>,
+    pub inquiries: BTreeSet<Inquiry>,
+    /// The data of its keys, which its command said that it would not need.
+    pub data: bool,
 }
 
 impl Lacks {
     pub fn is_empty(&self) -> bool {
-        self.keys.is_empty() && self.channels.is_empty()
+        self.keys.is_empty() && self.inquiries.is_empty() && !self.data
     }
 }
 
@@ -160,11 +155,12 @@ struct Workspace {
     now: WallTime,
     needs_data: bool,
     lacks: Lacks,
+    expired: Vec<Key>,
 }
 
 /// The keys as the programs before this one have left them. Clones are the same view.
 ///
-/// A key that has not been fetched shows as missing, and a channel as unheard. The program runs to
+/// A key that has not been fetched shows as missing, and an inquiry finds nothing. The program runs to
 /// its end all the same, so that all it lacks is fetched at once, and is then run again.
 #[derive(Clone)]
 pub struct View(Rc<RefCell<Workspace>>);
@@ -180,6 +176,7 @@ impl View {
             now: WallTime(0),
             needs_data: true,
             lacks: Lacks::default(),
+            expired: Vec::new(),
         })))
     }
 
@@ -216,19 +213,55 @@ impl View {
         let expires_at = state.value.as_ref().and_then(|value| value.expires_at);
         match expires_at.is_some_and(|time| time <= workspace.now) {
             // The expiry is committed, or else a node with a slower clock could show the key again.
-            true => workspace.change(key.clone(), None, state.revision),
+            true => {
+                workspace.expired.push(key.clone());
+                workspace.change(key.clone(), None, state.revision)
+            }
             false => state,
         }
     }
 
+    fn finding(&self, inquiry: Inquiry) -> Option<Finding> {
+        let workspace = &mut *self.0.borrow_mut();
+        let finding = workspace.inputs.findings.get(&inquiry).cloned();
+        if finding.is_none() && workspace.lacks.inquiries.len() <= MAX_INQUIRIES {
+            workspace.lacks.inquiries.insert(inquiry);
+        }
+        finding
+    }
+
     /// How many clients would receive a message.
     pub fn receivers(&self, channel: &PubSubChannel) -> u64 {
-        let workspace = &mut *self.0.borrow_mut();
-        let count = workspace.inputs.receivers.get(channel).copied();
-        if count.is_none() && workspace.lacks.channels.len() <= MAX_CHANNELS {
-            workspace.lacks.channels.insert(channel.clone());
+        match self.finding(Inquiry::Receivers(channel.clone())) {
+            Some(Finding::Receivers(count)) => count,
+            _ => 0,
         }
-        count.unwrap_or(0)
+    }
+
+    /// What the sites hold, which leaves out the [`Self::changed_keys`].
+    pub fn search(&self, search: KeySearch) -> Arc<FoundKeys> {
+        match self.finding(Inquiry::Keys(search)) {
+            Some(Finding::Keys(found)) => found,
+            _ => Arc::default(),
+        }
+    }
+
+    /// Those that earlier programs of the round have changed.
+    pub fn changed_keys(&self) -> Vec<Key> {
+        self.0.borrow().effects.changed.keys().cloned().collect()
+    }
+
+    /// The keys that [`Self::get`] has found expired since this was last called.
+    pub fn take_expired(&self) -> Vec<Key> {
+        std::mem::take(&mut self.0.borrow_mut().expired)
+    }
+
+    /// For a program that was sent as needing no data, and turns out to. Returns whether it has
+    /// been shown the data. If not, this run does not count.
+    pub fn require_data(&self) -> bool {
+        let workspace = &mut *self.0.borrow_mut();
+        workspace.lacks.data |= !workspace.needs_data;
+        workspace.needs_data
     }
 
     /// Whether this run will not count, so that it need not be finished.

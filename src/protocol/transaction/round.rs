@@ -1,6 +1,6 @@
 //! The first half of a round: which jobs it takes, fetching their keys, and running them.
 //!
-//! Invariant: a run counts only if every key and channel that it used was at hand, or has since
+//! Invariant: a run counts only if every key and finding that it used was at hand, or has since
 //! been found missing as it assumed.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,13 +10,12 @@ use futures_util::future::{join, join_all, try_join_all};
 
 use super::coordinator::{Fetch, Obstacle, not_applied};
 use super::execution::{Executed, Execution, Part, PartResult, ROUND_BYTES, ROUND_KEYS};
+use super::inquiry::{Inquiry, MAX_INQUIRIES};
 use super::intent::Decision;
 use super::job::{Job, JobEnding};
 use super::page_inputs::{MAX_RUNS_FOR_PAGES, PageNeeds};
 use super::port::CoordinatorPort;
-use super::program::{
-    Effects, Inputs, KeyCopy, MAX_CHANNELS, MAX_KEYS, MAX_READ_BYTES, PubSubChannel,
-};
+use super::program::{Effects, Inputs, KeyCopy, MAX_KEYS, MAX_READ_BYTES};
 use super::receipts::Lifetimes;
 use super::recovery::Data;
 use super::series::{Series, Stop};
@@ -61,7 +60,7 @@ impl RoundMember {
 #[derive(Default)]
 struct RoundNeeds {
     keys: BTreeMap<Key, Data>,
-    channels: BTreeSet<PubSubChannel>,
+    inquiries: BTreeSet<Inquiry>,
 }
 
 impl<P: CoordinatorPort> Series<P> {
@@ -259,19 +258,21 @@ impl<P: CoordinatorPort> Series<P> {
             let job = &mut member.waiting.job;
             let mut ending = None;
             for (index, lacks) in lacks {
-                let keys = &mut Arc::make_mut(&mut job.programs)[*index].keys;
+                let program = &mut Arc::make_mut(&mut job.programs)[*index];
+                program.command.needs_data |= lacks.data;
+                let keys = &mut program.keys;
                 *keys = Vec::from_iter(&BTreeSet::from_iter(keys.drain(..)) | &lacks.keys);
                 // A key that is at hand and still lacking is large, and needs room in a round.
                 let is_large = lacks.keys.iter().any(|key| inputs.copy(key).is_some());
-                let channels = lacks.channels.len() + inputs.receivers.len();
-                if channels > MAX_CHANNELS && *index == 0 && executed.results.len() == 1
-                    || lacks.channels.len() > MAX_CHANNELS && *index == 0
+                let inquiries = lacks.inquiries.len() + inputs.findings.len();
+                if inquiries > MAX_INQUIRIES && *index == 0 && executed.results.len() == 1
+                    || lacks.inquiries.len() > MAX_INQUIRIES && *index == 0
                 {
-                    ending = Some(JobEnding::Failed(Failure::TooManyChannels.into()));
-                } else if lacks.channels.len() > MAX_CHANNELS {
+                    ending = Some(JobEnding::Failed(Failure::TooManyInquiries.into()));
+                } else if lacks.inquiries.len() > MAX_INQUIRIES {
                     Arc::make_mut(&mut job.programs).truncate(*index);
                     ending = Some(JobEnding::Again);
-                } else if !may_go_on || is_large || keys.len() > MAX_KEYS {
+                } else if !may_go_on || is_large || lacks.data || keys.len() > MAX_KEYS {
                     ending = Some(JobEnding::Again);
                 }
                 if ending.is_some() {
@@ -284,7 +285,7 @@ impl<P: CoordinatorPort> Series<P> {
             }
             for (_, lacks) in lacks {
                 named.keys.extend(lacks.keys.iter().map(|key| (key.clone(), Data::IfSmall)));
-                named.channels.extend(lacks.channels.iter().cloned());
+                named.inquiries.extend(lacks.inquiries.iter().cloned());
             }
             staying.push(member);
         }
@@ -292,7 +293,7 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     /// Fetches all that the members need. One whose key cannot be had at once leaves, to wait for
-    /// that on its own. Returns whether all of it was missing or unheard, as a run takes it to be.
+    /// that on its own. Returns whether all of it was missing or empty, as a run takes it to be.
     async fn fetch_for(
         &self,
         members: &mut Vec<RoundMember>,
@@ -310,10 +311,11 @@ impl<P: CoordinatorPort> Series<P> {
         let fetches = wants.keys.iter().map(async |(key, data)| {
             (key, self.fetch_now(key, Fetch { data: *data, will_write }).await)
         });
-        let counts = wants.channels.iter().map(async |channel| {
-            Ok((channel.clone(), self.port().count_receivers(channel).await?))
-        });
-        let (fetched, counts) = join(join_all(fetches), try_join_all(counts)).await;
+        let findings = wants
+            .inquiries
+            .iter()
+            .map(async |inquiry| Ok((inquiry.clone(), self.port().inquire(inquiry).await?)));
+        let (fetched, findings) = join(join_all(fetches), try_join_all(findings)).await;
 
         let mut is_as_assumed = true;
         let mut unavailable = BTreeMap::new();
@@ -326,10 +328,10 @@ impl<P: CoordinatorPort> Series<P> {
                 other => _ = unavailable.insert(key, other.err()),
             }
         }
-        let failure: Option<Failure> = counts.as_ref().err().copied();
-        for (channel, count) in counts.unwrap_or_default() {
-            is_as_assumed &= count == 0;
-            inputs.receivers.insert(channel, count);
+        let failure: Option<Failure> = findings.as_ref().err().copied();
+        for (inquiry, finding) in findings.unwrap_or_default() {
+            is_as_assumed &= finding.is_nothing();
+            inputs.findings.insert(inquiry, finding);
         }
         for member in std::mem::take(members) {
             let problem = member.needs().find_map(|(key, _)| unavailable.get(key)).copied();

@@ -16,10 +16,10 @@ use pando::protocol::event::ProtocolEvent;
 use pando::protocol::front_end::client::Answered;
 use pando::protocol::ids::Key;
 use pando::protocol::pages::cache::PageCache;
+use pando::protocol::transaction::inquiry::{Finding, Inquiry};
 use pando::protocol::transaction::intent::LeaderId;
 use pando::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
 use pando::protocol::transaction::port::CoordinatorPort;
-use pando::protocol::transaction::program::PubSubChannel;
 use pando::protocol::tuning::Tuning;
 
 use super::deployment::Name;
@@ -88,8 +88,8 @@ impl CoordinatorPort for ObservedPort {
         self.runner.ask(leader, request)
     }
 
-    async fn count_receivers(&self, channel: &PubSubChannel) -> Result<u64, Failure> {
-        self.runner.count_receivers(channel).await
+    async fn inquire(&self, inquiry: &Inquiry) -> Result<Finding, Failure> {
+        self.runner.inquire(inquiry).await
     }
 
     fn machine(&self) -> Arc<dyn Machine> {

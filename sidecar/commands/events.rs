@@ -1,0 +1,98 @@
+//! Keyspace events: what a command reports of the keys that it has changed or missed.
+
+use std::fmt;
+
+use pando::collections::collection::Kind;
+use pando::protocol::ids::Key;
+use serde::{Deserialize, Serialize};
+
+/// A set of the classes that `notify-keyspace-events` names by letters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct EventClasses(pub u32);
+
+/// In the order in which Redis prints them. `A` stands for the first ten.
+const LETTERS: &str = "g$lshzxetdnocKEm";
+
+impl EventClasses {
+    pub const GENERIC: Self = Self(1);
+    pub const STRING: Self = Self(1 << 1);
+    pub const LIST: Self = Self(1 << 2);
+    pub const SET: Self = Self(1 << 3);
+    pub const HASH: Self = Self(1 << 4);
+    pub const SORTED_SET: Self = Self(1 << 5);
+    pub const EXPIRED: Self = Self(1 << 6);
+    pub const STREAM: Self = Self(1 << 8);
+    pub const NEW: Self = Self(1 << 10);
+    pub const OVERWRITTEN: Self = Self(1 << 11);
+    pub const TYPE_CHANGED: Self = Self(1 << 12);
+    pub const ON_KEYSPACE_CHANNEL: Self = Self(1 << 13);
+    pub const ON_KEYEVENT_CHANNEL: Self = Self(1 << 14);
+    pub const MISS: Self = Self(1 << 15);
+    /// All that have a letter.
+    pub const ALL: Self = Self((1 << LETTERS.len()) - 1);
+    /// One event for each key that a program has changed, by which its sidecar invalidates caches.
+    pub const CHANGED: Self = Self(1 << 31);
+    const LETTER_A: Self = Self((1 << 10) - 1);
+
+    pub fn of(kind: Kind) -> Self {
+        [Self::STRING, Self::LIST, Self::SET, Self::SORTED_SET, Self::HASH, Self::STREAM]
+            [kind as usize]
+    }
+
+    pub fn parse(letters: &[u8]) -> Option<Self> {
+        letters.iter().try_fold(Self::default(), |classes, letter| {
+            let named = LETTERS.bytes().position(|it| it == *letter).map(|bit| Self(1 << bit));
+            Some(classes.with(named.or((*letter == b'A').then_some(Self::LETTER_A))?))
+        })
+    }
+
+    pub const fn with(self, others: Self) -> Self {
+        Self(self.0 | others.0)
+    }
+
+    pub fn contains(self, others: Self) -> bool {
+        self.0 & others.0 == others.0
+    }
+}
+
+impl fmt::Display for EventClasses {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let abridged = self.contains(Self::LETTER_A);
+        let spelt = if abridged { self.0 & !Self::LETTER_A.0 } else { self.0 };
+        let letters = LETTERS.char_indices().filter(|(bit, _)| spelt >> bit & 1 == 1);
+        let letters: String = letters.map(|(_, letter)| letter).collect();
+        write!(out, "{}{letters}", if abridged { "A" } else { "" })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyEvent {
+    pub class: EventClasses,
+    pub name: String,
+    pub key: Key,
+}
+
+/// The events of one run of a program.
+#[derive(Clone, Default)]
+pub struct EventLog {
+    pub wanted: EventClasses,
+    pub events: Vec<KeyEvent>,
+    bytes: usize,
+}
+
+impl EventLog {
+    /// They travel with the reply, in the room that a version's body has beyond the largest reply.
+    const MAX_BYTES: usize = 400 << 10;
+    /// What an event takes beyond its name and its key's.
+    const OVERHEAD_BYTES: usize = 12;
+
+    /// Keeps the event if its class is wanted, and there is room.
+    pub fn add(&mut self, class: EventClasses, name: &str, database: u16, key: &[u8]) {
+        let bytes = self.bytes + name.len() + key.len() + Self::OVERHEAD_BYTES;
+        if self.wanted.contains(class) && bytes <= Self::MAX_BYTES {
+            self.bytes = bytes;
+            let key = Key::new(database, key.to_vec().into());
+            self.events.push(KeyEvent { class, name: name.into(), key });
+        }
+    }
+}
