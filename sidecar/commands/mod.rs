@@ -45,6 +45,7 @@ pub mod db;
 pub mod events;
 mod expiry;
 mod field_expiry;
+mod geo;
 mod hashes;
 mod hyperloglog;
 pub mod keyless;

@@ -123,6 +123,10 @@ pub enum Keys {
     Unnamed,
     /// The first half of those that follow the option `STREAMS`.
     Streams,
+    /// The first argument, and any that follows the option `STORE` or `STOREDIST`.
+    FirstAndStored {
+        options_at: usize,
+    },
 }
 
 impl Keys {
@@ -162,6 +166,16 @@ impl Keys {
                     rest = after.get(skipped..).unwrap_or_default();
                 }
                 Vec::new()
+            }
+            Self::FirstAndStored { options_at } => {
+                let mut names = vec![&args[1]];
+                let mut options = args.iter().skip(options_at);
+                while let Some(word) = options.next() {
+                    if matches!(keyword(word).as_str(), "store" | "storedist") {
+                        names.extend(options.next());
+                    }
+                }
+                names
             }
         }
     }

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use super::args::{Error, Result, excerpt, keyword, subcommand};
 use super::spec::Spec;
 use super::{
-    bitmaps, compare, expiry, field_expiry, hashes, hyperloglog, keyless, keys, keyspace, lists,
-    object, script, sets, sort, sorted_sets, streams, strings,
+    bitmaps, compare, expiry, field_expiry, geo, hashes, hyperloglog, keyless, keys, keyspace,
+    lists, object, script, sets, sort, sorted_sets, streams, strings,
 };
 
 pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
@@ -27,6 +27,7 @@ pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
     ("sorted-set", &[sorted_sets::COMMANDS]),
     ("stream", &[streams::COMMANDS]),
     ("hyperloglog", &[hyperloglog::COMMANDS]),
+    ("geo", &[geo::COMMANDS]),
     ("transactions", &[keyless::TRANSACTIONS]),
     ("scripting", &[script::COMMANDS]),
     ("pubsub", &[keyless::PUBSUB]),

@@ -1,7 +1,7 @@
 //! Sorted sets.
 
 mod combine;
-mod members;
+pub mod members;
 mod range;
 
 use bytes::Bytes;
@@ -86,7 +86,7 @@ pub const COMMANDS: &[Spec] = &[
 
 const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, and_first: true };
 
-fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
+pub fn add(db: &mut Db, args: &[Bytes], increments: bool) -> Result {
     const OPTIONS: [&str; 6] = ["nx", "xx", "gt", "lt", "ch", "incr"];
     let options: Vec<String> =
         args[2..].iter().map(keyword).take_while(|it| OPTIONS.contains(&it.as_str())).collect();

@@ -149,7 +149,7 @@ fn summary(spec: &Spec) -> &'static str {
 fn describe(spec: &Spec) -> Reply {
     let (first, last, step) = match spec.keys {
         Keys::Span { first, last, step } => (first as i64, last as i64, step as i64),
-        Keys::Counted { and_first: true, .. } => (1, 1, 1),
+        Keys::Counted { and_first: true, .. } | Keys::FirstAndStored { .. } => (1, 1, 1),
         _ => (0, 0, 0),
     };
     let flags = [
@@ -159,7 +159,11 @@ fn describe(spec: &Spec) -> Reply {
         ("blocking", spec.timeout_at.is_some() || matches!(spec.keys, Keys::Streams)),
         (
             "movablekeys",
-            spec.has_undeclared_keys || matches!(spec.keys, Keys::Counted { .. } | Keys::Streams),
+            spec.has_undeclared_keys
+                || matches!(
+                    spec.keys,
+                    Keys::Counted { .. } | Keys::Streams | Keys::FirstAndStored { .. }
+                ),
         ),
     ];
     let flags =
