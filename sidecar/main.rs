@@ -5,6 +5,7 @@ mod cli;
 mod commands;
 mod config;
 mod process;
+mod rdb;
 mod reload;
 mod resp;
 mod server;
@@ -43,7 +44,7 @@ enum Cli {
     Backup(cli::copy::backup::Args),
     /// Write the keys of a backup into a deployment, on any plan
     Restore(cli::copy::restore::Args),
-    /// Copy every key of a running Redis into a deployment
+    /// Copy every key of a running Redis, or of an RDB file, into a deployment
     Import(cli::copy::import::Args),
     /// Restore a site that lost its disk from the other sites, while traffic flows
     Rebuild(cli::rebuild::Args),

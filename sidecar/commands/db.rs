@@ -317,6 +317,38 @@ impl Db {
         Ok(())
     }
 
+    /// Replaces whatever the key holds by a new value of any kind, which has `bytes` of the client's
+    /// data. A time that has passed deletes the key.
+    pub fn restore(
+        &mut self,
+        name: &[u8],
+        new: Collection,
+        bytes: usize,
+        expires_at: Option<WallTime>,
+    ) -> Result<()> {
+        if expires_at.is_some_and(|time| time <= self.now) {
+            return self.delete_and_notify(name).map(drop);
+        }
+        let kind = new.kind();
+        let old = if kind == Kind::String {
+            self.put_string(name, new.to_whole()?.data, expires_at)?
+        } else {
+            let mut loaded = Loaded::new(None);
+            self.check_written(bytes)?;
+            loaded.check_growth(&new, self.limits)?;
+            self.charge(bytes)?;
+            loaded.set_collection(new);
+            loaded.set_expiry(expires_at);
+            self.replace(name, loaded)?
+        };
+        self.notify(EventClasses::NEW, "new", name);
+        self.notify(EventClasses::GENERIC, "restore", name);
+        if old.is_some() {
+            self.notify_replacement(name, old, Some(kind));
+        }
+        Ok(())
+    }
+
     /// The whole of a string.
     pub fn string(&mut self, name: &[u8]) -> Result<Option<Bytes>> {
         if self.typed(name, Kind::String)?.is_none() {

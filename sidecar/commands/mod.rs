@@ -42,6 +42,7 @@ mod bitmaps;
 mod collection;
 mod compare;
 pub mod db;
+pub mod dump;
 pub mod events;
 mod expiry;
 mod field_expiry;

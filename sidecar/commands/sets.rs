@@ -70,6 +70,13 @@ fn contains(db: &mut Db, key: &[u8], member: &[u8]) -> Result<bool> {
     Ok(db.map(key, Kind::Set)?.get(member)?.is_some())
 }
 
+/// Redis keeps a small set of integers in order.
+pub fn sort_if_integers(set: &mut Map) {
+    if set.len() <= MAX_SORTED_INTEGERS {
+        set.sort_by(parse_integer);
+    }
+}
+
 fn add(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
     let mut set = db.map(key, Kind::Set)?;
     db.check_written(total_length(members))?;
@@ -78,9 +85,7 @@ fn add(db: &mut Db, key: &[u8], members: &[Bytes]) -> Result<usize> {
     members.iter().try_for_each(|member| set.insert(member, &Bytes::new()))?;
     let added = set.len() - length;
     if added > 0 {
-        if set.len() <= MAX_SORTED_INTEGERS {
-            set.sort_by(parse_integer);
-        }
+        sort_if_integers(&mut set);
         db.save(key, Collection::Set(set), total_length(members))?;
         db.notify(EventClasses::SET, "sadd", key);
     }

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use super::args::{Error, Result, excerpt, keyword, subcommand};
 use super::spec::Spec;
 use super::{
-    bitmaps, compare, expiry, field_expiry, geo, hashes, hyperloglog, keyless, keys, keyspace,
-    lists, object, script, sets, sort, sorted_sets, streams, strings,
+    bitmaps, compare, dump, expiry, field_expiry, geo, hashes, hyperloglog, keyless, keys,
+    keyspace, lists, object, script, sets, sort, sorted_sets, streams, strings,
 };
 
 pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
@@ -19,7 +19,14 @@ pub const FAMILIES: &[(&str, &[&[Spec]])] = &[
     ("bitmap", &[bitmaps::COMMANDS]),
     (
         "generic",
-        &[keys::COMMANDS, expiry::COMMANDS, sort::COMMANDS, object::COMMANDS, keyspace::COMMANDS],
+        &[
+            keys::COMMANDS,
+            expiry::COMMANDS,
+            sort::COMMANDS,
+            dump::COMMANDS,
+            object::COMMANDS,
+            keyspace::COMMANDS,
+        ],
     ),
     ("hash", &[hashes::COMMANDS, field_expiry::COMMANDS]),
     ("list", &[lists::COMMANDS]),

@@ -140,7 +140,7 @@ impl Collection {
     pub fn of(kind: Kind, entries: Vec<Entry>, context: PageContext) -> Self {
         let values = entries.iter().map(|entry| entry.value.clone());
         match kind {
-            Kind::String => Self::String(Rope::of(values.flatten().collect(), context)),
+            Kind::String => Self::String(Rope::of(Vec::from_iter(values).concat().into(), context)),
             Kind::List => Self::List(List::of(values, context)),
             Kind::Set => Self::Set(Map::of(Flat::new(entries), context)),
             Kind::SortedSet => Self::SortedSet(SortedSet::of(Flat::new(entries), context)),

@@ -81,6 +81,15 @@ impl Hash {
         Self::of(Map::of_tree(fields, context.clone()), context).with_expiries(expiries, &times)
     }
 
+    /// From the trees of its fields, and of their expiries by field and by time.
+    pub(super) fn of_new_trees(
+        [fields, by_field, by_time]: [Tree; 3],
+        context: PageContext,
+    ) -> Self {
+        let expiries = SortedSet::of_trees([by_field, by_time], context.clone());
+        Self { expiries, ..Self::of(Map::of_tree(fields, context.clone()), context) }
+    }
+
     pub(super) fn trees(&mut self) -> Vec<Tree> {
         let mut trees = vec![self.fields.tree().clone()];
         if self.has_expiries() {

@@ -44,13 +44,16 @@ impl StreamId {
         self.number().checked_sub(1).map(Self::of_number)
     }
 
-    pub(super) fn to_key(self) -> [u8; 16] {
+    pub fn to_key(self) -> [u8; 16] {
         self.number().to_be_bytes()
     }
 
+    pub fn of_key(key: [u8; 16]) -> Self {
+        Self::of_number(u128::from_be_bytes(key))
+    }
+
     pub(super) fn ending(key: &[u8]) -> PageResult<Self> {
-        let bytes = key.last_chunk().ok_or(PageError::Unreadable)?;
-        Ok(Self::of_number(u128::from_be_bytes(*bytes)))
+        key.last_chunk().copied().map(Self::of_key).ok_or(PageError::Unreadable)
     }
 }
 
@@ -89,6 +92,13 @@ pub struct StreamHeader {
     pub(super) last_number: u64,
 }
 
+impl StreamHeader {
+    /// However small the pages are, it stays in the root.
+    pub(super) fn tree(&self) -> Tree {
+        Tree::of_one(Entry::unkeyed(encode(self)))
+    }
+}
+
 #[derive(Clone)]
 pub struct Stream {
     pub header: StreamHeader,
@@ -104,7 +114,7 @@ pub(super) fn decode<T: DeserializeOwned>(value: &[u8]) -> PageResult<T> {
 }
 
 impl Stream {
-    pub(super) fn new(context: PageContext) -> Self {
+    pub fn new(context: PageContext) -> Self {
         Self {
             header: <_>::default(),
             parts: TreeRow { trees: <_>::default() },
@@ -128,9 +138,16 @@ impl Stream {
                 older.put(entry, &self.context)?;
             }
         }
-        // However small the pages are, the header stays in the root.
-        let header = Tree::of_one(Entry::unkeyed(encode(&self.header)));
-        Ok([header, older.clone(), buffer.clone(), self.groups.clone()])
+        Ok([self.header.tree(), older.clone(), buffer.clone(), self.groups.clone()])
+    }
+
+    /// Empties a stream that has never been stored of its messages' entries and of its groups', for
+    /// a [`super::bulk::BulkBuilder`].
+    pub fn take_entries(&mut self) -> [Vec<Entry>; 2] {
+        [&mut self.parts.trees[1], &mut self.groups].map(|tree| {
+            let entries = std::mem::take(tree).range(0..usize::MAX, &self.context);
+            entries.expect("it has no pages to lack")
+        })
     }
 
     /// Its weight is never zero, since a stream without messages still exists.

@@ -103,7 +103,7 @@ fn every_type_survives_a_backup_into_another_plan_and_a_bad_file_changes_nothing
 
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
-fn a_real_redis_is_imported_and_what_cannot_be_is_named() {
+fn a_real_redis_is_imported_and_its_password_never_shown() {
     let cluster = start(CODED);
     let redis = Redis::start(&cluster);
     let mut source = connect(&format!("redis://127.0.0.1:{}", redis.port)).unwrap();
@@ -117,13 +117,6 @@ fn a_real_redis_is_imported_and_what_cannot_be_is_named() {
         |url: &str| complaint(cluster.admin(&["import", "--from", url]).output().unwrap());
     let wrong = refusal(&url.replace("hunter2", "hunter3"));
     assert!(wrong.contains("nothing was imported") && !wrong.contains("hunter"), "{wrong}");
-    run::<()>(&mut source, ("SELECT", 3));
-    run::<()>(&mut source, ("XADD", "events", "*", "a", "b"));
-    assert!(
-        refusal(&format!("{url}/3")).contains(r#""events" in database 3: it is of type "stream""#)
-    );
-    run::<()>(&mut source, ("HSETEX", "fleeting", "EX", 100, "FIELDS", 1, "a", "b"));
-    assert!(refusal(&url).contains("hash fields that expire"));
 }
 
 #[test]

@@ -141,15 +141,15 @@ fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Frame {
+pub struct Frame {
     text: String,
     items: Vec<Frame>,
 }
 
-struct Wire(BufReader<TcpStream>);
+pub struct Wire(pub BufReader<TcpStream>);
 
 impl Wire {
-    fn ask(&mut self, command: &[impl AsRef<str>]) -> Frame {
+    pub fn ask(&mut self, command: &[impl AsRef<str>]) -> Frame {
         let args: Vec<&str> = command.iter().map(AsRef::as_ref).collect();
         self.0.get_mut().write_all(&redis::Cmd::new().arg(args).get_packed_command()).unwrap();
         self.read()

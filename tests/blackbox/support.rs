@@ -131,13 +131,27 @@ pub struct Redis {
 
 impl Redis {
     pub fn start(beside: &Cluster) -> Self {
-        let port = free_ports(1);
+        Self::start_with(beside, free_ports(1), &[])
+    }
+
+    /// The options come last, so they can override the others.
+    pub fn start_with(beside: &Cluster, port: u16, options: &[&str]) -> Self {
         let mut redis = Command::new(std::env::var("REDIS_SERVER").expect("the path of Redis 8"));
-        redis.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]);
+        redis
+            .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
+            .args(options);
         let process = redis.current_dir(beside.path("")).stdout(Stdio::null()).spawn().unwrap();
         let redis = Self { process, port };
         eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
         redis
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub fn client(&self) -> Connection {
+        connect(&self.url()).unwrap()
     }
 }
 

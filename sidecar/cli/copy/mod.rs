@@ -3,10 +3,7 @@
 mod archive;
 pub mod backup;
 pub mod import;
-mod large_key;
 pub mod restore;
-mod source;
-mod spill;
 mod store;
 
 use std::time::Duration;
