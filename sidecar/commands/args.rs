@@ -56,6 +56,7 @@ impl Error {
     pub const READS_TOO_MUCH: Self = Self::fixed(
         "ERR a command or transaction may read at most 128 MiB, so nothing was applied",
     );
+    pub const NOT_BUSY: Self = Self::fixed("NOTBUSY No scripts in execution right now.");
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
     pub const WRONG_TYPE: Self =

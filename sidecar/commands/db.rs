@@ -101,6 +101,11 @@ pub fn key(database: u16, name: &[u8]) -> Result<Key> {
     Ok(Key::new(database, Bytes::copy_from_slice(name)))
 }
 
+/// No keyspace's prefix starts with a byte that UTF-8 lacks, so these keys have the default layout.
+pub fn system_key(name: &str) -> Key {
+    Key::new(SYSTEM_DATABASE, [&[0xff], name.as_bytes()].concat().into())
+}
+
 impl Db {
     pub fn new(database: u16, now: WallTime, limits: StorageLimits, pages: PageView) -> Self {
         Self {

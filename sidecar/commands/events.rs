@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bytes::Bytes;
 use pando::collections::collection::Kind;
 use pando::protocol::ids::Key;
 use serde::{Deserialize, Serialize};
@@ -53,15 +54,26 @@ impl EventClasses {
     pub fn contains(self, others: Self) -> bool {
         self.0 & others.0 == others.0
     }
+
+    pub fn letters(self) -> String {
+        let letters = LETTERS.char_indices().filter(|(bit, _)| self.0 >> bit & 1 == 1);
+        letters.map(|(_, letter)| letter).collect()
+    }
+
+    /// None unless a channel is among them, without which no event is published.
+    pub fn if_on_any_channel(self) -> Self {
+        let channels = Self::ON_KEYSPACE_CHANNEL.with(Self::ON_KEYEVENT_CHANNEL);
+        if self.0 & channels.0 == 0 { Self::default() } else { self }
+    }
 }
 
+/// As `CONFIG GET` gives them. Like Redis, it leaves out `n`, `o` and `c` after an `A`.
 impl fmt::Display for EventClasses {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let abridged = self.contains(Self::LETTER_A);
-        let spelt = if abridged { self.0 & !Self::LETTER_A.0 } else { self.0 };
-        let letters = LETTERS.char_indices().filter(|(bit, _)| spelt >> bit & 1 == 1);
-        let letters: String = letters.map(|(_, letter)| letter).collect();
-        write!(out, "{}{letters}", if abridged { "A" } else { "" })
+        match self.contains(Self::LETTER_A) {
+            true => write!(out, "A{}", Self(self.0 & !(Self::ON_KEYSPACE_CHANNEL.0 - 1)).letters()),
+            false => out.write_str(&self.letters()),
+        }
     }
 }
 
@@ -70,6 +82,21 @@ pub struct KeyEvent {
     pub class: EventClasses,
     pub name: String,
     pub key: Key,
+}
+
+impl KeyEvent {
+    /// The channels on which it is published under that setting, each with its message.
+    pub fn messages(&self, setting: EventClasses) -> impl Iterator<Item = (Bytes, Bytes)> {
+        let forms: [(_, _, &[u8], &[u8]); 2] = [
+            (EventClasses::ON_KEYSPACE_CHANNEL, "keyspace", self.key.name(), self.name.as_bytes()),
+            (EventClasses::ON_KEYEVENT_CHANNEL, "keyevent", self.name.as_bytes(), self.key.name()),
+        ];
+        let forms = forms.into_iter().filter(move |form| setting.contains(self.class.with(form.0)));
+        forms.map(|(_, kind, subject, message)| {
+            let prefix = format!("__{kind}@{}__:", self.key.database());
+            ([prefix.as_bytes(), subject].concat().into(), Bytes::copy_from_slice(message))
+        })
+    }
 }
 
 /// The events of one run of a program.

@@ -55,6 +55,11 @@ impl Spec {
         Self { timeout_at: Some(timeout_at), ..self }
     }
 
+    /// Whether it is a command that only reads, and no script.
+    pub fn is_plain_read(&self) -> bool {
+        !self.writes && matches!(self.run, Run::Data(_))
+    }
+
     /// Whether the number of arguments suits its arity.
     pub fn accepts(&self, args: &[Bytes]) -> bool {
         let count = args.len() as i32;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use crc::{Digest, Table};
 
 use super::error::{RdbError, RdbResult, require};
-use super::format::{CHECKSUM, Dialect};
+use super::format::{self, CHECKSUM, Dialect};
 use super::input::Input;
 use super::part::PartSink;
 use super::read_value::{read_value, skip_module_data, value_type};
@@ -14,7 +14,6 @@ use super::read_value::{read_value, skip_module_data, value_type};
 // What can come in place of a value's type.
 const VALKEY_SLOT_IMPORT: u8 = 243;
 const SLOT_SIZES: u8 = 244;
-const FUNCTION_LIBRARY: u8 = 245;
 const MODULE_STATE: u8 = 247;
 const IDLE_TIME: u8 = 248;
 const FREQUENCY: u8 = 249;
@@ -88,7 +87,7 @@ impl<R: Read> RdbFile<R> {
                 SLOT_SIZES => input.skip_lengths(3)?,
                 PROPERTY => input.skip_string().and_then(|()| input.skip_string())?,
                 MODULE_STATE => input.skip_lengths(1).and_then(|()| skip_module_data(input))?,
-                FUNCTION_LIBRARY => {
+                format::FUNCTION_LIBRARY => {
                     self.function_libraries += 1;
                     input.skip_string()?;
                 }

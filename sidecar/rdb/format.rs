@@ -41,6 +41,8 @@ pub const STREAM_5: u8 = 27;
 pub const ARRAY: u8 = 28;
 /// Redis puts it ahead of a value to which modules have attached data.
 pub const KEY_METADATA: u8 = 243;
+/// It stands where a value could, in a file and in what `FUNCTION DUMP` gives.
+pub const FUNCTION_LIBRARY: u8 = 245;
 
 // The flags of a message in a stream's listpack.
 pub const MESSAGE_IS_DELETED: i64 = 1;

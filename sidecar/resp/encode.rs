@@ -9,6 +9,7 @@
 //!   array, and a script can return both.
 //! - It writes an aggregate only as a whole, so one that may hold any of the above gets its header
 //!   here, and its items from the crate.
+//! - It knows only two formats of verbatim text.
 //! - It lets a line break through in a status or an error.
 
 use std::fmt::Write;
@@ -91,6 +92,7 @@ impl Reply {
             Self::Integer(number) => Resp2Frame::Integer(*number),
             Self::Boolean(flag) => Resp2Frame::Integer((*flag).into()),
             Self::Bulk(bytes) => Resp2Frame::BulkString(bytes),
+            Self::Formatted(_, bytes) | Self::BigNumber(bytes) => Resp2Frame::BulkString(bytes),
             Self::Verbatim(text) => Resp2Frame::BulkString(text.as_bytes()),
             _ => return None,
         })
@@ -107,6 +109,7 @@ impl Reply {
             Self::Integer(number) => Resp3Frame::Number { data: *number, attributes },
             Self::Boolean(flag) => Resp3Frame::Boolean { data: *flag, attributes },
             Self::Bulk(bytes) => Resp3Frame::BlobString { data: bytes, attributes },
+            Self::BigNumber(digits) => Resp3Frame::BigNumber { data: digits, attributes },
             Self::Verbatim(text) => Resp3Frame::VerbatimString {
                 data: text.as_bytes(),
                 format: VerbatimStringFormat::Text,
@@ -144,11 +147,20 @@ impl Reply {
                 write!(out, ",{}\r\n", format_double(*number)).expect("the buffer grows");
             }
             Self::Double(number) => Self::Bulk(format_double(*number).into()).write(protocol, out),
+            Self::Formatted(format, text) => {
+                write!(out, "={}\r\n", format.len() + 1 + text.len()).expect("the buffer grows");
+                [format, &b":"[..], text, b"\r\n"].iter().for_each(|it| out.extend_from_slice(it));
+            }
             Self::Status(text) => {
                 Self::Status(text.replace(LINE_BREAKS, " ").into()).write(protocol, out);
             }
             Self::Error(text) => Self::error(text.replace(LINE_BREAKS, " ")).write(protocol, out),
-            Self::Nil | Self::Integer(_) | Self::Boolean(_) | Self::Bulk(_) | Self::Verbatim(_) => {
+            Self::Nil
+            | Self::Integer(_)
+            | Self::Boolean(_)
+            | Self::Bulk(_)
+            | Self::Verbatim(_)
+            | Self::BigNumber(_) => {
                 unreachable!("both protocols have a frame for it")
             }
         }

@@ -41,6 +41,10 @@ pub enum Reply {
     Boolean(bool),
     /// Text for people to read.
     Verbatim(String),
+    /// The same from a script, which names its format in three letters.
+    Formatted([u8; 3], Bytes),
+    /// From a script, which need not have kept to digits.
+    BigNumber(Bytes),
     /// Several replies to one request.
     Several(Vec<Reply>),
     Encoded(Bytes),
@@ -65,6 +69,7 @@ impl Reply {
     pub fn size(&self) -> usize {
         match self {
             Self::Bulk(bytes) | Self::Encoded(bytes) => 16 + bytes.len(),
+            Self::Formatted(_, bytes) | Self::BigNumber(bytes) => 32 + bytes.len(),
             Self::Status(text) | Self::Error(text) => 16 + text.len(),
             Self::Verbatim(text) => 32 + text.len(),
             Self::Array(items)

@@ -25,6 +25,8 @@ pub enum Action<'a> {
         summary: CommandSummary,
     },
     Task(Task<'a>),
+    /// Run the task, which has no reply, and then handle the request again.
+    Prepare(Task<'a>, Vec<Bytes>),
 }
 
 /// Work that begins once all earlier commands have ended.
@@ -61,4 +63,8 @@ pub struct CommandSummary {
     pub max_staleness: Duration,
     /// The source of each script in it.
     pub scripts: Vec<Bytes>,
+    /// How many keys it looks up, if it counts toward the hits and misses of `INFO`.
+    pub lookups: usize,
+    /// The database that an `EXEC` leaves selected, if it runs.
+    pub selects: Option<u16>,
 }

@@ -77,8 +77,10 @@ impl Server {
             .iter()
             .map(|key| Reply::text(&key.name()[..key.name().len().min(MAX_KEY_BYTES)]));
         let args = [Reply::text(summary.name)].into_iter().chain(key).chain(breakdown).collect();
-        let client =
-            self.clients.lock().get(&session).map(|it| [it.address.to_string(), it.name.clone()]);
+        let client = self
+            .clients
+            .get(session)
+            .map(|it| [it.addresses.remote.to_string(), it.info().name.clone()]);
         self.slowlog.add(duration, args, client.unwrap_or_default());
     }
 }

@@ -1,22 +1,23 @@
 //! One client's socket: takes its requests as they come, and writes their replies.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::action::{Action, TaskKind};
+use super::clients::{Addresses, Client, PushInbox};
 use super::credit::{Credit, Held};
+use super::invalidations::Invalidation;
 use super::pipeline::Pipeline;
-use super::session::{Session, SubscriberEvent};
+use super::session::{ReplyMode, Session};
 use super::state::Server;
 use super::watch;
 use crate::commands::program::require_revisions;
@@ -38,6 +39,21 @@ pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
+/// A request that has been handled, on its way into the pipeline.
+struct Handled<'a> {
+    action: Action<'a>,
+    note: RequestNote,
+}
+
+/// What is kept of a request until its reply.
+struct RequestNote {
+    command: Option<&'static str>,
+    bytes: usize,
+    since: Instant,
+    /// `CLIENT REPLY` has the reply dropped.
+    is_muted: bool,
+}
+
 struct Connection<'a> {
     server: &'a Server,
     session: Session<'a>,
@@ -50,10 +66,21 @@ struct Connection<'a> {
     read_size: usize,
     /// The socket takes no more replies.
     discards_output: bool,
-    /// A request that waits for earlier ones, with its size.
-    held_back: Option<(Action<'a>, usize)>,
+    /// A request that waits for earlier ones.
+    held_back: Option<Handled<'a>>,
+    /// A request that is handled again once what it needs has been prepared.
+    prepared: Option<Vec<Bytes>>,
+    /// No request is handled until this many are answered, since what it means depends on them.
+    resumes_at: u64,
     pipeline: Pipeline<'a>,
-    subscriber_inbox: mpsc::UnboundedReceiver<SubscriberEvent>,
+    /// One for each request in the pipeline.
+    notes: VecDeque<RequestNote>,
+    pushes: PushInbox,
+    /// How many requests there are up to the latest read that the client will cache.
+    tracked_through: u64,
+    /// It waits until that many are answered. Sent before the reply to a read that it outdates, it
+    /// would leave that reply in the client's cache for good.
+    invalidation: Option<(Invalidation, u64)>,
     output: BytesMut,
     output_held: Held,
     /// Apart from the rest, since it must not slow down the requests that it holds.
@@ -62,14 +89,14 @@ struct Connection<'a> {
 
 pub async fn serve_connection(
     mut socket: Box<dyn Socket>,
-    address: SocketAddr,
+    addresses: Addresses,
     server: &Arc<Server>,
 ) -> io::Result<()> {
     let credit = Credit::new(server.held_bytes.clone());
-    let (subscriber_events, subscriber_inbox) = mpsc::unbounded_channel();
+    let (client, pushes) = Client::new(addresses, credit.clone());
     let mut connection = Connection {
         server,
-        session: Session::new(server, address, credit.clone(), subscriber_events),
+        session: Session::new(server, client),
         // However small values must be, there is room for a key.
         parser: RequestParser::new(server.config.max_value_bytes.max(BUSY_BUFFER_BYTES)),
         input: BytesMut::new(),
@@ -79,7 +106,12 @@ pub async fn serve_connection(
         discards_output: false,
         held_back: None,
         pipeline: Pipeline::new(server, credit.clone()),
-        subscriber_inbox,
+        prepared: None,
+        resumes_at: 0,
+        notes: VecDeque::new(),
+        pushes,
+        tracked_through: 0,
+        invalidation: None,
         output: BytesMut::new(),
         output_held: credit.hold(0),
         input_held: Credit::new(server.held_bytes.clone()).hold(0),
@@ -113,11 +145,13 @@ async fn write_some(
     writer.write_buf(output).await.map(|_| true)
 }
 
-impl Connection<'_> {
+impl<'a> Connection<'a> {
     async fn run(&mut self, socket: &mut Box<dyn Socket>) -> io::Result<()> {
         let (mut reader, mut writer) = tokio::io::split(socket);
         let mut needs_flush = false;
         let mut stopping = std::pin::pin!(self.server.stopping.cancelled());
+        let client = self.session.client.clone();
+        let mut killed = std::pin::pin!(client.killed.cancelled());
         loop {
             if self.credit.is_overrun(self.input.len()) {
                 return give_up("all clients together hold too much memory");
@@ -136,29 +170,27 @@ impl Connection<'_> {
             let may_read = (self.needs_input || is_backed_up || watches_for_hangup)
                 && !is_stalled
                 && !self.input_ended;
-            let will_subscribe = matches!(&self.held_back, Some((Action::Task(task), _)) if task.kind == TaskKind::Subscription);
+            let will_subscribe = matches!(&self.held_back, Some(Handled { action: Action::Task(task), .. }) if task.kind == TaskKind::Subscription);
             let takes_messages = self.pipeline.lets_messages_pass() && !will_subscribe;
             if self.input.is_empty() && self.input.capacity() > self.read_size {
                 self.input = BytesMut::new();
             }
             self.input.reserve(self.read_size);
-            let Self { input, output, pipeline, subscriber_inbox, session, .. } = self;
+            let Self { input, output, pipeline, pushes, session, .. } = self;
             tokio::select! {
                 biased;
+                () = &mut killed => return Ok(()),
                 written = write_some(&mut writer, output), if needs_flush || !output.is_empty() => {
                     // What the client has sent still runs, as in Redis.
                     needs_flush = written.inspect_err(|_| self.discards_output = true).unwrap_or(false);
                 }
                 () = poll_fn(|cx| pipeline.poll_progress(cx)) => {}
                 read = reader.read_buf(input), if may_read => self.drain(read, &mut reader),
-                Some(event) = subscriber_inbox.recv(), if takes_messages => match event {
-                    SubscriberEvent::Message(topic, message, _held) => {
-                        if let Some(bytes) = session.deliver(&topic, &message) {
-                            output.extend_from_slice(&bytes);
-                        }
-                    }
-                    SubscriberEvent::Overflow => return give_up("its subscriber does not keep up"),
+                Some(push) = pushes.recv(), if takes_messages => match push {
+                    Some((push, _held)) => output.extend_from_slice(&session.deliver(push).unwrap_or_default()),
+                    None => return give_up("its subscriber does not keep up"),
                 },
+                () = client.invalidations.arrived.notified(), if session.tracking.is_some() => {}
                 () = async { sleep(STALL_TIMEOUT).await }, if is_stalled => {
                     return give_up("its pipeline is too long to send without reading");
                 }
@@ -177,6 +209,7 @@ impl Connection<'_> {
                 return self.session.has_left.cancel();
             };
             total += bytes;
+            self.session.input_end += bytes as u64;
             self.needs_input = false;
             self.read_size = (2 * total).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
             if self.input.capacity() > self.input.len() || total >= DRAIN_BYTES {
@@ -196,6 +229,7 @@ impl Connection<'_> {
                 || self.input_ended && self.session.has_left_while_blocked.is_cancelled()
             {
                 self.held_back = None;
+                self.prepared = None;
                 self.needs_input = true;
                 self.input_ended = true;
             }
@@ -211,9 +245,25 @@ impl Connection<'_> {
     /// Returns whether there were any.
     fn collect_replies(&mut self) -> bool {
         let before = self.pipeline.answered;
+        let mut counting = None;
         while let Some(reply) = self.pipeline.pop_reply() {
-            self.output.extend_from_slice(&reply);
+            let note = self.notes.pop_front().expect("each request has one");
+            let (now, counters) =
+                counting.get_or_insert_with(|| (Instant::now(), self.server.stats.lock()));
+            counters.sample(*now);
+            counters.count_reply(note.command, *now - note.since, &reply);
+            counters.input_bytes += note.bytes as u64;
+            if !note.is_muted {
+                counters.output_bytes += reply.len() as u64;
+                self.output.extend_from_slice(&reply);
+            }
         }
+        drop(counting);
+        if let Some(database) = self.pipeline.selected.take() {
+            self.session.database = database;
+            self.session.show_state(Instant::now());
+        }
+        self.send_invalidations();
         if self.discards_output {
             self.output.clear();
             self.session.has_left.cancel();
@@ -222,6 +272,18 @@ impl Connection<'_> {
         self.input_held.resize(self.input.len() + self.session.queued_bytes());
         self.credit.set_progress(self.pipeline.answered, !self.is_backed_up());
         self.pipeline.answered > before
+    }
+
+    fn send_invalidations(&mut self) {
+        while self.session.tracking.is_some() && !self.is_backed_up() {
+            if self.invalidation.is_none() {
+                let next = self.session.client.invalidations.take();
+                self.invalidation = next.map(|it| (it, self.tracked_through));
+            }
+            let is_due = |(_, after): &mut (_, u64)| *after <= self.pipeline.answered;
+            let Some((invalidation, _)) = self.invalidation.take_if(is_due) else { return };
+            self.output.extend_from_slice(&self.session.deliver_invalidation(invalidation));
+        }
     }
 
     fn is_backed_up(&self) -> bool {
@@ -241,48 +303,80 @@ impl Connection<'_> {
         if self.pipeline.len() > MAX_PIPELINE * 3 / 4 {
             return;
         }
-        while !self.needs_input && self.has_room() {
-            let Some((action, bytes)) = self.held_back.take().or_else(|| self.next_request())
-            else {
-                self.needs_input = true;
-                break;
-            };
-            let protocol = self.session.client_options.protocol;
-            match action {
-                action if !self.pipeline.may_start(&action) => {
-                    self.held_back = Some((action, bytes));
-                    break;
-                }
-                Action::Reply(reply) => self.pipeline.push_reply(reply.encode(protocol)),
-                Action::Close(reply) => {
-                    self.pipeline.push_reply(reply.encode(protocol));
-                    self.needs_input = true;
-                    self.input_ended = true;
-                }
-                Action::Submit { mut request, order, watches, summary } => {
-                    match watch::revisions(&watches) {
-                        Some(revisions) => {
-                            require_revisions(&mut request.program, revisions);
-                            self.pipeline.push_request(request, order, summary);
-                        }
-                        None => self.pipeline.push_reply(Reply::NilArray.encode(protocol)),
-                    }
-                }
-                Action::Task(task) => self.pipeline.push_task(task, bytes),
+        while !self.needs_input && self.has_room() && self.pipeline.answered >= self.resumes_at {
+            match self.held_back.take().or_else(|| self.next_request()) {
+                None => self.needs_input = true,
+                Some(handled) if self.pipeline.may_start(&handled.action) => self.start(handled),
+                handled => return self.held_back = handled,
             }
         }
     }
-}
 
-impl<'a> Connection<'a> {
-    fn next_request(&mut self) -> Option<(Action<'a>, usize)> {
-        self.parser.is_trusted = self.session.is_authenticated;
-        Some(match self.parser.next(&mut self.input).transpose()? {
-            Ok(args) => {
-                let bytes = args.iter().map(Bytes::len).sum();
-                (self.session.handle(args), bytes)
+    fn start(&mut self, Handled { action, note }: Handled<'a>) {
+        let protocol = self.session.client_options.protocol;
+        match action {
+            Action::Reply(reply) => self.pipeline.push_reply(reply.encode(protocol)),
+            Action::Close(reply) => {
+                self.pipeline.push_reply(reply.encode(protocol));
+                self.needs_input = true;
+                self.input_ended = true;
             }
-            Err(error) => (Action::Close(Reply::error(error)), 0),
+            Action::Submit { mut request, order, watches, summary } => {
+                match watch::revisions(&watches) {
+                    Some(revisions) => {
+                        require_revisions(&mut request.program, revisions);
+                        if summary.selects.is_some() {
+                            self.resumes_at = self.pipeline.next_number() + 1;
+                        }
+                        self.pipeline.push_request(request, order, summary);
+                    }
+                    None => self.pipeline.push_reply(Reply::NilArray.encode(protocol)),
+                }
+            }
+            Action::Task(task) => self.pipeline.push_task(task, note.bytes),
+            Action::Prepare(task, args) => {
+                self.pipeline.push_task(task, note.bytes);
+                self.resumes_at = self.pipeline.next_number();
+                self.prepared = Some(args);
+            }
+        }
+        self.notes.push_back(note);
+    }
+
+    fn next_request(&mut self) -> Option<Handled<'a>> {
+        let session = &mut self.session;
+        self.parser.is_trusted = session.is_authenticated;
+        let is_prepared = self.prepared.is_some();
+        let request = self
+            .prepared
+            .take()
+            .map(Ok)
+            .or_else(|| self.parser.next(&mut self.input).transpose())?;
+        let since = Instant::now();
+        let start = session.request_end;
+        if !is_prepared {
+            session.request_end = session.input_end - self.input.len() as u64;
+        }
+        let mode = session.reply_mode;
+        session.reply_mode = if mode == ReplyMode::SkipNext { ReplyMode::On } else { mode };
+        let action = request
+            .map_or_else(|error| Action::Close(Reply::error(error)), |args| session.handle(args));
+        session.show_state(since);
+        if std::mem::take(&mut session.has_tracked) {
+            self.tracked_through = self.pipeline.next_number() + 1;
+        }
+        let is_muted = match (&action, session.command) {
+            (Action::Prepare(..), _) => {
+                session.reply_mode = mode;
+                true
+            }
+            (_, Some(name)) if name.ends_with("subscribe") => false,
+            _ => session.reply_mode != ReplyMode::On || mode == ReplyMode::SkipNext,
+        };
+        let bytes = (session.request_end - start) as usize;
+        Some(Handled {
+            action,
+            note: RequestNote { command: session.command, bytes, since, is_muted },
         })
     }
 }

@@ -14,8 +14,13 @@ use tokio_util::task::TaskTracker;
 use tracing::{Instrument, warn};
 
 use super::blocking::dispatcher::serve_blocked_clients;
+use super::changes::{self, follow_changes};
+use super::clients::Addresses;
 use super::connection::{Socket, serve_connection};
+use super::handlers::config::follow_settings;
+use super::settings::Settings;
 use super::state::Server;
+use super::tracking::Tracking;
 use super::waiter::Waiter;
 use crate::config::SidecarConfig;
 use crate::slo::CommandMetrics;
@@ -32,34 +37,49 @@ impl Server {
         stopping: CancellationToken,
     ) -> Arc<Self> {
         let (pops, arrivals) = mpsc::unbounded_channel();
+        let (on_change, reports) = changes::reports();
         let server = Arc::new(Self {
             config,
+            tracking: Tracking::new(node.queries.clone(), on_change.clone()),
+            on_change,
             node,
             metrics,
             held_bytes: Arc::default(),
             clients: <_>::default(),
             scripts: <_>::default(),
             slowlog: <_>::default(),
+            stats: <_>::default(),
+            monitors: <_>::default(),
+            settings: Settings::new(),
+            expiry_listeners: <_>::default(),
             pops,
             started: Instant::now(),
             tasks: TaskTracker::new(),
             stopping,
             stopped: CancellationToken::new(),
         });
-        let dispatch = serve_blocked_clients(server.clone(), arrivals).in_current_span();
-        tokio::spawn(server.stopped.clone().run_until_cancelled_owned(dispatch));
+        server.spawn(serve_blocked_clients(server.clone(), arrivals));
+        server.spawn(follow_changes(server.clone(), reports));
+        server.spawn(follow_settings(server.clone()));
         server
+    }
+
+    /// For work that goes on until the sidecar has stopped.
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(work.in_current_span()));
     }
 
     async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
         socket.set_nodelay(true)?;
+        self.stats.lock().connections += 1;
+        let addresses = Addresses { remote: address, local: socket.local_addr()? };
         let socket: Box<dyn Socket> = match &self.config.tls {
             Some(tls) => Box::new(
                 tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.acceptor().accept(socket)).await??,
             ),
             None => Box::new(socket),
         };
-        serve_connection(socket, address, self).await
+        serve_connection(socket, addresses, self).await
     }
 
     /// Serves until told to stop, and then until the commands already received are answered.
@@ -83,6 +103,7 @@ impl Server {
                     connections.spawn(serve.in_current_span());
                 }
                 (Ok((mut socket, _)), Err(_)) => {
+                    self.stats.lock().rejected_connections += 1;
                     socket.write_all(b"-ERR max number of clients reached\r\n").await.ok();
                 }
                 (Err(error), _) => {

@@ -18,23 +18,31 @@
 //!    requests.
 //!
 //! Connections share one [`state::Server`]. [`credit`] bounds the memory that each may hold, and
-//! [`blocking`] serves those that wait in a pop.
+//! [`blocking`] serves those that wait in a pop. [`changes`] hears from the sites of changes to keys,
+//! on which [`tracking`] and the [`settings`] depend.
 
 mod action;
 mod blocking;
+mod changes;
 mod clients;
 mod completion;
 mod connection;
 mod credit;
 mod dispatch;
 mod handlers;
+mod invalidations;
 mod listener;
+mod monitors;
 mod pipeline;
 mod programs;
 mod scripts;
 mod session;
+mod settings;
 mod slowlog;
 pub mod state;
+mod stats;
+mod system_keys;
 mod timeline;
+mod tracking;
 mod waiter;
 mod watch;

@@ -37,6 +37,8 @@ pub struct Pipeline<'a> {
     pub answered: u64,
     /// It can no longer keep its writes in order, so the connection must end.
     pub is_broken: bool,
+    /// The database that an `EXEC` has selected, for the connection to take over.
+    pub selected: Option<u16>,
     sequencer: Sequencer,
     /// From the one-key path. No more are ever queued than the connection has submitted.
     answers: (mpsc::UnboundedSender<Answer>, mpsc::UnboundedReceiver<Answer>),
@@ -81,6 +83,7 @@ impl<'a> Pipeline<'a> {
             slots: VecDeque::new(),
             answered: 0,
             is_broken: false,
+            selected: None,
             sequencer: Sequencer::new(Order::Key),
             answers: mpsc::unbounded_channel(),
             running: FuturesUnordered::new(),
@@ -115,7 +118,7 @@ impl<'a> Pipeline<'a> {
                 (self.tasks.is_empty() || only_messages && !follows_messages)
                     && (self.sequencer.order() == order || self.sequencer.is_idle())
             }
-            Action::Task(Task { kind, .. }) => {
+            Action::Task(Task { kind, .. }) | Action::Prepare(Task { kind, .. }, _) => {
                 let overlaps = *kind == TaskKind::Message && only_messages;
                 self.sequencer.is_idle()
                     && (self.tasks.is_empty()
@@ -131,7 +134,7 @@ impl<'a> Pipeline<'a> {
         if self.server.node.port.has_outdated_node() { Order::Key } else { wanted }
     }
 
-    fn next_number(&self) -> u64 {
+    pub fn next_number(&self) -> u64 {
         self.answered + self.slots.len() as u64
     }
 
@@ -240,11 +243,15 @@ impl<'a> Pipeline<'a> {
         let Some(pending) = self.pending(number) else { return };
         let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
         let timeline = pending.timeline.filter(|_| !is_round);
-        let result = result.map(|reply| server.unwrap_reply(reply, &pending.summary.scripts));
+        let result = result.map(|reply| server.unwrap_reply(reply, Some(&pending.summary)));
         let completion = Completion { result, timeline, since: pending.since };
         let reply = server.conclude(Some(&pending.summary), completion, session);
-        if is_round && pending.summary.writes {
+        let CommandSummary { writes, selects, .. } = pending.summary;
+        if is_round && writes {
             self.written_in_round_at = Some(Instant::now());
+        }
+        if selects.is_some() && reply.starts_with(b"*") && !reply.starts_with(b"*-") {
+            self.selected = selects;
         }
         self.set_reply(number, reply);
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use pando::clock::wall_clock;
 
-use crate::commands::args::{Error, Result, subcommand};
+use crate::commands::args::{Error, Result, help, subcommand};
 use crate::resp::reply::Reply;
 use crate::resp::request::parse_integer;
 
@@ -39,9 +39,11 @@ impl SlowLog {
     }
 
     pub fn command(&self, args: &[Bytes]) -> Result {
-        let name = subcommand(args, &[("get", 0..=1), ("len", 0..=0), ("reset", 0..=0)])?;
+        let name =
+            subcommand(args, &[("get", 0..=1), ("len", 0..=0), ("reset", 0..=0), ("help", 0..=0)])?;
         let entries = &mut self.entries().newest_first;
         Ok(match name.as_str() {
+            "help" => help("SLOWLOG", &["GET [count]", "LEN", "RESET"]),
             "len" => entries.len().into(),
             "reset" => {
                 entries.clear();

@@ -1,18 +1,23 @@
 //! What all connections of a sidecar share.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use pando::node::front_end::FrontEndNode;
+use pando::node::front_end::queries::MessageHandler;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::blocking::pop::Pop;
 use super::clients::Clients;
+use super::monitors::Monitors;
 use super::scripts::Scripts;
+use super::settings::Settings;
 use super::slowlog::SlowLog;
+use super::stats::Stats;
+use super::tracking::Tracking;
 use super::waiter::Waiter;
 use crate::config::SidecarConfig;
 use crate::slo::CommandMetrics;
@@ -26,6 +31,14 @@ pub struct Server {
     pub(super) clients: Clients,
     pub(super) scripts: Scripts,
     pub(super) slowlog: SlowLog,
+    pub(super) stats: Stats,
+    pub(super) monitors: Monitors,
+    pub(super) settings: Settings,
+    pub(super) tracking: Tracking,
+    /// Hears the sites' reports on any topic of changes.
+    pub(super) on_change: MessageHandler,
+    /// How many connections may be subscribed to the events of expiries.
+    pub(super) expiry_listeners: Mutex<usize>,
     /// Blocking commands, on their way to the task that serves them. A connection has at most one.
     pub(super) pops: mpsc::UnboundedSender<Pop>,
     pub(super) started: Instant,

@@ -3,12 +3,15 @@
 //! Invariant: any message may be lost, late or repeated without harm. Paper: the Prepare, Promise,
 //! Propose and Accept of appendix A.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::command::batch::Batch;
 use super::command::step::Step;
 use super::ids::{Cursor, Incarnation, Key, Uid, WallTime};
+use super::key_count::KeyCount;
 use super::pages::page::PageId;
 use super::pages::split::PageSplit;
 use super::paxos::ballot::{Ballot, ValueId, Version};
@@ -53,7 +56,11 @@ impl Message {
 
     /// The oldest wire version that has it.
     pub fn version(&self) -> u8 {
-        let Self::Key(_, message) = self else { return 1 + u8::from(self.is_for_operators()) };
+        let message = match self {
+            Self::Key(_, message) => message,
+            Self::Site(_, SiteMessage::CountKeys | SiteMessage::KeyCounts(_)) => return 3,
+            Self::Site(..) => return 1 + u8::from(self.is_for_operators()),
+        };
         match message {
             _ if message.has_paged_header() => 3,
             KeyMessage::Delegate { batch, .. } | KeyMessage::Forward { batch, .. } => {
@@ -328,6 +335,9 @@ pub enum SiteMessage {
         revision: u64,
         from: Cursor,
     },
+    CountKeys,
+    /// By layout and database.
+    KeyCounts(BTreeMap<(u8, u16), KeyCount>),
 }
 
 /// What an operator must know of a site before it lets blank ones vote.

@@ -25,6 +25,7 @@ pub mod env;
 pub mod event;
 pub mod front_end;
 pub mod ids;
+pub mod key_count;
 pub mod limits;
 pub mod message;
 pub mod pages;

@@ -209,10 +209,22 @@ impl Sender {
         self.send_in_order(&Frame::Catalog(Box::new((*network.catalog()).clone())));
     }
 
+    /// For a frame whose loss the peer has to learn of, which it does when the connection ends.
+    pub fn send_in_order_or_close(&self, frame: &Frame) {
+        if !self.queue_in_order(frame) {
+            self.0.connection.close(0u32.into(), b"too much is waiting to be sent");
+        }
+    }
+
     /// Keeps even a large frame in order with the small ones, and holds them up for it.
     pub fn send_in_order(&self, frame: &Frame) {
+        self.queue_in_order(frame);
+    }
+
+    /// Returns false if the queue is full.
+    fn queue_in_order(&self, frame: &Frame) -> bool {
         if !self.0.peer_reads(frame) {
-            return;
+            return true;
         }
         let whole = wire::encode(self.0.epoch(), frame);
         if whole.len() <= SMALL_FRAME_BYTES {
@@ -226,7 +238,7 @@ impl Sender {
                 &Frame::Piece { bytes: piece.to_vec().into(), is_last: index == last },
             )
         });
-        self.0.queue_small(&frames.collect::<Vec<_>>().concat());
+        self.0.queue_small(&frames.collect::<Vec<_>>().concat())
     }
 
     /// Never blocks, and may be called from any thread. A frame that the peer cannot read is
@@ -294,12 +306,14 @@ impl Outbox {
         None
     }
 
-    fn queue_small(&self, frames: &[u8]) {
+    fn queue_small(&self, frames: &[u8]) -> bool {
         let mut queue = self.small.lock().expect("no holder panics");
-        if queue.len() < QUEUED_BYTES {
+        let has_room = queue.len() < QUEUED_BYTES;
+        if has_room {
             queue.extend_from_slice(frames);
             self.has_small.notify_one();
         }
+        has_room
     }
 
     async fn write_small(self: Arc<Self>, mut stream: SendStream) -> Result<()> {

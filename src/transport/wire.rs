@@ -1,5 +1,6 @@
 //! The frames that cross a connection: a length, the wire version, the epoch and the content.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -91,6 +92,12 @@ impl Frame {
             | Self::Measure { .. }
             | Self::Usage(_) => 2,
             Self::HasOutdatedPeers(_) | Self::Lead(..) | Self::LeaderReply(..) => 3,
+            Self::Relay(_, RelayRequest::Listen(topics))
+                if topics.iter().any(|it| it.0.is_for_changes()) =>
+            {
+                3
+            }
+            Self::Published(topic, ..) if topic.is_for_changes() => 3,
             Self::Protocol(message) => message.version(),
             _ => 1,
         }
@@ -114,6 +121,12 @@ pub enum Topic {
     ShardChannel(Bytes),
     /// Hints that a key has a new version.
     Key(Key),
+    /// Changes to the keys of this name, in any database. The message of this and the following is
+    /// the key's database and a [`crate::protocol::site::changes::Change`], and the channel its name.
+    ChangesTo(Bytes),
+    /// Changes to the keys with this prefix.
+    ChangesUnder(Bytes),
+    Expiries,
 }
 
 impl From<PubSubChannel> for Topic {
@@ -123,9 +136,25 @@ impl From<PubSubChannel> for Topic {
 }
 
 impl Topic {
+    /// Whether it is one of those on which sites report changes.
+    pub fn is_for_changes(&self) -> bool {
+        matches!(self, Self::ChangesTo(_) | Self::ChangesUnder(_) | Self::Expiries)
+    }
+
+    /// The range of all patterns, among topics in their order.
+    pub fn patterns() -> Range<Self> {
+        Self::Pattern(Bytes::new())..Self::ShardChannel(Bytes::new())
+    }
+
     pub fn name(&self) -> &Bytes {
+        static NONE: Bytes = Bytes::new();
         match self {
-            Self::Channel(name) | Self::Pattern(name) | Self::ShardChannel(name) => name,
+            Self::Channel(name)
+            | Self::Pattern(name)
+            | Self::ShardChannel(name)
+            | Self::ChangesTo(name)
+            | Self::ChangesUnder(name) => name,
+            Self::Expiries => &NONE,
             Self::Key(key) => key.name(),
         }
     }

@@ -11,13 +11,6 @@ use rustls::pki_types::pem::PemObject;
 
 use crate::support::*;
 
-fn lines(node: &Node, requests: &str) -> String {
-    node.exchange(format!("{requests}\r\nQUIT\r\n"))
-        .replace("\r\n", "|")
-        .trim_end_matches("+OK|")
-        .into()
-}
-
 #[test]
 fn no_mget_sees_half_an_mset_even_if_its_sidecar_dies() {
     let mut cluster = start_with_delay(CODED);
@@ -68,13 +61,13 @@ fn a_one_key_script_is_one_write_and_a_wider_one_a_transaction() {
     let sidecar = &cluster.nodes[3];
     let release =
         "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end";
-    assert_eq!(lines(sidecar, &format!("SET lock me\r\nEVAL \"{release}\" 1 lock me")), "+OK|:1|");
-    assert_eq!(lines(sidecar, "MULTI\r\nINCR lock\r\nEXEC"), "+OK|+QUEUED|*1|:1|");
+    assert_eq!(sidecar.lines(&format!("SET lock me\r\nEVAL \"{release}\" 1 lock me")), "+OK|:1|");
+    assert_eq!(sidecar.lines("MULTI\r\nINCR lock\r\nEXEC"), "+OK|+QUEUED|*1|:1|");
     // A transaction would have read first, and left a record.
     assert_eq!(sidecar.metric("fast_read"), 0.0);
     assert_eq!(cluster.status()["sites"][0]["records"], 1);
     let roam = "EVAL \"return redis.call('incr', 'other') + redis.call('incr', KEYS[1])\" 1 lock";
-    assert_eq!(lines(sidecar, &format!("{roam}\r\n{roam}\r\nGET lock")), ":3|:5|$1|3|");
+    assert_eq!(sidecar.lines(&format!("{roam}\r\n{roam}\r\nGET lock")), ":3|:5|$1|3|");
 }
 
 #[test]
@@ -84,7 +77,7 @@ fn a_script_cannot_escape_or_outstay_its_limits() {
     for (script, cause) in [
         ("while true do pcall(function() while true do end end) end", "over a second"),
         ("local s = 'x' while true do pcall(function() s = s .. s end) end", "out of memory"),
-        ("local t = {} t[1] = t return t", "too deeply nested"),
+        ("local t = {} t[1] = t t[2] = t return t", "too large"),
         ("local t = {} for i = 1, 60 do t = {t, t} end return t", "too large"),
         ("return ('a'):rep(9000):find(('a?'):rep(9000))", "a pattern may hold"),
         ("return ('a'):rep(60):find(('a*'):rep(20) .. 'b')", "too long to match"),
@@ -95,7 +88,21 @@ fn a_script_cannot_escape_or_outstay_its_limits() {
             "64 MiB",
         ),
         ("return io.open('x')", "nonexistent global variable 'io'"),
-        ("return loadstring('return 1')", "nonexistent global variable 'loadstring'"),
+        ("return loadfile('/etc/hostname')", "nonexistent global variable 'loadfile'"),
+        ("return assert(loadstring('\\27Lua'))", "attempt to load a binary chunk"),
+        ("return loadstring('return getfenv')()", "nonexistent global variable 'getfenv'"),
+        (
+            "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
+            "ran for over a second",
+        ),
+        (
+            "coroutine.wrap(function() while true do pcall(error) end end)()",
+            "ran for over a second",
+        ),
+        (
+            "coroutine.resume(coroutine.create(function() return ('x'):rep(2^28) end))",
+            "ran out of memory",
+        ),
         ("local function f() return 1 + f() end return f()", "stack overflow"),
     ] {
         let script = format!("redis.call('set', KEYS[1], '{cause:.4}') {script}");
@@ -117,14 +124,14 @@ fn a_blocked_pop_is_woken_from_another_region_and_takes_nothing_after_its_client
     let (mut waiter, mut leaver) = (cluster.nodes[4].socket(), cluster.nodes[6].socket());
     leaver.write_all(b"BLPOP jobs 0\r\n").unwrap();
     waiter.write_all(b"PING\r\nBLPOP other jobs 0\r\nQUIT\r\n").unwrap();
-    assert_eq!(lines(&cluster.nodes[5], "BLPOP jobs 1"), "*-1|");
+    assert_eq!(cluster.nodes[5].lines("BLPOP jobs 1"), "*-1|");
     drop(leaver);
     eventually("it has left", || cluster.nodes[6].metric("pando_clients") == 0.0);
-    assert_eq!(lines(&cluster.nodes[5], "RPUSH jobs a b"), ":2|");
+    assert_eq!(cluster.nodes[5].lines("RPUSH jobs a b"), ":2|");
     let mut reply = String::new();
     waiter.read_to_string(&mut reply).unwrap();
     assert_eq!(reply, "+PONG\r\n*2\r\n$4\r\njobs\r\n$1\r\na\r\n+OK\r\n");
-    assert_eq!(lines(&cluster.nodes[5], "LRANGE jobs 0 -1"), "*1|$1|b|");
+    assert_eq!(cluster.nodes[5].lines("LRANGE jobs 0 -1"), "*1|$1|b|");
 }
 
 #[test]
@@ -152,7 +159,7 @@ fn messages_cross_regions_in_order_and_outlive_their_relay() {
     }
     let script =
         "EVAL \"redis.call('set', 'k', 1) return redis.call('publish', 'news.b', 'set')\" 0";
-    assert_eq!(lines(&cluster.nodes[6], script), ":1|");
+    assert_eq!(cluster.nodes[6].lines(script), ":1|");
     assert_eq!(subscriber.get_message().unwrap().get_channel_name(), "news.b");
 }
 
@@ -161,8 +168,8 @@ fn a_message_never_overtakes_the_replies_before_its_subscription() {
     let cluster = start(CODED);
     let mut socket = cluster.nodes[4].socket();
     socket.write_all(b"BLPOP list 0\r\nSUBSCRIBE c\r\n").unwrap();
-    eventually("it is heard", || lines(&cluster.nodes[5], "PUBLISH c m") == ":1|");
-    assert_eq!(lines(&cluster.nodes[5], "RPUSH list x"), ":1|");
+    eventually("it is heard", || cluster.nodes[5].lines("PUBLISH c m") == ":1|");
+    assert_eq!(cluster.nodes[5].lines("RPUSH list x"), ":1|");
     let words =
         BufReader::new(socket).lines().map(Result::unwrap).filter(|it| !it.starts_with(['*', '$']));
     assert_eq!(
@@ -198,7 +205,7 @@ fn scan_finds_every_key_of_its_database_once_with_a_site_down() {
     let mut cluster = start(CODED);
     Keys { count: 2500, bytes: 1 }.write(&cluster.nodes[4]);
     assert_eq!(
-        lines(&cluster.nodes[4], "DEL key-1-7\r\nSELECT 1\r\nSET apart 1\r\nDBSIZE"),
+        cluster.nodes[4].lines("DEL key-1-7\r\nSELECT 1\r\nSET apart 1\r\nDBSIZE"),
         ":1|+OK|+OK|:1|"
     );
     cluster.nodes[1].kill();
@@ -207,7 +214,7 @@ fn scan_finds_every_key_of_its_database_once_with_a_site_down() {
     found.sort_by_key(|key| key[6..].parse::<u32>().unwrap());
     assert!(found.into_iter().eq((0..2500).filter(|n| *n != 7).map(|n| format!("key-1-{n}"))));
     assert_eq!(
-        lines(&cluster.nodes[6], "FLUSHDB\r\nRANDOMKEY\r\nSELECT 1\r\nKEYS *"),
+        cluster.nodes[6].lines("FLUSHDB\r\nRANDOMKEY\r\nSELECT 1\r\nKEYS *"),
         "+OK|$-1|+OK|*1|$5|apart|"
     );
 }

@@ -15,6 +15,22 @@ const FORMS: &str = include_str!("differential.txt");
 const PAGING_FORMS: &str = include_str!("differential_paging.txt");
 /// These have keys of their own, and need many steps to build up groups and deliveries.
 const STREAM_FORMS: &str = include_str!("differential_streams.txt");
+const FIELD_FORMS: &str = include_str!("differential_fields.txt");
+const SCRIPT_FORMS: &str = include_str!("differential_scripts.txt");
+const LIBRARIES: &[&str] = &[
+    "#!lua name=one\nredis.register_function('bump', function(k) return redis.call('INCR', k[1]) end)",
+    "#!lua name=one\nredis.register_function('fail', function() error('oops') end)",
+    "#!lua name=two\nredis.register_function{function_name = 'peek', description = 'looks', \
+     flags = {'no-writes'}, callback = function(k) return redis.call('GET', k[1]) end}",
+    "#!lua name=two\nredis.register_function('bump', function() return cjson.encode{1} end)",
+    "#!lua name=two\nredis.call('PING')",
+    "#!lua name=two\nredis.register_function{function_name = 'x', callback = 1}",
+    "#!lua name=two\nreturn (",
+    "#!lua name=two\nreturn 1",
+    "#!lua name=t-o\nreturn 1",
+    "#!lua\nreturn 1",
+    "return 1",
+];
 /// Thirty of these are too heavy to stay whole, and ten too light to stay paged.
 const LONG_ITEM_BYTES: usize = 300;
 const LONG_ITEMS: usize = 60;
@@ -63,6 +79,7 @@ fn fill(word: &str, rng: &mut SmallRng) -> Vec<String> {
                 .map(|_| rng.random::<u32>().to_string())
                 .collect();
         }
+        "library" => return vec![(*LIBRARIES.choose(rng).unwrap()).into()],
         "wide" => "0 1 7 13 29 44 61 130 -1 -8 -15 -33 -70",
         "far" => "0 1015 1016 1017 4000 8191 8193 20000 70000",
         "long" => return long_items(rng, 1).collect(),
@@ -92,6 +109,10 @@ enum Focus {
     Everything,
     Paging,
     Streams,
+    Fields,
+    Scripts,
+    /// The other forms, with the keyspace events that they cause.
+    Events,
 }
 
 fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
@@ -99,6 +120,9 @@ fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
     let forms = match focus {
         Focus::Paging if rng.random_bool(0.4) => PAGING_FORMS,
         Focus::Streams => STREAM_FORMS,
+        Focus::Fields => FIELD_FORMS,
+        Focus::Scripts => SCRIPT_FORMS,
+        Focus::Events => [FORMS, FORMS, FORMS, STREAM_FORMS, FIELD_FORMS].choose(rng).unwrap(),
         _ => FORMS,
     };
     // Redis leaves the parts of a large scan to chance, and LCS on long strings takes too long.
@@ -111,7 +135,7 @@ fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
     let form = *forms.choose(rng).unwrap();
     if let Some((script, rest)) = form.strip_prefix("EVAL ").and_then(|form| form.split_once(" ; "))
     {
-        return ["EVAL".into(), script.into()]
+        return ["EVAL".into(), script.replace("\\n", "\n")]
             .into_iter()
             .chain(rest.split(' ').flat_map(|word| fill(word, rng)))
             .collect();
@@ -122,6 +146,7 @@ fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
         || command[0].starts_with("BR")
         || command[0].starts_with("BZ")
         || form.contains("ttl")
+        || form.starts_with("HEXPIRE|")
         || form.contains("BLOCK");
     match rng.random_range(0..30) {
         _ if is_delicate || command.len() < 3 || form.contains("lexset") => {}
@@ -140,10 +165,18 @@ fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
     command
 }
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Frame {
     text: String,
     items: Vec<Frame>,
+}
+
+/// Its lines, with spaces between them.
+impl std::fmt::Debug for Frame {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(self.text.replace("\\r\\n", " ").trim_end())?;
+        self.items.iter().try_for_each(|item| write!(out, " {item:?}"))
+    }
 }
 
 pub struct Wire(pub BufReader<TcpStream>);
@@ -155,7 +188,7 @@ impl Wire {
         self.read()
     }
 
-    fn read(&mut self) -> Frame {
+    pub fn read(&mut self) -> Frame {
         let mut bytes = Vec::new();
         self.0.read_until(b'\n', &mut bytes).unwrap();
         let count = String::from_utf8_lossy(&bytes[1..]).trim().parse::<u64>().ok();
@@ -188,14 +221,14 @@ fn normalise_stream_info(frame: &mut Frame) {
 }
 
 /// Takes out what Redis leaves to chance or to the clock.
-fn normalise(command: &[String], has_pages: bool, frame: &mut Frame) {
+fn normalise(command: &[String], has_unordered_hashes: bool, frame: &mut Frame) {
     match command[0].as_str() {
         "XINFO" => normalise_stream_info(frame),
         "XPENDING" if command.len() > 3 => {
             frame.items.iter_mut().for_each(|it| _ = it.items.remove(2))
         }
-        "HKEYS" | "HVALS" | "HGETALL" if has_pages => frame.items.sort(),
-        "EVAL" if has_pages && command[1].contains("HGETALL") => frame.items.sort(),
+        "HKEYS" | "HVALS" | "HGETALL" if has_unordered_hashes => frame.items.sort(),
+        "EVAL" if has_unordered_hashes && command[1].contains("HGETALL") => frame.items.sort(),
         "SMEMBERS" | "SUNION" | "SINTER" | "SDIFF" | "KEYS" | "SPOP" | "SRANDMEMBER"
         | "HRANDFIELD" | "ZRANDMEMBER" => frame.items.sort(),
         "SSCAN" | "SCAN" => frame.items.iter_mut().for_each(|page| page.items.sort()),
@@ -210,16 +243,32 @@ fn normalise(command: &[String], has_pages: bool, frame: &mut Frame) {
     }
 }
 
+/// The events since the last call. A message marks their end.
+fn take_events(commander: &mut Wire, subscriber: &mut Wire) -> Vec<Frame> {
+    commander.ask(&["PUBLISH", "__keyspace@end", "the end"]);
+    let messages = std::iter::repeat_with(|| subscriber.read());
+    messages.take_while(|message| !message.items[3].text.contains("the end")).collect()
+}
+
 fn compare(protocol: &str, seed: u64, focus: Focus) {
     let has_pages = focus == Focus::Paging;
     let cluster = start(REPLICATED);
     let redis = Redis::start(&cluster);
-    let mut wires =
+    let connect = || {
         [TcpStream::connect(("127.0.0.1", redis.port)).unwrap(), cluster.nodes[3].socket()]
-            .map(|it| Wire(BufReader::new(it)));
+            .map(|it| Wire(BufReader::new(it)))
+    };
+    let mut wires = connect();
+    let mut subscribers = connect();
+    let mut events_seen = 0;
+    for subscriber in subscribers.iter_mut().filter(|_| focus == Focus::Events) {
+        subscriber.ask(&["CONFIG", "SET", "notify-keyspace-events", "KAnoc"]);
+        subscriber.ask(&["PSUBSCRIBE", "__keyspace@*"]);
+    }
     wires.iter_mut().for_each(|wire| drop(wire.ask(&["HELLO", protocol])));
 
-    let steps: usize = std::env::var("COMMANDS").map_or(10_000, |it| it.parse().unwrap());
+    let usual_steps = if matches!(focus, Focus::Fields | Focus::Scripts) { 3000 } else { 10_000 };
+    let steps: usize = std::env::var("COMMANDS").map_or(usual_steps, |it| it.parse().unwrap());
     let (mut rng, mut differences) = (SmallRng::seed_from_u64(seed), 0);
     let mut was_paged = false;
     let mut times_unpaged = 0;
@@ -229,14 +278,10 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
         if is_transaction {
             commands.extend([(); 2].map(|()| random_command(focus, &mut rng)));
             commands.retain(|it| {
-                ![
-                    "SELECT", "SCAN", "KEYS", "DBSIZE", "FLUSHDB", "CLIENT", "SCRIPT", "EXEC",
-                    "DISCARD",
-                ]
-                .contains(&&*it[0])
+                !["DBSIZE", "CLIENT", "SCRIPT", "FUNCTION", "EXEC", "DISCARD"].contains(&&*it[0])
             });
         }
-        let [theirs, ours] = wires.each_mut().map(|wire| {
+        let [mut theirs, mut ours] = wires.each_mut().map(|wire| {
             // Redis counts an expired key until something touches it.
             if commands.first().is_some_and(|it| it[0] == "DBSIZE") {
                 wire.ask(&[
@@ -248,12 +293,16 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
             replies.extend(is_transaction.then(|| wire.ask(&["EXEC"])));
             let results =
                 if is_transaction { &mut replies.last_mut().unwrap().items } else { &mut replies };
-            commands
-                .iter()
-                .zip(results)
-                .for_each(|(command, frame)| normalise(command, has_pages, frame));
+            commands.iter().zip(results).for_each(|(command, frame)| {
+                normalise(command, !matches!(focus, Focus::Everything), frame)
+            });
             replies
         });
+        if focus == Focus::Events {
+            let events = [0, 1].map(|side| take_events(&mut wires[side], &mut subscribers[side]));
+            events_seen += events[1].len();
+            [&mut theirs, &mut ours].into_iter().zip(events).for_each(|(it, more)| it.extend(more));
+        }
         if theirs != ours {
             differences += 1;
             println!("{commands:?}\n  redis {theirs:?}\n  pando {ours:?}");
@@ -267,6 +316,7 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
         }
     }
     assert_eq!(has_pages, times_unpaged > 0);
+    assert_eq!(focus == Focus::Events, events_seen > steps / 4);
     assert_eq!(differences, 0, "in {steps} steps");
 }
 
@@ -293,4 +343,23 @@ fn replies_are_those_of_redis_as_values_become_paged_and_whole_again() {
 fn replies_on_streams_and_sketches_are_those_of_redis() {
     compare("2", 5, Focus::Streams);
     compare("3", 6, Focus::Streams);
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn replies_on_fields_that_expire_are_those_of_redis() {
+    compare("3", 7, Focus::Fields);
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn replies_of_scripts_and_functions_are_those_of_redis() {
+    compare("2", 8, Focus::Scripts);
+    compare("3", 9, Focus::Scripts);
+}
+
+#[test]
+#[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
+fn keyspace_events_are_those_of_redis() {
+    compare("2", 10, Focus::Events);
 }

@@ -217,6 +217,12 @@ impl Node {
         socket
     }
 
+    /// The replies to inline requests, with `|` for each line's end.
+    pub fn lines(&self, requests: &str) -> String {
+        let replies = self.exchange(format!("{requests}\r\nQUIT\r\n")).replace("\r\n", "|");
+        replies.strip_suffix("+OK|").unwrap_or(&replies).into()
+    }
+
     /// Sends raw bytes, and returns all that comes back until the sidecar hangs up.
     pub fn exchange(&self, request: impl AsRef<[u8]>) -> String {
         let (mut socket, mut reply) = (self.socket(), String::new());

@@ -1,8 +1,10 @@
 //! Tests that need programs besides Rust's. `scripts/check-with-tools.sh` installs and runs them.
 
-use std::io::Write;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
+use crate::cluster::{free_ports, wait_until};
 use crate::support::*;
 
 /// What the program prints, if it succeeds without complaint.
@@ -70,6 +72,52 @@ fn bullmq_runs_each_job_once_across_two_regions() {
     let report = output("node", &[&format!("{tools}/bullmq.mjs"), &here, &there], "");
     println!("{report}");
     assert!(report.contains("jobs a second"));
+}
+
+#[test]
+#[ignore = "needs Python and Node.js; scripts/check-with-tools.sh runs it"]
+fn bull_rq_and_dramatiq_run_each_job_once_across_two_regions() {
+    let (cluster, tools) = (start_with_delay(CODED), std::env::var("TOOLS").unwrap());
+    let [here, there] = [4, 5].map(|node| cluster.nodes[node].url());
+    let python = format!("{tools}/bin/python");
+    for (program, script) in
+        [("node", "bull.mjs"), (&python, "rq_jobs.py"), (&python, "dramatiq_jobs.py")]
+    {
+        let report = output(program, &[&format!("{tools}/{script}"), &here, &there], "");
+        assert!(report.contains("each ran once"), "{script}: {report}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis_exporter; scripts/check-with-tools.sh runs it"]
+fn redis_exporter_reports_the_keys_of_all_regions() {
+    let cluster = start_with_delay(CODED);
+    cluster.nodes[4].lines("SET a 1\r\nSET b 2 EX 1000\r\nSELECT 3\r\nSET c 3");
+    let address = format!("127.0.0.1:{}", free_ports(1));
+    let mut exporter = Command::new("prometheus-redis-exporter");
+    exporter.args(["-redis.addr", &cluster.nodes[5].url(), "-web.listen-address", &address]);
+    let mut exporter = exporter.stderr(Stdio::null()).spawn().unwrap();
+    let expected = [
+        "redis_up 1",
+        "redis_db_keys{db=\"db0\"} 2",
+        "redis_db_keys_expiring{db=\"db0\"} 1",
+        "redis_db_keys{db=\"db3\"} 1",
+        "redis_connected_clients 1",
+        "redis_memory_used_bytes ",
+        "redis_commands_total{cmd=\"config\"} ",
+    ];
+    let mut metrics = String::new();
+    let reported = wait_until("the exporter reports the keys", || {
+        metrics.clear();
+        let scraped = TcpStream::connect(&address).and_then(|mut socket| {
+            socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+            socket.read_to_string(&mut metrics)
+        });
+        scraped.is_ok() && expected.iter().all(|line| metrics.contains(&format!("\n{line}")))
+    });
+    exporter.kill().unwrap();
+    exporter.wait().unwrap();
+    assert!(reported.is_ok(), "{metrics}");
 }
 
 #[test]

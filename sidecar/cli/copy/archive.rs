@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use pando::collections::collection::Kind;
+use pando::collections::collection::{Kind, has_field_expiries};
 use pando::protocol::ids::Key;
 use pando::protocol::limits::{MAX_KEY_BYTES, MAX_NEW_PAGES_BYTES, MAX_VALUE_BYTES};
 use pando::protocol::pages::page::{Page, PageId};
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{CopiedKey, CopiedPart, Totals};
-use crate::commands::db::DATABASES;
+use crate::commands::db::{DATABASES, SYSTEM_DATABASE};
 
 const MAGIC: &[u8; 7] = b"PANDOBK";
 const FORMAT: u8 = 2;
@@ -52,7 +52,8 @@ pub struct Writer<W> {
     pending_bytes: usize,
     /// That of the last block. It seeds the next, so that none can go missing or change places.
     checksum: u64,
-    has_pages: bool,
+    /// It holds something that the oldest format cannot.
+    needs_newest_format: bool,
     pub totals: Totals,
 }
 
@@ -64,7 +65,7 @@ impl<W: Write + Seek> Writer<W> {
             pending: Vec::new(),
             pending_bytes: 0,
             checksum: 0,
-            has_pages: false,
+            needs_newest_format: false,
             totals: Totals::default(),
         })
     }
@@ -88,8 +89,10 @@ impl<W: Write + Seek> Writer<W> {
     pub fn add(&mut self, mut entry: CopiedKey) -> Result<()> {
         ensure!(is_storable(&entry), "it has a key that could not be restored");
         self.totals.add(entry.size());
+        self.needs_newest_format |= entry.value.is_paged()
+            || has_field_expiries(entry.value.kind)
+            || entry.database == SYSTEM_DATABASE;
         if entry.value.is_paged() {
-            self.has_pages = true;
             let pages = std::mem::take(&mut entry.pages);
             return self.write(&Block::Paged(entry, pages));
         }
@@ -116,7 +119,7 @@ impl<W: Write + Seek> Writer<W> {
     pub fn finish(mut self) -> Result<Totals> {
         self.write_pending()?;
         self.write(&Block::End(self.totals))?;
-        if !self.has_pages {
+        if !self.needs_newest_format {
             // An older release can then restore it too.
             let end = self.output.stream_position()?;
             self.output.seek(SeekFrom::Start(MAGIC.len() as u64))?;
@@ -136,7 +139,7 @@ fn take<const N: usize>(input: &mut impl Read) -> Result<[u8; N]> {
 }
 
 fn is_storable(CopiedKey { database, name, value, .. }: &CopiedKey) -> bool {
-    *database < DATABASES
+    *database <= SYSTEM_DATABASE
         && name.len() <= MAX_KEY_BYTES
         && value.data.len() <= MAX_VALUE_BYTES
         && Kind::of(value.kind).is_some()

@@ -24,7 +24,7 @@ use super::{CopiedKey, Window, persist};
 use crate::cli::probe::connect;
 use crate::cli::terminal::{ProgressMeter, print};
 use crate::commands::args::excerpt;
-use crate::commands::db::DATABASES;
+use crate::commands::db::SYSTEM_DATABASE;
 use crate::config::{Config, Purpose};
 
 /// A value with more in its pages is read by itself, and goes to the file as it comes.
@@ -144,7 +144,7 @@ pub async fn run(args: Args) -> Result<()> {
             .context("cannot list the keys")?;
         first_hash = page.end.map(|end| end.max(hash + 1));
         let mut keys = page.keys.into_iter().filter(|it| {
-            it.key.database() < DATABASES
+            it.key.database() <= SYSTEM_DATABASE
                 && (it.value.is_some() || !it.is_certain)
                 && first_hash.is_none_or(|end| it.key.hash() < end)
         });

@@ -31,7 +31,10 @@ pub fn to_lua(lua: &Lua, reply: &Reply, protocol: Protocol) -> Result<Value> {
         Reply::Error(text) => single(lua, "err", &**text),
         Reply::Integer(number) => Ok(Value::Number(*number as f64)),
         Reply::Boolean(flag) => Ok(Value::Boolean(*flag)),
-        Reply::Bulk(bytes) | Reply::Encoded(bytes) => lua.create_string(bytes).map(Value::String),
+        Reply::Bulk(bytes)
+        | Reply::Encoded(bytes)
+        | Reply::BigNumber(bytes)
+        | Reply::Formatted(_, bytes) => lua.create_string(bytes).map(Value::String),
         Reply::Verbatim(text) => lua.create_string(text).map(Value::String),
         Reply::Double(number) if is_resp3 => single(lua, "double", *number),
         Reply::Double(number) => lua.create_string(format_double(*number)).map(Value::String),
@@ -79,10 +82,10 @@ struct Converter {
 impl Converter {
     fn value(&mut self, value: &Value, depth: usize) -> Result<Reply> {
         let bytes = size_of::<Reply>() + value.as_string().map_or(0, |text| text.as_bytes().len());
-        let left = self.bytes_left.checked_sub(bytes).filter(|_| depth < MAX_DEPTH);
-        self.bytes_left = left
-            .ok_or_else(|| mlua::Error::runtime("its reply is too large or too deeply nested"))?;
+        let left = self.bytes_left.checked_sub(bytes);
+        self.bytes_left = left.ok_or_else(|| mlua::Error::runtime("its reply is too large"))?;
         Ok(match value {
+            _ if depth >= MAX_DEPTH => Reply::error("ERR reached lua stack limit"),
             Value::Boolean(flag) if self.protocol == Protocol::Resp3 => Reply::Boolean(*flag),
             Value::Boolean(true) => Reply::Integer(1),
             // What Redis gives, on x86, for a number that no integer can hold.
@@ -100,7 +103,7 @@ impl Converter {
 
     fn table(&mut self, table: &Table, depth: usize) -> Result<Reply> {
         let mut items = Vec::new();
-        for field in ["err", "ok", "double", "map", "set"] {
+        for field in ["err", "ok", "double", "big_number", "verbatim_string", "map", "set"] {
             match (field, table.raw_get(field)?) {
                 ("err" | "ok", value @ Value::String(_)) => {
                     self.value(&value, depth)?;
@@ -112,6 +115,21 @@ impl Converter {
                 }
                 ("double", Value::Number(number)) => return Ok(Reply::Double(number)),
                 ("double", Value::Integer(number)) => return Ok(Reply::Double(number as f64)),
+                ("big_number", value @ Value::String(_)) => {
+                    if let Reply::Bulk(digits) = self.value(&value, depth)? {
+                        let one_line =
+                            |byte: &u8| if b"\r\n".contains(byte) { b' ' } else { *byte };
+                        return Ok(Reply::BigNumber(digits.iter().map(one_line).collect()));
+                    }
+                }
+                ("verbatim_string", Value::Table(parts)) => {
+                    let format = self.value(&parts.raw_get("format")?, depth)?;
+                    let text = self.value(&parts.raw_get("string")?, depth)?;
+                    if let (Reply::Bulk(format), Reply::Bulk(text)) = (format, text) {
+                        let format = std::array::from_fn(|at| *format.get(at).unwrap_or(&b' '));
+                        return Ok(Reply::Formatted(format, text));
+                    }
+                }
                 ("map" | "set", Value::Table(entries)) => {
                     for entry in entries.pairs() {
                         let (key, value) = entry?;

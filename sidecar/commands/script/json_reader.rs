@@ -5,7 +5,16 @@
 use mlua::{Error, Lua, Result, Value};
 
 /// Redis allows 1,000, for which a thread's stack might not be enough.
-const MAX_DEPTH: usize = 200;
+pub const MAX_DEPTH: usize = 200;
+/// A table whose metatable has this field is an array, even if it is empty.
+pub const ARRAY_MARK: &str = "__is_cjson_array";
+
+pub struct ReadSettings {
+    pub max_depth: usize,
+    /// Such as `nan`, `+1` and `01`.
+    pub takes_invalid_numbers: bool,
+    pub marks_arrays: bool,
+}
 
 enum Token {
     /// One of `{}[]:,`.
@@ -18,17 +27,18 @@ enum Token {
 struct JsonReader<'a> {
     lua: &'a Lua,
     text: &'a [u8],
+    settings: ReadSettings,
     at: usize,
     /// Where the last token began, or where it went wrong.
     token_at: usize,
 }
 
 /// What is wrong with the text is a runtime error, in cjson's words.
-pub fn read(lua: &Lua, text: &[u8]) -> Result<Value> {
+pub fn read(lua: &Lua, text: &[u8], settings: ReadSettings) -> Result<Value> {
     if text.first_chunk::<2>().is_some_and(|start| start.contains(&0)) {
         return Err(Error::runtime("JSON parser does not support UTF-16 or UTF-32"));
     }
-    let mut reader = JsonReader { lua, text, at: 0, token_at: 0 };
+    let mut reader = JsonReader { lua, text, settings, at: 0, token_at: 0 };
     let first = reader.token()?;
     let value = reader.value(first, 0)?;
     match reader.token()? {
@@ -82,11 +92,24 @@ impl JsonReader<'_> {
             _ if self.take(b"false") => Token::Scalar(Value::Boolean(false)),
             _ if self.take(b"null") => Token::Scalar(Value::NULL),
             Some(first) => match self.number() {
+                Some(_) if !self.settings.takes_invalid_numbers && !self.is_at_valid_number() => {
+                    let is_like_one = first == b'-' || first.is_ascii_digit();
+                    Token::Invalid(if is_like_one { "invalid number" } else { "invalid token" })
+                }
                 Some(number) => Token::Scalar(Value::Number(number)),
                 None if b"+-".contains(&first) => Token::Invalid("invalid number"),
                 None => Token::Invalid("invalid token"),
             },
         })
+    }
+
+    /// Whether the last token starts as JSON's numbers do.
+    fn is_at_valid_number(&self) -> bool {
+        let token = &self.text[self.token_at..];
+        match token.strip_prefix(b"-").unwrap_or(token) {
+            [b'0', b'0'..=b'9' | b'x' | b'X', ..] => false,
+            digits => digits.first().is_some_and(u8::is_ascii_digit),
+        }
     }
 
     /// The longest start of the text that is one, as with C's `strtod`.
@@ -144,7 +167,7 @@ impl JsonReader<'_> {
     fn value(&mut self, token: Token, depth: usize) -> Result<Value> {
         let (closing, expected) = match token {
             Token::Scalar(value) => return Ok(value),
-            Token::Mark(b'{' | b'[') if depth == MAX_DEPTH => {
+            Token::Mark(b'{' | b'[') if depth == self.settings.max_depth => {
                 let problem = format!(
                     "Found too many nested data structures ({}) at character {}",
                     depth + 1,
@@ -157,6 +180,9 @@ impl JsonReader<'_> {
             other => return Err(self.unexpected("value", &other)),
         };
         let table = self.lua.create_table()?;
+        if closing == b']' && self.settings.marks_arrays {
+            table.set_metatable(Some(self.lua.create_table_from([(ARRAY_MARK, true)])?))?;
+        }
         let mut token = self.token()?;
         if matches!(token, Token::Mark(mark) if mark == closing) {
             return Ok(Value::Table(table));

@@ -1,31 +1,37 @@
-//! Lua scripts. Each run gets a new interpreter, with limits on time and memory.
+//! Lua scripts and functions.
+//!
+//! | module | job |
+//! |---|---|
+//! | this one, [`functions`] | the commands |
+//! | [`libraries`] | all the functions that a deployment has |
+//! | [`shebang`] | the first line of a script or library |
+//! | `run` | one run in a new interpreter, with limits on time and memory |
+//! | [`sandbox`], `prelude.lua`, `register.lua` | what the code can see |
+//! | `convert` | between replies and Lua's values |
+//! | the others | the libraries |
 
 mod bit;
 mod convert;
+pub mod functions;
 mod json;
 mod json_reader;
+pub mod libraries;
 mod library;
 mod msgpack;
 mod packing;
 mod pattern;
+mod run;
 pub mod sandbox;
-
-use std::cell::{Cell, RefCell};
-use std::rc::Rc;
-use std::time::Duration;
+pub mod shebang;
 
 use bytes::Bytes;
-use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Value, VmState};
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 
-use super::args::{Error, MAX_REPLY_BYTES, NeedsCoordinator, Result, integer, subcommand};
-use super::db::{Db, ONE_KEY_TIME_LIMIT};
-use super::spec::{FindCommand, Run, Spec, script, session};
-use super::stopwatch::Stopwatch;
-use crate::resp::reply::{Protocol, Reply};
-use pattern::PatternProbe;
-use sandbox::{MEMORY_BYTES, script_failed, sha1};
+use super::args::{Error, Result, integer};
+use super::db::Db;
+use super::spec::{FindCommand, Spec, script, session};
+use run::{Callable, Code, READ_ONLY_CALL, split_keys};
+use sandbox::{Origin, sha1};
+use shebang::ScriptSource;
 
 pub const COMMANDS: &[Spec] = &[
     script("eval", true, |db, args, find| eval(db, args, Callable { find, may_write: true })),
@@ -34,242 +40,34 @@ pub const COMMANDS: &[Spec] = &[
     script("evalsha", true, unknown_script),
     script("evalsha_ro", false, unknown_script),
     session("script", -2),
+    script("fcall", true, |db, args, find| {
+        functions::call(db, args, Callable { find, may_write: true })
+    }),
+    script("fcall_ro", false, |db, args, find| {
+        functions::call(db, args, Callable { find, may_write: false })
+    }),
+    session("function", -2),
 ];
-
-const TIME_LIMIT: Duration = Duration::from_secs(1);
-const OUT_OF_MEMORY: Error =
-    Error::fixed("ERR the script ran out of memory, so nothing was applied");
-/// A call that lacks a page gives nil, so that the script goes on to name others. It might loop on that.
-const MAX_CALLS_LACKING_PAGES: usize = 4096;
-const PATTERN_STEPS: usize = 64 << 20;
-/// On the one-key path a script gets this fraction of the memory and the steps. One that needs more
-/// moves to a coordinator.
-const ONE_KEY_DIVISOR: usize = 32;
-
-/// The commands that a script may call.
-#[derive(Clone, Copy)]
-struct Callable {
-    find: FindCommand,
-    may_write: bool,
-}
-
-/// What ends a run in a way that the script cannot catch.
-type HaltReason = Rc<RefCell<Option<Error>>>;
-
-fn halt(halt_reason: &HaltReason, error: Error) -> mlua::Error {
-    halt_reason.borrow_mut().get_or_insert(error);
-    mlua::Error::runtime("halted")
-}
-
-fn keys_and_arguments(args: &[Bytes]) -> Result<(&[Bytes], &[Bytes])> {
-    let count = usize::try_from(integer(&args[2])?)
-        .map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
-    args[3..]
-        .split_at_checked(count)
-        .ok_or(Error::fixed("ERR Number of keys can't be greater than number of args"))
-}
 
 fn unknown_script(_: &mut Db, args: &[Bytes], _: FindCommand) -> Result {
     if args[1].len() == 40 {
-        keys_and_arguments(args)?;
+        split_keys(integer(&args[2])?, &args[3..])?;
     }
     Err(Error::fixed("NOSCRIPT No matching script. Please use EVAL."))
 }
 
-fn eval(db: &mut Db, args: &[Bytes], callable: Callable) -> Result {
-    let (keys, arguments) = keys_and_arguments(args)?;
-    let lua = sandbox::interpreter().map_err(script_failed)?;
-    let function = sandbox::load(&lua, &args[1])?;
-    let halt_reason = HaltReason::default();
-    let mut scratch = db.clone();
-    let outcome = run(&lua, function, [keys, arguments], &mut scratch, callable, &halt_reason);
-    if let Some(error) = halt_reason.take() {
-        return Err(error);
+fn eval(db: &mut Db, args: &[Bytes], mut callable: Callable) -> Result {
+    let inputs = split_keys(integer(&args[2])?, &args[3..])?;
+    let source = ScriptSource::parse(&args[1])?;
+    if source.may_write == Some(true) && !callable.may_write {
+        return Err(READ_ONLY_CALL);
     }
-    let (reply, line) = outcome.map_err(|error| match is_out_of_memory(&error) {
-        true if db.one_key_stopwatch.is_some() => Error::Needs(NeedsCoordinator),
-        true => OUT_OF_MEMORY,
-        false => script_failed(error),
-    })?;
-    // As in Redis, what a script wrote before an error of its own stays written.
-    scratch.database = db.database;
-    *db = scratch;
-    match (reply, line) {
-        (Reply::Error(message), Some(line)) => Ok(Reply::error(format!(
-            "{message} script: {}, on @user_script:{line}.",
-            sha1(&args[1])
-        ))),
-        (reply, _) => Ok(reply),
-    }
+    callable.may_write &= source.may_write != Some(false);
+    let code = Code { origin: Origin::Script, text: source.code, function: None };
+    run::run(db, code, inputs, callable)?.into_reply(Origin::Script, || sha1(&args[1]))
 }
 
-/// Returns the reply and, if the script raised it as an error, the line.
-fn run(
-    lua: &Lua,
-    script: Function,
-    inputs: [&[Bytes]; 2],
-    db: &mut Db,
-    callable: Callable,
-    halt_reason: &HaltReason,
-) -> mlua::Result<(Reply, Option<usize>)> {
-    let stopwatch = Stopwatch::start();
-    let one_key_stopwatch = db.one_key_stopwatch.clone();
-    let hook_halt_reason = halt_reason.clone();
-    let is_on_one_key_path = one_key_stopwatch.is_some();
-    let divisor = if is_on_one_key_path { ONE_KEY_DIVISOR } else { 1 };
-    let over_limit = |error| {
-        halt(halt_reason, if is_on_one_key_path { Error::Needs(NeedsCoordinator) } else { error })
-    };
-    lua.set_memory_limit(MEMORY_BYTES / divisor)?;
-    let check_time = move || match &one_key_stopwatch {
-        Some(one_key_stopwatch) if one_key_stopwatch.has_passed(ONE_KEY_TIME_LIMIT) => {
-            Err(halt(&hook_halt_reason, Error::Needs(NeedsCoordinator)))
-        }
-        None if stopwatch.has_passed(TIME_LIMIT) => Err(halt(
-            &hook_halt_reason,
-            Error::fixed("ERR the script ran for over a second, so nothing was applied"),
-        )),
-        _ => Ok(VmState::Continue),
-    };
-    let check = check_time.clone();
-    lua.set_app_data(library::TimeCheck(Rc::new(move || check().map(drop))));
-    let hook = check_time.clone();
-    lua.set_hook(HookTriggers::new().every_nth_instruction(100), move |_, _| hook())?;
-    for (name, strings) in ["KEYS", "ARGV"].into_iter().zip(inputs) {
-        lua.globals().set(
-            name,
-            lua.create_sequence_from(strings.iter().map(|it| mlua::BString::from(&it[..])))?,
-        )?;
-    }
-    let mut calls_lacking_pages = 0;
-    let protocol = Cell::new(Protocol::Resp2);
-    let rng = RefCell::new(SmallRng::seed_from_u64(db.rng.random()));
-    lua.scope(|scope| {
-        let host = lua.create_table()?;
-        host.set(
-            "call",
-            scope.create_function_mut(|lua, args: MultiValue| {
-                check_time()?;
-                let reply = match call_from_script(db, &args, callable) {
-                    Err(need @ Error::Needs(_)) => return Err(halt(halt_reason, need)),
-                    Err(Error::LacksPages) => {
-                        calls_lacking_pages += 1;
-                        if calls_lacking_pages == 1 && !db.pages.widen() && db.view.is_none() {
-                            // Using up the allowance sends it to a coordinator, which has more room.
-                            db.pages.charge(usize::MAX).ok();
-                            return Err(halt(halt_reason, Error::LacksPages));
-                        }
-                        if calls_lacking_pages > MAX_CALLS_LACKING_PAGES {
-                            return Err(halt(halt_reason, Error::LacksPages));
-                        }
-                        Reply::Nil
-                    }
-                    result => result.unwrap_or_else(Reply::from),
-                };
-                convert::to_lua(lua, &reply, protocol.get())
-            })?,
-        )?;
-        host.set(
-            "set_protocol",
-            scope.create_function(|_, version: u8| {
-                protocol.set(if version == 3 { Protocol::Resp3 } else { Protocol::Resp2 });
-                Ok(())
-            })?,
-        )?;
-        host.set(
-            "check",
-            scope.create_function(|_, caught: Value| {
-                if caught.as_string().is_some_and(|it| *it == "not enough memory")
-                    || matches!(&caught, Value::Error(it) if is_out_of_memory(it))
-                {
-                    over_limit(OUT_OF_MEMORY);
-                }
-                check_time()?;
-                if halt_reason.borrow().is_some() {
-                    Err(mlua::Error::runtime("halted"))
-                } else {
-                    Ok(())
-                }
-            })?,
-        )?;
-        host.set(
-            "probe",
-            scope.create_function(
-                |_, (text, pattern, start, all): (LuaString, LuaString, usize, bool)| {
-                    check_time()?;
-                    let is_quick = PatternProbe::is_quick(
-                        &text.as_bytes(),
-                        &pattern.as_bytes(),
-                        start,
-                        all,
-                        PATTERN_STEPS / divisor,
-                    );
-                    if is_quick {
-                        Ok(())
-                    } else {
-                        Err(over_limit(Error::fixed(
-                            "ERR a pattern takes too long to match, so nothing was applied",
-                        )))
-                    }
-                },
-            )?,
-        )?;
-        host.set("random", scope.create_function(|_, ()| Ok(rng.borrow_mut().random::<f64>()))?)?;
-        host.set(
-            "seed",
-            scope.create_function(|_, seed: f64| {
-                rng.replace(SmallRng::seed_from_u64(seed as i64 as u64));
-                Ok(())
-            })?,
-        )?;
-        // For a call that nothing can interrupt, and that must not run where others wait.
-        host.set(
-            "require_coordinator",
-            scope.create_function(|_, ()| {
-                if is_on_one_key_path {
-                    Err(halt(halt_reason, Error::Needs(NeedsCoordinator)))
-                } else {
-                    Ok(())
-                }
-            })?,
-        )?;
-        let (value, line): (Value, Option<usize>) = sandbox::enter(lua, host, script)?;
-        Ok((convert::from_lua(&value, protocol.get())?, line))
-    })
-}
-
-fn is_out_of_memory(error: &mlua::Error) -> bool {
-    match error {
-        mlua::Error::CallbackError { cause, .. } => is_out_of_memory(cause),
-        other => matches!(other, mlua::Error::MemoryError(_)),
-    }
-}
-
-fn call_from_script(db: &mut Db, args: &MultiValue, callable: Callable) -> Result {
-    if args.iter().filter_map(Value::as_string).map(|it| it.as_bytes().len()).sum::<usize>()
-        > 2 * MAX_REPLY_BYTES
-    {
-        return Err(Error::fixed("ERR a command from a script may hold at most 64 MiB"));
-    }
-    let args: Option<Vec<Bytes>> = args.iter().map(convert::argument).collect();
-    let args = args
-        .ok_or(Error::fixed("ERR Lua redis lib command arguments must be strings or integers"))?;
-    let name = args
-        .first()
-        .ok_or(Error::fixed("ERR Please specify at least one argument for this redis lib call"))?;
-    let spec = (callable.find)(name)
-        .ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
-    if !spec.accepts(&args) {
-        return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
-    }
-    if !spec.subcommands.is_empty() && subcommand(&args, spec.subcommands).is_err() {
-        return Err(Error::fixed("ERR Unknown Redis command called from script"));
-    }
-    match spec.run {
-        Run::Data(_) if spec.writes && !callable.may_write => {
-            Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."))
-        }
-        Run::Data(function) => spec.call(function, db, &args),
-        _ => Err(Error::fixed("ERR This Redis command is not allowed from script")),
-    }
+/// Fails as `EVAL` would if the script is malformed.
+pub fn check(source: &[u8]) -> Result<()> {
+    sandbox::compile(ScriptSource::parse(source)?.code)
 }

@@ -99,7 +99,7 @@ impl PopDispatcher {
     fn add(&mut self, pop: Pop) -> impl Future<Output = u64> + use<> {
         let deadline = pop.limit.map(|limit| self.now().saturating_add(limit));
         let waiter = self.queue.add(pop.sources.clone(), deadline);
-        let is_over = pop.has_left.child_token();
+        let is_over = pop.stop.child_token();
         let stopping = self.server.stopping.clone();
         self.pops.insert(waiter, (pop, is_over.clone().drop_guard()));
         async move {
@@ -167,7 +167,7 @@ impl PopDispatcher {
         self.deliver(results);
         for waiter in &attempt.pops {
             let is_over = |(pop, _): &(Pop, _)| {
-                pop.has_left.is_cancelled() || self.server.stopping.is_cancelled()
+                pop.stop.is_cancelled() || self.server.stopping.is_cancelled()
             };
             if self.pops.get(waiter).is_some_and(is_over) {
                 self.withdraw(*waiter);

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::commands::args::Error;
 use crate::commands::program::{ClientOptions, Invocation};
-use crate::resp::reply::{Protocol, Reply};
+use crate::resp::reply::Reply;
 
 pub const TOO_MANY_WAITS: Error =
     Error::fixed("ERR this sidecar's clients wait on too many keys and channels");
@@ -25,6 +25,8 @@ pub struct Pop {
     pub sources: Vec<Key>,
     pub limit: Option<Duration>,
     pub has_left: CancellationToken,
+    /// It is to wait no longer. This follows from the above, or from `CLIENT UNBLOCK`.
+    pub stop: CancellationToken,
     pub answer: oneshot::Sender<std::result::Result<Bytes, Failed>>,
 }
 
@@ -36,9 +38,7 @@ impl Pop {
     /// Reads how many elements the key holds, or fails as the pop would.
     pub fn length_of(&self, key: &Key) -> Program {
         let name = if self.invocation.name().starts_with("bz") { "zcard" } else { "llen" };
-        let client_options =
-            ClientOptions { protocol: Protocol::Resp2, ..self.invocation.client_options };
-        Invocation::on_key(client_options, name, key)
+        Invocation::on_key(ClientOptions::INTERNAL, name, key)
     }
 }
 

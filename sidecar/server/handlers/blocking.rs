@@ -9,7 +9,7 @@ use super::data::distinct;
 use crate::commands::args::{Error, Result, timeout};
 use crate::commands::spec::{Keys, Spec};
 use crate::resp::reply::Reply;
-use crate::server::action::{Action, Task, TaskKind};
+use crate::server::action::Action;
 use crate::server::blocking::pop::{Pop, TOO_MANY_WAITS, is_nothing};
 use crate::server::session::Session;
 
@@ -32,26 +32,17 @@ impl<'a> Session<'a> {
         if !self.server.node.queries.has_room_for(sources.len()) {
             return Err(TOO_MANY_WAITS);
         }
-        let (answer, answered) = oneshot::channel();
-        let pop = Pop {
-            program: invocation.pack(keys),
-            invocation,
-            sources: distinct(sources)?,
-            limit,
-            has_left: self.has_left.clone(),
-            answer,
-        };
+        let sources = distinct(sources)?;
         let pops = &self.server.pops;
+        let client = self.client.clone();
         let has_left = self.has_left.clone();
-        let has_left_while_blocked = self.has_left_while_blocked.clone();
-        let work = async move {
-            pops.send(pop).ok();
-            let result = answered.await.unwrap_or(Err(Failure::TooSlow.into()));
-            if has_left.is_cancelled() && !result.as_ref().is_ok_and(|reply| !is_nothing(reply)) {
-                has_left_while_blocked.cancel();
-            }
-            result
-        };
-        Ok(Action::Task(Task { kind: TaskKind::WritesAnyKey, work: Box::pin(work) }))
+        Ok(self.blocking_task(async move |wait| {
+            let (answer, answered) = oneshot::channel();
+            let program = invocation.pack(keys);
+            let stop = wait.stop.clone();
+            client.info().wait = Some(wait);
+            pops.send(Pop { invocation, program, sources, limit, has_left, stop, answer }).ok();
+            answered.await.unwrap_or(Err(Failure::TooSlow.into()))
+        }))
     }
 }

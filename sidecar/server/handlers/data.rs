@@ -12,19 +12,19 @@ use pando::protocol::ids::Key;
 use pando::protocol::transaction::program::MAX_KEYS;
 
 use crate::commands::args::{Error, Result};
+use crate::commands::db::database;
 use crate::commands::program::Invocation;
 use crate::commands::spec::{Keys, Run, Spec};
 use crate::commands::streams::read::StreamRead;
 use crate::commands::table::lookup;
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, CommandSummary};
-use crate::server::session::Session;
+use crate::server::session::{Session, TrackedReads};
 use crate::server::watch::Watch;
 
 impl<'a> Session<'a> {
     pub fn run_command(&mut self, spec: &Spec, mut args: Vec<Bytes>) -> Result<Action<'a>> {
-        if matches!(spec.run, Run::Script(_)) && !self.server.scripts.resolve(spec.name, &mut args)
-        {
+        if matches!(spec.run, Run::Script(_)) && !self.resolve_script(spec, &mut args)? {
             return run_without_keys(&self.invocation(args));
         }
         if spec.timeout_at.is_some() {
@@ -38,28 +38,67 @@ impl<'a> Session<'a> {
         self.submit(&self.invocation(args), Vec::new())
     }
 
+    /// Gives the command the source that it names. Returns false if running it will give an error.
+    pub fn resolve_script(&self, spec: &Spec, args: &mut [Bytes]) -> Result<bool> {
+        match spec.name {
+            "fcall" | "fcall_ro" => self.resolve_function(args),
+            name => Ok(self.server.scripts.resolve(name, args)),
+        }
+    }
+
+    /// Has the sites report changes to the keys, if the client will cache what it reads of them.
+    fn track(&mut self, read: &[Key]) {
+        self.has_tracked = self.tracking.as_ref().is_some_and(|it| {
+            !read.is_empty()
+                && match it.reads {
+                    TrackedReads::OptIn => it.has_opted,
+                    TrackedReads::OptOut => !it.has_opted,
+                    TrackedReads::All | TrackedReads::Broadcast => true,
+                }
+        });
+        if self.has_tracked
+            && self.tracking.as_ref().is_some_and(|it| it.reads != TrackedReads::Broadcast)
+        {
+            self.server.tracking.track(self.id(), read.iter().map(Key::name));
+        }
+    }
+
     pub fn invocation(&self, command: Vec<Bytes>) -> Invocation {
         Invocation::single(self.client_options, self.database, command)
     }
 
-    pub fn submit(&self, invocation: &Invocation, watches: Vec<Watch>) -> Result<Action<'a>> {
+    pub fn submit(&mut self, invocation: &Invocation, watches: Vec<Watch>) -> Result<Action<'a>> {
         let mut keys: Vec<Key> = watches.iter().map(|watch| watch.key.clone()).collect();
         let mut scripts = Vec::new();
         let mut has_undeclared_keys = false;
         let mut publishes = false;
         let mut writes = false;
+        let mut selects = None;
+        let mut read = Vec::new();
+        let mut lookups = 0;
         for args in &invocation.commands {
             let spec = lookup(args)?;
-            keys.extend(spec.keys_of(self.database, args)?);
+            let named = spec.keys_of(selects.unwrap_or(self.database), args)?;
+            if self.tracking.is_some() && (!spec.writes || matches!(spec.run, Run::Script(_))) {
+                read.extend_from_slice(&named);
+            }
+            if spec.is_plain_read() && !invocation.is_exec {
+                lookups = named.len();
+            }
+            if spec.name == "select" {
+                selects = database(&args[1]).ok().or(selects);
+            }
+            keys.extend(named);
             scripts.extend(matches!(spec.run, Run::Script(_)).then(|| args[1].clone()));
             has_undeclared_keys |= spec.has_undeclared_keys;
             publishes |= spec.name.ends_with("publish");
             writes |= spec.writes;
         }
         let keys = distinct(keys)?;
-        if keys.is_empty() && scripts.is_empty() && !publishes {
+        if keys.is_empty() && scripts.is_empty() && !publishes && !has_undeclared_keys {
             return run_without_keys(invocation);
         }
+        self.track(&read);
         let needed_coordinator =
             scripts.iter().any(|source| self.server.scripts.needed_coordinator(source));
         let path = match invocation.is_exec || !scripts.is_empty() {
@@ -68,8 +107,8 @@ impl<'a> Session<'a> {
             false => ProgramPath::OneKey,
         };
         // A transaction or a script always sees the current value, and so do the reads between
-        // WATCH and EXEC, on which the transaction will act.
-        let is_strict = path != ProgramPath::OneKey || !self.watches.is_empty();
+        // WATCH and EXEC, on which the transaction will act, and those that the client will cache.
+        let is_strict = path != ProgramPath::OneKey || !self.watches.is_empty() || self.has_tracked;
         let max_staleness = match &keys[..] {
             [key] if !writes && !is_strict => {
                 self.max_staleness.or_else(|| self.server.node.port.keyspace_staleness(key))
@@ -82,6 +121,8 @@ impl<'a> Session<'a> {
             writes,
             max_staleness: max_staleness.unwrap_or(Duration::ZERO),
             scripts,
+            lookups,
+            selects,
         };
         let request = Request {
             program: invocation.pack(keys),

@@ -3,12 +3,11 @@
 use bytes::Bytes;
 use subtle::ConstantTimeEq;
 
-use super::introspection;
+use super::info::REDIS_VERSION;
 use crate::commands::args::{Error, Result, excerpt, keyword};
 use crate::resp::reply::{Protocol, Reply};
 use crate::resp::request::parse_integer;
-use crate::server::clients::ClientInfo;
-use crate::server::session::Session;
+use crate::server::session::{ReplyMode, Session};
 
 impl Session<'_> {
     pub fn authenticate(&mut self, credentials: &[Bytes]) -> Result<()> {
@@ -68,10 +67,9 @@ impl Session<'_> {
         }
         name.map(|name| self.set_name(name)).transpose()?;
         self.client_options.protocol = protocol;
-        self.describe(|info| info.protocol = protocol);
         let fields = [
             ("server", Reply::text("redis")),
-            ("version", Reply::text(introspection::REDIS_VERSION)),
+            ("version", Reply::text(REDIS_VERSION)),
             ("proto", Reply::Integer(protocol.number())),
             ("id", Reply::Integer(self.id() as i64)),
             ("mode", Reply::text("standalone")),
@@ -82,7 +80,8 @@ impl Session<'_> {
     }
 
     pub fn reset(&mut self) -> Reply {
-        self.leave_all_topics();
+        self.stop_listening();
+        self.reply_mode = ReplyMode::On;
         self.queue = None;
         self.watches = Vec::new();
         self.database = 0;
@@ -90,7 +89,7 @@ impl Session<'_> {
         self.max_staleness = None;
         self.order = self.server.config.pipeline_order;
         self.is_authenticated = self.server.config.password.is_none();
-        self.describe(ClientInfo::reset);
+        self.client.info().name.clear();
         Reply::Status("RESET".into())
     }
 }

@@ -173,6 +173,7 @@ async fn flush(mut walk: Walk<'_, impl Fn(&Key) -> bool>) -> KeyspaceResult<Repl
     while let Some(deleted) = deletions.next().await {
         confirm(deleted)?;
     }
+    server.tracking.invalidate_everything();
     Ok(Reply::OK)
 }
 

@@ -59,10 +59,7 @@ impl<'a> Session<'a> {
                 "ERR '{}' is not supported inside a transaction",
                 spec.name
             ))),
-            Run::Script(_) => {
-                self.server.scripts.resolve(spec.name, &mut args);
-                Ok(())
-            }
+            Run::Script(_) => self.resolve_script(spec, &mut args).map(drop),
             Run::Data(_) => Ok(()),
         };
         let bytes = self.queued_bytes()

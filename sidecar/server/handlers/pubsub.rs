@@ -2,18 +2,29 @@
 
 use std::mem::discriminant;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use pando::glob;
 use pando::node::front_end::queries::MessageHandler;
 use pando::transport::wire::{RelayRequest, Topic};
 
-use crate::commands::args::{Error, MANY, Result, subcommand};
+use crate::commands::args::{Error, MANY, Result, help, subcommand};
 use crate::commands::keyless::topic;
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, TaskKind};
-use crate::server::session::{Session, SubscriberEvent};
+use crate::server::clients::Push;
+use crate::server::session::Session;
+
+/// Whether the topic can match a channel of keyspace events.
+fn may_carry_events(topic: &Topic) -> bool {
+    const PREFIX: &[u8] = b"__key";
+    let difference = topic.name().iter().zip(PREFIX).find(|(byte, wanted)| byte != wanted);
+    match (topic, difference) {
+        (Topic::Pattern(_), Some((byte, _))) => b"*?[\\".contains(byte),
+        (Topic::Channel(name) | Topic::Pattern(name), _) => name.starts_with(PREFIX),
+        _ => false,
+    }
+}
 
 impl<'a> Session<'a> {
     pub fn publish(&self, command: &str, args: &[Bytes]) -> Result<Action<'a>> {
@@ -27,9 +38,7 @@ impl<'a> Session<'a> {
     }
 
     fn listener(&self) -> MessageHandler {
-        let subscriber_events = self.subscriber_events.clone();
-        let credit = self.credit.clone();
-        let has_overflowed = AtomicBool::new(false);
+        let client = self.client.clone();
         Arc::new(move |topic, channel, message| {
             let heading: &[&[u8]] = match topic {
                 Topic::Pattern(pattern) => &[b"pmessage", pattern],
@@ -41,12 +50,7 @@ impl<'a> Session<'a> {
                 .map(Reply::text)
                 .chain([channel, message].map(|it| Reply::Bulk(it.clone())));
             let reply = Reply::Push(parts.collect());
-            if credit.held() < credit.share() {
-                let held = credit.hold(reply.size() + size_of::<SubscriberEvent>());
-                subscriber_events.send(SubscriberEvent::Message(topic.clone(), reply, held)).ok();
-            } else if !has_overflowed.swap(true, Ordering::Relaxed) {
-                subscriber_events.send(SubscriberEvent::Overflow).ok();
-            }
+            client.push(Push::Message(topic.clone(), reply));
         })
     }
 
@@ -66,17 +70,25 @@ impl<'a> Session<'a> {
                 "ERR this sidecar's clients wait on too many keys and channels",
             ));
         }
-        // Shard channels are counted apart from the rest.
-        let is_shard = |topic: &Topic| matches!(topic, Topic::ShardChannel(_));
-        let mut count = self.topics.iter().filter(|it| is_shard(it) == is_shard(&kind)).count();
-        let confirm = |name: Option<Bytes>, count: usize| {
+        let mut counts = self.client.info().subscriptions;
+        let place = match kind {
+            Topic::Channel(_) => 0,
+            Topic::Pattern(_) => 1,
+            _ => 2,
+        };
+        let confirm = |name: Option<Bytes>, [channels, patterns, shard_channels]: [usize; 3]| {
+            let count = if place == 2 { shard_channels } else { channels + patterns };
             Reply::Push(vec![Reply::text(command), name.into(), count.into()])
         };
-        let mut replies = Vec::from_iter(topics.is_empty().then(|| confirm(None, count)));
+        let mut replies = Vec::from_iter(topics.is_empty().then(|| confirm(None, counts)));
         for topic in &topics {
-            count += usize::from(joins && self.topics.insert(topic.clone()));
-            count -= usize::from(!joins && self.topics.remove(topic));
-            replies.push(confirm(Some(topic.name().clone()), count));
+            counts[place] += usize::from(joins && self.topics.insert(topic.clone()));
+            counts[place] -= usize::from(!joins && self.topics.remove(topic));
+            replies.push(confirm(Some(topic.name().clone()), counts));
+        }
+        self.client.info().subscriptions = counts;
+        if self.topics.is_empty() || joins && topics.iter().any(may_carry_events) {
+            self.listen_for_expiries(joins);
         }
         // Told at once, so that the sites hear of this connection's changes in their order.
         let known = queries.listen(self.id(), topics, joins.then(|| self.listener()));
@@ -93,8 +105,19 @@ impl<'a> Session<'a> {
             ("numsub", 0..=MANY),
             ("shardnumsub", 0..=MANY),
             ("numpat", 0..=0),
+            ("help", 0..=0),
         ];
         let name = subcommand(args, &known)?;
+        if name == "help" {
+            let forms = [
+                "CHANNELS [pattern]",
+                "NUMPAT",
+                "NUMSUB [channel ...]",
+                "SHARDCHANNELS [pattern]",
+                "SHARDNUMSUB [channel ...]",
+            ];
+            return Ok(Action::Reply(help("PUBSUB", &forms)));
+        }
         let rest = args[2..].to_vec();
         let queries = &self.server.node.queries;
         let kind = match name.as_str() {

@@ -27,9 +27,10 @@ use crate::commands::program::{ClientOptions, Invocation};
 use crate::commands::spec::Spec;
 use crate::commands::streams::common::id;
 use crate::commands::streams::read::StreamRead;
-use crate::resp::reply::{Protocol, Reply};
-use crate::server::action::{Action, Task, TaskKind};
+use crate::resp::reply::Reply;
+use crate::server::action::Action;
 use crate::server::blocking::pop::{TOO_MANY_WAITS, is_nothing};
+use crate::server::clients::{Client, Wait};
 use crate::server::session::Session;
 use crate::server::state::Server;
 
@@ -38,7 +39,7 @@ type WaitResult<T> = std::result::Result<T, Failed>;
 /// It listens for hints for as long as it exists.
 struct StreamWait<'a> {
     server: &'a Server,
-    client: u64,
+    client: Arc<Client>,
     invocation: Invocation,
     /// As the command has them, with any repeats.
     keys: Vec<Key>,
@@ -61,26 +62,16 @@ impl<'a> Session<'a> {
         }
         let group = StreamRead::parse(&args)?.reader.map(|[group, _]| group.clone());
         let invocation = self.invocation(args);
-        let (server, client) = (self.server, self.id());
-        let has_left = self.has_left.clone();
-        let has_left_while_blocked = self.has_left_while_blocked.clone();
-        let work = async move {
-            let wait = StreamWait {
-                server,
-                client,
-                invocation,
-                keys,
-                distinct_keys,
-                group,
-                hinted: Arc::default(),
-            };
-            let result = wait.run(limit, &has_left).await;
-            if has_left.is_cancelled() && !result.as_ref().is_ok_and(|reply| !is_nothing(reply)) {
-                has_left_while_blocked.cancel();
-            }
-            result
+        let stream_wait = StreamWait {
+            server: self.server,
+            client: self.client.clone(),
+            invocation,
+            keys,
+            distinct_keys,
+            group,
+            hinted: Arc::default(),
         };
-        Ok(Action::Task(Task { kind: TaskKind::WritesAnyKey, work: Box::pin(work) }))
+        Ok(self.blocking_task(move |wait| stream_wait.run(limit, wait)))
     }
 }
 
@@ -118,8 +109,7 @@ impl StreamWait<'_> {
         let words =
             |words: &[&'static str]| Vec::from_iter(words.iter().map(|word| Bytes::from(*word)));
         let command = [words(before), vec![key.name().clone()], words(after)].concat();
-        let options = ClientOptions { protocol: Protocol::Resp2, ..self.invocation.client_options };
-        Invocation::single(options, key.database(), command).pack(vec![key.clone()])
+        Invocation::single(ClientOptions::INTERNAL, key.database(), command).pack(vec![key.clone()])
     }
 
     fn ask_newest(&self, key: &Key) -> Program {
@@ -161,42 +151,40 @@ impl StreamWait<'_> {
         Ok(replies.pop().filter(|reply| !is_nothing(reply)))
     }
 
-    async fn attempt_if_worthwhile(
-        &self,
-        has_left: &CancellationToken,
-    ) -> WaitResult<Option<Bytes>> {
+    async fn attempt_if_worthwhile(&self, stop: &CancellationToken) -> WaitResult<Option<Bytes>> {
         match &self.group {
-            Some(group) if !self.has_news_for(group).await? || has_left.is_cancelled() => Ok(None),
+            Some(group) if !self.has_news_for(group).await? || stop.is_cancelled() => Ok(None),
             _ => self.attempt().await,
         }
     }
 
-    async fn run(
-        mut self,
-        limit: Option<Duration>,
-        has_left: &CancellationToken,
-    ) -> WaitResult<Bytes> {
+    async fn run(mut self, limit: Option<Duration>, wait: Arc<Wait>) -> WaitResult<Bytes> {
         let mut time_out = std::pin::pin!(sleep(limit.unwrap_or(Duration::MAX)));
         // A hint that comes after the first read must not be missed, so listening goes first.
         let hinted = self.hinted.clone();
         let listener = move |_: &Topic, _: &Bytes, _: &Bytes| hinted.notify_one();
-        drop(self.server.node.queries.listen(self.client, self.topics(), Some(Arc::new(listener))));
+        drop(self.server.node.queries.listen(
+            self.client.id,
+            self.topics(),
+            Some(Arc::new(listener)),
+        ));
         if self.group.is_none()
             && let Some(error) = self.fix_starts().await?
         {
             return Ok(error);
         }
         let mut reply = self.attempt().await?;
+        self.client.info().wait = reply.is_none().then(|| wait.clone());
         while reply.is_none() {
             tokio::select! {
                 biased;
-                () = has_left.cancelled() => break,
+                () = wait.stop.cancelled() => break,
                 () = self.server.stopping.cancelled() => break,
                 () = &mut time_out => break,
                 () = self.hinted.notified() => {}
                 () = sleep(POLL_INTERVAL) => {}
             }
-            reply = match self.attempt_if_worthwhile(has_left).await {
+            reply = match self.attempt_if_worthwhile(&wait.stop).await {
                 // A client that has found nothing before waits on through an outage.
                 Err(failed) if !failed.failure.may_be_applied() => None,
                 result => result?,
@@ -208,6 +196,6 @@ impl StreamWait<'_> {
 
 impl Drop for StreamWait<'_> {
     fn drop(&mut self) {
-        drop(self.server.node.queries.listen(self.client, self.topics(), None));
+        drop(self.server.node.queries.listen(self.client.id, self.topics(), None));
     }
 }

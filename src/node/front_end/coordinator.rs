@@ -181,7 +181,7 @@ impl<C: InternalClient> CoordinatorPort for NodePort<C> {
     }
 
     fn patience(&self) -> Duration {
-        self.front_end.link_state.borrow().patience
+        self.front_end.patience()
     }
 
     fn leaders(&self) -> Vec<LeaderId> {

@@ -93,6 +93,18 @@ impl<C: InternalClient> FrontEndHandle<C> {
         }
     }
 
+    /// How long to wait for one exchange with all sites.
+    pub fn patience(&self) -> Duration {
+        self.link_state.borrow().patience
+    }
+
+    /// The fewest sites that have any acknowledged write on their disks.
+    pub fn smallest_write_quorum(&self) -> usize {
+        let catalog = self.queries.network.catalog();
+        let layouts = catalog.serving().flat_map(|group| group.layouts());
+        layouts.map(|(_, layout)| layout.quorums.phase2).min().unwrap_or(0)
+    }
+
     /// How old a value a read of the key may return, unless its client says otherwise.
     pub fn keyspace_staleness(&self, key: &Key) -> Option<Duration> {
         self.queries.network.catalog().newest().layout(key.name()).max_staleness

@@ -1,6 +1,9 @@
 //! Lists a deployment's keys page by page, in the order of their hashes.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
 
 use super::queries::Queries;
 use crate::clock::wall_clock;
@@ -8,6 +11,7 @@ use crate::glob;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::value::{INTENT_KIND, SEAL_KIND};
 use crate::protocol::ids::{Cursor, GroupId, Key, SiteSet};
+use crate::protocol::key_count::KeyCount;
 use crate::protocol::message::{Listed, Message, SiteMessage};
 use crate::protocol::paxos::record::ValueInfo;
 use crate::protocol::reconfig::catalog::Catalog;
@@ -69,6 +73,34 @@ impl Queries {
             }
         }
         Ok(found)
+    }
+
+    /// By database, as the nearest sites know them. `None` if some keys' sites do not answer in time.
+    pub async fn count_keys(&self, patience: Duration) -> Option<BTreeMap<u16, KeyCount>> {
+        let catalog = self.network.catalog();
+        let layouts = catalog.serving().flat_map(|group| {
+            group.layouts().map(|(index, layout)| (group.id, index, layout.sites.clone()))
+        });
+        let mut uncounted = Vec::from_iter(layouts);
+        let mut totals = BTreeMap::<u16, KeyCount>::new();
+        let mut asked = self.reaches_any_site().then(|| self.ask_all(SiteMessage::CountKeys))?;
+        let gives_up_at = Instant::now() + patience;
+        while !uncounted.is_empty() {
+            let ((group, site), answer) = timeout_at(gives_up_at, asked.next()).await.ok()??;
+            let Frame::Protocol(Message::Site(_, SiteMessage::KeyCounts(counts))) = answer else {
+                continue;
+            };
+            for (_, index, _) in
+                uncounted.extract_if(.., |it| it.0 == group && it.2.contains(&site))
+            {
+                for ((_, database), count) in
+                    counts.iter().filter(|it| usize::from(it.0.0) == index)
+                {
+                    *totals.entry(*database).or_default() += *count;
+                }
+            }
+        }
+        Some(totals)
     }
 
     /// Hears enough sites that every key with a chosen version is in one of their pages.

@@ -5,10 +5,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use crate::glob;
 use crate::plan::SiteId;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::ids::{GroupId, Peer, Uid};
@@ -36,6 +37,7 @@ pub struct Queries {
     pub(crate) network: Network,
     deadline: Duration,
     state: Mutex<QueryTable>,
+    lost_links: watch::Sender<()>,
 }
 
 #[derive(Default)]
@@ -49,7 +51,7 @@ struct QueryTable {
     last_number: u64,
     /// Each gets at most one answer from each site.
     asked: HashMap<u64, mpsc::UnboundedSender<(GroupSite, Frame)>>,
-    listeners: HashMap<Topic, BTreeMap<u64, MessageHandler>>,
+    listeners: BTreeMap<Topic, BTreeMap<u64, MessageHandler>>,
 }
 
 impl QueryTable {
@@ -58,7 +60,10 @@ impl QueryTable {
     }
 
     fn send(&self, replica: GroupSite, frame: &Frame) {
-        self.sender(replica).inspect(|sender| sender.send_in_order(frame));
+        self.sender(replica).inspect(|sender| match frame {
+            Frame::Relay(_, RelayRequest::Listen(_)) => sender.send_in_order_or_close(frame),
+            _ => sender.send_in_order(frame),
+        });
     }
 }
 
@@ -108,7 +113,7 @@ impl Broadcast<'_> {
 
 impl Queries {
     pub(crate) fn new(network: Network, deadline: Duration) -> Self {
-        Self { network, deadline, state: Mutex::default() }
+        Self { network, deadline, state: Mutex::default(), lost_links: watch::Sender::default() }
     }
 
     fn state(&self) -> MutexGuard<'_, QueryTable> {
@@ -132,7 +137,9 @@ impl Queries {
     pub(crate) fn set_link(&self, site: GroupSite, round_trip: Option<Duration>) {
         let mut state = self.state();
         let Some(round_trip) = round_trip else {
-            state.round_trips.remove(&site);
+            if state.round_trips.remove(&site).is_some() {
+                self.lost_links.send_replace(());
+            }
             state.reachable.remove(&site).inspect(CancellationToken::cancel);
             state.relay.take_if(|relay| *relay == site);
             return;
@@ -140,8 +147,32 @@ impl Queries {
         state.reachable.entry(site).or_default();
         if state.round_trips.insert(site, round_trip).is_none() && !state.listeners.is_empty() {
             let all = state.listeners.iter().map(|(topic, it)| (topic.clone(), it.len() as u64));
-            state.send(site, &Frame::Relay(0, RelayRequest::Listen(all.collect())));
+            // An older site takes no frame that has a topic of changes in it.
+            let parts: (Vec<_>, _) = all.partition(|(topic, _)| topic.is_for_changes());
+            for topics in <[_; 2]>::from(parts).into_iter().filter(|it| !it.is_empty()) {
+                state.send(site, &Frame::Relay(0, RelayRequest::Listen(topics)));
+            }
         }
+    }
+
+    /// Changes when a site goes out of reach, so that its reports of changes may have been missed.
+    pub fn lost_links(&self) -> watch::Receiver<()> {
+        self.lost_links.subscribe()
+    }
+
+    /// Gives a message to this sidecar's subscribers alone.
+    pub fn deliver_locally(&self, channel: &Bytes, message: &Bytes) {
+        let listeners = &self.state().listeners;
+        let exact = listeners.get_key_value(&Topic::Channel(channel.clone()));
+        let patterns = listeners.range(Topic::patterns());
+        let patterns = patterns.filter(|(pattern, _)| glob::matches(pattern.name(), channel));
+        for (topic, clients) in exact.into_iter().chain(patterns) {
+            clients.values().for_each(|listener| listener(topic, channel, message));
+        }
+    }
+
+    pub(crate) fn reaches_any_site(&self) -> bool {
+        !self.state().round_trips.is_empty()
     }
 
     pub(crate) fn receive(&self, site: GroupSite, frame: Frame) {

@@ -19,8 +19,9 @@ use crate::node::driver::lock;
 use crate::node::front_end::observer::usage;
 use crate::plan::region::Region;
 use crate::protocol::ids::{Key, Peer};
-use crate::protocol::message::{KeyMessage, Message};
+use crate::protocol::message::Message;
 use crate::protocol::reconfig::mover::catalog_key;
+use crate::protocol::site::changes::Change;
 use crate::protocol::transaction::lock::LockAttempt;
 use crate::transport::channel::{Delivery, Sender};
 use crate::transport::listen::InboundPeer;
@@ -93,6 +94,13 @@ impl GroupEndpoint {
     pub fn set_voting(&self, voting: bool) {
         let voting = voting && !self.is_stopping.load(Ordering::Relaxed);
         self.voting.send_if_modified(|was| std::mem::replace(was, voting) != voting);
+    }
+
+    pub(super) fn report(&self, changes: Vec<(Key, Change)>) {
+        if !changes.is_empty() {
+            let relay = lock(&self.relay);
+            changes.into_iter().for_each(|(key, change)| relay.report(&key, change));
+        }
     }
 
     /// Tells the inbound peers to count on other sites.
@@ -189,13 +197,7 @@ impl GroupEndpoint {
         let id = || inbound.channel.connection().stable_id();
         for frame in &delivery.frames {
             match (frame, inbound.identity.role) {
-                (Frame::Protocol(message), role) if self.permits(role, message) => {
-                    if let Message::Key(key, KeyMessage::Chosen { header, .. }) = message
-                        && header.value.is_some()
-                    {
-                        lock(&self.relay).hint(key);
-                    }
-                }
+                (Frame::Protocol(message), role) if self.permits(role, message) => {}
                 (Frame::Catalog(_), Role::Sidecar | Role::Leader) => {}
                 (Frame::Catalog(catalog), _) => self.local.network.hear(catalog.clone().into()),
                 (Frame::Lead(number, request), Role::Sidecar | Role::Admin) => {

@@ -6,7 +6,9 @@ use std::mem::discriminant;
 use bytes::Bytes;
 
 use crate::glob;
+use crate::protocol::command::value::encode;
 use crate::protocol::ids::Key;
+use crate::protocol::site::changes::Change;
 use crate::transport::channel::{Channel, Sender};
 use crate::transport::wire::{Frame, MAX_TOPICS, RelayRequest, Topic};
 
@@ -46,7 +48,8 @@ impl Relay {
         let count = self.topic_counts.entry(connection).or_default();
         let sidecars = self.listeners.entry(topic.clone()).or_default();
         *count -= usize::from(sidecars.remove(&connection).is_some());
-        if clients > 0 && *count < MAX_TOPICS {
+        // A sidecar checks for room only roughly, and must not miss a change.
+        if clients > 0 && *count < MAX_TOPICS * if topic.is_for_changes() { 2 } else { 1 } {
             sidecars.insert(connection, (from.sender().clone(), clients));
             *count += 1;
         }
@@ -64,8 +67,7 @@ impl Relay {
 
     /// Returns how many clients receive it.
     fn publish(&self, topic: &Topic, message: Option<&Bytes>) -> u64 {
-        let patterns =
-            self.listeners.range(Topic::Pattern(Bytes::new())..Topic::ShardChannel(Bytes::new()));
+        let patterns = self.listeners.range(Topic::patterns());
         let patterns = patterns.take_while(|_| matches!(topic, Topic::Channel(_)));
         let patterns = patterns.filter(|(pattern, _)| glob::matches(pattern.name(), topic.name()));
         let mut receivers = 0u64;
@@ -84,8 +86,22 @@ impl Relay {
         receivers
     }
 
-    /// Wakes the clients that are blocked on a key.
-    pub fn hint(&self, key: &Key) {
-        self.publish(&Topic::Key(key.clone()), Some(&Bytes::new()));
+    /// Wakes the clients that are blocked on the key, and tells the sidecars that follow its changes.
+    pub fn report(&self, key: &Key, change: Change) {
+        if change.has_value {
+            self.publish(&Topic::Key(key.clone()), Some(&Bytes::new()));
+        }
+        let name = key.name();
+        let prefixes = self.listeners.range(Topic::ChangesUnder(Bytes::new())..Topic::Expiries);
+        let prefixes = prefixes.filter(|(prefix, _)| name.starts_with(prefix.name()));
+        let exact = self.listeners.get_key_value(&Topic::ChangesTo(name.clone()));
+        let followers = exact.into_iter().chain(prefixes).filter(|_| change.may_differ);
+        let expiries =
+            change.expired_kind.and_then(|_| self.listeners.get_key_value(&Topic::Expiries));
+        for (topic, sidecars) in followers.chain(expiries) {
+            let report =
+                Frame::Published(topic.clone(), name.clone(), encode(&(key.database(), change)));
+            sidecars.values().for_each(|(sender, _)| sender.send_in_order_or_close(&report));
+        }
     }
 }

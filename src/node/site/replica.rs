@@ -150,6 +150,7 @@ struct ReplicaLoop {
 impl ReplicaLoop {
     fn run(mut self, mut inbox: mpsc::Receiver<ReplicaEvent>) {
         let mut events = Vec::new();
+        self.site.take_changes();
         while inbox.blocking_recv_many(&mut events, EVENTS) > 0 {
             // Whatever came after a catalog is handled under it.
             self.follow_catalog();
@@ -178,6 +179,7 @@ impl ReplicaLoop {
                 self.driver.deliver(&mut self.site.env);
                 self.summarise();
             }
+            self.endpoint.report(self.site.take_changes());
         }
     }
 

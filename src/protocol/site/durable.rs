@@ -8,6 +8,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::changes::Change;
 use super::digests::bucket_of;
 use super::inventory::Inventory;
 use super::standing::Standing;
@@ -37,6 +38,8 @@ pub struct DurableState<S> {
     held: VecDeque<(u64, Peer, Message)>,
     /// The collector takes them on every tick.
     page_notices: Vec<PageNotice>,
+    /// `None` while nobody takes them.
+    pub changes: Option<Vec<(Key, Change)>>,
 }
 
 /// News of a change to a key that has or had pages.
@@ -79,6 +82,7 @@ impl<S: Store> DurableState<S> {
             changed_at: BTreeMap::new(),
             held: VecDeque::new(),
             page_notices: Vec::new(),
+            changes: None,
         }
     }
 
@@ -149,6 +153,9 @@ impl<S: Store> DurableState<S> {
             "a chosen version gives way only to a later one, or to the key's erasure"
         );
         self.inventory.replace(key, &old, &new, &env.plan);
+        if let Some(changes) = &mut self.changes {
+            changes.extend(Change::between(&old, &new).map(|change| (key.clone(), change)));
+        }
         if old.has_manifest() || new.has_manifest() {
             let paged = new.done.as_ref().filter(|done| done.header.manifest().is_some());
             let is_unheard_of = |id| old.slots().all(|slot| slot.header.id != id);

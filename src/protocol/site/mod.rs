@@ -14,6 +14,7 @@
 //! failed, makes no promise, vote or report.
 
 pub mod acceptor;
+pub mod changes;
 mod collector;
 mod compare;
 mod delegate;
@@ -54,6 +55,7 @@ use super::paxos::ballot::Ballot;
 use super::reconfig::catalog::{Catalog, Ownership};
 use crate::plan::SiteId;
 use acceptor::Acceptor;
+use changes::Change;
 use collector::Collector;
 use compare::Comparison;
 use delegate::{Delegate, answer};
@@ -116,6 +118,11 @@ impl<S: Store> Site<S> {
 
     pub fn store(&mut self) -> &mut S {
         self.acceptor.store()
+    }
+
+    /// The changes to keys since the last call. None are kept before the first.
+    pub fn take_changes(&mut self) -> Vec<(Key, Change)> {
+        self.acceptor.durable.changes.replace(Vec::new()).unwrap_or_default()
     }
 
     pub fn is_voting(&self) -> bool {
@@ -233,6 +240,12 @@ impl<S: Store> Site<S> {
             {
                 let page = listing::page(&None, &cursor, &self.acceptor, &self.env)?;
                 self.env.outputs.push(Output::Send(from, Message::Site(tag, page)));
+                Ok(())
+            }
+            (_, Message::Site(tag, SiteMessage::CountKeys)) if self.is_voting() => {
+                let counts = self.acceptor.durable.inventory.key_counts.clone();
+                let reply = Message::Site(tag, SiteMessage::KeyCounts(counts));
+                self.env.outputs.push(Output::Send(from, reply));
                 Ok(())
             }
             (_, Message::Site(tag, SiteMessage::Enlist(run))) if self.failure.is_none() => {

@@ -1,87 +1,20 @@
-//! `INFO`, `CONFIG` and `COMMAND`, with the fields that client libraries read.
+//! `COMMAND`, and the manual's page of commands, which comes from the same table.
 
 use bytes::Bytes;
 use pando::glob;
 
-use crate::commands::args::{Error, MANY, Result, keyword, subcommand};
-use crate::commands::db::DATABASES;
+use crate::commands::args::{Error, MANY, Result, help, keyword, subcommand};
 use crate::commands::spec::{Keys, Run, Spec};
-use crate::commands::table::{FAMILIES, find, lookup};
+use crate::commands::table::{FAMILIES, find};
 use crate::resp::reply::Reply;
-use crate::server::slowlog;
-use crate::server::state::Server;
 
-/// The release whose replies the commands are checked against.
-pub const REDIS_VERSION: &str = "8.2.0";
-
-pub fn info(server: &Server, wanted: &[Bytes]) -> Reply {
-    let sections = [
-        (
-            "Server",
-            format!(
-                "redis_version:{REDIS_VERSION} redis_mode:standalone pando_version:{} process_id:{} tcp_port:{} uptime_in_seconds:{}",
-                env!("CARGO_PKG_VERSION"),
-                std::process::id(),
-                server.config.listen.port(),
-                server.started.elapsed().as_secs(),
-            ),
-        ),
-        (
-            "Clients",
-            format!(
-                "connected_clients:{} maxclients:{}",
-                server.clients.lock().len(),
-                server.config.max_clients
-            ),
-        ),
-        ("Memory", "maxmemory:0 maxmemory_policy:noeviction".into()),
-        ("Persistence", "loading:0".into()),
-        ("Replication", "role:master connected_slaves:0".into()),
-        ("Cluster", "cluster_enabled:0".into()),
-    ];
-    let is_wanted = |title: &str| {
-        wanted.is_empty()
-            || wanted
-                .iter()
-                .map(keyword)
-                .any(|it| ["all", "default", "everything", &title.to_lowercase()].contains(&&*it))
-    };
-    let sections = sections.iter().filter(|(title, _)| is_wanted(title));
-    let sections =
-        sections.map(|(title, fields)| format!("# {title}\r\n{}\r\n", fields.replace(' ', "\r\n")));
-    Reply::Verbatim(sections.collect::<Vec<_>>().join("\r\n"))
-}
-
-pub fn config(server: &Server, args: &[Bytes]) -> Result {
-    if keyword(&args[1]) == "set" {
-        return Err(Error::fixed(
-            "ERR CONFIG SET is not supported; edit the sidecar's config file",
-        ));
-    }
-    subcommand(args, &[("get", 1..=MANY)])?;
-    let settings = [
-        ("appendfsync", "always".to_owned()),
-        ("appendonly", "yes".into()),
-        ("databases", DATABASES.to_string()),
-        ("maxclients", server.config.max_clients.to_string()),
-        ("maxmemory", "0".into()),
-        ("maxmemory-policy", "noeviction".into()),
-        ("notify-keyspace-events", String::new()),
-        ("proto-max-bulk-len", server.config.max_value_bytes.to_string()),
-        ("save", String::new()),
-        ("slowlog-max-len", slowlog::MAX_ENTRIES.to_string()),
-        ("timeout", "0".into()),
-    ];
-    let is_wanted = |name: &str| {
-        args[2..].iter().any(|it| glob::matches(&it.to_ascii_lowercase(), name.as_bytes()))
-    };
-    Ok(Reply::map(
-        settings
-            .iter()
-            .filter(|(name, _)| is_wanted(name))
-            .map(|(name, value)| (*name, Reply::text(value))),
-    ))
-}
+const HELP: &[&str] = &[
+    "COUNT",
+    "LIST [FILTERBY PATTERN pattern]",
+    "INFO [name ...]",
+    "DOCS [name ...]",
+    "GETKEYS command [arg ...]",
+];
 
 fn all_commands() -> impl Iterator<Item = (&'static str, &'static Spec)> {
     FAMILIES
@@ -94,14 +27,26 @@ pub fn command(args: &[Bytes]) -> Result {
         ("count", 0..=0),
         ("info", 0..=MANY),
         ("docs", 0..=MANY),
-        ("list", 0..=0),
+        ("list", 0..=MANY),
+        ("help", 0..=0),
         ("getkeys", 1..=MANY),
     ];
     let name = if args.len() == 1 { "info".into() } else { subcommand(args, &known)? };
     let rest = args.get(2..).unwrap_or_default();
     Ok(match name.as_str() {
         "count" => all_commands().count().into(),
-        "list" => all_commands().map(|(_, spec)| Reply::text(spec.name)).collect(),
+        "help" => help("COMMAND", HELP),
+        "list" => {
+            let pattern = match rest {
+                [] => b"*".to_vec(),
+                [by, what, pattern] if [by, what].map(keyword) == ["filterby", "pattern"] => {
+                    pattern.to_ascii_lowercase()
+                }
+                _ => return Err(Error::SYNTAX),
+            };
+            let names = all_commands().map(|(_, spec)| spec.name.as_bytes());
+            names.filter(|name| glob::matches(&pattern, name)).collect()
+        }
         "info" if rest.is_empty() => all_commands().map(|(_, spec)| describe(spec)).collect(),
         "info" => rest.iter().map(|name| find(name).map_or(Reply::Nil, describe)).collect(),
         "docs" => {
@@ -118,7 +63,15 @@ pub fn command(args: &[Bytes]) -> Result {
                 )
             }))
         }
-        _ => lookup(rest)?.keys.names(rest).into_iter().map(Reply::text).collect(),
+        _ => match find(&rest[0]).ok_or(Error::fixed("ERR Invalid command specified"))? {
+            Spec { keys: Keys::None | Keys::Unnamed, .. } => {
+                return Err(Error::fixed("ERR The command has no key arguments"));
+            }
+            spec if spec.accepts(rest) => {
+                spec.keys.names(rest).into_iter().map(Reply::text).collect()
+            }
+            _ => return Err(Error::fixed("ERR Invalid number of arguments specified for command")),
+        },
     })
 }
 
@@ -159,11 +112,7 @@ fn describe(spec: &Spec) -> Reply {
         ("blocking", spec.timeout_at.is_some() || matches!(spec.keys, Keys::Streams)),
         (
             "movablekeys",
-            spec.has_undeclared_keys
-                || matches!(
-                    spec.keys,
-                    Keys::Counted { .. } | Keys::Streams | Keys::FirstAndStored { .. }
-                ),
+            spec.has_undeclared_keys || !matches!(spec.keys, Keys::None | Keys::Span { .. }),
         ),
     ];
     let flags =
@@ -179,6 +128,7 @@ fn describe(spec: &Spec) -> Reply {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::commands::table::UNSUPPORTED;
 
     #[test]
     fn the_compatibility_page_matches_the_table() {
@@ -196,6 +146,13 @@ mod tests {
         for ((family, kind), mut names) in rows {
             names.sort();
             page += &format!("| {family} | {kind} | {} |\n", names.join(" "));
+        }
+        page += "\n## What cannot keep its meaning\n\nEach of these gets an error that gives the reason.\n\n\
+            | commands | why Pando does not have them |\n|---|---|\n";
+        for (names, why) in UNSUPPORTED {
+            let names =
+                Vec::from_iter(names.split(' ').map(|it| format!("`{}`", it.to_uppercase())));
+            page += &format!("| {} | {why} |\n", names.join(" "));
         }
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/compatibility.md");
         if std::env::var_os("UPDATE").is_some() {
