@@ -34,7 +34,7 @@ pub struct PackedElements {
 
 /// How many bytes follow a listpack's element of that size, to let Redis walk backward.
 pub fn back_length_bytes(size: usize) -> usize {
-    1 + [127, 16_382, 2_097_150, 268_435_454].iter().filter(|most| size > **most).count()
+    size.max(1).ilog2() as usize / 7 + 1
 }
 
 fn text(number: i64) -> Bytes {
@@ -114,7 +114,10 @@ impl PackedElements {
             0xf4 => self.signed(8)?,
             _ => return Err(UNKNOWN_ENCODING),
         };
-        self.take(back_length_bytes(before - self.rest.len()))?;
+        let size = before - self.rest.len();
+        // For a size that just fills its bytes, older releases write a zero ahead of them.
+        let has_zero = self.rest.first() == Some(&0);
+        self.take(back_length_bytes(size) + usize::from(has_zero))?;
         Ok(element)
     }
 

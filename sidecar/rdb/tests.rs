@@ -1,9 +1,10 @@
 //! Encodings that no current Redis writes, and input that none ever wrote.
 
 use bytes::Bytes;
-use pando::collections::bulk::unstored_context;
-use pando::collections::context::PageShape;
+use pando::collections::context::{PageContext, PageShape};
 use pando::collections::stream::{StreamId, StreamMessage};
+use pando::protocol::ids::Key;
+use pando::protocol::pages::view::PageView;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -32,7 +33,11 @@ fn parts(payload: &[u8]) -> RdbResult<Vec<Part>> {
 }
 
 fn rewritten(parts: Vec<Part>) -> RdbResult<Vec<u8>> {
-    Ok(write_payload(&assemble(parts, unstored_context(PageShape::DEFAULT))?).unwrap())
+    let view = PageView::default();
+    view.begin_program(usize::MAX);
+    let context =
+        PageContext { pages: view.under(&Key::new(0, "k".into())), shape: PageShape::DEFAULT };
+    Ok(write_payload(&assemble(parts, context)?).unwrap())
 }
 
 fn summary(parts: &[Part]) -> String {
@@ -79,6 +84,19 @@ const SAMPLES: &[(&[u8], u16, &str)] = &[
 fn old_and_rare_encodings_are_read() {
     for (value, version, expected) in SAMPLES {
         assert_eq!(summary(&parts(&payload(value, *version)).unwrap()), *expected);
+    }
+}
+
+#[test]
+fn a_listpack_may_give_a_size_in_either_of_two_ways() {
+    let element = [&b"\xf0\xfa\x3f\0\0"[..], &[b'y'; 16_378]].concat();
+    for size in [&b"\x7f\xff"[..], b"\x00\xff\xff"] {
+        let body = [&b"\x02\0"[..], &element, size, b"\x07\x01\xff"].concat();
+        let listpack = [&(body.len() as u32 + 4).to_le_bytes()[..], &body].concat();
+        let value =
+            [&[format::SET_LISTPACK, 0x80][..], &(listpack.len() as u32).to_be_bytes(), &listpack]
+                .concat();
+        assert!(summary(&parts(&payload(&value, 11)).unwrap()).ends_with("yy 7"));
     }
 }
 

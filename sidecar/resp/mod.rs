@@ -4,6 +4,7 @@
 //! which [`encode`] turns back into bytes.
 
 mod encode;
+mod grisu;
 mod inline;
 pub mod reply;
 pub mod request;

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::grisu::{Decimal, decimal};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Protocol {
     #[default]
@@ -84,22 +86,29 @@ impl Reply {
     }
 }
 
-/// The shortest digits, with an exponent exactly where Redis uses one.
+/// As Redis prints it, with an exponent exactly where Redis uses one.
 pub fn format_double(number: f64) -> String {
-    let scientific = format!("{number:e}");
-    let Some((mantissa, exponent)) = scientific.split_once('e') else {
-        return scientific.to_lowercase();
-    };
-    let exponent: i32 = exponent.parse().unwrap_or_default();
-    let digits = mantissa.bytes().filter(u8::is_ascii_digit).count() as i32;
-    let last_place = exponent - digits + 1;
-    if number.fract() == 0.0 && number != 0.0 && number.abs() <= (i64::MAX / 2) as f64 {
-        (number as i64).to_string()
-    } else if (-6..8).contains(&last_place) || last_place < 0 && exponent.abs() < 4 {
-        number.to_string()
-    } else {
-        format!("{mantissa}e{exponent:+}")
+    if number == 0.0 || !number.is_finite() {
+        return number.to_string().to_lowercase();
     }
+    if number.fract() == 0.0 && number.abs() <= (i64::MAX / 2) as f64 {
+        return (number as i64).to_string();
+    }
+    let Decimal { digits, last_place } = decimal(number.abs());
+    let sign = if number < 0.0 { "-" } else { "" };
+    let digits = digits.to_string();
+    let exponent = last_place + digits.len() as i32 - 1;
+    if (0..8).contains(&last_place) {
+        return format!("{sign}{digits}{}", "0".repeat(last_place as usize));
+    }
+    if (-6..0).contains(&last_place) || last_place < 0 && exponent.abs() < 4 {
+        let decimals = -last_place as usize;
+        let padded = format!("{digits:0>width$}", width = decimals + 1);
+        let (whole, fraction) = padded.split_at(padded.len() - decimals);
+        return format!("{sign}{whole}.{fraction}");
+    }
+    let (first, rest) = digits.split_at(1);
+    format!("{sign}{first}{}{rest}e{exponent:+}", if rest.is_empty() { "" } else { "." })
 }
 
 impl From<&[u8]> for Reply {

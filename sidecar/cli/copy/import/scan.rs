@@ -85,6 +85,9 @@ impl Scanner<'_> {
 
     /// The answers in groups of `N`. An error reply is one of them.
     fn ask<const N: usize>(&mut self, questions: &Pipeline) -> Result<Vec<[Answer; N]>> {
+        if questions.is_empty() {
+            return Ok(Vec::new());
+        }
         let packed = questions.get_packed_pipeline();
         let answers = self.redis.req_packed_commands(&packed, 0, questions.len());
         let mut answers = answers.map_err(explain)?.into_iter();
