@@ -193,6 +193,46 @@ impl Node {
         self.environment.push((variable.into(), value.into()));
     }
 
+    /// Has the process run under libfaketime from its next start, with a clock that is right so far.
+    pub fn fake_time(&mut self, library: &Path) -> Result<()> {
+        self.set("LD_PRELOAD", &library.to_string_lossy());
+        self.set("FAKETIME_TIMESTAMP_FILE", &self.config.with_extension("time").to_string_lossy());
+        self.set("FAKETIME_CACHE_DURATION", "1");
+        self.set("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        self.set("FAKETIME_FORCE_MONOTONIC_FIX", "0");
+        self.set("NO_FAKE_STAT", "1");
+        self.put_clock_ahead(0)
+    }
+
+    /// Takes effect within two seconds.
+    pub fn put_clock_ahead(&self, seconds: i64) -> Result<()> {
+        let draft = self.config.with_extension("next-time");
+        fs::write(&draft, format!("{seconds:+}\n"))?;
+        Ok(fs::rename(draft, self.config.with_extension("time"))?)
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.config.with_file_name("data").join(self.config.file_stem().unwrap_or_default())
+    }
+
+    /// Copies the data directory at one instant, as a volume snapshot does.
+    pub fn take_snapshot(&self) -> Result<()> {
+        self.signal(Signal::STOP);
+        sleep(Duration::from_millis(100));
+        let copy = self.data_dir().with_extension("snapshot");
+        let copied = Command::new("cp").arg("-a").arg(self.data_dir()).arg(copy).status();
+        self.signal(Signal::CONT);
+        ensure!(copied?.success(), "cannot copy the data of {}", self.region);
+        Ok(())
+    }
+
+    /// Kills the process, and puts the snapshot in place of its directory.
+    pub fn restore_snapshot(&mut self) -> Result<()> {
+        self.kill();
+        fs::remove_dir_all(self.data_dir())?;
+        Ok(fs::rename(self.data_dir().with_extension("snapshot"), self.data_dir())?)
+    }
+
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.redis_port.unwrap_or_default())
     }

@@ -1,16 +1,21 @@
-//! Kills, freezes and partitions the nodes of a local deployment, one fault after another.
+//! Inflicts faults on the nodes of a local deployment, one after another.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use pando::node::site::rollback::ROLLED_BACK;
+use pando::plan::Plan;
+use pando::transport::tls::identity::Role;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use rustix::process::Signal;
 use serde::Serialize;
 
-use crate::cluster::{Cluster, Node};
+use crate::cluster::{Cluster, Node, wait_until};
+use crate::footprint::Footprint;
 use crate::relay::Relays;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug, Serialize)]
@@ -22,38 +27,87 @@ pub enum Fault {
     CutOneWay,
     KillTwo,
     KillAll,
+    SlowLink,
+    FullDisk,
+    OldVolume,
+    WrongClock,
 }
 
 /// Each round has every kind, and more of those that a plan should ride out.
-const ROUND: [Fault; 10] = {
+const ROUND: [Fault; 15] = {
     use Fault::*;
-    [Kill, Freeze, Isolate, CutOneWay, KillAll, Kill, Freeze, CutOneWay, KillTwo, Isolate]
+    [
+        Kill, Freeze, Isolate, CutOneWay, KillAll, WrongClock, SlowLink, FullDisk, Kill, OldVolume,
+        Freeze, CutOneWay, WrongClock, KillTwo, Isolate,
+    ]
 };
+
+/// How long libfaketime may take to notice a new time.
+const CLOCK_CHANGE: Duration = Duration::from_secs(2);
 
 pub struct Faults {
     pub cluster: Cluster,
     pub inflicted: BTreeMap<Fault, u64>,
+    pub footprint: Footprint,
+    round: Vec<Fault>,
     relays: Relays,
     rng: StdRng,
 }
 
 impl Faults {
-    pub fn start(mut cluster: Cluster, rng: StdRng) -> Result<Self> {
+    /// `faketime` is the path of libfaketime, without which the clocks stay right.
+    pub fn start(
+        (mut cluster, plan): (Cluster, &Plan),
+        faketime: Option<&Path>,
+        rng: StdRng,
+    ) -> Result<Self> {
+        if let Some(library) = faketime {
+            ensure!(library.is_file(), "--faketime: {} is no file", library.display());
+            cluster.nodes.iter_mut().try_for_each(|node| node.fake_time(library))?;
+        }
+        let can_rebuild = plan.layouts().iter().all(|layout| layout.faults > 0);
+        let mut round = ROUND.to_vec();
+        round.retain(|fault| match fault {
+            Fault::WrongClock => faketime.is_some() && can_rebuild,
+            Fault::OldVolume => can_rebuild,
+            _ => true,
+        });
         let relays = Relays::insert(&mut cluster)?;
         cluster.start_all()?;
-        Ok(Self { cluster, inflicted: BTreeMap::new(), relays, rng })
+        Ok(Self {
+            cluster,
+            inflicted: BTreeMap::new(),
+            footprint: Footprint::default(),
+            round,
+            relays,
+            rng,
+        })
     }
 
     /// A calm spell, then one fault, which is healed again.
     pub fn inflict_next(&mut self) -> Result<()> {
         sleep(Duration::from_millis(self.rng.random_range(500..3000)));
         self.cluster.nodes.iter_mut().try_for_each(Node::check_alive)?;
-        let fault = ROUND[self.inflicted.values().sum::<u64>() as usize % ROUND.len()];
+        self.footprint.measure(&self.cluster);
+        let fault = self.round[self.inflicted.values().sum::<u64>() as usize % self.round.len()];
         *self.inflicted.entry(fault).or_default() += 1;
         let nodes = &mut self.cluster.nodes;
         let count = nodes.len();
         let victim = self.rng.random_range(0..count);
+        let site = victim % nodes.iter().filter(|node| node.role == Role::Site).count();
         match fault {
+            Fault::OldVolume => return self.roll_back(site),
+            Fault::SlowLink => self.relays.slow_down(Some(victim)),
+            Fault::FullDisk => {
+                nodes[site].kill();
+                nodes[site].set("PANDO_SITE_MIN_FREE_BYTES", &(1u64 << 60).to_string());
+                nodes[site].start()?;
+                nodes[site].environment.pop();
+            }
+            Fault::WrongClock => {
+                nodes[victim].put_clock_ahead(if self.rng.random() { 3600 } else { -3600 })?;
+                sleep(CLOCK_CHANGE);
+            }
             Fault::Kill => nodes[victim].kill(),
             Fault::KillTwo => {
                 [victim, (victim + 1) % count].into_iter().for_each(|it| nodes[it].kill())
@@ -71,6 +125,36 @@ impl Faults {
         sleep(Duration::from_millis(self.rng.random_range(200..4000)));
         nodes[victim].signal(Signal::CONT);
         self.relays.cut([]);
+        self.relays.slow_down(None);
+        match fault {
+            Fault::FullDisk => nodes[site].kill(),
+            Fault::WrongClock => nodes[victim].put_clock_ahead(0)?,
+            _ => {}
+        }
         nodes.iter_mut().try_for_each(Node::start)
+    }
+
+    /// The site must be caught, and is then rebuilt as an operator would.
+    fn roll_back(&mut self, site: usize) -> Result<()> {
+        self.cluster.start_all()?;
+        let node = &mut self.cluster.nodes[site];
+        node.take_snapshot()?;
+        let count_syncs =
+            |node: &Node| node.samples("pando_site_sync_duration_seconds_count").ok()?.pop();
+        let before = count_syncs(node).context("the site counts no syncs")?;
+        wait_until("the site has voted", || count_syncs(node) > Some(before + 10.0))?;
+        sleep(Duration::from_secs(1));
+        node.restore_snapshot()?;
+        node.start()?;
+        wait_until("the old volume is caught", || {
+            node.http("/readyz").is_ok_and(|(_, why)| why.contains(ROLLED_BACK))
+        })?;
+        node.kill();
+        std::fs::remove_dir_all(node.data_dir())?;
+        let region = node.region.clone();
+        self.cluster.start_newcomers()?;
+        let rebuild = self.cluster.admin(&["rebuild", "--site", &region]).output()?;
+        ensure!(rebuild.status.success(), "{}", String::from_utf8_lossy(&rebuild.stderr));
+        Ok(())
     }
 }

@@ -6,6 +6,7 @@ mod cluster;
 mod compare;
 mod failures;
 mod faults;
+mod footprint;
 mod history;
 mod latency;
 mod list_workload;

@@ -17,6 +17,7 @@ use crate::bank::{Bank, Tally};
 use crate::cluster::{Cluster, Node, connect, wait_until};
 use crate::failures::Failures;
 use crate::faults::{Fault, Faults};
+use crate::footprint::Usage;
 use crate::history::is_linearizable;
 use crate::list_workload::ListWorkload;
 use crate::lists::{self, Order};
@@ -50,6 +51,9 @@ pub struct Args {
     /// It implies --key-order
     #[arg(long, value_name = "FILE", conflicts_with = "redis")]
     upgrade_from: Option<PathBuf>,
+    /// Also put one clock at a time out by an hour, with this libfaketimeMT.so
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["redis", "upgrade_from"])]
+    faketime: Option<PathBuf>,
     /// Chooses the commands and the faults [default: random]
     #[arg(long)]
     seed: Option<u64>,
@@ -77,6 +81,8 @@ pub struct Verdict {
     list_calls_answered: u64,
     pub list_failures: Failures,
     faults: BTreeMap<Fault, u64>,
+    /// For each quarter of a run with faults.
+    footprint: Vec<Usage>,
     violations: Vec<String>,
     /// The clients that completed no write in time once the faults had healed.
     stalled: Vec<String>,
@@ -121,11 +127,16 @@ pub fn run(args: &Args) -> Result<()> {
         let roll = || upgrade::roll(&mut cluster, [&older, &newer], duration);
         check(&urls, seed, staleness, Order::Key, roll)?
     } else {
-        let mut faults = Faults::start(args.setup.init()?.0, StdRng::seed_from_u64(!seed))?;
+        let (cluster, plan, _) = args.setup.init()?;
+        let mut faults = Faults::start(
+            (cluster, &plan),
+            args.faketime.as_deref(),
+            StdRng::seed_from_u64(!seed),
+        )?;
         let urls = urls_of(&faults.cluster);
         let verdict =
             check(&urls, seed, staleness, order, || pass_time(duration, Some(&mut faults)))?;
-        Verdict { faults: faults.inflicted, ..verdict }
+        Verdict { footprint: faults.footprint.by_quarter(), faults: faults.inflicted, ..verdict }
     };
     crate::say(&if args.json {
         serde_json::to_string(&verdict)?
@@ -208,6 +219,7 @@ pub fn check(
         list_calls_answered,
         list_failures,
         faults: BTreeMap::new(),
+        footprint: Vec::new(),
         violations,
         stalled,
     })
@@ -324,11 +336,16 @@ fn describe(verdict: &Verdict, staleness: Duration) -> String {
         }
         false => "NOT linearizable.",
     };
+    let quarters = verdict.footprint.iter().zip(1..).map(|(usage, quarter)| {
+        let Usage { memory_mib, disk_mib, records } = usage;
+        format!("Quarter {quarter}: {memory_mib:.0} MiB of memory, {disk_mib:.0} MiB of disk, {records:.0} records.\n")
+    });
+    let quarters = String::from_iter(quarters);
     format!(
         "{answered} commands answered, {tryagain} TRYAGAIN and {unknown} unknown, on {keys} keys \
          and {transactions} transactions (seed {seed}).\n\
          Bank: {transfers} transfers; {bank_failures}.\n\
          Lists: {list_calls_answered} calls answered on {list_families} families; {list_failures}.\n\
-         Faults: {faults:?}\n{outcome}"
+         Faults: {faults:?}\n{quarters}{outcome}"
     )
 }

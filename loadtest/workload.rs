@@ -17,6 +17,9 @@ const HOT_KEYS: usize = 6;
 /// A key is retired after this many calls, or unknown outcomes, which keeps its check quick.
 const CALLS_PER_KEY: usize = 120;
 const UNKNOWNS_PER_KEY: usize = 2;
+/// A key is read once this many later ones exist, and deleted after as many again. So a long run
+/// keeps a steady amount of data.
+const KEYS_BEFORE_REVIEW: usize = 1000;
 const CAS_SCRIPT: &str = "\
     local value = redis.call('GET', KEYS[1]) \
     if not value then return -1 elseif value ~= ARGV[1] then return 0 end \
@@ -43,6 +46,8 @@ pub struct Log {
     /// In nanoseconds, of the commands that were answered.
     pub latencies: Vec<i64>,
     numbers_used: i64,
+    keys_reviewed: usize,
+    keys_deleted: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,8 +80,16 @@ impl Log {
         // Far apart, so that no sum of increments passes for a value that was set.
         self.numbers_used += 1_000_000;
         let new = self.numbers_used;
+        if self.keys_reviewed + KEYS_BEFORE_REVIEW < self.keys.len() {
+            self.keys_reviewed += 1;
+            return (Key(self.keys_reviewed - 1), Op::Get);
+        }
+        if self.keys_deleted + KEYS_BEFORE_REVIEW < self.keys_reviewed {
+            self.keys_deleted += 1;
+            return (Key(self.keys_deleted - 1), Op::Delete);
+        }
         if rng.random_bool(0.15) {
-            // Written once and read only at the end, where a lost write cannot hide.
+            // Written once and read only much later, where a lost write cannot hide.
             return (self.new_key(), Op::Set(new));
         }
         self.hot.retain(|key| {

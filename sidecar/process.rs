@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, anyhow};
-use pando::node::front_end::FrontEndNode;
+use pando::node::front_end::{FrontEndNode, why_unready};
 use pando::node::site::SiteNode;
 use pando::transport::network::Network;
 use pando::transport::tls::identity::Role;
@@ -123,10 +123,8 @@ impl Process {
         let node =
             FrontEndNode::start(network, Role::Sidecar, config.tuning.clone(), Arc::new(Redis));
         node.observer.set_slo(config.slo);
-        let ready = node.ready();
-        self.added_probes.push(Box::new(move || {
-            (!*ready.borrow()).then(|| "too few sites are reachable for a quorum".into())
-        }));
+        let (ready, clock) = (node.ready(), node.port.clock.clone());
+        self.added_probes.push(Box::new(move || (!*ready.borrow()).then(|| why_unready(&clock))));
         let server = Server::new(config, node, metrics, self.stopping.clone());
         self.sidecars.spawn(server.run(listener).in_current_span());
     }

@@ -47,6 +47,10 @@ const HELP: &[(&str, &str)] = &[
     ("pando_clients", "Open Redis connections."),
     ("pando_command_duration_seconds", "Time from a command to its reply."),
     ("pando_command_failures_total", "Commands answered with TRYAGAIN or UNKNOWN."),
+    (
+        "pando_clock_wrong",
+        "1 while this node takes no part because the sites' clocks disagree with its own.",
+    ),
     ("pando_peer_clock_skew_seconds", "How far a site's clock is ahead of this node's."),
     ("pando_peer_received_bytes_total", "UDP bytes received from a site."),
     ("pando_peer_round_trip_seconds", "The smoothed round trip to a site."),

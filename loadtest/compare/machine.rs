@@ -66,9 +66,17 @@ pub fn disk_bytes(path: &Path) -> io::Result<u64> {
 
 /// The most that a process has had resident.
 pub fn peak_memory_mib(process_id: u32) -> Result<f64> {
+    status_mib(process_id, "VmHWM:")
+}
+
+pub fn memory_mib(process_id: u32) -> Result<f64> {
+    status_mib(process_id, "VmRSS:")
+}
+
+fn status_mib(process_id: u32, label: &str) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{process_id}/status"))
         .context("memory is measured through Linux's /proc")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    let line = status.lines().find_map(|line| line.strip_prefix(label));
     let kib = line.context("the process has ended")?.trim_end_matches("kB").trim();
     Ok(kib.parse::<f64>()? / 1024.0)
 }

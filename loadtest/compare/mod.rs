@@ -9,7 +9,7 @@ mod deployment;
 mod failover;
 mod flush;
 mod footprint;
-mod machine;
+pub mod machine;
 mod peers;
 mod pipeline;
 mod placement;

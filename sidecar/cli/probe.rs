@@ -87,10 +87,12 @@ pub async fn connect(network: &Network) -> Result<FrontEndNode<Call>> {
     let node =
         FrontEndNode::start(network.clone(), Role::Admin, Tuning::default(), Arc::new(Redis));
     let mut ready = node.ready();
-    timeout(READY_TIMEOUT, ready.wait_for(|is_ready| *is_ready))
-        .await
-        .ok()
-        .context("too few sites are up for a quorum; `pando status` shows which are not")??;
+    timeout(READY_TIMEOUT, ready.wait_for(|is_ready| *is_ready)).await.ok().with_context(
+        || {
+            let outage = "too few sites are up for a quorum; `pando status` shows which are not";
+            network.clock.trouble().unwrap_or(outage.into())
+        },
+    )??;
     Ok(node)
 }
 

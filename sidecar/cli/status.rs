@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use pando::node::site::rollback::ROLLED_BACK;
 use pando::node::site::trouble;
 use pando::plan::file::PlanFile;
 use pando::plan::latency::predict;
@@ -117,9 +118,10 @@ fn in_plan_order(members: BTreeSet<Member>, plan: &Plan) -> impl Iterator<Item =
 fn health(probe: &SiteProbe) -> &'static str {
     match probe.status().map(|it| (it, it.site.standing)) {
         None => "down",
+        Some((status, _)) if status.site.failure.as_deref() == Some(ROLLED_BACK) => "rolled-back",
         Some((status, _)) if status.site.failure.is_some() => "failed",
         Some((status, _)) if status.disk_is_full => "full",
-        Some((status, _)) if status.site.is_ahead_of_clock => "clock",
+        Some((status, _)) if status.site.has_wrong_clock => "clock",
         Some((_, Standing::Blank)) if probe.group.is_unborn => "joining",
         Some((_, Standing::Blank)) => "empty",
         Some((_, Standing::Rebuilding)) => "rebuilding",

@@ -2,16 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 use tracing::Instrument;
 
 use super::event_counters::EventCounters;
-use crate::clock::wall_clock;
 use crate::plan::SiteId;
-use crate::protocol::env::{Env, Now, Output};
+use crate::protocol::env::{Env, Output};
 use crate::protocol::reconfig::catalog::Group;
 use crate::transport::dial::{Link, LinkEvent};
 use crate::transport::local::Local;
@@ -23,10 +22,6 @@ pub(super) const EVENTS: usize = 256;
 
 /// By site: the round trip, or `None` while it is silent or does not vote.
 pub(super) type RoundTrips = Vec<Option<Duration>>;
-
-pub(super) fn now(started: Instant) -> Now {
-    Now { monotonic: started.elapsed(), wall: wall_clock() }
-}
 
 /// What both roles do alike around a group's state machine. Dropping it ends the links.
 pub(super) struct Driver {

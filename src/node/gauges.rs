@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use metrics::gauge;
 
 use super::driver::RoundTrips;
+use crate::protocol::clock_check::ClockVerdict;
 use crate::protocol::ids::GroupId;
 use crate::protocol::reconfig::catalog::{Catalog, Member, Stage};
 use crate::transport::meter::peer_labels;
@@ -34,6 +35,8 @@ impl Gauges {
         let layouts = catalog.serving().flat_map(|group| group.layouts());
         let faults = layouts.map(|(_, layout)| layout.faults).min().unwrap_or(0);
         gauge!("pando_spare_sites", &labels).set(spare_sites.map_or(f64::NAN, f64::from));
+        let verdict = self.network.clock.now().verdict;
+        gauge!("pando_clock_wrong", &labels).set(u8::from(verdict == ClockVerdict::Wrong));
         gauge!("pando_tolerated_faults", &labels).set(faults as f64);
         gauge!("pando_plan_epoch", &labels[..1]).set(catalog.newest().epoch.0);
         gauge!("pando_plan_changing", &labels[..1]).set(u8::from(catalog.stage != Stage::Settled));

@@ -8,6 +8,7 @@ use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::clock_check::Now;
 use super::command::machine::Machine;
 use super::event::ProtocolEvent;
 use super::ids::{GroupId, Incarnation, Key, Peer, Uid, WallTime};
@@ -20,13 +21,6 @@ use super::tuning::Tuning;
 use crate::coding::Code;
 use crate::plan::region::Region;
 use crate::plan::{Layout, Plan, SiteId};
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Now {
-    /// Never goes back. All timeouts use it.
-    pub monotonic: Duration,
-    pub wall: WallTime,
-}
 
 #[derive(Clone, Debug)]
 #[allow(clippy::large_enum_variant, reason = "nearly every output is of the large kind")]
@@ -125,7 +119,7 @@ impl Env {
     }
 
     pub(super) fn is_too_far_ahead(&self, time: WallTime) -> bool {
-        time > self.now.wall.plus(self.tuning.max_clock_lead)
+        time > self.now.ordering().plus(self.tuning.max_clock_lead)
     }
 
     /// Whether no ballot that this node would promise could have led to such a ceiling.
@@ -165,8 +159,9 @@ impl Env {
         &self.layouts[self.plan.layout_index(key.name())].1
     }
 
+    /// A node whose clock is not trusted reaches nobody, and so begins no read, write or upkeep.
     pub(super) fn round_trip(&self, site: SiteId) -> Option<Duration> {
-        *self.round_trips.get(site.index())?
+        self.round_trips.get(site.index())?.filter(|_| self.now.is_trusted())
     }
 
     pub(super) fn reaches(&self, site: SiteId) -> bool {

@@ -19,6 +19,7 @@
 //! Invariants are asserted where a node keeps them, and a broken one stops the process. Each
 //! concerns the node's own state, so no message or command can trip it.
 
+pub mod clock_check;
 pub mod command;
 pub mod connection;
 pub mod env;

@@ -48,6 +48,7 @@ pub enum Rule {
     IntentsKeepBothRoots,
     CopyPagesToTheirNewKey,
     StagingIsNoHistory,
+    CheckClocks,
 }
 
 #[cfg(debug_assertions)]

@@ -18,6 +18,7 @@ use super::listen::NOT_SERVED;
 use super::local::Local;
 use super::meter::Meter;
 use super::tls::identity::{Identity, Role};
+use super::vetting::Vetting;
 use super::wire::{self, Frame, Hello};
 use crate::clock::wall_clock;
 use crate::plan::SiteId;
@@ -239,11 +240,13 @@ impl<E: From<LinkEvent>> Link<E> {
         let mut catalogs = self.local.network.catalog_changes();
         catalogs.mark_changed();
         let mut meter = Meter::new(&self.local, self.site);
+        let mut vetting = Vetting::begin(&self.local, self.site, channel.sender().clone());
         loop {
             tokio::select! {
                 delivery = channel.receive() => {
                     let delivery = delivery?;
                     for frame in &delivery.frames {
+                        vetting.hear(frame, connection.rtt());
                         match frame {
                             Frame::Voting(now) => voting = *now,
                             Frame::Heartbeat(heartbeat) => meter.compare_clocks(heartbeat.clock, wall_clock(), connection.rtt()),
@@ -252,6 +255,10 @@ impl<E: From<LinkEvent>> Link<E> {
                         }
                     }
                     silent = false;
+                    if vetting.is_rolled_back {
+                        voting = false;
+                        continue;
+                    }
                     self.report(LinkNews::Frames(delivery)).await;
                     if reported.is_some() == voting {
                         continue;
@@ -259,6 +266,7 @@ impl<E: From<LinkEvent>> Link<E> {
                 }
                 _ = checks.tick() => {
                     meter.read(&connection);
+                    vetting.ask_if_due();
                     let received = connection.stats().udp_rx.datagrams;
                     if received != packets {
                         packets = received;

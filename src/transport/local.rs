@@ -1,7 +1,10 @@
 //! One role of a node in one group, and its routes to its peers.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, RwLock};
+
+use tokio::sync::watch;
 
 use super::channel::{Channel, Sender};
 use super::network::Network;
@@ -11,6 +14,7 @@ use crate::plan::{Plan, SiteId};
 use crate::protocol::ids::{GroupId, Incarnation, Peer};
 use crate::protocol::message::Message;
 use crate::protocol::reconfig::catalog::{Group, Member};
+use crate::protocol::site::progress::ProgressReport;
 
 /// One running role of a node in one group, as its peers see it.
 pub struct Local {
@@ -20,14 +24,36 @@ pub struct Local {
     /// Numbers the group's sites.
     pub plan: Arc<Plan>,
     pub incarnation: Incarnation,
+    /// Only a site has any.
+    pub progress: watch::Sender<Option<ProgressReport>>,
+    is_rolled_back: AtomicBool,
     routes: RwLock<HashMap<Peer, Sender>>,
 }
 
 impl Local {
     pub fn new(network: Network, role: Role, group: &Group, incarnation: Incarnation) -> Arc<Self> {
-        let plan = group.plan.clone();
-        let routes = RwLock::default();
-        Arc::new(Self { network, role, group: group.id, plan, incarnation, routes })
+        Arc::new(Self {
+            network,
+            role,
+            group: group.id,
+            plan: group.plan.clone(),
+            incarnation,
+            progress: watch::Sender::new(None),
+            is_rolled_back: AtomicBool::new(false),
+            routes: RwLock::default(),
+        })
+    }
+
+    /// A peer has seen this site further along than its disk is.
+    pub fn note_rollback(&self) {
+        // A run that claims no past can have lost none.
+        if self.progress.borrow().is_some_and(|report| report.at_start.is_some()) {
+            self.is_rolled_back.store(true, Ordering::SeqCst);
+        }
+    }
+
+    pub fn is_rolled_back(&self) -> bool {
+        self.is_rolled_back.load(Ordering::SeqCst)
     }
 
     pub fn sender(&self, to: Peer) -> Option<Sender> {

@@ -13,4 +13,5 @@ pub mod local;
 pub(crate) mod meter;
 pub mod network;
 pub mod tls;
+pub mod vetting;
 pub mod wire;

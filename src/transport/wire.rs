@@ -10,11 +10,13 @@ use serde::{Deserialize, Serialize};
 use super::tls::identity::Identity;
 use crate::plan::Epoch;
 use crate::plan::region::Region;
+use crate::protocol::clock_check::ClockReading;
 use crate::protocol::ids::{Incarnation, Key, WallTime};
 use crate::protocol::limits::MAX_VALUE_BYTES;
 use crate::protocol::message::Message;
 use crate::protocol::reconfig::catalog::Catalog;
 use crate::protocol::site::SiteStatus;
+use crate::protocol::site::progress::ProgressReport;
 use crate::protocol::transaction::inquiry::PubSubChannel;
 use crate::protocol::transaction::leader_messages::{LeaderReply, LeaderRequest};
 use crate::usage::Usage;
@@ -81,6 +83,13 @@ pub enum Frame {
     /// From a front-end to a site as its leader, which answers `LeaderReply` with the same number.
     Lead(u64, LeaderRequest),
     LeaderReply(u64, LeaderReply),
+    /// From a dialler, every second, with its monotonic time. The site answers `Time` with the same.
+    AskTime(Duration),
+    Time(Duration, ClockReading),
+    /// From a site, ahead of anything that counts as its vote, and soon after every change.
+    Progress(ProgressReport),
+    /// To a site whose report is behind what the sender has seen of it.
+    RolledBack,
 }
 
 impl Frame {
@@ -92,6 +101,7 @@ impl Frame {
             | Self::Measure { .. }
             | Self::Usage(_) => 2,
             Self::HasOutdatedPeers(_) | Self::Lead(..) | Self::LeaderReply(..) => 3,
+            Self::AskTime(_) | Self::Time(..) | Self::Progress(_) | Self::RolledBack => 3,
             Self::Relay(_, RelayRequest::Listen(topics))
                 if topics.iter().any(|it| it.0.is_for_changes()) =>
             {

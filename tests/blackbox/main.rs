@@ -6,6 +6,7 @@ mod benchmark;
 mod bounds;
 mod caching;
 mod clients;
+mod clocks;
 #[path = "../../loadtest/cluster.rs"]
 mod cluster;
 mod command_line;
@@ -25,6 +26,7 @@ mod monitoring;
 mod notifications;
 mod plan_changes;
 mod redis_protocol;
+mod rollback;
 mod scripting;
 mod security;
 mod shared_keys;

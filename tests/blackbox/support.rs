@@ -231,10 +231,6 @@ impl Node {
         reply
     }
 
-    pub fn data_dir(&self) -> PathBuf {
-        self.config.with_file_name("data").join(self.config.file_stem().unwrap())
-    }
-
     pub fn metric(&self, part: &str) -> f64 {
         self.samples(part)
             .unwrap()

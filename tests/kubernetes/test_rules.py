@@ -174,6 +174,12 @@ CASES = {
         (20, POD, "One sync in a hundred takes pando-0 in east 300ms or more."),
     ),
     "fast syncs": ("PandoSlowDisk", syncs("0+100x60"), [20]),
+    "a node that has stepped aside": (
+        "PandoClockWrong",
+        {'pando_clock_wrong{pod="p"}': "1x5", 'pando_clock_wrong{pod="q"}': "0x5"},
+        [0],
+        (2, REGION | {"pod": "p"}, "p in east takes no part, because the sites' clocks disagree with its own."),
+    ),
     "a clock that is behind": (
         "PandoClockSkew",
         {

@@ -185,7 +185,11 @@ impl World {
             let cut = |other| if outward { (node, other, until) } else { (other, node, until) };
             self.faults.cuts.extend(others.map(cut));
         }
-        if self.rng.random_bool(self.faults.clock_jump) {
+        if let Some(wrong) = self.wrong_clocks {
+            if !self.faults.is_calm() && self.rng.random_bool(0.08) {
+                self.put_clocks_out(wrong);
+            }
+        } else if self.rng.random_bool(self.faults.clock_jump) {
             let most = if self.rng.random_bool(0.25) { 1_500_000 } else { 200_000 };
             self.nodes[node].skew = self.rng.random_range(-most..most);
             self.trace(|| format!("node {node} is off by {}", self.nodes[node].skew));

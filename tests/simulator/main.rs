@@ -1,6 +1,7 @@
 //! Drives the production protocol through faults, in virtual time, from one seed.
 
 mod backup;
+mod clocks;
 mod disk;
 mod exhaustive;
 mod faults;
@@ -174,5 +175,6 @@ mod is_caught_without {
         intents_keeping_both_roots: IntentsKeepBothRoots from 0,
         copying_pages_to_their_new_key: CopyPagesToTheirNewKey from 0,
         staging_being_no_history: StagingIsNoHistory from 0,
+        checking_clocks: CheckClocks from 17,
     }
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pando::protocol::env::{Env, Now, Output};
+use pando::protocol::clock_check::Now;
+use pando::protocol::env::{Env, Output};
 use pando::protocol::front_end::router::Router;
 use pando::protocol::ids::{GroupId, Peer};
 use pando::protocol::reconfig::catalog::Catalog;

@@ -18,6 +18,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
+use crate::clocks::WrongClocks;
 use crate::faults::Faults;
 use crate::history::check_history;
 use crate::list_clients::ListClients;
@@ -86,6 +87,17 @@ pub fn run(seed: u64) -> Result<Summary> {
     let leaders = if lists.is_some() { rng.random_range(2..=3) } else { 0 };
     let mut world = World::new(rng, &plans, leaders, tuning, faults);
     world.is_upgrading = lists.as_ref().is_some_and(|lists| lists.order == Order::Key);
+    // Sites that change, or share a machine's clock with another shard, would need a finer model.
+    if seed % 20 == 17
+        && plans.len() == 1
+        && plans[0].file().shards == 1
+        && world.least_faults > 0
+        && !world.faults.is_calm()
+    {
+        let one = WrongClocks::OnNode(world.rng.random_range(0..world.nodes.len()));
+        let is_on_all = lists.is_none() && world.rng.random_bool(0.4);
+        world.wrong_clocks = Some(if is_on_all { WrongClocks::OnAll } else { one });
+    }
     world.trace(|| format!("{plans:?}\n{:?}\n{:?}", world.tuning, world.faults));
 
     world.run_for(30 * MS)?;
@@ -114,6 +126,7 @@ pub fn run(seed: u64) -> Result<Summary> {
     if clients.favours_leases && world.faults.has_crashes() {
         clients.read_under_a_forgotten_lease(&mut world)?;
     }
+    world.check_expiries()?;
     // With no fault at all, not even a change of plan may fail a command.
     let was_calm = world.faults.is_calm();
     let mut healed_from = was_calm.then_some(0);

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use pando::protocol::front_end::client::{Answered, Client, Evidence};
 use pando::protocol::transaction::program::{Program, ProgramResult, View};
 use serde::{Deserialize, Serialize};
 
+use crate::clocks::ExpiryOracle;
 use crate::list_machine;
 use crate::register::{Content, Op};
 
@@ -69,6 +71,7 @@ fn padded(value: &impl Serialize, padding: usize) -> Bytes {
 pub struct Register {
     /// `None` makes every run alike, so that equal states compare equal.
     pub runs: Option<AtomicU64>,
+    pub expiry_oracle: Arc<ExpiryOracle>,
 }
 
 impl Machine for Register {
@@ -77,6 +80,7 @@ impl Machine for Register {
     }
 
     fn apply(&self, args: &[Bytes], found: CurrentValue) -> Applied {
+        self.expiry_oracle.note(found.now);
         if found.key.database() == list_machine::DATABASE {
             return list_machine::apply(args, found);
         }

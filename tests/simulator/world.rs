@@ -3,26 +3,31 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use pando::plan::{Plan, SiteId};
+use pando::protocol::clock_check::ClockCheck;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::machine::Machine;
-use pando::protocol::env::{Env, Now, Output};
+use pando::protocol::env::{Env, Output};
 use pando::protocol::front_end::router::Router;
 use pando::protocol::ids::{GroupId, Incarnation, Key, Peer, WallTime};
 use pando::protocol::message::Message;
+use pando::protocol::paxos::record::Record;
 use pando::protocol::reconfig::catalog::{Catalog, Member, Ownership};
 use pando::protocol::reconfig::mover::OperatorPort;
 use pando::protocol::site::Site;
 use pando::protocol::site::standing::Standing;
+use pando::protocol::site::store::StoreChange;
 use pando::protocol::transaction::intent::LeaderId;
 use pando::protocol::tuning::Tuning;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use crate::backup::Backups;
+use crate::clocks::{ExpiryOracle, WrongClocks};
 use crate::disk::Disk;
 use crate::faults::Faults;
 use crate::history::Seen;
@@ -36,12 +41,13 @@ use crate::workload::{Receipt, Register, Results};
 /// Times are in microseconds.
 pub const MS: u64 = 1000;
 const TICK: u64 = 25 * MS;
-const WALL_AT_START: u64 = 1_000_000 * MS;
+pub const WALL_AT_START: u64 = 10_000_000 * MS;
 
 /// The sites' processes come first, then the sidecars, then any leaders, and last any operators.
 pub struct Node {
     pub process: Process,
     pub skew: i64,
+    pub clock_check: Option<ClockCheck>,
     pub paused_until: u64,
     pub restarts_at: u64,
     pub crashed_at: u64,
@@ -108,6 +114,8 @@ pub struct World {
     pub events_run: u64,
     /// No clock has shown a later time than this.
     pub latest_wall: u64,
+    pub wrong_clocks: Option<WrongClocks>,
+    pub expiry_oracle: Arc<ExpiryOracle>,
     /// By revision.
     catalogs: BTreeMap<u64, Arc<Catalog>>,
     one_way: Vec<Vec<u64>>,
@@ -142,6 +150,7 @@ impl World {
             Node {
                 process: Process::Down(stores),
                 skew: 0,
+                clock_check: None,
                 paused_until: 0,
                 restarts_at: 0,
                 crashed_at: 0,
@@ -150,6 +159,7 @@ impl World {
                 syncing: BTreeSet::new(),
             }
         });
+        let expiry_oracle = Arc::<ExpiryOracle>::default();
         let mut world = Self {
             nodes: nodes.collect(),
             one_way: (0..count)
@@ -174,10 +184,12 @@ impl World {
             seen: Vec::new(),
             events_run: 0,
             latest_wall: 0,
+            wrong_clocks: None,
+            expiry_oracle: expiry_oracle.clone(),
             catalogs: BTreeMap::new(),
             queue: BTreeMap::new(),
             events_queued: 0,
-            machine: Arc::new(Register { runs: Some(0.into()) }),
+            machine: Arc::new(Register { runs: Some(0.into()), expiry_oracle }),
             results: Results::default(),
             backups: Backups::default(),
             is_tracing: std::env::var_os("TRACE").is_some(),
@@ -310,11 +322,12 @@ impl World {
     }
 
     pub fn set_clock(&mut self, node: usize) {
-        let wall = self.now.saturating_add_signed(self.nodes[node].skew);
-        self.latest_wall = self.latest_wall.max(wall);
-        let wall =
-            WallTime((WALL_AT_START + self.now).saturating_add_signed(self.nodes[node].skew));
-        self.nodes[node].process.set_time(Now { monotonic: Duration::from_micros(self.now), wall });
+        // With the check, nothing waits for a wrong time to come true.
+        let skew = if self.wrong_clocks.is_some() { 0 } else { self.nodes[node].skew };
+        self.latest_wall = self.latest_wall.max(self.now.saturating_add_signed(skew));
+        self.expiry_oracle.true_time.store(WALL_AT_START + self.now, Ordering::Relaxed);
+        let now = self.read_clock(node);
+        self.nodes[node].process.set_time(now);
     }
 
     fn hear(&mut self, node: usize, catalog: Arc<Catalog>) {
@@ -353,6 +366,7 @@ impl World {
     }
 
     fn tick(&mut self, node: usize) {
+        self.compare_clocks(node);
         if self.newest.revision > 0 && !self.rng.random_bool(self.faults.lost_gossip) {
             let other = self.rng.random_range(0..self.nodes.len());
             // Nobody learns from a sidecar or a leader.
@@ -403,7 +417,7 @@ impl World {
         self.nodes[node].sidecar.iter().for_each(Sidecar::tick);
     }
 
-    fn is_heard(&self, node: usize, other: usize) -> bool {
+    pub fn is_heard(&self, node: usize, other: usize) -> bool {
         self.nodes[other].paused_until <= self.now
             && !self.faults.is_cut(node, other, self.now)
             && !self.faults.is_cut(other, node, self.now)
@@ -448,6 +462,11 @@ impl World {
         let count = pick(&mut self.rng, disk.unsynced());
         for change in disk.sync(count) {
             chains.observe(id, &change, plan)?;
+            // A version that is dated too late may have committed an expiry too early.
+            if let StoreChange::Record { new: Record { open: Some(open), .. }, .. } = &change {
+                self.expiry_oracle
+                    .note(open.header.written_at.max(WallTime(WALL_AT_START + self.now)));
+            }
             if let Some(key) = pages.observe(id, &change)
                 && self.newest.ownership(key, group) != Ownership::Gone
             {
@@ -574,7 +593,9 @@ impl World {
         if *restarts_at > self.now {
             return;
         }
-        if let Some((catalog, disks)) = stores.take() {
+        let stores = stores.take();
+        self.nodes[node].clock_check = self.wrong_clocks.map(|_| self.new_clock_check(node));
+        if let Some((catalog, disks)) = stores {
             self.nodes[node].process = Process::Site(catalog, BTreeMap::new());
             return self.arrange_replicas(node, disks);
         }

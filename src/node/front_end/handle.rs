@@ -8,12 +8,12 @@ use tokio::sync::{mpsc, watch};
 
 use super::leaders::{LinkState, PeerVersions};
 use super::queries::Queries;
-use crate::node::driver::now;
+use crate::clock::CheckedClock;
 use crate::plan::SiteId;
+use crate::protocol::clock_check::Now;
 use crate::protocol::command::batch::Command;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::port::Port;
-use crate::protocol::env::Now;
 use crate::protocol::front_end::client::{Answered, Client};
 use crate::protocol::front_end::request::KeyRequest;
 use crate::protocol::front_end::router::Relocation;
@@ -52,6 +52,7 @@ pub struct FrontEndHandle<C> {
     pub(super) events: mpsc::Sender<FrontEndEvent<C>>,
     pub(super) tuning: Tuning,
     pub(super) started: Instant,
+    pub clock: Arc<CheckedClock>,
 }
 
 impl<C> Clone for FrontEndHandle<C> {
@@ -62,6 +63,7 @@ impl<C> Clone for FrontEndHandle<C> {
             events: self.events.clone(),
             tuning: self.tuning.clone(),
             started: self.started,
+            clock: self.clock.clone(),
         }
     }
 }
@@ -130,7 +132,7 @@ impl<C: InternalClient> Port for FrontEndHandle<C> {
     }
 
     fn now(&self) -> Now {
-        now(self.started)
+        self.clock.now_since(self.started)
     }
 
     fn tuning(&self) -> &Tuning {

@@ -6,7 +6,6 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::queries::Queries;
-use crate::clock::wall_clock;
 use crate::glob;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::value::{INTENT_KIND, SEAL_KIND};
@@ -129,7 +128,7 @@ impl Queries {
                 end = end.into_iter().chain(next.as_ref().map(Cursor::hash)).min();
             }
         }
-        let now = wall_clock();
+        let now = self.network.clock.now();
         let keys = copies.into_iter().filter(|(key, _)| end.is_none_or(|end| key.hash() <= end));
         let keys = keys.map(|(key, copies)| {
             let homes = catalog.homes(&key);
@@ -141,7 +140,7 @@ impl Queries {
                 && copies.iter().all(|it| !it.has_open && it.done == copies[0].done)
                 && value.as_ref().is_none_or(|it| {
                     ![INTENT_KIND, SEAL_KIND].contains(&it.kind)
-                        && it.expires_at.is_none_or(|time| time > now)
+                        && it.expires_at.is_none_or(|time| time > now.wall && now.is_trusted())
                 });
             ScannedKey { key, value, is_certain }
         });

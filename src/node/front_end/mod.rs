@@ -24,6 +24,7 @@ use tracing::{Instrument, info, warn};
 use super::driver::{Driver, EVENTS, TICK};
 use super::event_counters::EventCounters;
 use super::gauges::Gauges;
+use crate::clock::CheckedClock;
 use crate::plan::SiteId;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::machine::Machine;
@@ -84,6 +85,7 @@ impl<C: InternalClient> FrontEndNode<C> {
             events,
             tuning,
             started: Instant::now(),
+            clock: network.clock.clone(),
         };
         let coordinator = CoordinatorHandle::start(
             port.clone(),
@@ -201,6 +203,10 @@ impl<C: InternalClient> FrontEndNode<C> {
     }
 }
 
+pub fn why_unready(clock: &CheckedClock) -> String {
+    clock.trouble().unwrap_or("too few sites are reachable for a quorum".into())
+}
+
 struct FrontEndLoop<C> {
     port: FrontEndHandle<C>,
     network: Network,
@@ -223,6 +229,7 @@ impl<C: InternalClient> FrontEndLoop<C> {
         report.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut events = Vec::new();
         let mut catalogs = self.network.catalog_changes();
+        let mut verdict = None;
         loop {
             let mut is_tick = false;
             let alarm = self.router.next_alarm().map(|due| self.port.started + due);
@@ -236,7 +243,11 @@ impl<C: InternalClient> FrontEndLoop<C> {
                 _ = catalogs.changed() => {}
                 () = async { sleep_until(alarm.unwrap_or_else(Instant::now).into()).await }, if alarm.is_some() => {}
             }
-            self.router.set_time(self.port.now());
+            let now = self.port.now();
+            self.router.set_time(now);
+            if verdict.replace(now.verdict) != Some(now.verdict) {
+                self.assess();
+            }
             let catalog = self.network.catalog();
             if catalog.revision > self.router.catalog().revision {
                 if self.role == Role::Sidecar {
@@ -351,7 +362,7 @@ impl<C: InternalClient> FrontEndLoop<C> {
         }
     }
 
-    /// To be called whenever the sites that are needed or reachable have changed.
+    /// To be called whenever the sites that are needed or reachable, or the trust in the clock, have changed.
     fn assess(&mut self) {
         let spare = self.router.spare_sites();
         let links = self.drivers.iter().map(|(group, driver)| (*group, &driver.round_trips));
@@ -362,7 +373,7 @@ impl<C: InternalClient> FrontEndLoop<C> {
         match (self.is_ready.send_replace(spare >= 0), spare >= 0) {
             _ if self.role != Role::Sidecar => {}
             (false, true) => info!("the quorums are in reach"),
-            (true, false) => warn!("too few sites are reachable for a quorum"),
+            (true, false) => warn!("{}", why_unready(&self.network.clock)),
             _ => {}
         }
     }

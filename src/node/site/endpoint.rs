@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::events::{ReplicaEvent, ReplicaSummary};
@@ -28,9 +28,12 @@ use crate::transport::listen::InboundPeer;
 use crate::transport::local::Local;
 use crate::transport::meter::Meter;
 use crate::transport::tls::identity::Role;
+use crate::transport::vetting::object_to_rollback;
 use crate::transport::wire::{Frame, Heartbeat, SidecarReport, Status};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two reports to one peer.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 struct ConnectedSidecar {
     region: Region,
@@ -142,6 +145,12 @@ impl GroupEndpoint {
         let mut outdated = self.peers_without_rounds.subscribe();
         // A front-end must know this before it counts on the site.
         sender.send(&Frame::HasOutdatedPeers(*outdated.borrow_and_update() > 0));
+        let mut progress = self.local.progress.subscribe();
+        let report_progress = |report: Option<_>| {
+            report.into_iter().for_each(|report| sender.send(&Frame::Progress(report)));
+            Instant::now() + PROGRESS_INTERVAL
+        };
+        let mut next_report_at = report_progress(*progress.borrow_and_update());
         voting.mark_changed();
         catalogs.mark_changed();
         let mut distrusted = pin!(inbound.distrusted(&self.local));
@@ -164,6 +173,9 @@ impl GroupEndpoint {
                     sender.send_catalog(network);
                 }
                 _ = outdated.changed() => sender.send(&Frame::HasOutdatedPeers(*outdated.borrow() > 0)),
+                _ = async { sleep_until(next_report_at).await; progress.changed().await } => {
+                    next_report_at = report_progress(*progress.borrow());
+                }
                 _ = voting.changed() => sender.send(&Frame::Voting(*voting.borrow())),
                 () = &mut distrusted => bail!("its certificate is no longer trusted"),
             }
@@ -198,6 +210,14 @@ impl GroupEndpoint {
         for frame in &delivery.frames {
             match (frame, inbound.identity.role) {
                 (Frame::Protocol(message), role) if self.permits(role, message) => {}
+                (Frame::AskTime(asked), _) => {
+                    let reading = self.local.network.clock.reading();
+                    inbound.channel.sender().send(&Frame::Time(*asked, reading));
+                }
+                (Frame::Progress(report), _) if let Peer::Site(site) = inbound.peer => {
+                    object_to_rollback(&self.local, site, *report, inbound.channel.sender());
+                }
+                (Frame::RolledBack, _) => self.local.note_rollback(),
                 (Frame::Catalog(_), Role::Sidecar | Role::Leader) => {}
                 (Frame::Catalog(catalog), _) => self.local.network.hear(catalog.clone().into()),
                 (Frame::Lead(number, request), Role::Sidecar | Role::Admin) => {

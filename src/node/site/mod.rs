@@ -9,6 +9,7 @@ mod events;
 mod leadership;
 pub(crate) mod relay;
 mod replica;
+pub mod rollback;
 
 use std::collections::BTreeMap;
 use std::net::UdpSocket;
@@ -29,6 +30,7 @@ use crate::protocol::command::machine::Machine;
 use crate::protocol::ids::GroupId;
 use crate::protocol::reconfig::catalog::Catalog;
 use crate::protocol::site::SiteStatus;
+use crate::protocol::site::progress::Sightings;
 use crate::protocol::site::standing::Standing;
 use crate::protocol::tuning::Tuning;
 use crate::storage::data_dir::DataDir;
@@ -40,8 +42,10 @@ use dispatcher::Dispatcher;
 use events::ReplicaSummary;
 use leadership::Leadership;
 use replica::{Replica, SiteContext};
+use rollback::{ROLLED_BACK, RollbackFiles};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const SAVING_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct SiteNode {
@@ -73,6 +77,10 @@ impl SiteNode {
             }
             _ => {}
         }
+        let rollback = RollbackFiles::open(&options.data_dir)?;
+        let sightings = rollback.sightings();
+        *network.sightings() = sightings.clone();
+        network.clock.check().count_as_site(network.region.clone());
         let (has_trouble, trouble) = watch::channel(None);
         let leadership = Leadership::new(network.clone(), tuning.clone(), machine.clone());
         let mut supervisor = SiteSupervisor {
@@ -85,10 +93,12 @@ impl SiteNode {
                 machine,
                 options,
                 data_dir,
+                rollback,
                 leadership,
             }),
             replicas: BTreeMap::new(),
             has_voted: false,
+            saved_sightings: (sightings, Instant::now()),
             last_failure: None,
             has_trouble,
         };
@@ -120,6 +130,8 @@ struct SiteSupervisor {
     catalog: Arc<Catalog>,
     replicas: BTreeMap<GroupId, Replica>,
     has_voted: bool,
+    /// With when the next may be saved.
+    saved_sightings: (Sightings, Instant),
     /// Why the replicas are not as the catalog has them, and when to try again.
     last_failure: Option<(String, Instant)>,
     gauges: Gauges,
@@ -144,9 +156,23 @@ impl SiteSupervisor {
                     failure.map(|error| (format!("{error:#}"), Instant::now() + RETRY_PAUSE));
             }
             self.assess().await;
+            if self.saved_sightings.1 <= Instant::now() {
+                self.save_sightings().await;
+            }
         }
-        join_all(self.replicas.into_values().map(Replica::close)).await;
+        join_all(std::mem::take(&mut self.replicas).into_values().map(Replica::close)).await;
+        self.save_sightings().await;
         listener.close().await;
+    }
+
+    async fn save_sightings(&mut self) {
+        let sightings = self.context.network.sightings().clone();
+        if sightings != self.saved_sightings.0 {
+            self.saved_sightings = (sightings.clone(), Instant::now() + SAVING_INTERVAL);
+            let context = self.context.clone();
+            // A disk that is full or has failed is reported by the stores.
+            spawn_blocking(move || context.rollback.save(&sightings)).await.ok();
+        }
     }
 
     /// Opens the stores that the newest catalog gives this site, and deletes the others.
@@ -230,7 +256,7 @@ impl SiteSupervisor {
             .last_failure
             .as_ref()
             .map(|(reason, _)| format!("the site cannot follow the plan: {reason}"));
-        let trouble = last_failure.or_else(|| {
+        let trouble = last_failure.or_else(|| self.context.network.clock.trouble()).or_else(|| {
             summaries()
                 .find_map(|it| trouble(&it.status.site, it.status.disk_is_full, &region.slug()))
         });
@@ -251,8 +277,17 @@ const REBUILDING: &str = "the site is being rebuilt, and votes when that is done
 /// Why a site does not take writes, with the remedy.
 pub fn trouble(status: &SiteStatus, disk_is_full: bool, region: &str) -> Option<String> {
     Some(match (&status.failure, status.standing) {
+        (Some(failure), _) if failure == ROLLED_BACK => format!(
+            "the site has stopped voting: {failure}; put back the latest directory. Failing that, \
+             move this one aside and run `pando rebuild --config ADMIN --site {region}`, but only \
+             while `pando status` shows enough other sites up for a write"
+        ),
         (Some(failure), _) => {
             format!("the site has stopped voting: {failure}; mend the disk and restart the site")
+        }
+        _ if status.has_wrong_clock => {
+            "its clock disagrees with the other sites'; set it right, and the site votes again"
+                .into()
         }
         _ if disk_is_full => "the disk is nearly full, so the site refuses new values; free some \
                               space, or lower site.min_free_bytes"
@@ -263,11 +298,6 @@ pub fn trouble(status: &SiteStatus, disk_is_full: bool, region: &str) -> Option<
              `pando start` instead, and a new site `pando apply`"
         ),
         (None, Standing::Rebuilding) => REBUILDING.into(),
-        (None, Standing::Voting) if status.is_ahead_of_clock => {
-            "the site has promised ballots far ahead of its clock; set the clock right, and \
-             if that does not help, empty its data directory and run `pando rebuild`"
-                .into()
-        }
         (None, Standing::Voting) => return None,
     })
 }

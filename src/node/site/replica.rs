@@ -12,13 +12,16 @@ use tracing::Span;
 use super::endpoint::GroupEndpoint;
 use super::events::{ReplicaEvent, ReplicaSummary};
 use super::leadership::Leadership;
-use crate::node::driver::{Driver, EVENTS, TICK, now};
+use super::rollback::{ROLLED_BACK, RollbackFiles};
+use crate::node::driver::{Driver, EVENTS, TICK};
 use crate::protocol::command::machine::Machine;
 use crate::protocol::env::Env;
 use crate::protocol::ids::Incarnation;
 use crate::protocol::reconfig::catalog::{Catalog, Group};
 use crate::protocol::site::Site;
 use crate::protocol::site::inventory::Inventory;
+use crate::protocol::site::progress::ProgressReport;
+use crate::protocol::site::standing::Standing;
 use crate::protocol::site::store::StoreError;
 use crate::protocol::tuning::Tuning;
 use crate::storage::data_dir::DataDir;
@@ -41,6 +44,7 @@ pub(crate) struct SiteContext {
     pub machine: Arc<dyn Machine>,
     pub options: StoreOptions,
     pub data_dir: DataDir,
+    pub rollback: RollbackFiles,
     pub leadership: Arc<Leadership>,
 }
 
@@ -91,11 +95,22 @@ impl Replica {
             anyhow::Ok(Site::new(id, store, inventory, env))
         };
         let mut site = tokio::task::spawn_blocking(open).await??;
+        let has_past = site.status().standing == Standing::Voting && !context.rollback.is_accepted;
+        let latest = site.progress();
+        let at_start = has_past.then_some(latest);
+        local.progress.send_replace(Some(ProgressReport {
+            run: local.incarnation,
+            at_start,
+            latest,
+        }));
+        if context.rollback.was_caught() {
+            site.fail(StoreError(ROLLED_BACK.into()));
+        }
 
         let mut driver = Driver::new(local.clone());
         let started = Instant::now();
         driver.link(group, &events);
-        site.env.now = now(started);
+        site.env.now = network.clock.now_since(started);
         let (summary, summaries) =
             watch::channel(ReplicaSummary::of(&mut site, &driver.round_trips));
         let endpoint =
@@ -156,7 +171,7 @@ impl ReplicaLoop {
             self.follow_catalog();
             let mut is_tick = false;
             for event in events.drain(..) {
-                self.site.env.now = now(self.started);
+                self.read_clock();
                 let news = self.news.lock().expect("no holder panics").take();
                 match news {
                     Some(Ok(through)) => self.site.synced(through),
@@ -164,11 +179,17 @@ impl ReplicaLoop {
                     None => {}
                 }
                 match event {
-                    ReplicaEvent::Stop => return self.site.store().commit(),
+                    ReplicaEvent::Stop => {
+                        self.site.mark_progress();
+                        return self.site.store().commit();
+                    }
                     ReplicaEvent::Tick => is_tick = true,
                     event => self.handle(event),
                 }
                 self.driver.deliver(&mut self.site.env);
+            }
+            if is_tick {
+                self.site.mark_progress();
             }
             if is_tick || self.site.awaits_sync() {
                 self.site.store().commit();
@@ -180,6 +201,19 @@ impl ReplicaLoop {
                 self.summarise();
             }
             self.endpoint.report(self.site.take_changes());
+        }
+    }
+
+    fn read_clock(&mut self) {
+        let clock = &self.context.network.clock;
+        self.site.env.now = clock.now_since(self.started);
+        // A peer objects before it vouches for the clock, so this must be looked at second.
+        if self.driver.local.is_rolled_back() && !self.site.has_failed() {
+            self.site.fail(StoreError(ROLLED_BACK.into()));
+            self.context.rollback.note_caught();
+        }
+        if let Some(ceiling) = self.site.ceiling_from_the_future() {
+            clock.check().catch_up(ceiling, self.site.env.now);
         }
     }
 
@@ -229,5 +263,9 @@ impl ReplicaLoop {
     fn summarise(&mut self) {
         self.summary.send_replace(ReplicaSummary::of(&mut self.site, &self.driver.round_trips));
         self.endpoint.set_voting(self.site.is_voting());
+        let latest = self.site.progress();
+        self.driver.local.progress.send_if_modified(|report| {
+            report.as_mut().is_some_and(|it| std::mem::replace(&mut it.latest, latest) != latest)
+        });
     }
 }

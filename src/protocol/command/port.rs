@@ -9,7 +9,7 @@ use super::batch::Command;
 use super::failure::Failure;
 use super::step::Step;
 use super::step_reply::StepReply;
-use crate::protocol::env::Now;
+use crate::protocol::clock_check::Now;
 use crate::protocol::ids::Key;
 use crate::protocol::tuning::Tuning;
 

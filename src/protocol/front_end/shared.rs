@@ -123,8 +123,9 @@ impl SharedState {
     }
 
     fn take_kept(&mut self, key: &Key, env: &Env) -> Option<KeptPromise> {
-        let is_fresh =
-            |it: &KeptPromise| env.now.wall < it.chosen.ballot.time.plus(env.tuning.retention / 2);
+        let is_fresh = |it: &KeptPromise| {
+            env.now.ordering() < it.chosen.ballot.time.plus(env.tuning.retention / 2)
+        };
         self.kept.remove(key).map(|kept| *kept).filter(is_fresh)
     }
 
@@ -135,9 +136,9 @@ impl SharedState {
     }
 
     fn forget_old_promises(&mut self, env: &Env) {
-        while let Some((key, value, bytes, _)) = (self.kept_order)
-            .pop_front_if(|(.., until)| self.kept_bytes > MAX_KEPT_BYTES || *until <= env.now.wall)
-        {
+        while let Some((key, value, bytes, _)) = (self.kept_order).pop_front_if(|(.., until)| {
+            self.kept_bytes > MAX_KEPT_BYTES || *until <= env.now.ordering()
+        }) {
             self.kept_bytes -= bytes;
             if self.kept.get(&key).is_some_and(|kept| kept.chosen.header.id == value) {
                 self.kept.remove(&key);

@@ -68,7 +68,7 @@ impl Write {
         env: &mut Env,
     ) -> Self {
         let attempt = must_record.into();
-        let batch = Batch { id: env.new_id(), stamp: env.now.wall, attempt, commands };
+        let batch = Batch { id: env.new_id(), stamp: env.now.ordering(), attempt, commands };
         let mut write = Self {
             key,
             moving_bytes: batch.size(),
@@ -121,14 +121,14 @@ impl Write {
     }
 
     fn propose(&mut self, env: &mut Env) {
-        let ballot = env.new_ballot(env.now.wall);
+        let ballot = env.new_ballot(env.now.ordering());
         let proposer = Proposer::start(self.key.clone(), ballot, self.batch.needs_data(), env);
         self.path =
             WritePath::Own(Box::new(proposer), vec![PendingBatch::with_ballot(self.batch.clone())]);
     }
 
     fn delegate(&mut self, delegate: SiteId, env: &mut Env) {
-        let ballot = env.new_ballot(env.now.wall);
+        let ballot = env.new_ballot(env.now.ordering());
         let with_body = self.batch.needs_data();
         for site in &env.layout(&self.key).sites {
             let message = if *site == delegate {
@@ -236,7 +236,9 @@ impl Write {
         let lately = self.batch.stamp.minus(env.tuning.leader_lead);
         let has_rivals =
             header.recent.iter().any(|it| it.batch != receipt.batch && it.stamp > lately);
-        if (has_rivals || ballot.time > env.now.wall) && matches!(self.path, WritePath::Leader(_)) {
+        if (has_rivals || ballot.time > env.now.ordering())
+            && matches!(self.path, WritePath::Leader(_))
+        {
             shared.mark_contended(&self.key, env);
         }
         let counted_under =

@@ -359,7 +359,7 @@ impl<'a> Draft<'a> {
     }
 
     fn forget_old_receipts(&mut self, env: &Env) {
-        let cutoff = env.now.wall.minus(env.tuning.retention);
+        let cutoff = env.now.ordering().minus(env.tuning.retention);
         let mut excess = self.recent.len().saturating_sub(MAX_RECEIPTS);
         // A new one stays whatever its stamp, since its front-end looks for it in the votes.
         let mut inherited = self.recent.len().saturating_sub(self.new_receipts);
@@ -423,7 +423,7 @@ impl<'a> Draft<'a> {
             id: ValueId(env.new_id()),
             version: self.version,
             revision: self.revision,
-            written_at: env.now.wall,
+            written_at: env.now.ordering(),
             value: self.value.map(|Value { kind, expires_at, data }| ValueInfo {
                 kind,
                 length: data.len() as u32,

@@ -53,7 +53,7 @@ fn is_closed(key: &Key, env: &Env) -> bool {
 
 impl<S: Store> Acceptor<S> {
     pub fn new(site: SiteId, store: S, inventory: Inventory) -> Self {
-        let durable = DurableState::new(store, inventory);
+        let durable = DurableState::new(site, store, inventory);
         let mut promises = Promises::default();
         if !removed(Rule::PromisesSurviveRestart) {
             promises.raise_floor(Ballot::at(durable.meta().ceiling));
@@ -91,7 +91,7 @@ impl<S: Store> Acceptor<S> {
         for (key, votes) in self.leases.tick(env) {
             self.vote(&key, votes, env);
         }
-        self.promises.forget_before(env.now.wall.minus(env.tuning.retention));
+        self.promises.forget_before(env.now.ordering().minus(env.tuning.retention));
         self.superseded.trim(env.now.monotonic);
     }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::protocol::clock_check::Now;
 use crate::protocol::command::value::INTENT_KIND;
 use crate::protocol::paxos::ballot::{ValueId, Version};
 use crate::protocol::paxos::record::{Header, Record};
@@ -19,7 +20,7 @@ pub struct Change {
 }
 
 impl Change {
-    pub(super) fn between(old: &Record, new: &Record) -> Option<Self> {
+    pub(super) fn between(old: &Record, new: &Record, now: Now) -> Option<Self> {
         let old = old.done.as_ref().map(|done| &done.header);
         let new = &new.done.as_ref()?.header;
         if old.is_some_and(|old| old.id == new.id) {
@@ -28,7 +29,8 @@ impl Change {
         let kind = |header: &Header| header.value.as_ref().map(|value| value.kind);
         // Across a gap there is no telling whether the expiry still stood.
         let follows = |old: Version| Version { number: old.number + 1, ..old } == new.version;
-        let expired = old.filter(|old| follows(old.version) && old.has_expired(new.written_at));
+        let written_at = new.written_at.minus(now.lead);
+        let expired = old.filter(|old| follows(old.version) && old.has_expired(written_at));
         Some(Self {
             id: new.id,
             has_value: new.value.is_some(),

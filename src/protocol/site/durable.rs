@@ -11,8 +11,10 @@ use std::time::Duration;
 use super::changes::Change;
 use super::digests::bucket_of;
 use super::inventory::Inventory;
+use super::progress::Progress;
 use super::standing::Standing;
 use super::store::{Meta, NewPages, Store, StoreChange};
+use crate::plan::SiteId;
 use crate::protocol::env::{Env, Output};
 use crate::protocol::ids::{Key, Peer, WallTime};
 use crate::protocol::message::Message;
@@ -31,7 +33,10 @@ pub struct DurableState<S> {
     synced: u64,
     /// The number of the latest change to `meta`.
     meta_written: u64,
-    durable_ceiling: WallTime,
+    durable: Progress,
+    /// What `durable` becomes once the change of each number is.
+    unsynced_progress: VecDeque<(u64, Progress)>,
+    site: SiteId,
     unsynced_keys: BTreeMap<Key, u64>,
     /// The number of the latest change to any key in each bucket of hashes.
     changed_at: BTreeMap<u16, u64>,
@@ -68,12 +73,14 @@ impl PageNotice {
 impl<S: Store> DurableState<S> {
     const MAX_HELD: usize = 1 << 17;
 
-    pub fn new(store: S, inventory: Inventory) -> Self {
+    pub fn new(site: SiteId, store: S, inventory: Inventory) -> Self {
         let meta = store.meta();
         Self {
             store,
             inventory,
-            durable_ceiling: meta.ceiling,
+            durable: Self::progress_in(&meta, site),
+            unsynced_progress: VecDeque::new(),
+            site,
             meta,
             written: 0,
             synced: 0,
@@ -91,7 +98,23 @@ impl<S: Store> DurableState<S> {
     }
 
     pub fn durable_ceiling(&self) -> WallTime {
-        self.durable_ceiling
+        self.durable.ceiling
+    }
+
+    fn progress_in(meta: &Meta, site: SiteId) -> Progress {
+        let rebuilt_at = meta.rebuild_fences.get(&site).copied().unwrap_or_default();
+        Progress { rebuilt_at, ceiling: meta.ceiling }
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.durable
+    }
+
+    /// Makes the progress show the changes so far, by the least step of the ceiling.
+    pub fn mark_progress(&mut self) {
+        if self.written > self.meta_written {
+            self.update_meta(|meta| meta.ceiling = meta.ceiling.plus(Duration::from_micros(1)));
+        }
     }
 
     pub fn is_synced(&self, key: &Key) -> bool {
@@ -123,6 +146,8 @@ impl<S: Store> DurableState<S> {
             self.store.write(StoreChange::Meta(self.meta.clone()));
             self.written += 1;
             self.meta_written = self.written;
+            let progress = Self::progress_in(&self.meta, self.site);
+            self.unsynced_progress.push_back((self.written, progress));
         }
     }
 
@@ -154,7 +179,8 @@ impl<S: Store> DurableState<S> {
         );
         self.inventory.replace(key, &old, &new, &env.plan);
         if let Some(changes) = &mut self.changes {
-            changes.extend(Change::between(&old, &new).map(|change| (key.clone(), change)));
+            changes
+                .extend(Change::between(&old, &new, env.now).map(|change| (key.clone(), change)));
         }
         if old.has_manifest() || new.has_manifest() {
             let paged = new.done.as_ref().filter(|done| done.header.manifest().is_some());
@@ -215,8 +241,8 @@ impl<S: Store> DurableState<S> {
     pub fn synced(&mut self, through: u64, env: &mut Env) {
         assert!(through <= self.written, "the store cannot have synced what was never written");
         self.synced = through;
-        if self.meta_written <= through {
-            self.durable_ceiling = self.meta.ceiling;
+        while let Some((_, progress)) = self.unsynced_progress.pop_front_if(|it| it.0 <= through) {
+            self.durable = progress;
         }
         self.unsynced_keys.retain(|_, written| *written > through);
         while let Some((_, to, message)) = self.held.pop_front_if(|(needs, ..)| *needs <= through) {

@@ -38,14 +38,14 @@ impl Erasures {
         let layout = env.layout(key);
         let all_are_up = env.reachable(&layout) == layout.sites.len();
         // A key created afterwards is born at or after this ballot, and must outrank the tombstone.
-        let outranks = env.now.wall > tombstone.header.version.born;
+        let outranks = env.now.ordering() > tombstone.header.version.born;
         if !(all_are_up || removed(Rule::EraseOnlyWhenAllAgree))
             || !outranks
             || self.0.contains_key(key)
         {
             return;
         }
-        let ballot = env.new_ballot(env.now.wall);
+        let ballot = env.new_ballot(env.now.ordering());
         env.broadcast(key, &KeyMessage::Prepare { ballot, delegate: None, with_body: false });
         let erasure = Erasure {
             tombstone: tombstone.clone(),

@@ -125,7 +125,7 @@ impl LedKey {
             self.proposer = None;
         }
         if !self.batches.is_empty() && now >= self.next_ballot_at {
-            let ahead = env.now.wall.plus(env.tuning.leader_lead);
+            let ahead = env.now.ordering().plus(env.tuning.leader_lead);
             let ballot =
                 env.new_ballot(ahead.max(self.outbid_by.time.plus(Duration::from_micros(1))));
             self.outbid_by = ballot;

@@ -8,6 +8,7 @@
 //! | `delegate`, `leader` | propose for one front-end, or for all that conflict on a key |
 //! | `compare`, `repair`, [`rebuild`] | catch up on missed writes, or on a lost disk |
 //! | `page_store`, `page_repair`, `collector` | keep each page for as long as a version needs it |
+//! | [`progress`] | lets peers notice that a disk has gone back in time |
 //! | `sweep`, `erase` | expiry, corrupt splits and old tombstones |
 //!
 //! Invariant: a site that may have forgotten a promise or a vote, because its disk is new or has
@@ -31,6 +32,7 @@ mod page_repair;
 mod page_snapshot;
 mod page_store;
 mod pins;
+pub mod progress;
 mod promises;
 mod rebuild;
 mod refresh;
@@ -46,10 +48,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::clock_check::ClockVerdict;
 use super::command::batch::Batch;
 use super::env::{Env, Output};
 use super::event::ProtocolEvent;
-use super::ids::{Incarnation, Key, Peer, Uid};
+use super::ids::{Incarnation, Key, Peer, Uid, WallTime};
 use super::message::{BatchOutcome, EnlistStatus, KeyMessage, Message, Refusal, SiteMessage};
 use super::paxos::ballot::Ballot;
 use super::reconfig::catalog::{Catalog, Ownership};
@@ -62,11 +65,16 @@ use delegate::{Delegate, answer};
 use erase::Erasures;
 use inventory::Inventory;
 use leader::KeyLeader;
+use progress::Progress;
 use rebuild::{Rebuild, RebuildProgress};
 use repair::{RepairTarget, Repairs};
 use standing::Standing;
 use store::{Meta, Store, StoreError, StoreResult};
 use sweep::{Maintenance, Sweep};
+
+/// How long after its start a site waits for most of its peers, which may know that its clock is wrong
+/// or its disk is old. After that it votes without their word, so that reads survive a wide outage.
+const WAIT_FOR_PEERS: Duration = Duration::from_secs(3);
 
 pub struct Site<S> {
     pub env: Env,
@@ -88,8 +96,7 @@ pub struct Site<S> {
 pub struct SiteStatus {
     pub standing: Standing,
     pub failure: Option<String>,
-    /// The site has promised ballots that lie far ahead of its clock.
-    pub is_ahead_of_clock: bool,
+    pub has_wrong_clock: bool,
     pub records: u64,
     pub repair_backlog: u64,
     pub rebuild: Option<RebuildProgress>,
@@ -126,14 +133,35 @@ impl<S: Store> Site<S> {
     }
 
     pub fn is_voting(&self) -> bool {
-        self.failure.is_none() && self.acceptor.is_voting()
+        let may_vote = match self.env.now.verdict {
+            ClockVerdict::Trusted => true,
+            ClockVerdict::Unverified => self.env.now.monotonic >= WAIT_FOR_PEERS,
+            ClockVerdict::Wrong => false,
+        };
+        may_vote && self.failure.is_none() && self.acceptor.is_voting()
+    }
+
+    /// Its ceiling, if no ballot of the present time could have led to it.
+    pub fn ceiling_from_the_future(&self) -> Option<WallTime> {
+        Some(self.acceptor.durable.meta().ceiling).filter(|it| self.env.is_absurd_ceiling(*it))
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.acceptor.durable.progress()
+    }
+
+    /// To be called before a commit, so that the progress shows what it makes durable.
+    pub fn mark_progress(&mut self) {
+        if self.failure.is_none() {
+            self.acceptor.durable.mark_progress();
+        }
     }
 
     pub fn status(&self) -> SiteStatus {
         SiteStatus {
             standing: self.acceptor.durable.meta().standing,
             failure: self.failure.clone(),
-            is_ahead_of_clock: self.env.is_absurd_ceiling(self.acceptor.durable.meta().ceiling),
+            has_wrong_clock: self.env.now.verdict == ClockVerdict::Wrong,
             records: self.acceptor.durable.inventory.records,
             repair_backlog: self.repairs.backlog() as u64,
             rebuild: self.rebuild.as_ref().map(|rebuild| rebuild.progress(&self.env)),
@@ -161,6 +189,10 @@ impl<S: Store> Site<S> {
 
     pub fn fail(&mut self, error: StoreError) {
         self.failure.get_or_insert(error.0);
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failure.is_some()
     }
 
     pub fn set_link(&mut self, site: SiteId, round_trip: Option<Duration>) {
@@ -333,6 +365,7 @@ impl<S: Store> Site<S> {
     fn act_as_delegate(&mut self, key: &Key, ballot: Ballot, batch: Batch) -> StoreResult {
         // The site promises a ballot only once, so it also proposes under it only once.
         if self.delegate.has_room()
+            && self.env.now.is_trusted()
             && self.has_sane_stamp(&batch)
             && self.acceptor.prepare(self.env.me, key, ballot, batch.needs_data(), &mut self.env)?
         {

@@ -17,12 +17,13 @@ pub(super) fn grace(env: &Env) -> Duration {
 
 /// Whether, as of `time`, the key is due a version that changes nothing.
 pub fn needs_refresh(record: &Record, time: WallTime, env: &Env) -> bool {
+    let ordering = time.plus(env.now.lead);
     let abandoned =
-        record.open.as_ref().is_some_and(|open| open.ballot.time.plus(grace(env)) < time);
+        record.open.as_ref().is_some_and(|open| open.ballot.time.plus(grace(env)) < ordering);
     let outdated = record.done.as_ref().is_some_and(|done| {
         let has_old_replies = done.header.recent.iter().any(|receipt| {
             matches!(receipt.replies, Replies::InBody { .. })
-                && receipt.stamp.plus(env.tuning.retention) < time
+                && receipt.stamp.plus(env.tuning.retention) < ordering
         });
         done.header.has_expired(time)
             || done.header.staging().is_some_and(|staging| staging.expires_at <= time)
@@ -37,7 +38,7 @@ pub fn needs_refresh(record: &Record, time: WallTime, env: &Env) -> bool {
 pub(super) fn refresh(key: &Key, env: &mut Env) {
     if let Some(leader) = env.leaders(key).into_iter().find(|site| env.reaches(*site)) {
         let batch =
-            Batch { id: env.new_id(), stamp: env.now.wall, attempt: 0, commands: Vec::new() };
+            Batch { id: env.new_id(), stamp: env.now.ordering(), attempt: 0, commands: Vec::new() };
         let patience_ms = env.tuning.deadline.as_millis() as u32;
         env.send(Peer::Site(leader), key, KeyMessage::Forward { batch, patience_ms });
     }

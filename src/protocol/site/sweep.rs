@@ -127,7 +127,7 @@ fn inspect(site: SiteId, key: &Key, record: &Record, maintenance: &mut Maintenan
         && done.header.staging().is_none()
         // Until a move is over, only its tombstone shows that a deleted key has arrived.
         && env.ownership(key) == Ownership::Home
-        && done.header.latest_stamp().max(done.header.written_at).plus(env.tuning.retention) < time
+        && done.header.latest_stamp().max(done.header.written_at).plus(env.tuning.retention) < time.plus(env.now.lead)
     {
         maintenance.erasures.start(key, done, env);
     }

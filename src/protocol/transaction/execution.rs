@@ -45,6 +45,7 @@ pub(super) struct Execution {
     pub inputs: Inputs,
     pub parts: Vec<Part>,
     pub last_revision: Uid,
+    /// The ordering time, which tickets are stamped with.
     pub now: WallTime,
     pub lifetimes: Lifetimes,
     pub page_cache: PageCache,

@@ -79,7 +79,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
             stream.unanswered.borrow_mut().insert(number);
             let oldest_awaited = stream.unanswered.borrow().first().copied().unwrap_or(number);
             let key = internal_key(b'r', stream.number);
-            let stamp = self.port.now().wall;
+            let stamp = self.port.now().ordering();
             Ticket { key, number, oldest_awaited, stamp }
         });
         let forwarded = Forwarded {
@@ -106,7 +106,7 @@ impl<P: CoordinatorPort> Coordinator<P> {
             id: self.port.random(),
             programs: Vec::new(),
             // One that is too old to run would be turned away without the write that this is for.
-            ticket: Some(Ticket { stamp: self.port.now().wall, ..ticket }),
+            ticket: Some(Ticket { stamp: self.port.now().ordering(), ..ticket }),
             hot_keys: Vec::new(),
             suspect: None,
         };

@@ -75,7 +75,7 @@ impl<P: CoordinatorPort> Series<P> {
         }
         let mut inputs = Inputs { kept: self.copies.clone(), ..Inputs::default() };
         let members = self.admit(jobs, &mut inputs);
-        let time = self.port().now().wall;
+        let time = self.port().now().ordering();
         let (effects, jobs) = self.run_to_completion(members, &mut inputs).await;
         takes.retain(|key, _| !effects.touched.contains(key));
         self.commit(Round { inputs, effects, time, jobs, takes, takers }).await
@@ -222,12 +222,12 @@ impl<P: CoordinatorPort> Series<P> {
     }
 
     async fn execute(&self, members: &[RoundMember], inputs: &Inputs) -> Executed {
-        let now = self.port().now().wall;
+        let now = self.port().now();
         let parts =
             members.iter().map(|RoundMember { waiting: QueuedJob { job, .. }, runnable }| Part {
                 programs: job.programs.clone(),
                 runnable: *runnable,
-                time: job.time.unwrap_or(now),
+                time: job.time.unwrap_or(now.wall),
                 ticket: job.ticket.clone(),
             });
         let execution = Execution {
@@ -235,7 +235,7 @@ impl<P: CoordinatorPort> Series<P> {
             inputs: inputs.clone(),
             parts: parts.collect(),
             last_revision: self.last_revision,
-            now,
+            now: now.ordering(),
             lifetimes: Lifetimes::new(self.port().tuning()),
             page_cache: self.port().page_cache(),
             page_window_bytes: self.port().tuning().page_window_bytes,

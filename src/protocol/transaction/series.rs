@@ -62,8 +62,11 @@ pub(super) struct Series<P> {
 impl<P: CoordinatorPort> Series<P> {
     pub fn start(coordinator: &Rc<Coordinator<P>>, first: &Job) -> Rc<SeriesHandle> {
         let port = &coordinator.port;
-        let id =
-            SeriesId { number: port.random(), began: port.now().wall, leader: coordinator.leader };
+        let id = SeriesId {
+            number: port.random(),
+            began: port.now().ordering(),
+            leader: coordinator.leader,
+        };
         let (closed, closing) = shared_result();
         let (wake, woken) = mpsc::channel(0);
         let handle = Rc::new(SeriesHandle {

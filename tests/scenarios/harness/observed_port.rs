@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
+use pando::protocol::clock_check::Now;
 use pando::protocol::command::batch::Command;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::machine::Machine;
 use pando::protocol::command::port::Port;
-use pando::protocol::env::Now;
 use pando::protocol::event::ProtocolEvent;
 use pando::protocol::front_end::client::Answered;
 use pando::protocol::ids::Key;

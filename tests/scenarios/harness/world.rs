@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pando::plan::SiteId;
+use pando::protocol::clock_check::Now;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::command::port::Port;
-use pando::protocol::env::{Env, Now, Output};
+use pando::protocol::env::{Env, Output};
 use pando::protocol::front_end::router::Router;
 use pando::protocol::ids::{GroupId, Incarnation, Peer, WallTime};
 use pando::protocol::message::Message;
@@ -356,7 +357,7 @@ impl World {
 
     fn now(&self) -> Now {
         let monotonic = Duration::from_millis(self.now_ms);
-        Now { monotonic, wall: WALL_AT_START.plus(monotonic) }
+        Now { monotonic, wall: WALL_AT_START.plus(monotonic), ..Now::default() }
     }
 
     fn deliver_what_is_due(&mut self) {
