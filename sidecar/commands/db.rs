@@ -18,7 +18,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::args::{Error, NeedsCoordinator, Result, integer};
-use super::events::{EventClasses, EventLog};
+use super::events::{EventClasses, EventLog, expiry_events};
 use super::loaded::{Loaded, StorageLimits};
 use super::stopwatch::Stopwatch;
 
@@ -215,8 +215,10 @@ impl Db {
                 let view = self.view.as_ref().filter(|view| !view.lacks_too_much());
                 let view = view.ok_or(Error::Needs(NeedsCoordinator))?;
                 let value = view.get(unknown.key()).value;
-                for key in view.take_expired() {
-                    self.events.add(EventClasses::EXPIRED, "expired", key.database(), key.name());
+                for (key, stored_kind) in view.take_expired() {
+                    for (class, event) in expiry_events(stored_kind) {
+                        self.events.add(*class, event, key.database(), key.name());
+                    }
                 }
                 Ok(unknown.insert(Loaded::new(value)))
             }
@@ -263,7 +265,13 @@ impl Db {
             }
             self.save(name, collection, 0)?;
             self.notify_removal(EventClasses::HASH, "hexpired", name);
-            return self.open_as_stored(name, kind);
+            collection = self.open_as_stored(name, kind)?;
+        }
+        if let Collection::Hash(hash) = &collection
+            && self.events.wanted.contains(EventClasses::OUTDATED_AT)
+            && let Some(time_ms) = hash.next_expiry()?
+        {
+            self.notify(EventClasses::OUTDATED_AT, &time_ms.to_string(), name);
         }
         Ok(collection)
     }

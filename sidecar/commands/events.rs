@@ -3,7 +3,7 @@
 use std::fmt;
 
 use bytes::Bytes;
-use pando::collections::collection::Kind;
+use pando::collections::collection::{Kind, ends_with_its_fields};
 use pando::protocol::ids::Key;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,9 @@ impl EventClasses {
     pub const ALL: Self = Self((1 << LETTERS.len()) - 1);
     /// One event for each key that a program has changed, by which its sidecar invalidates caches.
     pub const CHANGED: Self = Self(1 << 31);
+    /// For a hash that a program has read, named by the millisecond at which its next field expires.
+    /// No site notices that, so the sidecar then invalidates caches by itself.
+    pub const OUTDATED_AT: Self = Self(1 << 30);
     const LETTER_A: Self = Self((1 << 10) - 1);
 
     pub fn of(kind: Kind) -> Self {
@@ -74,6 +77,14 @@ impl fmt::Display for EventClasses {
             true => write!(out, "A{}", Self(self.0 & !(Self::ON_KEYSPACE_CHANNEL.0 - 1)).letters()),
             false => out.write_str(&self.letters()),
         }
+    }
+}
+
+/// What is published when a key of this stored kind expires.
+pub fn expiry_events(stored_kind: u8) -> &'static [(EventClasses, &'static str)] {
+    match ends_with_its_fields(stored_kind) {
+        true => &[(EventClasses::HASH, "hexpired"), (EventClasses::GENERIC, "del")],
+        false => &[(EventClasses::EXPIRED, "expired")],
     }
 }
 

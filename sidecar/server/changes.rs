@@ -3,19 +3,22 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use pando::collections::collection::ends_with_its_fields;
+use pando::clock::wall_clock;
 use pando::node::front_end::queries::MessageHandler;
 use pando::protocol::ids::Key;
 use pando::protocol::site::changes::Change;
 use pando::transport::wire::Topic;
 use tokio::sync::{Notify, mpsc};
+use tokio::time::{MissedTickBehavior, interval};
 
 use super::state::Server;
 use crate::commands::db::DATABASES;
-use crate::commands::events::{EventClasses, KeyEvent};
+use crate::commands::events::{KeyEvent, expiry_events};
 
+const DEADLINE_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_WAITING: usize = 1 << 16;
 /// Every site reports a change, and the slowest may be this many changes behind.
 const REMEMBERED: usize = 1 << 16;
@@ -49,6 +52,8 @@ pub fn reports() -> (MessageHandler, Reports) {
 
 pub async fn follow_changes(server: Arc<Server>, Reports { mut inbox, overflowed }: Reports) {
     let mut lost_links = server.node.queries.lost_links();
+    let mut deadlines = interval(DEADLINE_INTERVAL);
+    deadlines.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut seen = HashSet::new();
     let mut seen_in_order = VecDeque::new();
     loop {
@@ -56,6 +61,10 @@ pub async fn follow_changes(server: Arc<Server>, Reports { mut inbox, overflowed
             Some(report) = inbox.recv() => Some(report),
             _ = lost_links.changed() => None,
             () = overflowed.notified() => None,
+            _ = deadlines.tick() => {
+                server.tracking.invalidate_due((wall_clock().0 / 1000) as i64);
+                continue;
+            }
         };
         let Some(Report { key, change, is_for_expiry }) = report else {
             server.tracking.invalidate_everything();
@@ -79,11 +88,7 @@ pub async fn follow_changes(server: Arc<Server>, Reports { mut inbox, overflowed
 
 /// Each sidecar tells only its own subscribers, since the sites report to all that have any.
 fn announce_expiry(server: &Server, key: &Key, stored_kind: u8) {
-    let events: &[_] = match ends_with_its_fields(stored_kind) {
-        true => &[(EventClasses::HASH, "hexpired"), (EventClasses::GENERIC, "del")],
-        false => &[(EventClasses::EXPIRED, "expired")],
-    };
-    for (class, name) in events {
+    for (class, name) in expiry_events(stored_kind) {
         let event = KeyEvent { class: *class, name: (*name).into(), key: key.clone() };
         for (channel, message) in event.messages(server.settings.notified_events()) {
             server.node.queries.deliver_locally(&channel, &message);

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
+use pando::protocol::ids::Key;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -43,6 +44,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 struct Handled<'a> {
     action: Action<'a>,
     note: RequestNote,
+    /// Those that the client will cache.
+    cached_keys: Vec<Key>,
 }
 
 /// What is kept of a request until its reply.
@@ -305,14 +308,21 @@ impl<'a> Connection<'a> {
         }
         while !self.needs_input && self.has_room() && self.pipeline.answered >= self.resumes_at {
             match self.held_back.take().or_else(|| self.next_request()) {
-                None => self.needs_input = true,
+                None => {
+                    self.needs_input = true;
+                    self.session.libraries = None;
+                }
                 Some(handled) if self.pipeline.may_start(&handled.action) => self.start(handled),
                 handled => return self.held_back = handled,
             }
         }
     }
 
-    fn start(&mut self, Handled { action, note }: Handled<'a>) {
+    fn start(&mut self, Handled { action, note, cached_keys }: Handled<'a>) {
+        if !cached_keys.is_empty() {
+            self.session.track(&cached_keys);
+            self.tracked_through = self.pipeline.next_number() + 1;
+        }
         let protocol = self.session.client_options.protocol;
         match action {
             Action::Reply(reply) => self.pipeline.push_reply(reply.encode(protocol)),
@@ -362,9 +372,6 @@ impl<'a> Connection<'a> {
         let action = request
             .map_or_else(|error| Action::Close(Reply::error(error)), |args| session.handle(args));
         session.show_state(since);
-        if std::mem::take(&mut session.has_tracked) {
-            self.tracked_through = self.pipeline.next_number() + 1;
-        }
         let is_muted = match (&action, session.command) {
             (Action::Prepare(..), _) => {
                 session.reply_mode = mode;
@@ -377,6 +384,7 @@ impl<'a> Connection<'a> {
         Some(Handled {
             action,
             note: RequestNote { command: session.command, bytes, since, is_muted },
+            cached_keys: std::mem::take(&mut session.cached_keys),
         })
     }
 }

@@ -51,9 +51,11 @@ impl<'a> Session<'a> {
                 "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
             )));
         }
-        if name.starts_with("fcall")
-            && let Some(task) = self.read_libraries_first()
-        {
+        let calls_function = match &self.queue {
+            Some(queue) => name == "exec" && queue.calls_function,
+            None => name.starts_with("fcall"),
+        };
+        if calls_function && let Some(task) = self.read_libraries_first() {
             return Ok(Action::Prepare(task, args));
         }
         self.command = Some(name);
@@ -79,7 +81,7 @@ impl<'a> Session<'a> {
             classes = classes.with(EventClasses::MISS);
         }
         if self.server.tracking.client_count() > 0 {
-            classes = classes.with(EventClasses::CHANGED);
+            classes = classes.with(EventClasses::CHANGED).with(EventClasses::OUTDATED_AT);
         }
         classes
     }

@@ -50,6 +50,9 @@ impl Server {
         if event.class == EventClasses::CHANGED {
             return self.tracking.invalidate(event.key.name());
         }
+        if let (EventClasses::OUTDATED_AT, Ok(time_ms)) = (event.class, event.name.parse()) {
+            return self.tracking.invalidate_at(event.key.name(), time_ms);
+        }
         for (channel, message) in event.messages(self.settings.notified_events()) {
             self.publish(Topic::Channel(channel), message);
         }

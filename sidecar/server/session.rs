@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::connection::order::Order;
+use pando::protocol::ids::Key;
 use pando::protocol::transaction::job::Failed;
 use pando::transport::wire::Topic;
 use tokio_util::sync::CancellationToken;
@@ -46,8 +47,8 @@ pub struct Session<'a> {
     pub topics: BTreeSet<Topic>,
     listens_for_expiries: bool,
     pub tracking: Option<TrackingOptions>,
-    /// The latest request has read keys that the client will cache.
-    pub has_tracked: bool,
+    /// The keys of the latest request that the client will cache.
+    pub cached_keys: Vec<Key>,
     pub libraries: Option<LibrariesRead>,
     /// The client will send no more, so nothing waits on its behalf.
     pub has_left: CancellationToken,
@@ -108,7 +109,7 @@ impl<'a> Session<'a> {
             topics: BTreeSet::new(),
             listens_for_expiries: false,
             tracking: None,
-            has_tracked: false,
+            cached_keys: Vec::new(),
             libraries: None,
             has_left: CancellationToken::new(),
             has_left_while_blocked: CancellationToken::new(),
@@ -230,6 +231,7 @@ impl Drop for Session<'_> {
 pub struct MultiQueue {
     pub commands: Vec<Vec<Bytes>>,
     pub bytes: usize,
+    pub calls_function: bool,
     /// A command was rejected, so `EXEC` will fail.
     pub is_aborted: bool,
 }

@@ -35,6 +35,8 @@ struct TrackingTable {
     clients: BTreeMap<u64, Tracker>,
     keys: IndexMap<Bytes, BTreeSet<u64>>,
     prefixes: BTreeMap<Bytes, BTreeSet<u64>>,
+    /// Hashes, by the millisecond at which a field of theirs expires.
+    deadlines: BTreeSet<(i64, Bytes)>,
 }
 
 struct Tracker {
@@ -137,6 +139,25 @@ impl Tracking {
         for client in prefixes.flat_map(|(_, clients)| clients) {
             table.clients[client].client.invalidations.add(name);
         }
+    }
+
+    /// With too many such times, the earliest is brought forward to now.
+    pub fn invalidate_at(&self, name: &Bytes, time_ms: i64) {
+        let mut table = self.table();
+        if table.keys.contains_key(name) || table.prefixes.keys().any(|it| name.starts_with(it)) {
+            table.deadlines.insert((time_ms, name.clone()));
+        }
+        let excess = table.deadlines.first().filter(|_| table.deadlines.len() > MAX_TRACKED_KEYS);
+        if let Some(&(earliest_ms, _)) = excess {
+            drop(table);
+            self.invalidate_due(earliest_ms);
+        }
+    }
+
+    pub fn invalidate_due(&self, now_ms: i64) {
+        let later = (now_ms.saturating_add(1), Bytes::new());
+        let due = Vec::from_iter(self.table().deadlines.extract_if(..later, |_| true));
+        due.iter().for_each(|(_, name)| self.invalidate(name));
     }
 
     pub fn invalidate_everything(&self) {

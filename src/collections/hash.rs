@@ -179,6 +179,12 @@ impl Hash {
         Ok(self.stored_expiry(name)?.filter(|time| *time > self.expired_through_ms))
     }
 
+    /// The earliest of those that are still to come, in milliseconds.
+    pub fn next_expiry(&self) -> PageResult<Option<i64>> {
+        let next = Some(self.count_hidden()?).filter(|rank| *rank < self.expiries.len());
+        next.map(|rank| Ok(self.expiries.at(rank)?.score as i64)).transpose()
+    }
+
     /// Whether a field that got this expiry time would be hidden at once.
     pub fn has_passed(&self, time_ms: i64) -> bool {
         time_ms <= self.expired_through_ms

@@ -53,6 +53,17 @@ fn a_client_hears_once_of_each_kind_of_change_to_what_it_has_read() {
     cluster.nodes[5].lines("SET brief 1 PX 2000");
     assert_eq!(ask(wire, &["GET", "brief"]), "$1 1");
     assert_eq!(next(wire), invalidation("brief"));
+
+    cluster.nodes[5].lines("HSET fields lasting 1\r\nHSETEX fields PX 3000 FIELDS 1 brief 1");
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert_eq!(ask(wire, &["HGET", "fields", "brief"]), "$1 1");
+    assert_eq!(next(wire), invalidation("fields"));
+
+    // A read that waits behind a blocked pop holds up no invalidation.
+    ask(wire, &["GET", "other"]);
+    wire.0.get_mut().write_all(b"BLPOP empty 0\r\nGET later\r\n").unwrap();
+    cluster.nodes[5].lines("SET other 3");
+    assert_eq!(next(wire), invalidation("other"));
 }
 
 #[test]

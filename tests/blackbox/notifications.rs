@@ -43,7 +43,7 @@ fn each_expiry_is_announced_once_in_each_region_although_a_site_is_down() {
     subscribers.iter_mut().for_each(|it| it.subscribe("__keyevent@0__:expired").unwrap());
     cluster.nodes[0].kill();
     let sets: String =
-        (0..KEYS).map(|key| format!("SET {key} v PX {}\r\n", 200 + 5 * key)).collect();
+        (0..KEYS).map(|key| format!("SET {key} v PX {}\r\n", 10 + 5 * key)).collect();
     cluster.nodes[6].lines(&format!("{sets}SET kept v PX 2000\r\nPERSIST kept"));
     for subscriber in &mut subscribers {
         let keys =

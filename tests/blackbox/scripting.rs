@@ -23,10 +23,14 @@ fn a_function_is_there_in_every_region_once_it_is_loaded_and_outlives_a_backup()
         run::<()>(here, ("FUNCTION", "LOAD", "REPLACE", library("f", result)));
         assert_eq!(run::<u32>(there, ("FCALL", "f", 0)), result);
     }
+    run::<()>(there, "MULTI");
+    run::<()>(there, ("FCALL", "g", 0));
+    run::<()>(here, ("FUNCTION", "LOAD", "REPLACE", library("g", 7)));
+    assert_eq!(run::<Vec<u32>>(there, "EXEC"), [7]);
     let file = cluster.path("functions.backup");
     cluster.operate(&["backup", "--out", &file]);
     let pipeline = "FLUSHALL\r\nFCALL g 0\r\nFCALL h 0\r\nFUNCTION FLUSH\r\nFCALL g 0";
-    assert_eq!(cluster.nodes[6].lines(pipeline), "+OK|:0|:0|+OK|-ERR Function not found|");
+    assert_eq!(cluster.nodes[6].lines(pipeline), "+OK|:7|:0|+OK|-ERR Function not found|");
     cluster.operate(&["restore", "--in", &file]);
     assert_eq!(run::<u32>(there, ("FCALL", "f", 0)), 3);
 
@@ -34,7 +38,7 @@ fn a_function_is_there_in_every_region_once_it_is_loaded_and_outlives_a_backup()
     assert!(error_of(there, ("FUNCTION", "RESTORE", &dump)).contains("already exists"));
     run::<()>(here, ("FUNCTION", "DELETE", "g"));
     run::<()>(there, ("FUNCTION", "RESTORE", &dump, "REPLACE"));
-    assert_eq!(run::<u32>(here, ("FCALL", "g", 0)), 0);
+    assert_eq!(run::<u32>(here, ("FCALL", "g", 0)), 7);
 }
 
 #[test]

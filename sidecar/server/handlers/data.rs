@@ -28,11 +28,13 @@ impl<'a> Session<'a> {
             return run_without_keys(&self.invocation(args));
         }
         if spec.timeout_at.is_some() {
+            self.libraries = None;
             return self.block(spec, args);
         }
         if matches!(spec.keys, Keys::Streams)
             && let Some(limit) = StreamRead::parse(&args)?.block
         {
+            self.libraries = None;
             return self.wait_on_streams(spec, args, limit);
         }
         self.submit(&self.invocation(args), Vec::new())
@@ -46,20 +48,19 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Has the sites report changes to the keys, if the client will cache what it reads of them.
-    fn track(&mut self, read: &[Key]) {
-        self.has_tracked = self.tracking.as_ref().is_some_and(|it| {
-            !read.is_empty()
-                && match it.reads {
-                    TrackedReads::OptIn => it.has_opted,
-                    TrackedReads::OptOut => !it.has_opted,
-                    TrackedReads::All | TrackedReads::Broadcast => true,
-                }
-        });
-        if self.has_tracked
-            && self.tracking.as_ref().is_some_and(|it| it.reads != TrackedReads::Broadcast)
-        {
-            self.server.tracking.track(self.id(), read.iter().map(Key::name));
+    /// Whether the client will cache what this request reads.
+    fn caches_reads(&self) -> bool {
+        self.tracking.as_ref().is_some_and(|it| match it.reads {
+            TrackedReads::OptIn => it.has_opted,
+            TrackedReads::OptOut => !it.has_opted,
+            TrackedReads::All | TrackedReads::Broadcast => true,
+        })
+    }
+
+    /// Has the sites report changes to the keys, which a request is about to read.
+    pub fn track(&self, keys: &[Key]) {
+        if self.tracking.as_ref().is_some_and(|it| it.reads != TrackedReads::Broadcast) {
+            self.server.tracking.track(self.id(), keys.iter().map(Key::name));
         }
     }
 
@@ -79,7 +80,7 @@ impl<'a> Session<'a> {
         for args in &invocation.commands {
             let spec = lookup(args)?;
             let named = spec.keys_of(selects.unwrap_or(self.database), args)?;
-            if self.tracking.is_some() && (!spec.writes || matches!(spec.run, Run::Script(_))) {
+            if self.caches_reads() && (!spec.writes || matches!(spec.run, Run::Script(_))) {
                 read.extend_from_slice(&named);
             }
             if spec.is_plain_read() && !invocation.is_exec {
@@ -98,7 +99,8 @@ impl<'a> Session<'a> {
         if keys.is_empty() && scripts.is_empty() && !publishes && !has_undeclared_keys {
             return run_without_keys(invocation);
         }
-        self.track(&read);
+        let is_cached = !read.is_empty();
+        self.cached_keys = read;
         let needed_coordinator =
             scripts.iter().any(|source| self.server.scripts.needed_coordinator(source));
         let path = match invocation.is_exec || !scripts.is_empty() {
@@ -108,7 +110,7 @@ impl<'a> Session<'a> {
         };
         // A transaction or a script always sees the current value, and so do the reads between
         // WATCH and EXEC, on which the transaction will act, and those that the client will cache.
-        let is_strict = path != ProgramPath::OneKey || !self.watches.is_empty() || self.has_tracked;
+        let is_strict = path != ProgramPath::OneKey || !self.watches.is_empty() || is_cached;
         let max_staleness = match &keys[..] {
             [key] if !writes && !is_strict => {
                 self.max_staleness.or_else(|| self.server.node.port.keyspace_staleness(key))

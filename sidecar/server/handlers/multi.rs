@@ -20,6 +20,15 @@ use crate::server::watch::Watch;
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 const MAX_WATCHES: usize = 10_000;
 
+fn is_function_call(args: &[Bytes]) -> bool {
+    keyword(&args[0]).starts_with("fcall")
+}
+
+fn require_room_for(bytes: usize) -> Result<()> {
+    let excess = Error::fixed("ERR a transaction may hold at most 64 MiB");
+    (bytes <= MAX_QUEUED_BYTES).then_some(()).ok_or(excess)
+}
+
 impl<'a> Session<'a> {
     /// Notes that a command was rejected, and returns the error for it.
     pub fn abort_transaction(&mut self, command: &Bytes, error: Error) -> Error {
@@ -59,28 +68,34 @@ impl<'a> Session<'a> {
                 "ERR '{}' is not supported inside a transaction",
                 spec.name
             ))),
+            // A library may be replaced before the `EXEC`.
+            Run::Script(_) if is_function_call(&args) => Ok(()),
             Run::Script(_) => self.resolve_script(spec, &mut args).map(drop),
             Run::Data(_) => Ok(()),
         };
         let bytes = self.queued_bytes()
             + args.iter().map(|arg| arg.len() + 2 * size_of::<Bytes>()).sum::<usize>();
-        let fits = (bytes <= MAX_QUEUED_BYTES)
-            .then_some(())
-            .ok_or(Error::fixed("ERR a transaction may hold at most 64 MiB"));
+        let fits = require_room_for(bytes);
         checked.and(fits).map_err(|error| self.abort_transaction(&args[0], error))?;
         let queue = self.queue.get_or_insert_default();
         queue.bytes = bytes;
+        queue.calls_function |= is_function_call(&args);
         queue.commands.push(args);
         Ok(Reply::Status("QUEUED".into()))
     }
 
     pub fn exec(&mut self) -> Result<Action<'a>> {
-        let queue = self.queue.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+        let mut queue = self.queue.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
         let watches = std::mem::take(&mut self.watches);
         if queue.is_aborted {
             return Err(Error::fixed(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
+        }
+        for call in queue.commands.iter_mut().filter(|args| is_function_call(args)) {
+            self.resolve_function(call)?;
+            queue.bytes += call[1].len();
+            require_room_for(queue.bytes)?;
         }
         let invocation = Invocation {
             client_options: self.client_options,

@@ -112,6 +112,9 @@ struct Draft<'a> {
     base_body: Option<&'a Bytes>,
     value: Option<Value>,
     revision: Revision,
+    /// What the last command has freed from an intent, if it had expired meanwhile. It is stored all
+    /// the same, so that a later version commits its expiry and the sites report that.
+    expired_under_intent: Option<(Value, Revision)>,
     /// Set while `value` still is the base's, and stands in for data that was not fetched.
     unfetched_bytes: Option<usize>,
     /// Oldest first. A new receipt holds its replies inline, whatever their size.
@@ -135,6 +138,7 @@ impl<'a> Draft<'a> {
             base_body: None,
             value: None,
             revision: Revision::default(),
+            expired_under_intent: None,
             unfetched_bytes: None,
             recent: Vec::new(),
             watermark: WallTime(0),
@@ -264,7 +268,9 @@ impl<'a> Draft<'a> {
             if command.needs_data && self.unfetched_bytes.is_some() {
                 return Err(Needs::Body);
             }
+            self.expired_under_intent = None;
             let value = self.value.as_ref();
+            let was_intent = value.is_some_and(Value::is_intent);
             let now = env.now.wall;
             let found = CurrentValue {
                 key: self.key,
@@ -304,11 +310,10 @@ impl<'a> Draft<'a> {
                 Effect::Delete => (None, Revision(env.new_id())),
                 Effect::Restore(value, revision) => (value, revision),
             };
-            if self
-                .value
-                .take_if(|value| value.expires_at.is_some_and(|time| time <= now))
-                .is_some()
+            if let Some(expired) =
+                self.value.take_if(|value| value.expires_at.is_some_and(|time| time <= now))
             {
+                self.expired_under_intent = was_intent.then_some((expired, self.revision));
                 self.revision = Revision(env.new_id());
             }
             changed = true;
@@ -409,6 +414,9 @@ impl<'a> Draft<'a> {
             return Err(Needs::Body);
         }
         self.forget_old_receipts(env);
+        if let (None, Some((value, revision))) = (&self.value, self.expired_under_intent.take()) {
+            (self.value, self.revision) = (Some(value), revision);
+        }
         let data = self.value.as_ref().map(|value| value.data.clone()).unwrap_or_default();
         let tail = self.move_large_replies_out(data.len())?;
         let mut body = if tail.is_empty() { data } else { [&data[..], &tail].concat().into() };

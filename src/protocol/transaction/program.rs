@@ -155,7 +155,7 @@ struct Workspace {
     now: WallTime,
     needs_data: bool,
     lacks: Lacks,
-    expired: Vec<Key>,
+    expired: Vec<(Key, u8)>,
 }
 
 /// The keys as the programs before this one have left them. Clones are the same view.
@@ -214,7 +214,7 @@ impl View {
         match expires_at.is_some_and(|time| time <= workspace.now) {
             // The expiry is committed, or else a node with a slower clock could show the key again.
             true => {
-                workspace.expired.push(key.clone());
+                workspace.expired.extend(state.value.map(|value| (key.clone(), value.kind)));
                 workspace.change(key.clone(), None, state.revision)
             }
             false => state,
@@ -251,8 +251,8 @@ impl View {
         self.0.borrow().effects.changed.keys().cloned().collect()
     }
 
-    /// The keys that [`Self::get`] has found expired since this was last called.
-    pub fn take_expired(&self) -> Vec<Key> {
+    /// The keys that [`Self::get`] has found expired since this was last called, with their kinds.
+    pub fn take_expired(&self) -> Vec<(Key, u8)> {
         std::mem::take(&mut self.0.borrow_mut().expired)
     }
 
