@@ -87,7 +87,8 @@ mod tests {
 
     #[test]
     fn a_double_has_the_digits_of_redis_where_fewer_would_do() {
-        for text in ["-80.41545709540151", "210.68765071483801", "9.999999999999999e+22", "5e-324"]
+        for text in
+            ["-80.41545709540151", "210.68765071483801", "99999999999999990000000", "5e-324"]
         {
             assert_eq!(format_double(text.parse().unwrap()), text);
         }

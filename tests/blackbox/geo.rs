@@ -1,4 +1,4 @@
-//! The geo commands, byte for byte beside a real Redis.
+//! The geo commands, byte for byte beside a real Redis, and what a search of a large set costs.
 
 use std::io::BufReader;
 use std::net::TcpStream;
@@ -93,6 +93,24 @@ fn random_command(rng: &mut SmallRng) -> Vec<String> {
         _ => {}
     }
     command
+}
+
+#[test]
+fn a_search_of_a_large_set_fetches_the_pages_of_all_its_cells_together() {
+    let cluster = start(CODED);
+    let mut writer = cluster.nodes[4].client();
+    // A grid of 200 by 200 points, about a kilometre apart.
+    for row in 0..200 {
+        let place =
+            |column| (f64::from(column) / 100.0, f64::from(row) / 100.0, format!("{column}/{row}"));
+        run::<()>(&mut writer, ("GEOADD", "places", Vec::from_iter((0..200).map(place))));
+    }
+    let reader = &cluster.nodes[5];
+    let found: Vec<String> = run(&mut reader.client(), ("GEORADIUS_RO", "places", 1, 1, 1.2, "km"));
+    assert_eq!(found.len(), 5, "{found:?}");
+    // One fetch for each level of the tree, and one for the leaves between the ends of the cells.
+    let fetches = reader.metric("page_fetch");
+    assert!((1.0..=3.0).contains(&fetches), "{fetches}");
 }
 
 #[test]

@@ -106,6 +106,19 @@ fn a_missing_right_is_named_once() {
     assert_eq!(report["keys"], all_keys(&mut source).len() - 5);
 }
 
+/// Large values are built in another way than commands build them, and must work all the same.
+fn assert_same_after_changes(source: &mut Connection, target: &mut Connection) {
+    let commands = "XADD large-stream 99999999999-1 a b,XREADGROUP GROUP workers new COUNT 3 STREAMS large-stream >,\
+        XGROUP CREATE large-stream other 0,XGROUP DELCONSUMER large-stream workers bob,XACK large-stream workers 15000-7,\
+        XPENDING large-stream workers,XPENDING large-stream other,XTRIM large-stream MAXLEN 9000,\
+        XINFO GROUPS large-stream,HPERSIST large-hash FIELDS 2 1 3,HDEL large-hash 2,\
+        HPEXPIRETIME large-hash FIELDS 4 1 2 3 4,HLEN large-hash,PEXPIRETIME large-hash";
+    for command in commands.split(',') {
+        let words = Vec::from_iter(command.split(' '));
+        assert_eq!(run::<Value>(source, &words), run::<Value>(target, &words), "{command}");
+    }
+}
+
 #[test]
 #[ignore = "needs Redis; scripts/check-with-tools.sh runs it"]
 fn an_rdb_file_is_imported_and_a_damaged_one_changes_nothing() {
@@ -141,6 +154,7 @@ fn an_rdb_file_is_imported_and_a_damaged_one_changes_nothing() {
     assert_eq!(json(output)["function_libraries_left_out"], 1);
     assert_imported(&mut source, &cluster);
     assert!(content(&mut source, "large-stream") == content(&mut target, "large-stream"));
+    assert_same_after_changes(&mut source, &mut target);
     run::<()>(&mut target, ("SELECT", 7));
     assert_eq!(run::<u64>(&mut target, ("GET", "elsewhere")), 7);
 
@@ -207,6 +221,8 @@ fn tls_takes_a_ca_and_a_client_certificate() {
     assert!(said.contains("--cacert"), "{said}");
     let said = refusal(&[&url, "--cacert", ca]);
     assert!(said.contains("--cert"), "{said}");
+    let said = refusal(&[&url.replace("rediss", "redis")]);
+    assert!(said.contains("rediss://"), "{said}");
     let said = refusal(&[&redis.url(), "--cacert", ca]);
     assert!(said.contains("rediss://"), "{said}");
     json(import(&cluster, &["--from", &url, "--cacert", ca, "--cert", cert, "--key", key]));

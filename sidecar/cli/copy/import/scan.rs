@@ -197,7 +197,8 @@ impl Scanner<'_> {
         let (before_ms, after_ms) = parse(before).ok().zip(parse(after).ok())?;
         let payload: Vec<u8> = match parse::<Option<_>>(dump) {
             Ok(Some(payload)) if self.is_same_expiry(before_ms, after_ms) => payload,
-            Ok(_) => return None,
+            Ok(Some(_)) => return None,
+            Ok(None) => return Some(Ok((self.intake.new_value(), None))),
             Err(error) if is_unavailable(&error) => {
                 self.warn_once(WITHOUT_DUMP, explain(error));
                 return None;
@@ -267,11 +268,15 @@ impl Scanner<'_> {
 
     fn read_once(&mut self, key: &ListedKey, sum: &mut u64) -> KeyResult {
         let mut value = self.intake.new_value();
-        self.read_summed(key, sum, |part| value.add(part))?;
+        let read = self.read_summed(key, sum, |part| value.add(part));
+        if let Err(fatal @ KeyError::Fatal(_)) = read {
+            return Err(fatal);
+        }
         let asked_at = wall_clock();
         match cmd(self.expiry_command()).arg(&key.name).query(&mut self.redis)? {
+            // It has gone, which a stream tells by an error.
             -2 => Ok((self.intake.new_value(), None)),
-            expiry_ms => Ok((value, self.expiry(expiry_ms, asked_at))),
+            expiry_ms => read.map(|()| (value, self.expiry(expiry_ms, asked_at))),
         }
     }
 

@@ -67,8 +67,12 @@ impl Address {
             url.set_password(Some(&password.replace('%', "%25")))
                 .map_err(|()| anyhow!("--from has no host"))?;
         }
+        // Such a URL could have the start of its password in place of a port, which errors show.
+        ensure!(
+            url.fragment().is_none() && !url.query().is_some_and(|it| it.contains('@')),
+            "--from has a # or a ? in it; in a password, write them as %23 and %3F"
+        );
         url.set_query(None);
-        url.set_fragment(None);
         let mut database = None;
         // Otherwise its path is that of a socket.
         if url.has_host() {

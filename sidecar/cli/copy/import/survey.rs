@@ -25,8 +25,16 @@ pub struct Survey {
     slots: SlotOwners,
 }
 
-/// The host and port of the master of each range of slots.
-type SlotOwners = BTreeMap<(u16, u16), (String, u16)>;
+/// The master of each range of slots.
+type SlotOwners = BTreeMap<(u16, u16), SlotOwner>;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct SlotOwner {
+    id: String,
+    /// Nodes may know one master by different hosts.
+    host: String,
+    port: u16,
+}
 
 #[derive(Default)]
 struct ServerFacts {
@@ -46,7 +54,7 @@ impl Survey {
             return Ok(survey);
         }
         survey.slots = slot_owners(&mut redis)?;
-        for (host, port) in BTreeSet::from_iter(survey.slots.values().cloned()) {
+        for SlotOwner { host, port, .. } in BTreeSet::from_iter(survey.slots.values().cloned()) {
             let master = address.of_peer(&host, port)?;
             let facts = server_facts(&mut master.connect()?, master.database);
             let facts = facts.with_context(|| format!("at {}", master.name()))?;
@@ -80,7 +88,10 @@ impl Survey {
             // A node lists the slots that it is giving or taking in brackets.
             let nodes: String = cmd("CLUSTER").arg("NODES").query(&mut redis).map_err(explain)?;
             let is_moving = nodes.contains("->-") || nodes.contains("-<-");
-            let has_moved = !slot_owners(&mut redis)?.keys().eq(self.slots.keys());
+            let ids = |slots: &SlotOwners| {
+                Vec::from_iter(slots.iter().map(|(range, owner)| (*range, owner.id.clone())))
+            };
+            let has_moved = ids(&slot_owners(&mut redis)?) != ids(&self.slots);
             ensure!(!is_moving && !has_moved, SLOTS_ARE_MOVING);
         }
         Ok(())
@@ -94,7 +105,8 @@ fn slot_owners(redis: &mut Connection) -> Result<SlotOwners> {
         let host: Option<String> = from_redis_value_ref(master.first()?).ok()?;
         let [first, last, port] =
             [first, last, master.get(1)?].map(|it| from_redis_value_ref(it).ok());
-        Some(((first?, last?), (host.unwrap_or_default(), port?)))
+        let id = master.get(2).and_then(|id| from_redis_value_ref(id).ok()).unwrap_or_default();
+        Some(((first?, last?), SlotOwner { id, host: host.unwrap_or_default(), port: port? }))
     };
     let owners: Option<SlotOwners> = ranges.iter().map(owner).collect();
     owners
