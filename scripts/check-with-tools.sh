@@ -17,4 +17,4 @@ export REDIS_SERVER FAKETIME_LIBRARY
 shellcheck --external-sources .ci/run scripts/*.sh
 "$TOOLS/bin/ruff" check --no-cache tests/clients
 "$TOOLS/node_modules/.bin/oxlint" --deny-warnings tests/clients
-cargo test --test blackbox -- --ignored
+cargo test --test blackbox --test power_cuts -- --ignored

@@ -116,3 +116,10 @@ fn the_protocol_has_no_sockets_disks_clocks_or_randomness() {
         }
     }
 }
+
+#[test]
+fn only_one_file_has_unsafe_code() {
+    let all = ["src", "sidecar", "loadtest"].into_iter().flat_map(modules);
+    let exempt = all.filter(|(_, source)| source.contains("unsafe_code"));
+    assert_eq!(Vec::from_iter(exempt.map(|(module, _)| module.join("::"))), ["storage::pwrite"]);
+}

@@ -46,10 +46,11 @@ pub fn version(program: &Path) -> Result<String> {
 }
 
 /// The blocks that are allocated, so a hole in a file costs nothing and a small file a whole block.
+/// A site's ballast is left out, since it is free space that is set aside.
 pub fn disk_bytes(path: &Path) -> io::Result<u64> {
     let measure = || {
         let metadata = fs::symlink_metadata(path)?;
-        let mut bytes = metadata.blocks() * 512;
+        let mut bytes = if path.ends_with("ballast") { 0 } else { metadata.blocks() * 512 };
         if metadata.is_dir() {
             for entry in fs::read_dir(path)? {
                 bytes += disk_bytes(&entry?.path())?;

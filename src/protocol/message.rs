@@ -15,6 +15,7 @@ use super::key_count::KeyCount;
 use super::pages::page::PageId;
 use super::pages::split::PageSplit;
 use super::paxos::ballot::{Ballot, ValueId, Version};
+use super::paxos::purpose::Purpose;
 use super::paxos::read_span::Unchanged;
 use super::paxos::record::{Header, Record, Slot, Split, ValueInfo};
 use super::reconfig::seal::Move;
@@ -49,6 +50,9 @@ impl Message {
                 KeyMessage::Reread { tag, body_limit, held, wants_lease: false }
             }
             KeyMessage::Reread { tag, body_limit, .. } => KeyMessage::Read { tag, body_limit },
+            KeyMessage::ProposeFor(_, ref proposal, ref pages) if pages.is_empty() => {
+                KeyMessage::Propose(proposal.clone())
+            }
             _ => return None,
         };
         Some(Self::Key(key.clone(), simpler))
@@ -76,6 +80,7 @@ impl Message {
             KeyMessage::OrderedRead { .. }
             | KeyMessage::OrderedReport { .. }
             | KeyMessage::ProposeWithPages(..)
+            | KeyMessage::ProposeFor(..)
             | KeyMessage::FetchPages { .. }
             | KeyMessage::Pages { .. }
             | KeyMessage::Pin { .. } => 3,
@@ -224,6 +229,8 @@ pub enum KeyMessage {
     Pin {
         age_ms: u32,
     },
+    /// A proposal that a site with a nearly full disk should take, though its header does not show it.
+    ProposeFor(Purpose, Proposal, Vec<PageSplit>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -247,7 +254,9 @@ impl KeyMessage {
 
     pub fn proposal(&self) -> Option<&Proposal> {
         match self {
-            Self::Propose(proposal) | Self::ProposeWithPages(proposal, _) => Some(proposal),
+            Self::Propose(proposal)
+            | Self::ProposeWithPages(proposal, _)
+            | Self::ProposeFor(_, proposal, _) => Some(proposal),
             _ => None,
         }
     }

@@ -49,6 +49,11 @@ pub enum Rule {
     CopyPagesToTheirNewKey,
     StagingIsNoHistory,
     CheckClocks,
+    FullDisksTakeRemovals,
+    FullDisksTakeWriteBacks,
+    SyncSledsWrites,
+    SyncSledsBlobsFirst,
+    DropSledsUnfinishedSnapshot,
 }
 
 #[cfg(debug_assertions)]

@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
-use metrics::{Gauge, Histogram, gauge, histogram};
+use metrics::{Histogram, histogram};
 
-use super::directory::{Directory, sync, write_atomically};
+use super::directory::{sync, write_atomically};
 use super::log::{Log, LogFrame};
+use super::space::Space;
 use super::tables::{Backlog, Tables};
 use crate::plan::region::Region;
 use crate::protocol::site::store::StoreError;
@@ -48,9 +49,7 @@ impl WriteBatch {
 pub struct CommitState {
     /// The number of the last change that reads find without the overlay.
     pub applied: AtomicU64,
-    pub free_bytes: AtomicU64,
     sync_duration: Histogram,
-    space: [Gauge; 2],
 }
 
 impl CommitState {
@@ -58,23 +57,16 @@ impl CommitState {
         let labels = [("region", region.to_string())];
         Self {
             applied: AtomicU64::new(0),
-            free_bytes: AtomicU64::new(0),
             sync_duration: histogram!("pando_site_sync_duration_seconds", &labels),
-            space: ["pando_site_disk_used_bytes", "pando_site_disk_free_bytes"]
-                .map(|name| gauge!(name, &labels)),
         }
-    }
-
-    pub fn measure_space(&self, directory: &Directory) -> Result<()> {
-        let space @ [_, free] = directory.space()?;
-        self.free_bytes.store(free, Ordering::Relaxed);
-        self.space.iter().zip(space).for_each(|(gauge, bytes)| gauge.set(bytes as f64));
-        Ok(())
     }
 }
 
 /// Dropping it waits for all submitted batches and a checkpoint. The overlay's bound is the queue's.
-pub struct Committer(Option<(Sender<WriteBatch>, JoinHandle<()>)>);
+pub struct Committer {
+    worker: Option<(Sender<WriteBatch>, JoinHandle<()>)>,
+    space: Arc<Space>,
+}
 
 impl Committer {
     pub fn start(
@@ -84,6 +76,8 @@ impl Committer {
         on_sync: OnSync,
     ) -> Result<Self> {
         let (sender, batches) = channel();
+        let space = tables.space.clone();
+        space.set_patient(true);
         let mut worker = Worker {
             tables,
             log,
@@ -101,18 +95,19 @@ impl Committer {
                 worker.await_checkpoint().ok();
             }
         })?;
-        Ok(Self(Some((sender, thread))))
+        Ok(Self { worker: Some((sender, thread)), space })
     }
 
     pub fn submit(&self, batch: WriteBatch) {
         // A thread that has ended has reported why.
-        self.0.as_ref().and_then(|(sender, _)| sender.send(batch).ok());
+        self.worker.as_ref().and_then(|(sender, _)| sender.send(batch).ok());
     }
 }
 
 impl Drop for Committer {
     fn drop(&mut self) {
-        if let Some((sender, thread)) = self.0.take() {
+        self.space.set_patient(false);
+        if let Some((sender, thread)) = self.worker.take() {
             drop(sender);
             thread.join().ok();
         }
@@ -161,7 +156,7 @@ impl Worker {
                 self.begin_checkpoint()?;
             }
             if unmeasured_bytes >= MEASURE_EVERY_BYTES || measured_at.elapsed() >= CHECK_INTERVAL {
-                self.shared.measure_space(&self.tables.directory)?;
+                self.tables.space.measure()?;
                 measured_at = Instant::now();
                 unmeasured_bytes = 0;
             }
@@ -178,8 +173,9 @@ impl Worker {
         for (name, content) in batch.files {
             match content {
                 Some(content) => {
-                    bytes +=
-                        write_atomically(&splits.join(name), &content).map(|_| content.len())?
+                    let path = splits.join(name);
+                    self.tables.space.retry_while_full(|| write_atomically(&path, &content))?;
+                    bytes += content.len();
                 }
                 None => needless.push(name),
             }
@@ -188,7 +184,7 @@ impl Worker {
             sync(&splits)?;
         }
         let frame = LogFrame { entries: batch.entries, checksum: batch.checksum };
-        self.log.append(&frame)?;
+        self.log.append(&frame, &self.tables.space)?;
         on_sync(Ok(batch.through));
         self.shared.sync_duration.record(began.elapsed());
 
@@ -211,7 +207,8 @@ impl Worker {
         if self.oldest_change.take().is_none() {
             return Ok(());
         }
-        self.log = Log::create(&self.tables.directory.next_log(), self.checksum)?;
+        self.log =
+            Log::create(&self.tables.directory.next_log(), self.checksum, &self.tables.space)?;
         let backlog = std::mem::take(&mut self.backlog);
         let tables = self.tables.clone();
         let shared = self.shared.clone();

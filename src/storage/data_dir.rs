@@ -140,7 +140,7 @@ impl DataDir {
             for directory in [self.root.splits(), self.root.slabs(), self.root.sled()] {
                 unless_gone(fs::remove_dir_all(directory))?;
             }
-            for file in [self.root.log(), self.root.next_log()] {
+            for file in [self.root.log(), self.root.next_log(), self.root.ballast()] {
                 unless_gone(fs::remove_file(file))?;
             }
         }

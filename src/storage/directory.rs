@@ -62,6 +62,10 @@ impl Directory {
         self.0.join("slabs")
     }
 
+    pub fn ballast(&self) -> PathBuf {
+        self.0.join("ballast")
+    }
+
     /// Takes the changes while those in the log are being checkpointed.
     pub fn next_log(&self) -> PathBuf {
         self.0.join("log-next")
@@ -126,18 +130,6 @@ impl Directory {
     pub fn upgrade(&self) -> Result<()> {
         let found: Versioned<Owner> = serde_json::from_slice(&fs::read(self.0.join(OWNER))?)?;
         if found.format < DIRECTORY_FORMAT { self.write_owner(&found.content) } else { Ok(()) }
-    }
-
-    /// sled itself syncs neither its blobs nor its directories, nor its main file on `flush`.
-    pub fn sync_sled(&self, db: &sled::Db) -> Result<()> {
-        db.flush()?;
-        for directory in [self.sled().join("blobs"), self.sled()] {
-            for entry in fs::read_dir(&directory)? {
-                unless_gone(sync(&entry?.path()))?;
-            }
-            sync(&directory)?;
-        }
-        Ok(())
     }
 }
 

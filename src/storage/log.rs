@@ -1,7 +1,8 @@
 //! The write-ahead log: a random salt, then one frame for each group commit.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -11,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::directory::{sync, write_atomically};
 use super::format::{FORMAT, decode};
+use super::space::Space;
 
 const SALT_BYTES: usize = 8;
 /// The payload's length, a checksum of that length, and a checksum of the payload.
@@ -32,17 +34,17 @@ pub(super) struct Log {
 
 impl Log {
     /// Puts a log without changes at `path`, in place of any that is there.
-    pub fn create(path: &Path, checksum: u64) -> io::Result<Self> {
+    pub fn create(path: &Path, checksum: u64, space: &Space) -> io::Result<Self> {
         let salt = rand::random();
         let content = write(salt, &[LogFrame { entries: Vec::new(), checksum }]);
-        let file = write_atomically(path, &content)?;
+        let file = space.retry_while_full(|| write_atomically(path, &content))?;
         path.parent().map(sync).transpose()?;
         Ok(Self { file, salt, len: content.len() as u64 })
     }
 
-    pub fn append(&mut self, frame: &LogFrame) -> io::Result<()> {
+    pub fn append(&mut self, frame: &LogFrame, space: &Space) -> io::Result<()> {
         let bytes = encode_frame(frame, self.salt, self.len);
-        self.file.write_all(&bytes)?;
+        space.retry_while_full(|| self.file.write_all_at(&bytes, self.len))?;
         self.file.sync_data()?;
         self.len += bytes.len() as u64;
         Ok(())

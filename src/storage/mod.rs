@@ -1,8 +1,8 @@
 //! A site's store for one group: records in sled, splits in files beside it, and a write-ahead log
 //! in front of both.
 //!
-//! sled's `flush` does not survive a power cut, so a change counts as durable only once the log has
-//! been through `fdatasync`. Until a checkpoint has applied it, reads find it in an overlay.
+//! A change counts as durable once the log has been through `fdatasync`. Until a checkpoint has
+//! applied it, reads find it in an overlay.
 
 mod commit;
 pub(crate) mod data_dir;
@@ -11,8 +11,12 @@ pub mod format;
 pub mod log;
 mod overlay;
 mod pages;
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+mod pwrite;
 mod recover;
 pub mod slabs;
+mod sled_files;
+mod space;
 pub mod store;
 mod tables;
 #[cfg(test)]

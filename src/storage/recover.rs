@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::directory::{Directory, FIRST_START, Owner, sync, unless_gone};
 use super::format::{
@@ -13,6 +14,8 @@ use super::format::{
 };
 use super::log::{self, Log, LogFrame};
 use super::slabs::{Slabs, Vacancies};
+use super::sled_files::SledFiles;
+use super::space::Space;
 use super::tables::Tables;
 use crate::protocol::ids::Key;
 use crate::protocol::paxos::record::Record;
@@ -34,29 +37,33 @@ pub fn open(
     directory: &Directory,
     owner: &Owner,
     cache_bytes: u64,
+    space: Arc<Space>,
     on_record: impl FnMut(&Key, &Record),
 ) -> Result<Recovered> {
     let is_owned = directory.is_owned_by(owner)?;
     fs::create_dir_all(directory.splits())?;
     fs::create_dir_all(directory.slabs())?;
+    space.measure()?;
+    let sled_files = SledFiles::prepare(&directory.sled(), space.clone())?;
     let db = match sled::Config::new().path(directory.sled()).cache_capacity(cache_bytes).open() {
-        Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
-            bail!("another pando is using it; stop that one, or choose another directory")
-        }
         Err(error @ sled::Error::Io(_)) => return Err(error.into()),
         other => other.context(DAMAGED)?,
     };
+    // sled has removed the blobs of a torn write, and will use their names again.
+    sled_files.sync()?;
+    let slabs = Slabs::new(directory.slabs());
+    let tables = Tables { directory: directory.clone(), db, sled_files, slabs, space };
+    let Tables { db, space, .. } = &tables;
     if !is_owned {
         ensure!(db.scan_prefix(RECORD_PREFIX).next().is_none(), "site.json is missing: {DAMAGED}");
         let blank = encode(&Meta::new(Standing::Blank));
         db.insert(META_KEY, &blank[..])?;
-        directory.sync_sled(&db)?;
-        Log::create(&directory.log(), entry_hash(&META_KEY, &blank))?;
+        tables.sync()?;
+        Log::create(&directory.log(), entry_hash(&META_KEY, &blank), space)?;
         directory.write_owner(owner)?;
     }
 
     directory.upgrade()?;
-    let tables = Tables { directory: directory.clone(), db, slabs: Slabs::new(directory.slabs()) };
 
     let mut checksum = 0;
     for path in
@@ -71,7 +78,7 @@ pub fn open(
             checksum = frame.checksum;
         }
     }
-    let (mut meta, files, vacancies) = verify(&tables.db, checksum, on_record).context(DAMAGED)?;
+    let (mut meta, files, vacancies) = verify(db, checksum, on_record).context(DAMAGED)?;
     for entry in fs::read_dir(directory.splits())? {
         let entry = entry?;
         if !files.contains(&entry.file_name()) {
@@ -79,7 +86,7 @@ pub fn open(
         }
     }
     tables.sync()?;
-    let mut log = Log::create(&directory.log(), checksum)?;
+    let mut log = Log::create(&directory.log(), checksum, space)?;
     unless_gone(fs::remove_file(directory.next_log()))?;
     sync(&directory.0)?;
 
@@ -89,7 +96,10 @@ pub fn open(
             let old = encode(&meta);
             let new = encode(&Meta::new(Standing::Voting));
             checksum ^= entry_hash(&META_KEY, &old) ^ entry_hash(&META_KEY, &new);
-            log.append(&LogFrame { entries: vec![(META_KEY, Some(new.clone()))], checksum })?;
+            log.append(
+                &LogFrame { entries: vec![(META_KEY, Some(new.clone()))], checksum },
+                space,
+            )?;
             tables.apply(&META_KEY, Some(&new))?;
             meta = Meta::new(Standing::Voting);
         }

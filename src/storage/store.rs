@@ -19,11 +19,13 @@ use super::format::{
 use super::overlay::{Overlay, size};
 use super::recover;
 use super::slabs::{Shelf, Vacancies};
+use super::space::Space;
 use super::tables::Tables;
 use crate::protocol::ids::{Cursor, Key};
 use crate::protocol::pages::page::PageId;
 use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::purpose::Purpose;
 use crate::protocol::paxos::record::{Header, Record, Split};
 use crate::protocol::site::store::{Meta, StampedPage, Store, StoreChange, StoreError};
 
@@ -36,7 +38,7 @@ pub struct StoreOptions {
     pub cache_bytes: u64,
     /// Values are refused while this much waits in memory for the disk.
     pub max_overlay_bytes: u64,
-    /// Values are refused with less free space than this, and deletions with a quarter of it.
+    /// Values are refused with less free space than this.
     pub min_free_bytes: u64,
 }
 
@@ -47,7 +49,6 @@ pub struct DiskStore {
     last_read: RefCell<Option<(Key, Option<Bytes>)>>,
     pub(super) last_page_owner: RefCell<Option<(Key, PageOwner)>>,
     meta: Meta,
-    min_free_bytes: u64,
     overlay: Overlay,
     max_overlay_bytes: u64,
     pruned_through: u64,
@@ -69,10 +70,11 @@ impl DiskStore {
         on_sync: impl Fn(Result<u64, StoreError>) + Send + Sync + 'static,
     ) -> Result<Self> {
         let directory = Directory(options.data_dir.clone());
-        let recovered = recover::open(&directory, owner, options.cache_bytes, on_record)
+        let space = Arc::new(Space::new(directory.clone(), options.min_free_bytes, &owner.region));
+        let recovered = recover::open(&directory, owner, options.cache_bytes, space, on_record)
             .with_context(|| format!("cannot open the data in {}", options.data_dir.display()))?;
         let shared = Arc::new(CommitState::new(&owner.region));
-        shared.measure_space(&directory)?;
+        recovered.tables.space.measure()?;
         let tables = Arc::new(recovered.tables);
         let log = (recovered.log, recovered.checksum);
         let on_sync: OnSync = Arc::new(on_sync);
@@ -90,7 +92,6 @@ impl DiskStore {
             last_page_owner: RefCell::default(),
             has_space_to_give_back: true,
             meta: recovered.meta,
-            min_free_bytes: options.min_free_bytes,
             overlay: Overlay::default(),
             max_overlay_bytes: options.max_overlay_bytes,
             pruned_through: 0,
@@ -126,12 +127,13 @@ impl DiskStore {
     }
 
     pub fn is_full(&self) -> bool {
-        self.shared.free_bytes.load(Ordering::Relaxed) < self.min_free_bytes
+        self.tables.space.free_bytes() < self.tables.space.floor_bytes(Purpose::NewData)
     }
 
     /// How much more it would take before it is full.
     pub fn room_bytes(&self) -> u64 {
-        self.shared.free_bytes.load(Ordering::Relaxed).saturating_sub(self.min_free_bytes)
+        let space = &self.tables.space;
+        space.free_bytes().saturating_sub(space.floor_bytes(Purpose::NewData))
     }
 
     pub(super) fn get(&self, key: Bytes) -> Result<Option<Bytes>, StoreError> {
@@ -317,11 +319,11 @@ impl Store for DiskStore {
         self.list_pages(key, after, limit).map_err(unreadable)
     }
 
-    fn has_room(&self, bytes: usize) -> bool {
-        let reserve = if bytes == 0 { self.min_free_bytes / 4 } else { self.min_free_bytes };
-        let needed = reserve.saturating_add((self.overlay.bytes() + bytes) as u64);
+    fn has_room(&self, purpose: Purpose, bytes: usize) -> bool {
+        let floor = self.tables.space.floor_bytes(purpose);
+        let needed = floor.saturating_add((self.overlay.bytes() + bytes) as u64);
         (self.overlay.bytes() as u64) < self.max_overlay_bytes
-            && self.shared.free_bytes.load(Ordering::Relaxed) >= needed
+            && self.tables.space.free_bytes() >= needed
     }
 
     fn write(&mut self, change: StoreChange) {

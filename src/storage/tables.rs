@@ -1,6 +1,7 @@
 //! Where changes come to rest: sled, the slabs and the split files.
 
 use std::fs;
+use std::sync::Arc;
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -9,11 +10,16 @@ use super::directory::{Directory, sync, unless_gone};
 use super::format::decode_shelf_key;
 use super::overlay::SortKey;
 use super::slabs::Slabs;
+use super::sled_files::SledFiles;
+use super::space::Space;
 
 pub struct Tables {
     pub directory: Directory,
     pub db: sled::Db,
+    /// After `db`, so that it is dropped later.
+    pub sled_files: Arc<SledFiles>,
     pub slabs: Slabs,
+    pub space: Arc<Space>,
 }
 
 /// All that a log holds, in its order.
@@ -27,7 +33,9 @@ pub struct Backlog {
 impl Tables {
     pub fn apply(&self, key: &[u8], value: Option<&Bytes>) -> Result<()> {
         match (decode_shelf_key(key), value) {
-            (Some(shelf), Some(content)) => self.slabs.write(shelf, content)?,
+            (Some(shelf), Some(content)) => {
+                self.space.retry_while_full(|| self.slabs.write(shelf, content))?
+            }
             (Some(_), None) => {}
             (None, Some(value)) => drop(self.db.insert(key, &value[..])?),
             (None, None) => drop(self.db.remove(key)?),
@@ -37,7 +45,8 @@ impl Tables {
 
     pub fn sync(&self) -> Result<()> {
         self.slabs.sync()?;
-        self.directory.sync_sled(&self.db)
+        self.db.flush()?;
+        Ok(self.sled_files.sync()?)
     }
 
     /// Makes the log needless, and puts the next log in its place.

@@ -16,6 +16,7 @@ use crate::protocol::ids::{Cursor, Key, Uid, WallTime};
 use crate::protocol::pages::page::Page;
 use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::{Ballot, ValueId, Version};
+use crate::protocol::paxos::purpose::Purpose;
 use crate::protocol::paxos::record::{Body, Header, Record, Slot, Split};
 use crate::protocol::site::standing::Standing;
 use crate::protocol::site::store::{NewPages, Store, StoreChange, StoreError};
@@ -352,7 +353,7 @@ fn values_are_refused_while_too_many_wait_for_the_disk() {
     let mut opened = open(dir.path());
     let taken = (0..100).take_while(|serial| {
         opened.put(&key(*serial), *serial, 100_000);
-        opened.store.has_room(1)
+        opened.store.has_room(Purpose::NewData, 1)
     });
     assert_eq!(taken.count(), 20);
 }

@@ -74,7 +74,11 @@ fn assert_within_budget(node: &Node, stores: u64) {
 fn disk_bytes(cluster: &Cluster, counted: impl Fn(&Path) -> bool) -> u64 {
     let allocated = |file: &PathBuf| file.metadata().map_or(0, |it| 512 * it.blocks());
     let of_site = |site: &Node| {
-        files_under(&site.data_dir()).iter().filter(|it| counted(it)).map(allocated).sum()
+        files_under(&site.data_dir())
+            .iter()
+            .filter(|it| counted(it) && !it.ends_with("ballast"))
+            .map(allocated)
+            .sum()
     };
     cluster.nodes.iter().filter(|node| node.role == Role::Site).map(of_site).max().unwrap()
 }

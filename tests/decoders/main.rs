@@ -13,6 +13,7 @@ use pando::protocol::message::{KeyMessage, Message, Report, SiteMessage};
 use pando::protocol::pages::page::{PAGE_ID_BYTES, Page, PageId};
 use pando::protocol::pages::split::PageSplit;
 use pando::protocol::paxos::ballot::{Ballot, ValueId, Version};
+use pando::protocol::paxos::purpose::Purpose;
 use pando::protocol::paxos::record::Paging;
 use pando::protocol::paxos::record::{
     Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo,
@@ -134,6 +135,10 @@ fn message() -> impl Strategy<Value = Message> {
             header.body = Body::Paged { length: 0, checksum: 0, paging: paging.into() };
             let proposal = Proposal { ballot, previous, header, split: None, front_ends: Vec::new() };
             KeyMessage::ProposeWithPages(proposal, splits)
+        }),
+        1 => (ballot(), slot(), header(), page_splits()).prop_map(|(ballot, previous, header, splits)| {
+            let proposal = Proposal { ballot, previous, header, split: None, front_ends: Vec::new() };
+            KeyMessage::ProposeFor(Purpose::Removal, proposal, splits)
         }),
         1 => (uid(), vec(page_id(), 0..3)).prop_map(|(tag, ids)| KeyMessage::FetchPages { tag, ids }),
         1 => (uid(), page_splits(), vec(page_id(), 0..3))

@@ -9,6 +9,7 @@ use pando::protocol::ids::{Cursor, Key, Uid};
 use pando::protocol::pages::page::PageId;
 use pando::protocol::pages::split::PageSplit;
 use pando::protocol::paxos::ballot::ValueId;
+use pando::protocol::paxos::purpose::Purpose;
 use pando::protocol::paxos::record::{Header, Record, Split};
 use pando::protocol::site::Site;
 use pando::protocol::site::inventory::Inventory;
@@ -64,7 +65,8 @@ pub struct Disk {
     unsynced: VecDeque<StoreChange>,
     /// The number of the last durable change.
     pub synced: u64,
-    pub is_full: bool,
+    /// It has no room for this purpose, nor for any that may use less of the disk.
+    pub full_for: Option<Purpose>,
     /// Splits cannot be read just now.
     pub is_hiccuping: bool,
     corrupted_pages: BTreeSet<(Key, PageId)>,
@@ -83,7 +85,7 @@ impl Disk {
             durable: empty,
             unsynced: VecDeque::new(),
             synced: 0,
-            is_full: false,
+            full_for: None,
             is_hiccuping: false,
             corrupted_pages: BTreeSet::new(),
         }
@@ -190,8 +192,8 @@ impl Store for Disk {
             .collect())
     }
 
-    fn has_room(&self, _: usize) -> bool {
-        !self.is_full
+    fn has_room(&self, purpose: Purpose, _: usize) -> bool {
+        Some(purpose) > self.full_for
     }
 
     fn write(&mut self, change: StoreChange) {

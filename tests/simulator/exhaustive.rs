@@ -198,6 +198,7 @@ impl Model for Race {
         let promised = match message {
             KeyMessage::Prepare { ballot, .. }
             | KeyMessage::Propose(Proposal { ballot, .. })
+            | KeyMessage::ProposeFor(_, Proposal { ballot, .. }, _)
             | KeyMessage::Chosen { ballot, .. } => ballot,
             _ => Ballot::default(),
         };

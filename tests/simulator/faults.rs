@@ -4,6 +4,7 @@
 use anyhow::Result;
 use pando::plan::region::Region;
 use pando::protocol::message::{KeyMessage, Message};
+use pando::protocol::paxos::purpose::Purpose;
 use pando::protocol::site::standing::Standing;
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -196,8 +197,10 @@ impl World {
         }
         let [is_full, is_hiccuping] =
             [(); 2].map(|()| self.rng.random_bool(self.faults.ailing_disk));
+        let purposes = [Purpose::NewData, Purpose::WriteBack, Purpose::Removal];
+        let full_for = is_full.then_some(purposes[now as usize % purposes.len()]);
         for disk in self.nodes[site].process.replicas().map(|site| site.store()) {
-            (disk.is_full, disk.is_hiccuping) = (is_full, is_hiccuping);
+            (disk.full_for, disk.is_hiccuping) = (full_for, is_hiccuping);
         }
         self.harm_a_disk(site)
     }
@@ -223,6 +226,20 @@ impl World {
             self.crash(site, 100 * MS)?;
             self.trace(|| format!("node {site} loses its disk"));
             self.nodes[site].process = Process::Down(Some((self.first.clone(), <_>::default())));
+        }
+        Ok(())
+    }
+
+    /// Every disk fills up, and every node is killed. Some of the time one site stays down.
+    pub fn fill_every_disk_and_crash(&mut self) -> Result<()> {
+        for node in 0..self.nodes.len() {
+            for site in self.nodes[node].process.replicas() {
+                site.store().full_for = Some(Purpose::NewData);
+            }
+            self.crash(node, MS)?;
+        }
+        if self.rng.random() {
+            self.nodes[self.rng.random_range(0..self.sites)].restarts_at = u64::MAX;
         }
         Ok(())
     }
@@ -265,7 +282,7 @@ impl World {
         for node in &mut self.nodes {
             node.skew = 0;
             for site in node.process.replicas() {
-                (site.store().is_full, site.store().is_hiccuping) = (false, false);
+                (site.store().full_for, site.store().is_hiccuping) = (None, false);
                 site.begin_rebuild();
             }
         }

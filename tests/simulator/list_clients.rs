@@ -234,6 +234,16 @@ impl ListClients {
         Ok(())
     }
 
+    /// Reads or deletes all the lists that are in use, in one transaction.
+    pub fn use_all_lists(&mut self, world: &mut World, deletes: bool) -> Result<()> {
+        let ops = match deletes {
+            true => vec![Op::Delete((0..LISTS).collect())],
+            false => (0..LISTS).map(Op::Read).collect(),
+        };
+        self.connections.clear();
+        self.send(world, world.sidecars().start, 0, vec![ops])
+    }
+
     /// No call from `healed_from` on may have failed.
     pub fn check(&self, journal: &[Entry], healed_from: usize) -> Result<()> {
         let order = match self.order {

@@ -176,5 +176,7 @@ mod is_caught_without {
         copying_pages_to_their_new_key: CopyPagesToTheirNewKey from 0,
         staging_being_no_history: StagingIsNoHistory from 0,
         checking_clocks: CheckClocks from 17,
+        full_disks_taking_removals: FullDisksTakeRemovals from 3,
+        full_disks_taking_write_backs: FullDisksTakeWriteBacks from 66,
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use pando::plan::Plan;
 use pando::plan::region::Region;
 use pando::protocol::command::value::INTENT_KIND;
@@ -30,6 +30,8 @@ use crate::world::{MS, World};
 
 /// The seeds that this divides have paged lists.
 pub const PAGED_SEED_DIVISOR: u64 = 10;
+/// The seeds that this divides end with every disk full.
+const FULL_DISK_SEED_DIVISOR: u64 = 3;
 
 /// Two runs that went differently in any way all but surely differ here.
 #[derive(Debug, PartialEq)]
@@ -169,10 +171,7 @@ pub fn run(seed: u64) -> Result<Summary> {
         is_whole(world, &clients.keys)
     })?;
 
-    clients
-        .keys
-        .iter()
-        .try_for_each(|key| check_history(key, &world.seen, &world.changes(key)?))?;
+    clients.check(&world)?;
     if let Some(lists) = &mut lists {
         let healed_from = if must_all_succeed { 0 } else { world.journal.borrow().len() };
         lists.race_everywhere(&mut world)?;
@@ -198,6 +197,9 @@ pub fn run(seed: u64) -> Result<Summary> {
             "a backup failed without any fault"
         );
     }
+    if seed.is_multiple_of(FULL_DISK_SEED_DIVISOR) {
+        empty_full_disks(&mut world, &mut clients, lists.as_mut())?;
+    }
     let backups = world.backups.borrow().iter().flatten().count();
     let transactions =
         world.journal.borrow().iter().filter(|entry| entry.result == Some(Ok(()))).count();
@@ -210,6 +212,36 @@ pub fn run(seed: u64) -> Result<Summary> {
         ended_at: world.now,
         next_random: world.rng.random(),
     })
+}
+
+/// The disks fill in the middle of some writes. Every key must still be readable and deletable.
+fn empty_full_disks(
+    world: &mut World,
+    clients: &mut Clients,
+    mut lists: Option<&mut ListClients>,
+) -> Result<()> {
+    clients.use_every_key_from_everywhere(world)?;
+    lists.iter_mut().try_for_each(|lists| lists.race_everywhere(world))?;
+    let span = world.rng.random_range(0..300 * MS);
+    world.run_for(span)?;
+    world.fill_every_disk_and_crash()?;
+    world.run_for(2000 * MS)?;
+
+    let (first_command, first_call) = (world.seen.len(), world.journal.borrow().len());
+    let ops = if world.rng.random() { &[Op::Get, Op::Delete][..] } else { &[Op::Delete] };
+    for op in ops.iter().copied() {
+        let request = || Request { id: 0, op, value_bytes: 0, reply_bytes: 0 };
+        let pipeline = clients.keys.iter().map(|key| (key.clone(), request())).collect();
+        world.submit(world.sidecars().start, 0, pipeline)?;
+        lists.iter_mut().try_for_each(|lists| lists.use_all_lists(world, op == Op::Delete))?;
+        settle(world, "every command on full disks ends", |world| is_idle(world))?;
+    }
+    let failed =
+        world.seen[first_command..].iter().find(|it| !matches!(it.result, Some((_, Ok(_)))));
+    ensure!(failed.is_none(), "a read or a deletion failed on full disks\n{failed:?}");
+    clients.check(world)?;
+    let checked = lists.map_or(Ok(()), |lists| lists.check(&world.journal.borrow(), first_call));
+    checked.context("on full disks")
 }
 
 fn settle(
@@ -356,6 +388,10 @@ impl Clients {
             last_number: 0,
             calm_after: None,
         }
+    }
+
+    fn check(&self, world: &World) -> Result<()> {
+        self.keys.iter().try_for_each(|key| check_history(key, &world.seen, &world.changes(key)?))
     }
 
     /// So that keys are created in the middle of a move.

@@ -14,6 +14,7 @@ use crate::protocol::paxos::record::Header;
 pub const INTENT_KIND: u8 = 255;
 pub const SEAL_KIND: u8 = 253;
 pub const CATALOG_KIND: u8 = 252;
+pub(crate) const LOWEST_PROTOCOL_KIND: u8 = 250;
 
 /// What a key holds. The protocol gives meaning only to the expiry, to intents, to seals, and
 /// to the links of a paged value.

@@ -25,6 +25,7 @@ pub mod ballot;
 pub mod next_version;
 mod page_supply;
 pub mod proposer;
+pub mod purpose;
 pub(crate) mod quorum_replies;
 pub(crate) mod read_span;
 pub mod reader;

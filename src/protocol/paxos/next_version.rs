@@ -12,6 +12,7 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ballot::{ValueId, Version};
+use super::purpose::Purpose;
 use super::record::{Body, Header, Paging, Receipt, Replies, Staging, ValueInfo};
 use crate::protocol::command::batch::Batch;
 use crate::protocol::command::machine::{Application, HeaderChange};
@@ -64,6 +65,7 @@ pub struct NewVersion {
     pub body: Bytes,
     /// The pages that the version before it did not have.
     pub pages: Vec<Page>,
+    pub purpose: Purpose,
 }
 
 pub struct Built {
@@ -124,6 +126,8 @@ struct Draft<'a> {
     reply_bytes: usize,
     spent: Duration,
     must_write: bool,
+    /// That of the change that a full disk would refuse first.
+    purpose: Purpose,
     has_history: bool,
     pages: PageView,
     /// The base's, until the draft is finished.
@@ -146,6 +150,7 @@ impl<'a> Draft<'a> {
             reply_bytes: 0,
             spent: Duration::ZERO,
             must_write: false,
+            purpose: Purpose::Removal,
             has_history: false,
             pages,
             paging: Paging::default(),
@@ -304,12 +309,15 @@ impl<'a> Draft<'a> {
             let reply = applied.reply.encode();
             self.reply_bytes += reply.len();
             replies.push(reply);
-            (self.value, self.revision) = match applied.effect {
+            let (value, revision) = match applied.effect {
                 Effect::Keep => continue,
                 Effect::Put(value) => (Some(value), Revision(env.new_id())),
                 Effect::Delete => (None, Revision(env.new_id())),
                 Effect::Restore(value, revision) => (value, revision),
             };
+            let purpose = Purpose::of_change(self.value.as_ref(), value.as_ref());
+            self.purpose = self.purpose.min(purpose);
+            (self.value, self.revision) = (value, revision);
             if let Some(expired) =
                 self.value.take_if(|value| value.expires_at.is_some_and(|time| time <= now))
             {
@@ -447,6 +455,8 @@ impl<'a> Draft<'a> {
             recent: self.recent,
             watermark: self.watermark,
         };
-        Ok(NewVersion { header, body, pages })
+        // Any page besides the manifest is staged data.
+        let purpose = if pages.len() > 1 { Purpose::NewData } else { self.purpose };
+        Ok(NewVersion { header, body, pages, purpose })
     }
 }

@@ -16,9 +16,11 @@ use bytes::Bytes;
 use super::ballot::Ballot;
 use super::next_version::{Base, Built, Needs, NewVersion, PendingBatch, build};
 use super::page_supply::PageSupply;
+use super::purpose::Purpose;
 use super::quorum_replies::{Availability, QuorumReplies};
 use super::record::{Header, Record, Slot, Split};
 use crate::plan::{Layout, SiteId};
+use crate::protocol::command::value::Value;
 use crate::protocol::env::Env;
 use crate::protocol::event::ProtocolEvent;
 use crate::protocol::ids::{Key, Peer, SiteSet, Uid};
@@ -121,8 +123,8 @@ impl Proposer {
         }
     }
 
-    /// For a ballot after a lost one. Sites with full disks refuse a write-back every time, and
-    /// only their promises can show that the value was never chosen.
+    /// For a ballot after a lost one. A site with a full disk refuses the write-back of a value
+    /// that it lacks, unless the promises of all reachable sites fail to rule that value out.
     pub(crate) fn thorough_if(self, is_thorough: bool) -> Self {
         Self { is_thorough, ..self }
     }
@@ -252,7 +254,10 @@ impl Proposer {
                 return ProposerProgress::Waiting;
             }
             match self.fetch_proposal(open, env) {
-                Availability::Ready(version) => {
+                Availability::Ready(mut version) => {
+                    if self.cannot_avoid_write_back(&version.header, layout, batches, env) {
+                        version.purpose = version.purpose.max(Purpose::WriteBack);
+                    }
                     if self.replies.reports.len() > layout.quorums.phase1a {
                         env.count(ProtocolEvent::Phase1b);
                     }
@@ -266,6 +271,21 @@ impl Proposer {
         }
         let body = base.as_ref().and_then(|base| self.replies.body(&base.header, env));
         self.build_on(base, body, batches, env)
+    }
+
+    /// Whether no further promise can rule the value out. One of the waiting batches' own does not
+    /// count, or a mere retry would get any write past a full disk.
+    fn cannot_avoid_write_back(
+        &self,
+        header: &Header,
+        layout: &Layout,
+        batches: &[PendingBatch],
+        env: &Env,
+    ) -> bool {
+        let is_waiting = |batch| batches.iter().any(|pending| pending.batch.id == batch);
+        !self.more_may_promise(layout, env)
+            && !header.recent.iter().any(|receipt| is_waiting(receipt.batch))
+            && !removed(Rule::FullDisksTakeWriteBacks)
     }
 
     fn more_may_promise(&self, layout: &Layout, env: &Env) -> bool {
@@ -305,7 +325,13 @@ impl Proposer {
             Availability::Unobtainable => return Availability::Unobtainable,
         };
         match self.supply.new_pages_of(&self.replies.key, self.ballot.id, &header, env) {
-            Availability::Ready(pages) => Availability::Ready(NewVersion { header, body, pages }),
+            Availability::Ready(pages) => {
+                let purpose = match pages.len() {
+                    0 | 1 => Purpose::of_change(None, Value::of(&header, Some(&body)).as_ref()),
+                    _ => Purpose::NewData,
+                };
+                Availability::Ready(NewVersion { header, body, pages, purpose })
+            }
             Availability::Coming => {
                 self.moving_bytes = self.moving_bytes.max(self.supply.moving_bytes);
                 Availability::Coming
@@ -370,7 +396,7 @@ impl Proposer {
     fn propose(
         &mut self,
         previous: Option<Slot>,
-        NewVersion { header, body, pages }: NewVersion,
+        NewVersion { header, body, pages, purpose }: NewVersion,
         outcomes: Vec<(Uid, BatchOutcome)>,
         batches: &[PendingBatch],
         env: &mut Env,
@@ -404,6 +430,9 @@ impl Proposer {
                 front_ends: front_ends.clone(),
             };
             let propose = match page_splits.is_empty() {
+                _ if purpose != Purpose::NewData && (header.adds_data() || pages.len() > 1) => {
+                    KeyMessage::ProposeFor(purpose, proposal, page_splits)
+                }
                 true => KeyMessage::Propose(proposal),
                 false => KeyMessage::ProposeWithPages(proposal, page_splits),
             };

@@ -18,6 +18,7 @@ use crate::protocol::message::{KeyMessage, Message, Proposal, Refusal, Report};
 use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::{Ballot, ValueId};
 use crate::protocol::paxos::proposer::sent_with_promise;
+use crate::protocol::paxos::purpose::Purpose;
 use crate::protocol::paxos::record::{Header, Record, Slot, Split};
 use crate::protocol::reconfig::catalog::Ownership;
 use crate::protocol::sabotage::{Rule, removed};
@@ -80,7 +81,7 @@ impl<S: Store> Acceptor<S> {
     }
 
     pub(super) fn has_room_for_values(&self) -> bool {
-        self.durable.store.has_room(1)
+        self.durable.store.has_room(Purpose::NewData, 1)
     }
 
     pub(super) fn record(&self, key: &Key) -> StoreResult<Record> {
@@ -134,9 +135,14 @@ impl<S: Store> Acceptor<S> {
                 let proposer = delegate.map_or(from, Peer::Site);
                 self.prepare(proposer, key, ballot, with_body, env).map(drop)
             }
-            KeyMessage::Propose(proposal) => self.accept(from, key, proposal, Vec::new(), env),
+            KeyMessage::Propose(proposal) => {
+                self.accept(from, key, proposal, Vec::new(), Purpose::NewData, env)
+            }
             KeyMessage::ProposeWithPages(proposal, pages) => {
-                self.accept(from, key, proposal, pages, env)
+                self.accept(from, key, proposal, pages, Purpose::NewData, env)
+            }
+            KeyMessage::ProposeFor(purpose, proposal, pages) => {
+                self.accept(from, key, proposal, pages, purpose, env)
             }
             KeyMessage::FetchPages { tag, ids } => {
                 self.serve_pages(from, key, tag, ids, env);
@@ -314,6 +320,7 @@ impl<S: Store> Acceptor<S> {
         key: &Key,
         Proposal { ballot, previous, header, split, front_ends }: Proposal,
         pages: Vec<PageSplit>,
+        purpose: Purpose,
         env: &mut Env,
     ) -> StoreResult {
         let split = split.filter(|split| self.is_intact(key, header.id, split, env));
@@ -323,8 +330,12 @@ impl<S: Store> Acceptor<S> {
             + pages.iter().map(PageSplit::size).sum::<usize>();
         // A seal or a deletion may bring a manifest, but any further page is staged data.
         let adds_data = header.adds_data() || pages.len() > 1;
-        let fits = self.durable.store.has_room(if adds_data { bytes + 1 } else { 0 });
         let old = self.record(key)?;
+        // A write-back replaces what its holders have.
+        let is_held = old.slots().any(|slot| slot.header.id == header.id && slot.has_split)
+            && !removed(Rule::FullDisksTakeWriteBacks);
+        let purpose = if adds_data && !is_held { purpose } else { Purpose::Removal };
+        let fits = self.durable.store.has_room(purpose, bytes);
         let is_newcomer = !header.is_seal()
             && old.slots().all(|slot| slot.header.is_seal())
             && is_closed(key, env);
@@ -416,7 +427,9 @@ impl<S: Store> Acceptor<S> {
         };
         // A site that cannot keep up catches up by comparison instead.
         let is_held = record.open.as_ref().is_some_and(|open| open.header.id == chosen.header.id);
-        let fits = self.durable.store.has_room(usize::from(chosen.header.adds_data() && !is_held));
+        let adds_data = chosen.header.adds_data() && !is_held;
+        let purpose = if adds_data { Purpose::NewData } else { Purpose::Removal };
+        let fits = self.durable.store.has_room(purpose, 0);
         if fits && !may_be_outdated && !env.is_too_far_ahead(chosen.ballot.time) {
             self.learn(key, record, chosen, None, env);
         }

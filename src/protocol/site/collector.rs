@@ -21,6 +21,7 @@ use super::repair::Repairs;
 use super::store::{Store, StoreResult};
 use crate::protocol::env::Env;
 use crate::protocol::ids::Key;
+use crate::protocol::paxos::purpose::Purpose;
 use crate::protocol::paxos::record::Record;
 use crate::protocol::reconfig::catalog::Ownership;
 
@@ -207,7 +208,7 @@ impl Collector {
         let mut pages = 0;
         while pages < PAGES_PER_TICK
             && self.pace.allows(env)
-            && acceptor.durable.store.has_room(0)
+            && acceptor.durable.store.has_room(Purpose::Removal, 0)
             && let Some(mut collection) = self.running.take().or_else(|| self.start_next(env))
         {
             if self.pins.reach_before(&collection.key, collection.snapshot.taken_at) {

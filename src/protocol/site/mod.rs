@@ -451,9 +451,9 @@ fn refuse(from: Peer, key: &Key, request: KeyMessage, env: &mut Env) {
         KeyMessage::Prepare { ballot, delegate, .. } => {
             (delegate.map_or(from, Peer::Site), ballot.id)
         }
-        KeyMessage::Propose(proposal) | KeyMessage::ProposeWithPages(proposal, _) => {
-            (from, proposal.ballot.id)
-        }
+        KeyMessage::Propose(proposal)
+        | KeyMessage::ProposeWithPages(proposal, _)
+        | KeyMessage::ProposeFor(_, proposal, _) => (from, proposal.ballot.id),
         KeyMessage::FetchPages { tag, ids } => {
             return env.send(from, key, KeyMessage::Pages { tag, splits: Vec::new(), absent: ids });
         }

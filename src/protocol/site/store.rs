@@ -10,6 +10,7 @@ use crate::protocol::ids::{Cursor, Key, Uid, WallTime};
 use crate::protocol::pages::page::PageId;
 use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::ValueId;
+use crate::protocol::paxos::purpose::Purpose;
 use crate::protocol::paxos::record::{Header, Record, Split};
 
 /// Changes are numbered from 1 in the order of writing, and become durable in that order. Reads
@@ -45,8 +46,8 @@ pub trait Store {
         limit: usize,
     ) -> Result<Vec<StampedPage>, StoreError>;
 
-    /// Whether there is room for a value of this size. Zero asks about one that frees room.
-    fn has_room(&self, bytes: usize) -> bool;
+    /// Whether there is room for a write of this size.
+    fn has_room(&self, purpose: Purpose, bytes: usize) -> bool;
 
     /// Applies the change whole or not at all.
     fn write(&mut self, change: StoreChange);

@@ -137,7 +137,8 @@ impl Notation {
                 let reported = reported(&report.record);
                 format!("Promise {}: {reported}", self.ballot(ballot.id))
             }
-            KeyMessage::Propose(Proposal { ballot, header, .. }) => {
+            KeyMessage::Propose(Proposal { ballot, header, .. })
+            | KeyMessage::ProposeFor(_, Proposal { ballot, header, .. }, _) => {
                 let proposal = self.version_with_value(place, header);
                 format!("Propose {} {proposal}", self.ballot(ballot.id))
             }
