@@ -7,6 +7,7 @@ use metrics::gauge;
 use pando::plan::region::Region;
 use pando::transport::tls::credentials::{Credentials, server_tls};
 use pando::transport::tls::identity::Identity;
+use pando::transport::tls::revoked::RevokedKeys;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
@@ -15,12 +16,16 @@ use crate::reload::Files;
 /// The CA, certificate and key with which a node meets its peers.
 pub struct NodeCertificates {
     pub files: Files<3>,
+    /// The certificates that it refuses.
+    pub revoked: Option<Files<1>>,
     pub identities: Vec<Identity>,
 }
 
 impl NodeCertificates {
     pub fn load(&self) -> Result<Credentials> {
-        Self::check(&self.files.texts, &self.identities)
+        let credentials = Self::check(&self.files.texts, &self.identities)?;
+        self.revoked.iter().try_for_each(|file| revoke(&credentials, &file.texts))?;
+        Ok(credentials)
     }
 
     fn check([ca, cert, key]: &[String; 3], identities: &[Identity]) -> Result<Credentials> {
@@ -36,8 +41,17 @@ impl NodeCertificates {
             publish_expiries(&credentials, &region);
             Ok(())
         };
-        self.files.follow("certificates", renew).await;
+        let revocations = async {
+            if let Some(file) = self.revoked {
+                file.follow("revoked certificates", |text| revoke(&credentials, text)).await;
+            }
+        };
+        tokio::join!(self.files.follow("certificates", renew), revocations);
     }
+}
+
+fn revoke(credentials: &Credentials, [text]: &[String; 1]) -> Result<()> {
+    RevokedKeys::parse(text).context("tls.revoked").map(|keys| credentials.revoke(keys))
 }
 
 pub fn publish_expiries(credentials: &Credentials, region: &Region) {

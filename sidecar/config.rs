@@ -147,7 +147,10 @@ impl Loader<'_> {
             self.problems.add("[emulate] needs emulate_wan, the table of round trips");
         }
         let metrics_listen = listen(&mut fields, "metrics_listen");
-        let files = self.files(&mut fields.table_or_empty("tls"), ["ca", "cert", "key"]);
+        let mut tls = fields.table_or_empty("tls");
+        let files = self.files(&mut tls, ["ca", "cert", "key"]);
+        let revoked = tls.has("revoked").then(|| self.files(&mut tls, ["revoked"])).flatten();
+        drop(tls);
         let addresses = fields.table_or_empty("addresses").entries().into_iter().collect();
         let site = fields.table_or_empty("site");
         let sidecar = fields.table_or_empty("sidecar");
@@ -166,8 +169,11 @@ impl Loader<'_> {
         let addresses = plan.as_ref().and_then(|plan| self.addresses(addresses, plan, purpose));
         let region = region.or("admin".parse().ok().filter(|_| purpose == Purpose::Administer))?;
         let identities = roles.iter().map(|role| Identity { role: *role, region: region.clone() });
-        let certificates =
-            files.map(|files| NodeCertificates { files, identities: identities.collect() });
+        let certificates = files.map(|files| NodeCertificates {
+            files,
+            revoked,
+            identities: identities.collect(),
+        });
         let credentials = certificates.as_ref().and_then(|it| self.problems.keep(it.load()));
         let mut plan = plan?;
         self.problems.keep(check_region(&region, &roles, &plan));
@@ -325,7 +331,9 @@ fn impairments(mut fields: Fields) -> Impairments {
     let [loss, spikes] =
         ["loss", "spikes"].map(|key| fields.value(key).map_or(0.0, |Chance(it)| it));
     let spike = spike.unwrap_or(if spikes > 0.0 { 200 } else { 0 });
+    let bandwidth_kbit = fields.number("bandwidth_kbit", 100..=100_000_000);
     Impairments {
+        bits_per_second: bandwidth_kbit.map(|kbit| kbit * 1000),
         jitter: Duration::from_millis(jitter.unwrap_or(0)),
         loss,
         spikes,

@@ -3,11 +3,14 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use pando::input::text::read_text;
 use pando::rtt::RttTable;
+use pando::transport::emulator::impairments::Wan;
 use tracing::info;
 
 use crate::config::{Config, Purpose};
 use crate::process::{Process, bind_tcp, bind_udp};
+use crate::reload::Files;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,6 +41,8 @@ pub async fn run(args: Args) -> Result<()> {
     let mut process = Process::start(http, sidecar.as_ref().map(|it| it.slo).unwrap_or_default())?;
     tokio::spawn(certificates.keep_current(network.credentials.clone(), network.region.clone()));
     if let Some((file, wan)) = emulated_wan_file.zip(network.wan.clone()) {
+        let config = Files { texts: [read_text(&args.config)?], paths: [args.config] };
+        tokio::spawn(follow_impairments(config, wan.clone()));
         tokio::spawn(file.follow("round trips", move |[text]| {
             let table = RttTable::parse(text)?;
             table.require(&plan.regions()).map(|()| wan.set_round_trips(table))
@@ -54,4 +59,15 @@ pub async fn run(args: Args) -> Result<()> {
     }
     process.run().await;
     Ok(())
+}
+
+/// Of a changed config, only `[emulate]` takes effect.
+async fn follow_impairments(config: Files<1>, wan: Wan) {
+    let [path] = config.paths.clone();
+    let renew = |_: &_| {
+        let renewed = Config::load(&path, Purpose::Serve)?.network.wan;
+        wan.set_impairments(renewed.map(|it| it.impairments()).unwrap_or_default());
+        Ok(())
+    };
+    config.follow("[emulate] settings", renew).await;
 }

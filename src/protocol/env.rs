@@ -16,6 +16,7 @@ use super::message::{KeyMessage, Message};
 use super::pages::cache::PageCache;
 use super::paxos::ballot::Ballot;
 use super::paxos::reply_latency::ReplyLatency;
+use super::queueing::{Queueing, RecentQueueing};
 use super::reconfig::catalog::{Catalog, Group, Ownership};
 use super::tuning::Tuning;
 use crate::coding::Code;
@@ -48,6 +49,8 @@ pub struct Env {
     layouts: Vec<(Arc<Layout>, Code)>,
     /// By site; `None` while it cannot be reached or does not vote.
     round_trips: Vec<Option<Duration>>,
+    /// By site, and empty while no link is slow.
+    queues: Vec<RecentQueueing>,
 }
 
 impl Env {
@@ -91,6 +94,7 @@ impl Env {
             last_id: Uid { origin: incarnation, serial: 0 },
             layouts: layouts.collect(),
             round_trips: vec![None; plan.sites().len()],
+            queues: Vec::new(),
             plan,
         }
     }
@@ -99,6 +103,20 @@ impl Env {
     pub fn set_link(&mut self, site: SiteId, round_trip: Option<Duration>) -> bool {
         let before = std::mem::replace(&mut self.round_trips[site.index()], round_trip);
         before.is_some() != round_trip.is_some()
+    }
+
+    /// Notes how long messages wait on their way to the site, from it, or onward from there. To be
+    /// called several times a second while they do, and once more when they no longer do.
+    pub fn note_queueing(&mut self, site: SiteId, queueing: Queueing) {
+        let now = self.now.monotonic;
+        self.queues.resize(self.round_trips.len(), RecentQueueing::default());
+        // More could earn no more patience, and would take longer to fade.
+        let [small, large] =
+            [queueing.small, queueing.large].map(|it| it.min(self.tuning.retention));
+        self.queues[site.index()].note(Queueing { small, large }, now);
+        if self.queues.iter().all(|queue| queue.at(now) == Queueing::default()) {
+            self.queues.clear();
+        }
     }
 
     pub(super) fn new_id(&mut self) -> Uid {
@@ -201,8 +219,36 @@ impl Env {
 
     /// How long to wait for one exchange with all sites that moves `bytes`.
     pub(super) fn patience(&self, bytes: usize) -> Duration {
+        self.patience_without_queues(bytes) + self.queueing_time(bytes)
+    }
+
+    pub(super) fn patience_without_queues(&self, bytes: usize) -> Duration {
         let farthest = self.round_trips.iter().flatten().max().copied().unwrap_or_default();
         2 * farthest + self.tuning.slack + transfer_time(bytes)
+    }
+
+    /// How much longer such an exchange may take, because bytes are moving over slow links.
+    pub(super) fn queueing_time(&self, bytes: usize) -> Duration {
+        if self.queues.is_empty() {
+            return Duration::ZERO;
+        }
+        self.allowance(Queueing::of_quorum(&self.plan, |site| self.queueing_at(site)), bytes)
+    }
+
+    /// The same for an exchange that cannot do without this site.
+    pub(super) fn queueing_time_through(&self, site: SiteId, bytes: usize) -> Duration {
+        let own = self.allowance(self.queueing_at(site).unwrap_or_default(), bytes);
+        own.max(self.queueing_time(bytes))
+    }
+
+    fn queueing_at(&self, site: SiteId) -> Option<Queueing> {
+        let queue = self.queues.get(site.index()).filter(|_| self.reaches(site))?;
+        Some(queue.at(self.now.monotonic))
+    }
+
+    /// After the retention the sites may have forgotten the ballot, so a longer wait is in vain.
+    fn allowance(&self, queueing: Queueing, bytes: usize) -> Duration {
+        queueing.allowance(bytes).min(self.tuning.retention)
     }
 
     /// How long sites may hold back their votes on the key.

@@ -31,6 +31,7 @@ pub mod limits;
 pub mod message;
 pub mod pages;
 pub mod paxos;
+pub mod queueing;
 pub mod reconfig;
 pub mod sabotage;
 pub mod site;

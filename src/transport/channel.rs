@@ -1,8 +1,10 @@
 //! Frames over one connection. Small ones share a stream, in order. Each large one gets a stream of
-//! its own, at a lower priority, so that it holds nothing up.
+//! its own, at a lower priority, so that it holds up no small one. Large ones go oldest first, so
+//! that on a slow link the first can travel on while the others are still arriving.
 
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use bytes::{Buf, BytesMut};
@@ -12,10 +14,12 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
+use super::backlog::Backlog;
 use super::network::Network;
 use super::tls::credentials::{LARGE_IN_FLIGHT_BYTES, STREAM_WINDOW_BYTES};
 use super::wire::{self, Frame, LENGTH_BYTES, MAX_FRAME_BYTES};
 use crate::plan::Epoch;
+use crate::protocol::queueing::Queueing;
 
 /// Covers the splits that follow a promise unasked, which must not overtake it.
 const SMALL_FRAME_BYTES: usize = 66 << 10;
@@ -28,6 +32,8 @@ pub struct Channel {
     sender: Sender,
     small: RecvStream,
     buffer: BytesMut,
+    /// How much of the small stream has been taken from the buffer.
+    read_bytes: u64,
     pieces: Vec<u8>,
     large: JoinSet<Result<Option<Delivery>>>,
     inbound_budget: Arc<Semaphore>,
@@ -53,6 +59,7 @@ struct Outbox {
     has_small: Notify,
     large_bytes: AtomicUsize,
     large_window: Semaphore,
+    backlog: Mutex<Backlog>,
 }
 
 impl Channel {
@@ -71,12 +78,15 @@ impl Channel {
             has_small: Notify::new(),
             large_bytes: AtomicUsize::new(0),
             large_window: Semaphore::new(LARGE_IN_FLIGHT_BYTES as usize),
+            backlog: Mutex::default(),
         });
         tokio::spawn(outbox.clone().write_small(streams.0));
+        tokio::spawn(outbox.clone().read_reports());
         Self {
             sender: Sender(outbox),
             small: streams.1,
             buffer: BytesMut::new(),
+            read_bytes: 0,
             pieces: Vec::new(),
             large: JoinSet::new(),
             inbound_budget: network.inbound_budget.clone(),
@@ -99,6 +109,16 @@ impl Channel {
 
     pub fn version(&self) -> u8 {
         self.sender.0.version.load(Ordering::Relaxed)
+    }
+
+    /// Tells the peer how far this end has read, and of `queueing`. To be called at every
+    /// [`super::backlog::CHECK_INTERVAL`].
+    pub(crate) fn report(&self, queueing: Queueing) {
+        let report = self.sender.0.backlog().report(self.read_bytes, queueing);
+        if let Some(bytes) = report.and_then(|report| postcard::to_stdvec(&report).ok()) {
+            // An older peer takes none.
+            self.connection().send_datagram(bytes.into()).ok();
+        }
     }
 
     fn take_small(&mut self) -> Result<Option<Frame>> {
@@ -129,6 +149,7 @@ impl Channel {
             self.sender.0.epoch.get_or_init(|| wire::epoch_of(content).unwrap_or(Epoch::FIRST));
         let frame = wire::decode(*epoch, content)?;
         self.buffer.advance(end);
+        self.read_bytes += end as u64;
         Ok(Some(frame))
     }
 
@@ -200,6 +221,21 @@ impl Sender {
         self.0.epoch()
     }
 
+    /// How long the frames for the peer wait.
+    pub(super) fn outbound_queueing(&self) -> Queueing {
+        let stats = self.0.connection.stats();
+        let now = Instant::now();
+        let mut backlog = self.0.backlog();
+        backlog.note_progress(stats.udp_tx.bytes.saturating_sub(stats.path.lost_bytes), now);
+        backlog.outbound(stats.path.rtt, now)
+    }
+
+    /// The worse of that and of what the peer reports.
+    pub(super) fn queueing(&self) -> Queueing {
+        let inbound = self.0.backlog().inbound(Instant::now());
+        inbound.max(self.outbound_queueing())
+    }
+
     /// Whether the peer is recent enough for rounds.
     pub fn reads_rounds(&self) -> bool {
         self.0.version.load(Ordering::Relaxed) >= wire::ROUNDS_VERSION
@@ -259,9 +295,11 @@ impl Sender {
             let length = bytes.len();
             let shared = outbox.clone();
             outbox.large_bytes.fetch_add(length, Ordering::Relaxed);
+            let number = outbox.backlog().add_large(Instant::now());
             outbox.runtime.spawn(async move {
                 // A failure is the connection's, and its reader reports it.
-                shared.write_large(bytes).await.ok();
+                shared.write_large(bytes, number).await.ok();
+                shared.backlog().remove_large(number);
                 shared.large_bytes.fetch_sub(length, Ordering::Relaxed);
             });
         }
@@ -277,6 +315,18 @@ impl PartialEq for Sender {
 impl Outbox {
     fn epoch(&self) -> Epoch {
         self.epoch.get().copied().unwrap_or(Epoch::FIRST)
+    }
+
+    fn backlog(&self) -> MutexGuard<'_, Backlog> {
+        self.backlog.lock().expect("no holder panics")
+    }
+
+    async fn read_reports(self: Arc<Self>) {
+        while let Ok(datagram) = self.connection.read_datagram().await {
+            if let Ok(report) = postcard::from_bytes(&datagram) {
+                self.backlog().hear(report, Instant::now());
+            }
+        }
     }
 
     fn peer_reads(&self, frame: &Frame) -> bool {
@@ -318,20 +368,27 @@ impl Outbox {
 
     async fn write_small(self: Arc<Self>, mut stream: SendStream) -> Result<()> {
         stream.set_priority(1)?;
+        let peer_reports = self.connection.max_datagram_size().is_some();
+        let mut length = 0;
         loop {
             tokio::select! {
                 () = self.has_small.notified() => {}
                 _ = self.connection.closed() => return Ok(()),
             }
             let queued = std::mem::take(&mut *self.small.lock().expect("no holder panics"));
+            length += queued.len() as u64;
+            if peer_reports {
+                self.backlog().add_small(length, Instant::now());
+            }
             stream.write_chunk(queued.into()).await?;
         }
     }
 
-    async fn write_large(&self, bytes: Vec<u8>) -> Result<()> {
+    async fn write_large(&self, bytes: Vec<u8>, number: u64) -> Result<()> {
         let share = bytes.len().min(STREAM_WINDOW_BYTES as usize) as u32;
         let _window = self.large_window.acquire_many(share).await?;
         let mut stream = self.connection.open_uni().await?;
+        stream.set_priority(-i32::try_from(number).unwrap_or(i32::MAX))?;
         stream.write_chunk(bytes.into()).await?;
         stream.finish()?;
         stream.stopped().await.context("the frame was not acknowledged")?;

@@ -7,6 +7,8 @@ use std::time::Instant;
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 
+use super::queue_limit::QueueLimit;
+
 /// With the usual 14 KB, a first megabyte would take seven round trips.
 const INITIAL_WINDOW_BYTES: u64 = 512 << 10;
 /// Random loss of 2% would otherwise shrink the window until even small messages queue for it.
@@ -20,7 +22,8 @@ impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let mut config = CubicConfig::default();
         config.initial_window(INITIAL_WINDOW_BYTES);
-        Box::new(Bursty { cubic: Arc::new(config).build(now, mtu), largest_burst: 0 })
+        let cubic = Arc::new(config).build(now, mtu);
+        Box::new(Bursty { cubic, largest_burst: 0, queue_limit: QueueLimit::new(now) })
     }
 }
 
@@ -28,6 +31,7 @@ struct Bursty {
     cubic: Box<dyn Controller>,
     /// The most that has been in flight since the last loss.
     largest_burst: u64,
+    queue_limit: QueueLimit,
 }
 
 impl Controller for Bursty {
@@ -44,7 +48,10 @@ impl Controller for Bursty {
         rtt: &RttEstimator,
     ) {
         let is_wide_enough = self.cubic.window() >= WINDOW_OVER_BURST * self.largest_burst;
-        self.cubic.on_ack(now, sent, bytes, is_idle && is_wide_enough, rtt);
+        // A window that is not in use has not been shown to be safe, and must not grow.
+        let is_held_back = self.queue_limit.window() < self.cubic.window();
+        self.cubic.on_ack(now, sent, bytes, is_held_back || is_idle && is_wide_enough, rtt);
+        self.queue_limit.on_ack(now, sent, bytes, LEAST_WINDOW_BYTES);
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, is_idle: bool, largest: Option<u64>) {
@@ -62,11 +69,15 @@ impl Controller for Bursty {
     }
 
     fn window(&self) -> u64 {
-        self.cubic.window().max(LEAST_WINDOW_BYTES)
+        self.cubic.window().min(self.queue_limit.window()).max(LEAST_WINDOW_BYTES)
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { cubic: self.cubic.clone_box(), largest_burst: self.largest_burst })
+        Box::new(Self {
+            cubic: self.cubic.clone_box(),
+            largest_burst: self.largest_burst,
+            queue_limit: self.queue_limit.clone(),
+        })
     }
 
     fn initial_window(&self) -> u64 {

@@ -1,34 +1,42 @@
 //! The connection from a node to one site: opening it, watching it, and opening it again.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use quinn::{ConnectionError, Endpoint};
+use quinn::{ConnectError, ConnectionError};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use tracing::{debug, info, warn};
 
+use super::backlog::CHECK_INTERVAL;
+use super::backoff::Backoff;
 use super::channel::{Channel, Delivery};
 use super::emulator::impairments::EmulatedPath;
-use super::emulator::socket;
 use super::listen::NOT_SERVED;
 use super::local::Local;
 use super::meter::Meter;
+use super::ports::Ports;
+use super::tls::credentials::PeerCertificates;
 use super::tls::identity::{Identity, Role};
 use super::vetting::Vetting;
 use super::wire::{self, Frame, Hello};
 use crate::clock::wall_clock;
 use crate::plan::SiteId;
 use crate::protocol::ids::{GroupId, Peer};
+use crate::protocol::queueing::Queueing;
 use crate::protocol::reconfig::catalog::Member;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
-/// A handshake that has had no answer for this long gets a second one beside it.
-const REDIAL_PAUSE: Duration = Duration::from_millis(400);
-const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// Between the starts of two handshakes. The later one runs beside the earlier.
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_HANDSHAKES: usize = 4;
+/// A connection that ends sooner counts as one more failed attempt.
+const SHORT_LIFE: Duration = Duration::from_secs(2);
 /// On top of two round trips.
 const SILENCE_BEFORE_DOWN: Duration = Duration::from_millis(500);
 /// Sites that start together are not worth a warning.
@@ -37,12 +45,19 @@ const FAILING_BEFORE_WARNING: Duration = Duration::from_secs(2);
 /// Connects once, from a fresh UDP port and with the name resolved anew. `attempt` picks among the
 /// name's addresses.
 pub async fn dial(local: &Local, site: SiteId, attempt: usize) -> Result<Channel> {
-    dial_from(&mut None, local, site, attempt).await
+    dial_from(&Mutex::default(), local, site, attempt).await
 }
 
-/// Leaves its endpoint for a later attempt: a new one zeroes 3 MB, which holds up the other links.
+fn lock(ports: &Mutex<Ports>) -> MutexGuard<'_, Ports> {
+    ports.lock().expect("no holder panics")
+}
+
+fn certificate_name(local: &Local, site: SiteId) -> String {
+    Identity { role: Role::Site, region: local.member(site).region }.dns_name()
+}
+
 async fn dial_from(
-    spare: &mut Option<Endpoint>,
+    ports: &Mutex<Ports>,
     local: &Local,
     site: SiteId,
     attempt: usize,
@@ -56,22 +71,17 @@ async fn dial_from(
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found: Vec<SocketAddr> = found.context("cannot resolve the name")?.collect();
         let remote = *found.iter().cycle().nth(attempt % 64).context("the name has no address")?;
-        let from = match remote {
-            _ if remote.ip().is_loopback() && remote.is_ipv4() => Ipv4Addr::LOCALHOST.into(),
-            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        let socket = socket::socket(UdpSocket::bind(SocketAddr::new(from, 0))?, path)?;
-        let endpoint = match spare.take() {
-            Some(endpoint) => endpoint.rebind_abstract(socket).map(|()| endpoint)?,
-            None => socket::endpoint(socket, None)?,
-        };
-        let name = Identity { role: Role::Site, region }.dns_name();
-        let handshake =
-            endpoint.connect_with(network.credentials.current().client.clone(), remote, &name)?;
-        // Only now is it known not to have stopped.
-        *spare = Some(endpoint);
-        let connection = handshake.await?;
+        let endpoint = lock(ports).endpoint_for(remote, path, local.role)?;
+        let config = network.credentials.current().client.clone();
+        let handshake = endpoint.connect_with(config, remote, &certificate_name(local, site));
+        if matches!(handshake, Err(ConnectError::EndpointStopping)) {
+            lock(ports).close_all();
+        }
+        let connection = handshake?.await?;
+        ensure!(
+            !network.credentials.is_revoked(&PeerCertificates::of(&connection, None)),
+            "the site's certificate is revoked"
+        );
         let streams = connection.open_bi().await?;
         let mut channel =
             Channel::new(connection.clone(), streams, Some(local.group.epoch), network);
@@ -149,6 +159,8 @@ pub struct LinkEvent {
 pub enum LinkNews {
     /// The round trip, or `None` while the site is silent or does not vote.
     State(Option<Duration>),
+    /// Several times a second while messages wait, and once more when they no longer do.
+    Queueing(Queueing),
     Frames(Delivery),
 }
 
@@ -161,17 +173,24 @@ pub struct Link<E> {
 impl<E: From<LinkEvent>> Link<E> {
     /// Keeps the link up for as long as the future is polled.
     pub async fn maintain(self) {
-        let mut channel = self.dial_until_connected().await;
+        let mut redial = Redial::new(&self.local, self.site);
+        let mut channel = redial.connect().await;
         loop {
             debug!(site = self.name(), "connected");
-            let replacement = self.watch(&mut channel).await;
+            let connected_at = Instant::now();
+            // The connection keeps its port to itself, so that a redial tries another path.
+            let earlier = std::mem::replace(&mut redial, Redial::new(&self.local, self.site));
+            let replacement = self.watch(&mut channel, &mut redial).await;
             self.report(LinkNews::State(None)).await;
             drop(channel);
             channel = match replacement {
                 Ok(replacement) => replacement,
                 Err(error) => {
                     debug!(site = self.name(), "connection lost: {error:#}");
-                    self.dial_until_connected().await
+                    if connected_at.elapsed() < SHORT_LIFE {
+                        redial = earlier;
+                    }
+                    redial.connect().await
                 }
             };
         }
@@ -188,45 +207,9 @@ impl<E: From<LinkEvent>> Link<E> {
             .ok();
     }
 
-    async fn dial_until_connected(&self) -> Channel {
-        let began = Instant::now();
-        let mut last_warning = None;
-        let mut attempts = tokio::task::JoinSet::new();
-        let mut pause = interval(REDIAL_PAUSE);
-        pause.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut attempt = 0;
-        let mut idle_endpoints = Vec::new();
-        loop {
-            tokio::select! {
-                _ = pause.tick(), if attempts.len() < 4 => {
-                    let local = self.local.clone();
-                    let site = self.site;
-                    let mut endpoint = idle_endpoints.pop();
-                    attempts.spawn(async move {
-                        (dial_from(&mut endpoint, &local, site, attempt).await, endpoint)
-                    });
-                    attempt += 1;
-                }
-                Some(ended) = attempts.join_next() => match ended.unwrap_or_else(|panic| (Err(panic.into()), None)) {
-                    (Ok(channel), _) => {
-                        last_warning.inspect(|_| info!(site = self.name(), "connected again"));
-                        return channel;
-                    }
-                    (Err(error), endpoint) => {
-                        idle_endpoints.extend(endpoint);
-                        let warning = Some(format!("{error:#}"));
-                        if began.elapsed() >= FAILING_BEFORE_WARNING && warning != last_warning {
-                            warn!(site = self.name(), "cannot connect, still trying: {error:#}");
-                            last_warning = warning;
-                        }
-                    }
-                },
-            }
-        }
-    }
-
-    /// Runs until the connection fails, or falls silent and a new one gets through.
-    async fn watch(&self, channel: &mut Channel) -> Result<Channel> {
+    /// Runs until the connection fails, the site is no longer trusted, or the connection falls silent
+    /// and a new one gets through.
+    async fn watch(&self, channel: &mut Channel, redial: &mut Redial) -> Result<Channel> {
         let _route = self.local.route(Peer::Site(self.site), channel);
         let connection = channel.connection().clone();
         let mut checks = interval(CHECK_INTERVAL);
@@ -235,7 +218,10 @@ impl<E: From<LinkEvent>> Link<E> {
         let mut last_heard = Instant::now();
         let mut voting = false;
         let mut silent = false;
-        let mut redial = pin!(self.dial_until_connected());
+        let certificates =
+            PeerCertificates::of(&connection, Some(certificate_name(&self.local, self.site)));
+        let mut distrusted = pin!(self.local.network.credentials.distrust(&certificates));
+        let mut queueing = Queueing::default();
         let mut reported = None;
         let mut catalogs = self.local.network.catalog_changes();
         catalogs.mark_changed();
@@ -275,13 +261,17 @@ impl<E: From<LinkEvent>> Link<E> {
                     silent = last_heard.elapsed() > SILENCE_BEFORE_DOWN + 2 * connection.rtt();
                     if !silent {
                         self.local.network.history.note(self.local.plan.region(self.site), connection.rtt());
+                        redial.call_off();
+                    }
+                    channel.report(Queueing::default());
+                    let before = std::mem::replace(&mut queueing, channel.sender().queueing());
+                    if before.max(queueing) != Queueing::default() {
+                        self.report(LinkNews::Queueing(queueing)).await;
                     }
                 }
                 Ok(()) = catalogs.changed() => channel.sender().send_catalog(&self.local.network),
-                replacement = &mut redial, if silent => return Ok(replacement),
-            }
-            if !silent {
-                redial.set(self.dial_until_connected());
+                replacement = redial.connect(), if silent => return Ok(replacement),
+                () = &mut distrusted => bail!("the site's certificate is no longer trusted"),
             }
             // Whole milliseconds, so that a steady link wakes nobody.
             let round_trip = Duration::from_millis(connection.rtt().as_millis() as u64);
@@ -291,5 +281,79 @@ impl<E: From<LinkEvent>> Link<E> {
                 self.report(LinkNews::State(state)).await;
             }
         }
+    }
+}
+
+/// The attempts to reach a site.
+struct Redial {
+    local: Arc<Local>,
+    site: SiteId,
+    ports: Arc<Mutex<Ports>>,
+    handshakes: JoinSet<Result<Channel>>,
+    attempts: usize,
+    pauses: Backoff,
+    next_at: Instant,
+    /// `None` while no connection is wanted.
+    began: Option<Instant>,
+    last_warning: Option<String>,
+}
+
+impl Redial {
+    fn new(local: &Arc<Local>, site: SiteId) -> Self {
+        Self {
+            local: local.clone(),
+            site,
+            ports: Arc::default(),
+            handshakes: JoinSet::new(),
+            attempts: 0,
+            pauses: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
+            next_at: Instant::now(),
+            began: None,
+            last_warning: None,
+        }
+    }
+
+    /// Tries until it succeeds. If the call is cancelled, the next goes on from there.
+    async fn connect(&mut self) -> Channel {
+        let began = *self.began.get_or_insert_with(Instant::now);
+        let site = self.local.member(self.site).to_string();
+        loop {
+            tokio::select! {
+                () = sleep_until(self.next_at), if self.handshakes.len() < MAX_HANDSHAKES => {
+                    self.start_handshake();
+                }
+                Some(ended) = self.handshakes.join_next() => match ended.unwrap_or_else(|panic| Err(panic.into())) {
+                    Ok(channel) => {
+                        self.handshakes = JoinSet::new();
+                        self.last_warning.take().inspect(|_| info!(site, "connected again"));
+                        return channel;
+                    }
+                    Err(error) => {
+                        let warning = Some(format!("{error:#}"));
+                        if began.elapsed() >= FAILING_BEFORE_WARNING && warning != self.last_warning {
+                            warn!(site, "cannot connect, still trying: {error:#}");
+                            self.last_warning = warning;
+                        }
+                    }
+                },
+            }
+        }
+    }
+
+    fn start_handshake(&mut self) {
+        let local = self.local.clone();
+        let ports = self.ports.clone();
+        let (site, attempt) = (self.site, self.attempts);
+        self.handshakes.spawn(async move { dial_from(&ports, &local, site, attempt).await });
+        self.attempts += 1;
+        self.next_at = Instant::now() + self.pauses.next_pause();
+    }
+
+    /// The old connection works. The port stays for its life, in case that does not last.
+    fn call_off(&mut self) {
+        if self.began.is_some() {
+            *self = Self { ports: self.ports.clone(), ..Self::new(&self.local, self.site) };
+        }
+        lock(&self.ports).close_expired();
     }
 }

@@ -1,6 +1,6 @@
 //! A site's listening port, which lets in only the nodes of its own deployment and plan.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,50 +9,74 @@ use quinn::{ConnectionError, Endpoint, Incoming, TransportErrorCode};
 use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
+use super::capacity::{Capacity, Denial, HandshakePlace, PeerPlace};
 use super::channel::Channel;
 use super::emulator::socket;
 use super::local::Local;
 use super::network::Network;
+use super::tls::credentials::PeerCertificates;
 use super::tls::identity::{Identity, Role};
+use super::udp;
 use super::wire::{Frame, Hello};
 use crate::plan::Epoch;
 use crate::protocol::ids::Peer;
 
-const MAX_CONNECTIONS: usize = 8192;
 /// The code with which a site closes a connection for a group that it is not in.
 pub(super) const NOT_SERVED: u32 = 2;
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Listener(Endpoint);
+pub struct Listener {
+    endpoint: Endpoint,
+    capacity: Capacity,
+}
+
+/// A dialler that has yet to show who it is.
+pub struct Handshake {
+    incoming: Incoming,
+    place: HandshakePlace,
+}
+
+impl Handshake {
+    pub fn remote_address(&self) -> SocketAddr {
+        self.incoming.remote_address()
+    }
+}
 
 /// A node whose certificate bears out who it says it is.
 pub struct InboundPeer {
     pub identity: Identity,
     pub peer: Peer,
     pub channel: Channel,
-    chain: Vec<CertificateDer<'static>>,
+    certificates: PeerCertificates,
+    _place: PeerPlace,
 }
 
 impl Listener {
     pub fn new(socket: UdpSocket, network: &Network) -> Result<Self> {
         let server = (*network.credentials.current().server).clone();
-        Ok(Self(socket::endpoint(socket::socket(socket, None)?, Some(server))?))
+        udp::enlarge_buffers(&socket);
+        udp::warn_of_small_buffers(&socket);
+        let endpoint = socket::endpoint(socket::socket(socket, None)?, Some(server))?;
+        Ok(Self { endpoint, capacity: Capacity::default() })
     }
 
-    pub async fn accept(&self) -> Option<Incoming> {
+    pub async fn accept(&self) -> Option<Handshake> {
         loop {
-            let incoming = self.0.accept().await?;
-            if self.0.open_connections() < MAX_CONNECTIONS {
-                return Some(incoming);
+            let incoming = self.endpoint.accept().await?;
+            let from = incoming.remote_address().ip();
+            match self.capacity.begin_handshake(from, incoming.remote_address_validated()) {
+                Ok(place) => return Some(Handshake { incoming, place }),
+                // It fails only for an address that is validated already.
+                Err(Denial::ValidateAddress) => drop(incoming.retry()),
+                Err(Denial::TooManyHandshakes) => incoming.refuse(),
             }
-            incoming.refuse();
         }
     }
 
     /// Tells every peer, so that none has to wait for silence.
     pub async fn close(&self) {
-        self.0.close(0u32.into(), b"the site is shutting down");
-        timeout(Duration::from_millis(100), self.0.wait_idle()).await.ok();
+        self.endpoint.close(0u32.into(), b"the site is shutting down");
+        timeout(Duration::from_millis(100), self.endpoint.wait_idle()).await.ok();
     }
 }
 
@@ -76,28 +100,34 @@ impl InboundPeer {
     /// Ends once the site's own credentials no longer trust the peer's certificate.
     pub fn distrusted(&self, local: &Local) -> impl Future<Output = ()> + use<> {
         let credentials = local.network.credentials.clone();
-        let chain = self.chain.clone();
-        async move { credentials.distrust(&chain).await }
+        let certificates = self.certificates.clone();
+        async move { credentials.distrust(&certificates).await }
     }
 
     /// `find` gives the site's part in the group with a fingerprint.
     pub async fn admit<T: AsRef<Local>>(
-        incoming: Incoming,
+        Handshake { incoming, place }: Handshake,
         network: &Network,
         find: impl Fn(u64) -> Option<Arc<T>>,
     ) -> Result<(Self, Arc<T>)> {
         let greet = async {
             let connection =
                 incoming.accept_with(network.credentials.current().server.clone())?.await?;
-            let chain = connection.peer_identity().and_then(|it| it.downcast().ok());
-            let chain = chain.map_or(Vec::new(), |chain| *chain);
-            let mut channel =
-                Channel::new(connection.clone(), connection.accept_bi().await?, None, network);
             let refuse = |code: u32, error: anyhow::Error| {
                 connection.close(code.into(), error.to_string().as_bytes());
                 error
             };
-            let hello = channel.greeting().await.and_then(|frame| check(frame, &chain, network));
+            let certificates = PeerCertificates::of(&connection, None);
+            if network.credentials.is_revoked(&certificates) {
+                return Err(refuse(1, anyhow!("the certificate is revoked")));
+            }
+            let place = place.admit().map_err(|error| refuse(1, error))?;
+            let mut channel =
+                Channel::new(connection.clone(), connection.accept_bi().await?, None, network);
+            let hello = channel
+                .greeting()
+                .await
+                .and_then(|frame| check(frame, &certificates.chain, network));
             let Hello { newest_version, plan_fingerprint, identity, incarnation, .. } =
                 hello.map_err(|error| refuse(1, error))?;
             let version = channel.negotiate(newest_version);
@@ -130,7 +160,7 @@ impl InboundPeer {
                 Role::Sidecar | Role::Admin | Role::Leader => Peer::FrontEnd(incarnation),
             };
             channel.sender().send(&Frame::Admitted);
-            Ok((Self { identity, peer, channel, chain }, endpoint))
+            Ok((Self { identity, peer, channel, certificates, _place: place }, endpoint))
         };
         timeout(GREETING_TIMEOUT, greet).await.context("no greeting")?
     }

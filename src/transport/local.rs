@@ -13,6 +13,7 @@ use super::wire::Frame;
 use crate::plan::{Plan, SiteId};
 use crate::protocol::ids::{GroupId, Incarnation, Peer};
 use crate::protocol::message::Message;
+use crate::protocol::queueing::Queueing;
 use crate::protocol::reconfig::catalog::{Group, Member};
 use crate::protocol::site::progress::ProgressReport;
 
@@ -64,6 +65,20 @@ impl Local {
         if let Some(sender) = self.sender(to) {
             sender.send(&Frame::Protocol(message));
         }
+    }
+
+    /// What a site tells `peer` of the queues that the peer cannot see: that of the messages for it,
+    /// and for a front-end also those between this site and the others, where its writes go next.
+    pub(crate) fn queueing_for(&self, peer: Peer) -> Queueing {
+        let towards_peer = self.sender(peer).map(|it| it.outbound_queueing()).unwrap_or_default();
+        if matches!(peer, Peer::Site(_)) {
+            return towards_peer;
+        }
+        let link = |site| match self.sender(Peer::Site(site)) {
+            Some(sender) => Some(sender.queueing()),
+            None => (*self.plan.region(site) == self.network.region).then(Queueing::default),
+        };
+        towards_peer.max(Queueing::of_quorum(&self.plan, link))
     }
 
     /// Sends to `peer` over `channel` until the returned guard is dropped or another one claims it.

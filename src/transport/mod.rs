@@ -3,6 +3,9 @@
 //! In each of its groups a node dials every site, and sends over that connection. A site answers a sidecar over
 //! the connection that the sidecar opened. Delivery is best effort: the protocol retries.
 
+pub(crate) mod backlog;
+mod backoff;
+mod capacity;
 pub mod channel;
 mod congestion;
 pub mod dial;
@@ -12,6 +15,9 @@ pub(crate) mod listen;
 pub mod local;
 pub(crate) mod meter;
 pub mod network;
+mod ports;
+mod queue_limit;
 pub mod tls;
 pub mod vetting;
+mod udp;
 pub mod wire;

@@ -33,6 +33,8 @@ pub struct Faults {
     pub slowest_sync: u64,
     /// That a node hears nothing of the catalog in a tick.
     pub lost_gossip: f64,
+    /// What each link carries, unless that has no limit.
+    pub bytes_per_ms: Option<u64>,
 
     crash: f64,
     pause: f64,
@@ -67,6 +69,7 @@ impl Faults {
             wrong_suspicion: maybe(0.05),
             slowest_sync: 2 * MS + maybe(80_000.0) as u64,
             lost_gossip: 1.0 - (1.0 - maybe(1.0)).powi(8),
+            bytes_per_ms: None,
             crash: maybe(0.15),
             pause: maybe(0.1),
             partition: maybe(0.15),

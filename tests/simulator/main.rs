@@ -22,6 +22,7 @@ mod register;
 mod runner;
 mod scenario;
 mod sidecar;
+mod slow_links;
 mod workload;
 mod world;
 

@@ -68,6 +68,9 @@ fn random_plans(faults: &mut Faults, rng: &mut SmallRng) -> (Vec<Plan>, Option<R
     (plans, None)
 }
 
+/// One seed in this many has slow links among its faults.
+const SLOW_SEED_DIVISOR: u64 = 11;
+
 pub fn run(seed: u64) -> Result<Summary> {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (mut tuning, mut faults) = (random_tuning(&mut rng), Faults::random(&mut rng));
@@ -85,6 +88,9 @@ pub fn run(seed: u64) -> Result<Summary> {
     if is_paged && faults.stalled_steps > 0.0 {
         // Staged pages then expire under a write that is held up.
         tuning.staging_life = Duration::from_millis(400);
+    }
+    if seed % SLOW_SEED_DIVISOR == SLOW_SEED_DIVISOR - 1 && !faults.is_calm() {
+        faults.bytes_per_ms = Some(rng.random_range(2..100));
     }
     let leaders = if lists.is_some() { rng.random_range(2..=3) } else { 0 };
     let mut world = World::new(rng, &plans, leaders, tuning, faults);

@@ -16,6 +16,7 @@ use pando::protocol::front_end::router::Router;
 use pando::protocol::ids::{GroupId, Incarnation, Key, Peer, WallTime};
 use pando::protocol::message::Message;
 use pando::protocol::paxos::record::Record;
+use pando::protocol::queueing::Queueing;
 use pando::protocol::reconfig::catalog::{Catalog, Member, Ownership};
 use pando::protocol::reconfig::mover::OperatorPort;
 use pando::protocol::site::Site;
@@ -36,6 +37,7 @@ use crate::page_oracle::PageHolders;
 use crate::process::Process;
 use crate::runner::{Addressee, Executor, Letter};
 use crate::sidecar::{Journal, Sidecar};
+use crate::slow_links::LinkQueues;
 use crate::workload::{Receipt, Register, Results};
 
 /// Times are in microseconds.
@@ -119,6 +121,7 @@ pub struct World {
     /// By revision.
     catalogs: BTreeMap<u64, Arc<Catalog>>,
     one_way: Vec<Vec<u64>>,
+    link_queues: LinkQueues,
     queue: BTreeMap<(u64, u64), (usize, Box<Event>)>,
     events_queued: u64,
     machine: Arc<dyn Machine>,
@@ -190,6 +193,7 @@ impl World {
             queue: BTreeMap::new(),
             events_queued: 0,
             machine: Arc::new(Register { runs: Some(0.into()), expiry_oracle }),
+            link_queues: LinkQueues::default(),
             results: Results::default(),
             backups: Backups::default(),
             is_tracing: std::env::var_os("TRACE").is_some(),
@@ -441,11 +445,25 @@ impl World {
         let is_up = is_up != self.rng.random_bool(self.faults.wrong_suspicion);
         let link = is_up
             .then(|| Duration::from_micros(self.one_way[node][other] + self.one_way[other][node]));
+        let between = |one, other| self.link_queues.between(one, other, self.now);
+        let KnownGroup { plan, nodes, .. } = &self.groups[&group];
         match &mut self.nodes[node].process {
             Process::FrontEnd(router, _) => {
-                router.groups.get_mut(&group).unwrap().set_link(site, link)
+                let front_end = router.groups.get_mut(&group).unwrap();
+                if !self.link_queues.is_unused() {
+                    let onward =
+                        Queueing::of_quorum(plan, |it| Some(between(other, nodes[it.index()])));
+                    front_end.env.note_queueing(site, between(node, other).max(onward));
+                }
+                front_end.set_link(site, link)
             }
-            own => own.replica(group).unwrap().set_link(site, link),
+            own => {
+                let replica = own.replica(group).unwrap();
+                if !self.link_queues.is_unused() {
+                    replica.env.note_queueing(site, between(node, other));
+                }
+                replica.set_link(site, link)
+            }
         }
     }
 
@@ -529,8 +547,12 @@ impl World {
         }
         let copy = self.rng.random_bool(self.faults.duplication).then(|| message.clone());
         for message in copy.into_iter().chain([message]) {
-            let after =
-                self.one_way[from][target] + self.faults.extra_delay(Some(&message), &mut self.rng);
+            let queued = self.faults.bytes_per_ms.map_or(0, |rate| {
+                self.link_queues.enqueue((from, target), &message, rate, self.now)
+            });
+            let after = queued
+                + self.one_way[from][target]
+                + self.faults.extra_delay(Some(&message), &mut self.rng);
             // On a real connection the catalog goes ahead of every message. Only these rely on it.
             if matches!(message, Message::Site(..)) {
                 self.tell_catalog(from, target, after);

@@ -184,6 +184,10 @@ impl<C: InternalClient> CoordinatorPort for NodePort<C> {
         self.front_end.patience()
     }
 
+    fn queueing_time(&self) -> Duration {
+        self.front_end.link_state.borrow().queueing_time
+    }
+
     fn leaders(&self) -> Vec<LeaderId> {
         self.front_end.link_state.borrow().leaders.iter().map(|leader| leader.id).collect()
     }

@@ -29,6 +29,7 @@ pub(crate) struct LinkState {
     /// When `peers` last showed an older node.
     pub outdated_at: Option<Instant>,
     pub patience: Duration,
+    pub queueing_time: Duration,
     /// The best first.
     pub leaders: Vec<LeaderCandidate>,
 }

@@ -346,6 +346,10 @@ impl<C: InternalClient> FrontEndLoop<C> {
                     self.update_link_state();
                 }
             }
+            LinkNews::Queueing(queueing) => {
+                front_end.env.note_queueing(site, queueing);
+                self.update_link_state();
+            }
             LinkNews::State(round_trip) => {
                 // A link that has been ended may still have news in the queue.
                 let round_trip = round_trip.filter(|_| driver.links.contains_key(&site));
@@ -400,6 +404,7 @@ impl<C: InternalClient> FrontEndLoop<C> {
             peers,
             outdated_at: is_outdated.then(Instant::now).or(outdated_at),
             patience: self.router.patience(),
+            queueing_time: self.router.queueing_time(),
             leaders,
         });
         if self.role == Role::Sidecar {

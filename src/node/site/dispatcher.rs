@@ -4,14 +4,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use quinn::Incoming;
 use tokio::task::JoinSet;
 use tracing::{Instrument, debug, warn};
 
 use super::endpoint::GroupEndpoint;
 use crate::node::driver::lock;
 use crate::protocol::ids::GroupId;
-use crate::transport::listen::{InboundPeer, Listener};
+use crate::transport::listen::{Handshake, InboundPeer, Listener};
 use crate::transport::network::Network;
 
 pub(crate) struct Dispatcher {
@@ -46,7 +45,7 @@ impl Dispatcher {
         }
     }
 
-    async fn receive(self: Arc<Self>, incoming: Incoming) {
+    async fn receive(self: Arc<Self>, incoming: Handshake) {
         let address = incoming.remote_address();
         let find = |fingerprint| lock(&self.endpoints).get(&fingerprint).cloned();
         match InboundPeer::admit(incoming, &self.network, find).await {

@@ -23,6 +23,7 @@ use crate::protocol::message::Message;
 use crate::protocol::reconfig::mover::catalog_key;
 use crate::protocol::site::changes::Change;
 use crate::protocol::transaction::lock::LockAttempt;
+use crate::transport::backlog::CHECK_INTERVAL;
 use crate::transport::channel::{Delivery, Sender};
 use crate::transport::listen::InboundPeer;
 use crate::transport::local::Local;
@@ -156,6 +157,8 @@ impl GroupEndpoint {
         let mut distrusted = pin!(inbound.distrusted(&self.local));
         let mut heartbeats = interval(HEARTBEAT_INTERVAL);
         heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut checks = interval(CHECK_INTERVAL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 delivery = inbound.channel.receive() => {
@@ -167,6 +170,7 @@ impl GroupEndpoint {
                     meter.iter_mut().for_each(|meter| meter.read(inbound.channel.connection()));
                     sender.send(&self.heartbeat());
                 }
+                _ = checks.tick() => inbound.channel.report(self.local.queueing_for(inbound.peer)),
                 _ = catalogs.changed() => {
                     let can_follow = inbound.channel.version() > 1 || network.catalog().revision == 0;
                     ensure!(can_follow, "its release is too old for a changed plan");

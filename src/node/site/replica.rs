@@ -245,6 +245,9 @@ impl ReplicaLoop {
                 self.driver.round_trips[site.index()] = round_trip;
                 self.site.set_link(site, round_trip);
             }
+            ReplicaEvent::Link(LinkEvent { site, news: LinkNews::Queueing(queueing), .. }) => {
+                self.site.env.note_queueing(site, queueing);
+            }
             ReplicaEvent::Inquire { rebuild, reply } => {
                 if rebuild {
                     self.site.begin_rebuild();

@@ -360,8 +360,10 @@ impl<C: Client> KeyQueue<C> {
             let deadline = shared.admission.progressed_at + env.tuning.deadline;
             self.waiting.iter_mut().for_each(|it| it.deadline = it.deadline.max(deadline));
         }
-        let grace =
-            has_quorum.then(|| transfer_time(bytes.unwrap_or_default()) + 2 * env.lease(&self.key));
+        let bytes = bytes.unwrap_or_default();
+        let of_write = self.write.as_ref().map(|(write, _)| write.queueing_time(env));
+        let queueing = env.queueing_time(bytes).max(of_write.unwrap_or_default());
+        let grace = has_quorum.then(|| transfer_time(bytes) + queueing + 2 * env.lease(&self.key));
 
         if let Some((write, requests)) = &mut self.write {
             let mut any_overdue = false;

@@ -242,6 +242,11 @@ impl<C: Client> Router<C> {
         self.groups.values().map(|it| it.env.patience(0)).max().unwrap_or(self.tuning.slack)
     }
 
+    /// How much longer a large message to or from any site may take, because of slow links.
+    pub fn queueing_time(&self) -> Duration {
+        self.groups.values().map(|it| it.env.queueing_time(usize::MAX)).max().unwrap_or_default()
+    }
+
     /// How many more sites can fail before some key cannot be written. Negative if that is so now.
     pub fn spare_sites(&self) -> i32 {
         let serving = self.catalog.serving().filter_map(|group| self.groups.get(&group.id));

@@ -154,13 +154,22 @@ impl Write {
         env.send(Peer::Site(leader), &self.key, forward);
     }
 
-    /// How long an attempt without a leader is given.
+    /// How long an attempt without a leader is given, if no link is slow.
     pub fn usual_patience(&self, env: &Env) -> Duration {
-        env.patience(self.moving_bytes) + env.lease(&self.key)
+        env.patience_without_queues(self.moving_bytes) + env.lease(&self.key)
+    }
+
+    pub fn queueing_time(&self, env: &Env) -> Duration {
+        match self.path {
+            WritePath::Delegate(site, _) | WritePath::Leader(site) => {
+                env.queueing_time_through(site, self.moving_bytes)
+            }
+            _ => env.queueing_time(self.moving_bytes),
+        }
     }
 
     fn patience(&self, env: &Env) -> Duration {
-        let one_exchange = self.usual_patience(env);
+        let one_exchange = self.usual_patience(env) + self.queueing_time(env);
         match self.path {
             WritePath::Resting => env.tuning.slack / 4,
             // It may have to finish one version, run Phase 1 and write another back first.

@@ -27,7 +27,7 @@ pub struct PageFetch {
     found: Vec<Page>,
     has_given_up_on_any: bool,
     bytes: usize,
-    /// When the splits that are awaited count as late.
+    /// When the splits that are awaited count as late, if no link is slow.
     late_at: Duration,
     late_sites: SiteSet,
     timeouts: u32,
@@ -90,7 +90,7 @@ impl PageFetch {
 
     /// To be called after every message, change of link and tick, until it returns the pages.
     pub fn advance(&mut self, env: &mut Env) -> Option<FetchedPages> {
-        if env.now.monotonic >= self.late_at {
+        if env.now.monotonic >= self.late_at.saturating_add(env.queueing_time(self.bytes)) {
             self.timeouts += 1;
             for partial in self.wanted.values_mut() {
                 self.late_sites.extend(std::mem::take(&mut partial.awaited));

@@ -219,7 +219,9 @@ impl Reader {
                 !self.awaited.contains(site) && !self.replies.reports.contains_key(site)
             };
             let spare = env.nearest(&env.layout(&self.replies.key)).into_iter().find(is_unasked);
-            if let Some(spare) = spare.filter(|_| env.latency.spend()) {
+            // When most links queue, one more request would only wait with the others.
+            let may_help = env.queueing_time(0).is_zero();
+            if let Some(spare) = spare.filter(|_| may_help && env.latency.spend()) {
                 env.count(ProtocolEvent::Hedge);
                 if self.spared.contains(late) {
                     self.spared.insert(spare);
@@ -361,7 +363,8 @@ impl Reader {
         } else {
             let slowest = self.awaited.iter().filter_map(|site| env.round_trip(*site)).max();
             let slack = env.tuning.slack / if self.stage == ReadStage::Nearest { 4 } else { 1 };
-            2 * slowest.unwrap_or_default() + slack + transfer_time(self.moving_bytes)
+            let transfer = transfer_time(self.moving_bytes) + env.queueing_time(self.moving_bytes);
+            2 * slowest.unwrap_or_default() + slack + transfer
         };
         env.now.monotonic >= self.stage_began + patience
     }

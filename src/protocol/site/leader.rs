@@ -87,7 +87,7 @@ impl KeyLeader {
         self.bytes = 0;
         self.keys.retain(|key, lead| {
             let moving = lead.proposer.as_ref().map_or(0, Proposer::moving_bytes);
-            let grace = transfer_time(moving);
+            let grace = transfer_time(moving) + env.queueing_time(moving);
             lead.batches.retain(|pending| pending.expires + grace > env.now.monotonic);
             lead.advance(key, env);
             self.batches += lead.batches.len().max(1);

@@ -172,7 +172,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
                 port.sleep(tuning.slack / 4).await;
                 continue;
             };
-            if now >= progressed_at + tuning.transaction_deadline() + transfer_time(bytes) {
+            let transfer = transfer_time(bytes) + port.queueing_time();
+            if now >= progressed_at + tuning.transaction_deadline() + transfer {
                 break Failure::TooSlow;
             }
             forwarded.suspect = stream.suspect(now);
@@ -198,6 +199,8 @@ impl<P: CoordinatorPort> Coordinator<P> {
                         break reply;
                     }
                     Some(_) => {}
+                    // The job, or its reply, may still be on its way.
+                    None if port.now().monotonic < now + port.queueing_time() => {}
                     None => {
                         let asked_at = port.now().monotonic;
                         let inquiry = port.ask(leader, LeaderRequest::Inquire(forwarded.id));

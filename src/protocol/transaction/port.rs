@@ -34,6 +34,11 @@ pub trait CoordinatorPort: Port + 'static {
     /// How long to wait for one exchange with all sites.
     fn patience(&self) -> Duration;
 
+    /// How much longer a large message to or from a leader may take, because of slow links.
+    fn queueing_time(&self) -> Duration {
+        Duration::ZERO
+    }
+
     /// The reachable sites, the best leader first. None if they are too few for a quorum.
     fn leaders(&self) -> Vec<LeaderId>;
 

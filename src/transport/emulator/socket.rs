@@ -16,10 +16,8 @@ use quinn::{
     AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime, UdpPoller,
 };
 
-use super::impairments::EmulatedPath;
+use super::impairments::{Direction, EmulatedPath};
 
-/// The kernel grants at most its own limit.
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// What one direction of an emulated link holds before it drops packets.
 const LINK_BYTES: usize = 64 << 20;
 
@@ -27,10 +25,6 @@ pub(crate) fn socket(
     socket: UdpSocket,
     path: Option<EmulatedPath>,
 ) -> io::Result<Arc<dyn AsyncUdpSocket>> {
-    let options = socket2::SockRef::from(&socket);
-    // Some systems refuse a large buffer instead of granting less, and the default will do there.
-    options.set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
-    options.set_send_buffer_size(SOCKET_BUFFER_BYTES).ok();
     let socket = TokioRuntime.wrap_udp_socket(socket)?;
     let Some(path) = path else { return Ok(socket) };
     Ok(Arc::new(Delayed { socket, path, outbound: <_>::default(), inbound: <_>::default() }))
@@ -104,7 +98,9 @@ impl AsyncUdpSocket for Delayed {
         let mut in_flight = self.outbound.lock().expect("no holder panics");
         let (Transmit { destination, ecn, contents, segment_size, src_ip }, now) =
             (transmit.clone(), Instant::now());
-        for (delay, part) in self.path.carry(contents, segment_size.unwrap_or(contents.len())) {
+        for (delay, part) in
+            self.path.carry(Direction::Out, contents, segment_size.unwrap_or(contents.len()), now)
+        {
             if *in_flight >= LINK_BYTES {
                 break;
             }
@@ -134,7 +130,9 @@ impl AsyncUdpSocket for Delayed {
         while let Poll::Ready(count) = self.socket.poll_recv(cx, buffers, metas)? {
             let now = Instant::now();
             for (buffer, meta) in buffers.iter().zip(&metas[..count]) {
-                for (delay, part) in self.path.carry(&buffer[..meta.len], meta.stride) {
+                for (delay, part) in
+                    self.path.carry(Direction::In, &buffer[..meta.len], meta.stride, now)
+                {
                     if inbound.bytes < LINK_BYTES {
                         (inbound.bytes, inbound.arrivals) =
                             (inbound.bytes + part.len(), inbound.arrivals + 1);

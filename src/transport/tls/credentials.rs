@@ -7,8 +7,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{TransportConfig, VarInt};
 use rustls::RootCertStore;
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::version::TLS13;
@@ -16,6 +18,7 @@ use tokio::sync::watch;
 
 use super::certificate::not_after;
 use super::identity::Identity;
+use super::revoked::RevokedKeys;
 
 pub const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 pub const LARGE_IN_FLIGHT_BYTES: u32 = 32 << 20;
@@ -26,15 +29,36 @@ const KEEP_ALIVE: Duration = Duration::from_millis(200);
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 /// Nearly every packet has a reply that carries its acknowledgement for free.
 const UNACKNOWLEDGED_PACKETS: u32 = 8;
+/// Datagrams carry only short reports, of which the latest matters.
+const DATAGRAM_BUFFER_BYTES: usize = 1024;
 
 /// A node's certificate and the authorities that it trusts. Clones share their renewals.
 #[derive(Clone)]
-pub struct Credentials(watch::Sender<Arc<TlsConfigs>>);
+pub struct Credentials {
+    configs: watch::Sender<Arc<TlsConfigs>>,
+    revoked: watch::Sender<RevokedKeys>,
+}
+
+/// What the other end of a connection has presented.
+#[derive(Clone)]
+pub(crate) struct PeerCertificates {
+    pub chain: Vec<CertificateDer<'static>>,
+    /// The name under which it was dialled, or `None` if it is the one that dialled.
+    dialled_as: Option<String>,
+}
+
+impl PeerCertificates {
+    pub fn of(connection: &quinn::Connection, dialled_as: Option<String>) -> Self {
+        let chain = connection.peer_identity().and_then(|it| it.downcast().ok());
+        Self { chain: chain.map_or(Vec::new(), |chain| *chain), dialled_as }
+    }
+}
 
 pub(crate) struct TlsConfigs {
     certificate: CertificateDer<'static>,
     authorities: Vec<CertificateDer<'static>>,
     verifier: Arc<dyn ClientCertVerifier>,
+    site_verifier: Arc<WebPkiServerVerifier>,
     pub client: quinn::ClientConfig,
     pub server: Arc<quinn::ServerConfig>,
 }
@@ -66,9 +90,11 @@ impl Credentials {
             .context("the key does not belong to the certificate")?;
         server.alpn_protocols = vec![ALPN.into()];
         server.send_tls13_tickets = 0;
+        let site_verifier =
+            WebPkiServerVerifier::builder_with_provider(roots, provider.clone()).build()?;
         let mut client = rustls::ClientConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&TLS13])?
-            .with_root_certificates(roots)
+            .with_webpki_verifier(site_verifier.clone())
             .with_client_auth_cert(chain.clone(), key)?;
         client.alpn_protocols = vec![ALPN.into()];
 
@@ -80,26 +106,53 @@ impl Credentials {
         client.transport_config(transport);
         let certificate = chain[0].clone();
         let server = Arc::new(server);
-        let loaded = TlsConfigs { certificate, authorities, verifier, client, server };
-        Ok(Self(watch::Sender::new(Arc::new(loaded))))
+        let loaded =
+            TlsConfigs { certificate, authorities, verifier, site_verifier, client, server };
+        Ok(Self { configs: watch::Sender::new(Arc::new(loaded)), revoked: <_>::default() })
     }
 
     pub(crate) fn current(&self) -> Arc<TlsConfigs> {
-        self.0.borrow().clone()
+        self.configs.borrow().clone()
     }
 
     /// New connections use `renewed`. Those that are open last for as long as it trusts their peers.
     pub fn renew(&self, renewed: &Self) {
-        self.0.send_replace(renewed.current());
+        self.configs.send_replace(renewed.current());
     }
 
-    /// Ends once a renewal has withdrawn the trust in whoever presented `chain`.
-    pub(crate) async fn distrust(&self, chain: &[CertificateDer<'static>]) {
-        let mut renewals = self.0.subscribe();
-        while let Some((leaf, rest)) = chain.split_first()
-            && self.current().verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok()
-            && renewals.changed().await.is_ok()
-        {}
+    /// Replaces the list of revoked keys, for new connections and for those that are open.
+    pub fn revoke(&self, keys: RevokedKeys) {
+        self.revoked.send_replace(keys);
+    }
+
+    pub(crate) fn is_revoked(&self, peer: &PeerCertificates) -> bool {
+        peer.chain.first().is_none_or(|leaf| self.revoked.borrow().covers(leaf))
+    }
+
+    fn trusts(&self, peer: &PeerCertificates) -> bool {
+        let Some((leaf, rest)) = peer.chain.split_first() else { return false };
+        let configs = self.current();
+        let now = UnixTime::now();
+        let is_vouched_for = match &peer.dialled_as {
+            None => configs.verifier.verify_client_cert(leaf, rest, now).is_ok(),
+            Some(name) => ServerName::try_from(name.as_str()).is_ok_and(|name| {
+                configs.site_verifier.verify_server_cert(leaf, rest, &name, &[], now).is_ok()
+            }),
+        };
+        is_vouched_for && !self.is_revoked(peer)
+    }
+
+    /// Ends once a renewal or a revocation has withdrawn the trust in the peer.
+    pub(crate) async fn distrust(&self, peer: &PeerCertificates) {
+        let mut renewals = self.configs.subscribe();
+        let mut revocations = self.revoked.subscribe();
+        while self.trusts(peer) {
+            // Neither fails, since `self` holds the senders.
+            tokio::select! {
+                _ = renewals.changed() => {}
+                _ = revocations.changed() => {}
+            }
+        }
     }
 
     /// When the node's certificate expires, and when the last of the authorities does, in seconds
@@ -168,6 +221,7 @@ fn transport() -> TransportConfig {
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         .receive_window((2 * connection_window).into())
         .send_window(connection_window.into())
-        .datagram_receive_buffer_size(None);
+        .datagram_send_buffer_size(DATAGRAM_BUFFER_BYTES)
+        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER_BYTES));
     config
 }

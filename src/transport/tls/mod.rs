@@ -4,3 +4,4 @@ pub mod authority;
 mod certificate;
 pub mod credentials;
 pub mod identity;
+pub mod revoked;
