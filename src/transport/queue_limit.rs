@@ -1,13 +1,16 @@
 //! Keeps a connection from filling the queue of a slow link, where small messages cannot overtake.
 //!
 //! CUBIC sends more until the queue overflows. This watches the delay instead. Once every packet of
-//! a round trip is late, it allows what the link has just carried, plus a fixed number of bytes in
-//! the queue. That number is the same for all connections, so they tend to equal shares, as in
-//! FAST TCP.
+//! a round trip is late, it allows what the link has lately carried at best, plus a fixed number of
+//! bytes in the queue. That number is the same for all connections, so they tend to equal shares,
+//! as in FAST TCP. It takes the best rate and not the latest, because a busy peer makes packets late
+//! too, and sending less would not help with that.
 
 use std::time::{Duration, Instant};
 
 const QUEUED_BYTES: u64 = 16 << 10;
+/// What is left of the best rate after each round trip under load.
+const RATE_MEMORY: f64 = 0.97;
 /// Less delay than this, or than a quarter of the round trip, is noise.
 const LEAST_DELAY: Duration = Duration::from_millis(20);
 /// A round trip that stays longer for one or two of these is the new normal. The route has changed,
@@ -17,6 +20,7 @@ const BASE_MEMORY: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct QueueLimit {
     window: u64,
+    best_bytes_per_second: f64,
     /// The shortest round trips of this period and of the one before.
     base: [Duration; 2],
     period_began: Instant,
@@ -34,7 +38,13 @@ struct Sample {
 
 impl QueueLimit {
     pub fn new(now: Instant) -> Self {
-        Self { window: u64::MAX, base: [Duration::MAX; 2], period_began: now, sample: None }
+        Self {
+            window: u64::MAX,
+            best_bytes_per_second: 0.0,
+            base: [Duration::MAX; 2],
+            period_began: now,
+            sample: None,
+        }
     }
 
     pub fn window(&self) -> u64 {
@@ -54,12 +64,16 @@ impl QueueLimit {
 
         let is_over = |it: &mut Sample| now > it.latest && it.latest >= it.began + base.max(noise);
         if let Some(sample) = self.sample.take_if(is_over) {
+            let is_loaded = sample.bytes >= least_bytes / 2;
+            if is_loaded {
+                let rate = sample.bytes as f64 / (sample.latest - sample.began).as_secs_f64();
+                self.best_bytes_per_second = rate.max(self.best_bytes_per_second * RATE_MEMORY);
+            }
             if sample.shortest <= base + noise {
-                self.window = self.window.saturating_add(self.window / 8);
-            } else if sample.bytes >= least_bytes / 2 {
-                let share = base.div_duration_f64(sample.latest - sample.began);
-                let carried = (sample.bytes as f64 * share) as u64;
-                self.window = (carried + QUEUED_BYTES).max(least_bytes);
+                self.window = self.window.saturating_add(self.window / 4);
+            } else if is_loaded {
+                let carried = (self.best_bytes_per_second * (base + noise).as_secs_f64()) as u64;
+                self.window = carried.saturating_add(QUEUED_BYTES).max(least_bytes);
             }
         }
         // A pause in sending says nothing of the link's speed.
@@ -88,7 +102,7 @@ mod tests {
             limit.window()
         };
         assert_eq!(acknowledge(100..500, 80), u64::MAX);
-        assert!(acknowledge(500..1000, 200).abs_diff(80 * 2500 + QUEUED_BYTES) < 10);
+        assert!(acknowledge(500..1000, 200).abs_diff(100 * 2500 + QUEUED_BYTES) < 10);
         assert!(acknowledge(1000..3000, 80) > 2 << 20);
     }
 }
