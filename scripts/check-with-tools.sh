@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 export TOOLS=${CARGO_TARGET_DIR:-$PWD/target}/tools
 source scripts/install.sh
 from_debian redis-cli:redis-tools redis-server:redis-server etcd:etcd-server shellcheck:shellcheck strace:strace npm:npm \
-    faketime:faketime prometheus-redis-exporter:prometheus-redis-exporter
+    faketime:faketime prometheus-redis-exporter:prometheus-redis-exporter qemu-x86_64:qemu-user
 from_pypi "$TOOLS" tests/clients/requirements.txt
 cp tests/clients/*.* "$TOOLS"
 npm install --prefix "$TOOLS" --no-audit --no-fund --silent

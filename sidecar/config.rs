@@ -79,6 +79,14 @@ impl Config {
         let loader = Loader { base: path.parent().unwrap_or(Path::new("")), problems: &problems };
         let load = || {
             let fields = Fields::parse(&text, &problems)?.overridden_by(&from_environment);
+            if !fields.has("plan") {
+                let explanation = format!(
+                    "it is a plan, not a config; `pando init --plan {} --out DIR` writes a \
+                     config for each node, and admin.toml for the operator",
+                    path.display()
+                );
+                fields.refuse_if_has(&["sites", "quorums"], &explanation)?;
+            }
             let config = loader.config(fields, purpose);
             problems.check()?;
             config.context("it is incomplete")

@@ -59,7 +59,17 @@ fn main() -> ExitCode {
     }));
     let command = Cli::parse();
     telemetry::start_logging();
-    let result = match command {
+    run(command)
+        .inspect_err(|error| eprintln!("error: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn run(command: Cli) -> anyhow::Result<()> {
+    // Any command that reaches a deployment may code or decode a value.
+    if !matches!(command, Cli::Init(_) | Cli::Plan(_)) {
+        pando::coding::check_processor()?;
+    }
+    match command {
         Cli::Dev(args) => block_on(cli::dev::run(args)),
         Cli::Init(args) => cli::init::run(&args),
         Cli::Plan(args) => cli::plan::run(*args),
@@ -72,10 +82,7 @@ fn main() -> ExitCode {
         Cli::Restore(args) => block_on(cli::copy::restore::run(args)),
         Cli::Import(args) => block_on(cli::copy::import::run(args)),
         Cli::Rebuild(args) => block_on(cli::rebuild::run(args)),
-    };
-    result
-        .inspect_err(|error| eprintln!("error: {error:#}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    }
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

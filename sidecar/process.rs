@@ -65,7 +65,6 @@ pub fn bind_udp(address: SocketAddr) -> Result<UdpSocket> {
 impl Process {
     /// `/healthz` answers from here on, however long the stores take to open.
     pub fn start(http: Option<tokio::net::TcpListener>, slo: Slo) -> Result<Self> {
-        pando::coding::check_processor()?;
         // Each client takes a descriptor. Where the limit cannot be raised, fewer fit.
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();

@@ -138,7 +138,7 @@ fn emulated_wan(args: &Args, plan: &Plan) -> Result<Option<RttTable>> {
     let table = load_rtt(args.rtt.as_deref())?;
     match table.require(&plan.regions()) {
         Err(error) if args.rtt.is_none() => {
-            warn!("running without delay, since no --rtt is given and {error:#}");
+            warn!("running without delay, since {error:#}");
             Ok(None)
         }
         checked => checked.map(|()| Some(table)),

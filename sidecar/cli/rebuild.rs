@@ -14,7 +14,7 @@ use pando::transport::dial::NotServed;
 use pando::transport::network::Network;
 
 use super::probe::{SiteProbe, probe_sites};
-use super::terminal::{ProgressMeter, counted, list, say, warn};
+use super::terminal::{ProgressMeter, counted, list, note, say, warn};
 use crate::config::{Config, Purpose};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -72,6 +72,9 @@ pub async fn run(args: Args) -> Result<()> {
              `pando apply` is running, run it again",
         );
     }
+    if had_empty {
+        note(format_args!("rebuilding {region} from the other sites"));
+    }
     let mut records = 0;
     for (group, control) in empty {
         records += rebuild(region, &group, control).await?;
@@ -117,7 +120,11 @@ async fn rebuild(region: &Region, group: &Group, mut control: SiteControl) -> Re
             return Ok(records);
         };
         let total = progress.total_records.max(records);
-        meter.show(records, total, "", || format!("rebuilding {region}: {records}/{total} keys"));
+        // The total is unknown until another site has answered.
+        if total > 0 {
+            let line = || format!("rebuilding {region}: {records}/{total} keys");
+            meter.show(records, total, "", line);
+        }
         if progress.waiting_for.is_empty() {
             last_unblocked = Instant::now();
         }

@@ -18,6 +18,8 @@ pub struct Completion {
     pub result: std::result::Result<Bytes, Failure>,
     pub timeline: Option<Timeline>,
     pub since: Instant,
+    /// It is a write that changed nothing, and so took less than a write's round trip.
+    pub skipped_phase2: bool,
 }
 
 /// Stands in for the command's other arguments, which may be secret.
@@ -57,6 +59,8 @@ impl Server {
                 was_contended: completion.timeline.is_some_and(|it| it.shows_contention()),
                 was_local: completion.result.is_ok()
                     && completion.timeline.is_some_and(|it| !it.has_asked_sites()),
+                is_comparable: completion.result.is_ok()
+                    && !(summary.writes && completion.skipped_phase2),
             });
             if !met_slo {
                 self.log_slow(summary, breakdown(&completion, duration), duration, session);

@@ -19,6 +19,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep};
 
 use super::action::{Action, CommandSummary, Task, TaskKind};
+use super::blocking::pop::is_nothing;
 use super::completion::Completion;
 use super::credit::{Credit, Held};
 use super::state::Server;
@@ -62,6 +63,7 @@ struct PendingReply {
     since: Instant,
     /// That of its latest try on the one-key path.
     timeline: Option<Timeline>,
+    skipped_phase2: bool,
     _request: Held,
     /// For an answer that waits its turn.
     _answer: Option<Held>,
@@ -151,6 +153,7 @@ impl<'a> Pipeline<'a> {
             summary,
             since: Instant::now(),
             timeline: None,
+            skipped_phase2: false,
             _request: held,
             _answer: None,
         })));
@@ -244,7 +247,12 @@ impl<'a> Pipeline<'a> {
         let is_round = matches!(result, Ok(ProgramReply::InRound(_)));
         let timeline = pending.timeline.filter(|_| !is_round);
         let result = result.map(|reply| server.unwrap_reply(reply, Some(&pending.summary)));
-        let completion = Completion { result, timeline, since: pending.since };
+        // A round does not say whether it wrote, but a pop that found nothing shows it in its reply.
+        let skipped_phase2 = match is_round {
+            true => result.as_ref().is_ok_and(|reply| is_nothing(reply)),
+            false => pending.skipped_phase2,
+        };
+        let completion = Completion { result, timeline, since: pending.since, skipped_phase2 };
         let reply = server.conclude(Some(&pending.summary), completion, session);
         let CommandSummary { writes, selects, .. } = pending.summary;
         if is_round && writes {
@@ -258,7 +266,8 @@ impl<'a> Pipeline<'a> {
 
     fn finish_task(&mut self, number: u64, result: Result<Bytes, Failure>) {
         self.tasks.retain(|(running, _)| *running != number);
-        let completion = Completion { result, timeline: None, since: Instant::now() };
+        let completion =
+            Completion { result, timeline: None, since: Instant::now(), skipped_phase2: false };
         self.set_reply(number, self.server.conclude(None, completion, self.credit.session));
     }
 
@@ -274,6 +283,7 @@ impl<'a> Pipeline<'a> {
             let Answer { request, answered, timeline, held } = answer;
             if let Some(pending) = self.pending(request) {
                 pending.timeline = Some(timeline);
+                pending.skipped_phase2 = answered.evidence.skipped_phase2;
                 pending._answer = Some(held);
             }
             let now = self.server.node.port.now().monotonic;

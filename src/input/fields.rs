@@ -5,9 +5,10 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail, ensure};
 use toml::{Table, Value};
 
+use super::syntax::parse_toml;
 use super::text::nearest;
 
 /// The mistakes found so far in one file.
@@ -59,16 +60,7 @@ pub struct Fields<'a> {
 
 impl<'a> Fields<'a> {
     pub fn parse(text: &str, problems: &'a Problems) -> Result<Self> {
-        // The parser's own message would quote the line, which may hold a password.
-        let table = text.parse::<Table>().map_err(|error| {
-            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
-            anyhow!(
-                "line {}, column {column} is not TOML: {}",
-                before.matches('\n').count() + 1,
-                error.message()
-            )
-        })?;
+        let table = parse_toml(text)?;
         Ok(Self { path: String::new(), table, known: Vec::new(), problems, overrides: &|_| None })
     }
 
@@ -108,6 +100,13 @@ impl<'a> Fields<'a> {
     pub fn has(&self, key: &str) -> bool {
         !self.spellings(key).is_empty()
             || (self.overrides)(&format!("{}{key}", self.path)).is_some()
+    }
+
+    /// Fails if the file has all of `keys`, which show it to be another kind of file. Its keys are
+    /// then not worth reporting one by one.
+    pub fn refuse_if_has(&self, keys: &[&str], explanation: &str) -> Result<()> {
+        ensure!(keys.iter().any(|key| self.spellings(key).is_empty()), "{explanation}");
+        Ok(())
     }
 
     /// Notes a problem for each of `keys` that is absent.

@@ -5,12 +5,32 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// Reads a text file in UTF-8 or UTF-16, with any line ending.
 pub fn read_text(path: &Path) -> Result<String> {
+    read_with(path, decode)
+}
+
+/// As [`read_text`], but for a table, which Excel saves in the system's code page. That is taken to
+/// be Windows-1252, and the warning says so. A password or a key prefix must never be guessed at.
+pub fn read_spreadsheet(path: &Path) -> Result<(String, Option<String>)> {
+    read_with(path, |bytes| match str::from_utf8(bytes) {
+        Err(error) if Encoding::for_bom(bytes).is_none() && !bytes.contains(&0) => {
+            let line = bytes[..error.valid_up_to()].iter().filter(|it| **it == b'\n').count() + 1;
+            let warning = format!(
+                "line {line} of {} is not UTF-8, so the file is read as Windows-1252",
+                path.display()
+            );
+            Ok((decode(WINDOWS_1252.decode(bytes).0.as_bytes())?, Some(warning)))
+        }
+        _ => Ok((decode(bytes)?, None)),
+    })
+}
+
+fn read_with<T>(path: &Path, decode: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
     let read = || {
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
@@ -31,7 +51,9 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
     let (text, _) = encoding.decode_with_bom_removal(bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if let Some(at) = text.find(['\u{fffd}', '\0']) {
+        ensure!(!bytes.starts_with(b"PK\x03\x04"), "it is a workbook or an archive, not text");
         let line = text[..at].matches('\n').count() + 1;
+        ensure!(!text[at..].starts_with('\0'), "line {line} has a NUL byte, so this is not text");
         bail!("line {line} is not {} text; save the file as UTF-8", encoding.name());
     }
     Ok(text.trim_start_matches('\u{feff}').to_owned())

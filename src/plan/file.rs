@@ -58,7 +58,10 @@ pub struct KeyspaceEntry {
 impl PlanFile {
     /// As much as can be read despite the problems that it adds.
     pub(super) fn parse(text: &str, problems: &Problems) -> Result<Option<Self>> {
-        Ok(Self::from_fields(Fields::parse(text, problems)?, problems))
+        let fields = Fields::parse(text, problems)?;
+        let explanation = "it is a config, not a plan; give the file that its `plan` key names";
+        fields.refuse_if_has(&["plan", "tls"], explanation)?;
+        Ok(Self::from_fields(fields, problems))
     }
 
     fn from_fields(mut fields: Fields, problems: &Problems) -> Option<Self> {

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use super::continent::{Continent, without_cloud};
-use crate::input::text::read_text;
+use crate::input::text::read_spreadsheet;
 use crate::plan::region::Region;
 use crate::rtt::number::Quantity;
 use crate::rtt::pairs::PairTable;
@@ -34,9 +34,11 @@ impl Prices {
         Self { storage_per_gb_month, listed: Vec::new(), transfer_per_gb: HashMap::new() }
     }
 
-    pub fn load_transfer(self, path: &Path) -> Result<Self> {
-        self.parse_transfer(&read_text(path)?)
-            .with_context(|| format!("bad price table {}", path.display()))
+    /// Also returns any warning about the file's encoding.
+    pub fn load_transfer(self, path: &Path) -> Result<(Self, Option<String>)> {
+        let (text, warning) = read_spreadsheet(path)?;
+        let prices = self.parse_transfer(&text);
+        Ok((prices.with_context(|| format!("bad price table {}", path.display()))?, warning))
     }
 
     /// Reads a matrix, or one pair a row. A repeated pair counts at its highest.
@@ -50,10 +52,13 @@ impl Prices {
         Ok(Self { listed: regions, ..self })
     }
 
-    /// The regions whose outbound traffic has no price in the user's table.
-    pub fn unlisted<'a>(&self, regions: &'a [Region]) -> Vec<&'a Region> {
-        let sends = |at| self.transfer_per_gb.keys().any(|(from, _)| *from == at);
-        regions.iter().filter(|region| !self.position(region).is_some_and(sends)).collect()
+    /// The pairs that have no price in the user's table, whether their cell is blank or missing.
+    pub fn unlisted<'a>(&self, regions: &'a [Region]) -> Vec<[&'a Region; 2]> {
+        let listed = self.listed_matrix(regions);
+        let pairs =
+            (0..regions.len()).flat_map(|from| (0..regions.len()).map(move |to| (from, to)));
+        let unlisted = pairs.filter(|(from, to)| from != to && listed[*from][*to].is_none());
+        unlisted.map(|(from, to)| [&regions[from], &regions[to]]).collect()
     }
 
     /// Without its cloud a name must match to the letter: `us-east1` is not `us-east-1`.
@@ -63,15 +68,26 @@ impl Prices {
         exact.or_else(|| self.listed.iter().position(bare))
     }
 
-    /// Dollars per GB from each region to each: the pair's own price, else the source's price to
-    /// `internet`, else the default.
-    pub fn transfer_matrix(&self, regions: &[Region]) -> Vec<Vec<f64>> {
+    /// From each region to each: the pair's own price, else the source's price to `internet`.
+    fn listed_matrix(&self, regions: &[Region]) -> Vec<Vec<Option<f64>>> {
         let internet = self.listed.iter().position(|listed| listed.slug() == "internet");
-        let places: Vec<_> = regions.iter().map(|r| (self.position(r), Continent::of(r))).collect();
+        let positions: Vec<_> = regions.iter().map(|region| self.position(region)).collect();
+        let price = |from: Option<usize>, to: Option<usize>| {
+            let listed = |to: Option<usize>| self.transfer_per_gb.get(&(from?, to?));
+            listed(to).or_else(|| listed(internet)).copied()
+        };
+        positions
+            .iter()
+            .map(|from| positions.iter().map(|to| price(*from, *to)).collect())
+            .collect()
+    }
+
+    /// Dollars per GB from each region to each: the user's price, else the default.
+    pub fn transfer_matrix(&self, regions: &[Region]) -> Vec<Vec<f64>> {
+        let listed = self.listed_matrix(regions);
+        let continents: Vec<_> = regions.iter().map(Continent::of).collect();
         let price = |from: usize, to: usize| {
-            let listed = |to: Option<usize>| self.transfer_per_gb.get(&(places[from].0?, to?));
-            let given = listed(places[to].0).or_else(|| listed(internet)).copied();
-            given.unwrap_or_else(|| default_transfer(places[from].1, places[to].1))
+            listed[from][to].unwrap_or_else(|| default_transfer(continents[from], continents[to]))
         };
         let row =
             |from| (0..regions.len()).map(move |to| if from == to { 0.0 } else { price(from, to) });

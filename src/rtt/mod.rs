@@ -14,7 +14,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::input::fields::Problems;
-use crate::input::text::{nearest, read_text};
+use crate::input::text::{nearest, read_spreadsheet};
 use crate::plan::region::Region;
 use number::Quantity;
 use pairs::PairTable;
@@ -44,12 +44,16 @@ pub struct RttTable {
     /// Row by row, as measured from the row's region.
     directed_ms: Vec<Option<f64>>,
     warnings: Vec<String>,
+    is_built_in: bool,
 }
 
 impl RttTable {
     pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(&read_text(path)?)
-            .with_context(|| format!("bad round-trip table {}", path.display()))
+        let (text, warning) = read_spreadsheet(path)?;
+        let mut table = Self::parse(&text)
+            .with_context(|| format!("bad round-trip table {}", path.display()))?;
+        table.warnings.extend(warning);
+        Ok(table)
     }
 
     /// Reads a matrix, or one pair a row.
@@ -64,7 +68,7 @@ impl RttTable {
 
     /// Thirteen Azure regions.
     pub fn built_in() -> Self {
-        Self::new(azure::round_trips())
+        Self { is_built_in: true, ..Self::new(azure::round_trips()) }
     }
 
     /// Zero between two regions means no data. A repeated pair counts at its lowest, since noise
@@ -89,7 +93,7 @@ impl RttTable {
         let warnings = warnings.iter().filter(|(count, _)| *count > 0);
         let warnings = warnings.map(|(count, what)| format!("{what} ({count} found)")).collect();
         let positions = regions.iter().cloned().zip(0..).collect();
-        Self { regions, positions, directed_ms, warnings }
+        Self { regions, positions, directed_ms, warnings, is_built_in: false }
     }
 
     pub fn regions(&self) -> &[Region] {
@@ -130,6 +134,12 @@ impl RttTable {
                 format!("it has {}{more}", names().take(20).collect::<Vec<_>>().join(", "))
             }
         };
+        if self.is_built_in {
+            bail!(
+                "{region} is not in the built-in round-trip table, so give a table of your own with \
+                 --rtt FILE; {hint}"
+            );
+        }
         bail!("{region} is not in the round-trip table; {hint}")
     }
 

@@ -34,7 +34,7 @@ impl Quantity {
     }
 
     /// The cell without its unit, and the size of that unit.
-    fn split_unit(&self, cell: &str) -> (String, Option<f64>) {
+    pub(super) fn split_unit(&self, cell: &str) -> (String, Option<f64>) {
         let mut text: String = cell.to_lowercase().split_whitespace().collect();
         let mut size = None;
         // Twice, for a unit on each side, as in $0.02/GB.

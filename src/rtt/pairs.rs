@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::{Context, Result, ensure};
 
 use super::number::{Quantity, has_decimal_comma};
-use super::shape::{self, MAX_REGIONS, PairCells};
+use super::shape::{self, MAX_REGIONS};
 use super::sheet;
 use crate::plan::region::Region;
 
@@ -27,7 +27,7 @@ impl PairTable {
 
     pub fn parse(text: &str, quantity: &Quantity) -> Result<Self> {
         let rows = sheet::rows(text)?;
-        let PairCells { entries, scale } = shape::entries(&rows, quantity)?;
+        let entries = shape::entries(&rows, quantity)?;
         let decimal_comma = entries.iter().any(|entry| has_decimal_comma(entry.figure));
         let mut table = Self { regions: Vec::new(), figures: Vec::new() };
         let mut positions = HashMap::new();
@@ -46,7 +46,7 @@ impl PairTable {
             });
             let from = from?;
             let to = to?;
-            let figure = quantity.parse(entry.figure, decimal_comma, scale);
+            let figure = quantity.parse(entry.figure, decimal_comma, entry.scale);
             if let Some(figure) = figure.with_context(|| place(entry.figure))? {
                 ensure!(
                     from != to || entry.from == entry.to || figure == 0.0,

@@ -25,15 +25,11 @@ pub struct PairCell<'a> {
     pub from: &'a str,
     pub to: &'a str,
     pub figure: &'a str,
-}
-
-pub struct PairCells<'a> {
-    pub entries: Vec<PairCell<'a>>,
-    /// The size of the unit that the heading names.
+    /// The size of the unit that its heading, or a row of units, names.
     pub scale: f64,
 }
 
-pub fn entries<'a>(rows: &'a [Row], quantity: &Quantity) -> Result<PairCells<'a>> {
+pub fn entries<'a>(rows: &'a [Row], quantity: &Quantity) -> Result<Vec<PairCell<'a>>> {
     for (at, row) in rows.iter().enumerate().take(MAX_TITLE_ROWS) {
         let below = &rows[at + 1..];
         if let Some(columns) = pair_columns(row, quantity) {
@@ -70,6 +66,10 @@ fn label_column(header: &Row, rows: &[Row], quantity: &Quantity) -> Option<usize
     let width = header.cells.len().min(MAX_REGIONS + 1);
     let headings: Vec<Option<Region>> =
         header.cells[..width].iter().map(|c| c.parse().ok()).collect();
+    // A symmetric matrix that lacks its column of names repeats its figures in their place.
+    if header.cells.iter().all(|cell| quantity.is_figure(cell)) {
+        return None;
+    }
     (0..width).filter(|column| *column < MAX_LABEL_INDENT || column + 1 == width).find(|column| {
         let cells = rows.iter().take(2 * MAX_REGIONS).map(|row| row.cell(*column));
         let labels: HashSet<Region> = cells.filter_map(|cell| cell.parse().ok()).collect();
@@ -119,7 +119,30 @@ fn scale(heading: &str, quantity: &Quantity) -> f64 {
     words(heading).iter().rev().find_map(|word| quantity.unit(word)).unwrap_or(1.0)
 }
 
-/// The rows that hold figures: no comments, repeats of the header, footnotes or totals.
+/// The size of the unit that is all that a cell holds, as in `ms`, `[s]` or `(USD/GB)`.
+fn bare_unit(cell: &str, quantity: &Quantity) -> Option<f64> {
+    let name = cell.trim_matches(['(', ')', '[', ']']).to_lowercase();
+    let name = name.strip_prefix("in ").unwrap_or(&name);
+    quantity.unit(name).or_else(|| match quantity.split_unit(name) {
+        (rest, size) if rest.is_empty() || rest == "/" => size,
+        _ => None,
+    })
+}
+
+/// Whether it gives the columns' units, and no figure. It may have any label, such as "unit".
+fn is_units_row(row: &Row, labels: usize, quantity: &Quantity) -> bool {
+    let cells = || row.cells.iter().enumerate().filter(|(at, _)| *at != labels).map(|(_, it)| it);
+    cells().any(|cell| bare_unit(cell, quantity).is_some())
+        && !cells().any(|cell| quantity.is_figure(cell))
+}
+
+/// The size of the unit that a row of units, just below the header, gives the column.
+fn unit_below(rows: &[Row], [labels, column]: [usize; 2], quantity: &Quantity) -> Option<f64> {
+    let units = rows.iter().take(3).find(|row| is_units_row(row, labels, quantity))?;
+    bare_unit(units.cell(column), quantity)
+}
+
+/// The rows that hold figures: no comments, units, repeats of the header, footnotes or totals.
 fn body<'a>(
     header: Option<&Row>,
     rows: &'a [Row],
@@ -127,14 +150,10 @@ fn body<'a>(
     quantity: &Quantity,
 ) -> impl Iterator<Item = &'a Row> {
     rows.iter().filter(move |row| {
-        let base_unit = |cell: &String| {
-            cell.is_empty()
-                || quantity.unit(&cell.trim_matches(['(', ')', '[', ']']).to_lowercase())
-                    == Some(1.0)
-        };
         !row.is_comment()
             && !is_summary(row.cell(labels))
-            && !row.cells[1..].iter().all(base_unit)
+            && !row.cells[1..].iter().all(String::is_empty)
+            && !is_units_row(row, labels, quantity)
             && header.is_none_or(|header| header.cells != row.cells)
     })
 }
@@ -158,19 +177,18 @@ fn pairs<'a>(
     rows: &'a [Row],
     [from, to, figure]: [usize; 3],
     quantity: &Quantity,
-) -> Result<PairCells<'a>> {
+) -> Result<Vec<PairCell<'a>>> {
     let width = header.map_or(3, |header| header.cells.len().max(3));
+    let in_heading = header.map_or(1.0, |header| scale(header.cell(figure), quantity));
+    let scale = unit_below(rows, [from, figure], quantity).unwrap_or(in_heading);
     let entries = body(header, rows, from, quantity).map(|row| {
         check_width(row, width)?;
         let from = row.cell(from);
         let to = row.cell(to);
         let figure = row.cell(figure);
-        Ok(PairCell { line: row.line, from, to, figure })
+        Ok(PairCell { line: row.line, from, to, figure, scale })
     });
-    Ok(PairCells {
-        entries: entries.collect::<Result<_>>()?,
-        scale: header.map_or(1.0, |header| scale(header.cell(figure), quantity)),
-    })
+    entries.collect()
 }
 
 fn matrix<'a>(
@@ -178,11 +196,15 @@ fn matrix<'a>(
     rows: &'a [Row],
     labels: usize,
     quantity: &Quantity,
-) -> Result<PairCells<'a>> {
+) -> Result<Vec<PairCell<'a>>> {
     // R and some scripts write no corner cell, so that the header starts with a region.
     let is_shifted =
         |row: &Row| row.cells.len() > header.cells.len() && row.cell(0) == header.cell(0);
     let shift = usize::from(rows.iter().any(is_shifted));
+    // Only a unit in brackets counts: a corner such as "US regions" does not mean microseconds.
+    let unit = header.cell(labels).split_once(['(', '[']).filter(|_| shift == 0);
+    let in_corner = unit.map_or(1.0, |(_, unit)| scale(unit, quantity));
+    let scale_of = |column| unit_below(rows, [labels, column], quantity).unwrap_or(in_corner);
     let rows: Vec<&Row> = body(Some(header), rows, labels, quantity).collect();
     let named: HashSet<Region> =
         rows.iter().filter_map(|row| row.cell(labels).parse().ok()).collect();
@@ -199,7 +221,7 @@ fn matrix<'a>(
         header.cells.len().max(rows.len()) <= MAX_REGIONS + MAX_LABEL_INDENT,
         "a table has at most {MAX_REGIONS} regions"
     );
-    let columns: Vec<_> = columns.collect();
+    let columns: Vec<_> = columns.map(|(to, column)| (to, column, scale_of(column))).collect();
     let mut entries = Vec::new();
     let lacks_corner = header.cell(labels).parse().is_ok_and(|region| named.contains(&region));
     for row in &rows {
@@ -209,14 +231,13 @@ fn matrix<'a>(
             row.line
         );
         check_width(row, header.cells.len() + shift)?;
-        for (to, column) in &columns {
-            let figure = row.cell(*column);
+        for &(to, column, scale) in &columns {
+            let figure = row.cell(column);
             if !(to.is_empty() && figure.is_empty()) {
-                entries.push(PairCell { line: row.line, from: row.cell(labels), to, figure });
+                let from = row.cell(labels);
+                entries.push(PairCell { line: row.line, from, to, figure, scale });
             }
         }
     }
-    // Only a unit in brackets counts: a corner such as "US regions" does not mean microseconds.
-    let unit = header.cell(labels).split_once(['(', '[']).filter(|_| shift == 0);
-    Ok(PairCells { entries, scale: unit.map_or(1.0, |(_, unit)| scale(unit, quantity)) })
+    Ok(entries)
 }

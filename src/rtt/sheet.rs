@@ -72,11 +72,35 @@ fn delimiter(text: &str) -> u8 {
 }
 
 fn clean(cell: &str) -> String {
+    let cell = without_colours(cell);
     let padding = |c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}' | '\u{1a}');
     let cell = cell.trim_matches(padding);
     // Spreadsheets mark a cell as text with ="..." or with a leading apostrophe.
     let opened = cell.strip_prefix("=\"").or_else(|| cell.strip_prefix('"'));
     let inner = opened.and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell);
     let inner = inner.trim_matches(padding);
-    inner.strip_prefix('\'').unwrap_or(inner).replace(['\n', '\t'], " ")
+    // Markdown's bold and code.
+    let unmark = |mark| inner.strip_prefix(mark)?.strip_suffix(mark);
+    let inner = unmark("**").or_else(|| unmark("`")).unwrap_or(inner);
+    inner.strip_prefix('\'').unwrap_or(inner).chars().map(plain).collect()
+}
+
+/// A tool's output that was saved from a terminal keeps its colour codes.
+fn without_colours(cell: &str) -> String {
+    let mut parts = cell.split("\u{1b}[");
+    let first = parts.next().unwrap_or_default();
+    let rest = parts.map(|part| {
+        let after_code = part.trim_start_matches(|c: char| c.is_ascii_digit() || c == ';');
+        after_code.strip_prefix('m').unwrap_or(part)
+    });
+    std::iter::once(first).chain(rest).collect()
+}
+
+/// East Asian keyboards type full-width forms of ASCII.
+fn plain(c: char) -> char {
+    match c {
+        '\n' | '\t' => ' ',
+        '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0).unwrap_or(c),
+        _ => c,
+    }
 }

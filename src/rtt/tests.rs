@@ -23,6 +23,10 @@ fn every_shape_of_one_table_reads_alike() {
         "eastus\tb\tc\neastus\t0\t11\t30.5\nb\t11\t0\t0\nc\t30.5\t0\t0",
         "| | eastus | b | c |\n|---|---|---|---|\n| eastus | - | 11 | 30.5 |\n| b | 11 | - | - |",
         "b,,c,note,eastus,region\nms,,ms,,ms,\n11,,30.5,checked,0,\"East\nUS\"\n0,,,,11,b",
+        ",eastus,b,c\nunit,ms,s,[ms]\neastus,0,0.011,30.5\nb,11,0,\nc,30.5,,0",
+        "region,eastus,b,c\n(s),(s),(s),(s)\neastus,0,0.011,0.0305",
+        "from,to,rtt\nname,name,µs\neastus,b,11000\neastus,c,30500",
+        "from,to,rtt\n**eastus**,\u{1b}[1;32mb\u{1b}[0m,１１\n`c`,eastus,３０．５",
         "eastus,b,11\nc,eastus,30.5\n# a note, with a comma\n",
         "eastus  b  11ms\nc  eastus  0.0305s",
         "min_rtt,dst_tier,dstRegion,src,avg_rtt\n1,x,b,eastus,11\n1,y,b,eastus,40\n1,x,c,eastus,30.5",
@@ -46,6 +50,7 @@ fn a_bad_cell_is_named_with_its_line() {
     assert!(error("from,to,rtt\na,b,0").contains("no round trip"));
     assert!(error("a,b,1\n\n\n\"a,c,1\nb,c,1").contains("line 4 opens a quote"));
     assert!(error(",a,b\na,,9\nb,9 km,").contains("\"9 km\" on line 3"));
+    assert!(error("a,b,c\n0,7,9\n7,0,8\n9,8,0").contains("found no table"));
     assert!(error("hello").contains("found no table"));
 }
 

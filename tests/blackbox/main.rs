@@ -13,6 +13,7 @@ mod command_line;
 mod copying;
 mod differential;
 mod dumps;
+mod everyday_input;
 mod failures;
 mod field_expiry;
 mod formats;

@@ -27,6 +27,8 @@ pub enum Verdict {
 #[derive(Serialize)]
 pub struct Advice {
     verdict: Verdict,
+    /// If not, the advice rests on round trips alone.
+    saw_requests: bool,
     current: PlanTotals,
     best: PlanTotals,
     gain_ms: f64,
@@ -115,6 +117,7 @@ impl Advice {
         });
         Self {
             verdict,
+            saw_requests: requests.iter().any(|it| it.per_second > 0.0),
             gain_ms: current.score.mean_ms - best.score.mean_ms,
             gain_dollars_per_month: current.dollars_per_month - best.dollars_per_month,
             current,
@@ -188,7 +191,15 @@ impl Advice {
                     .into()
             }
         };
-        let parts = [table(3, &heading, rows)].into_iter().chain(keys).chain([comparison, verdict]);
+        let caveat = (!self.saw_requests).then(|| {
+            format!(
+                "No requests reached the sites in these {} s, so this advice weighs all regions, \
+                 reads and writes alike. Run it again under the usual load.",
+                args.seconds
+            )
+        });
+        let conclusion = [comparison].into_iter().chain(caveat).chain([verdict]);
+        let parts = [table(3, &heading, rows)].into_iter().chain(keys).chain(conclusion);
         parts.collect::<Vec<_>>().join("\n")
     }
 }

@@ -22,7 +22,7 @@ use pando::protocol::pages::walk::{PageSource, TreeWalk};
 use super::archive::Writer;
 use super::{CopiedKey, Window, persist};
 use crate::cli::probe::connect;
-use crate::cli::terminal::{ProgressMeter, print};
+use crate::cli::terminal::{ProgressMeter, note, print, warn};
 use crate::commands::args::excerpt;
 use crate::commands::db::SYSTEM_DATABASE;
 use crate::config::{Config, Purpose};
@@ -128,6 +128,12 @@ pub async fn run(args: Args) -> Result<()> {
         .tempfile_in(folder)
         .with_context(unwritable)?;
     let mut writer = Writer::new(staged.as_file()).with_context(unwritable)?;
+    if args.out.exists() {
+        warn(format_args!(
+            "{} exists, and will be replaced once the new backup is whole",
+            args.out.display()
+        ));
+    }
     let node = connect(&network).await?;
 
     let read = async |ScannedKey { key, .. }, size: usize| {
@@ -188,6 +194,10 @@ pub async fn run(args: Args) -> Result<()> {
         staged.persist(&args.out)?;
         File::open(folder)?.sync_all()
     };
+    let replaces = args.out.exists();
     keep().with_context(unwritable)?;
+    if replaces {
+        note(format_args!("replaced the earlier {}", args.out.display()));
+    }
     print(args.json, &totals, || format!("Backed up {totals} to {}.", args.out.display()))
 }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use pando::input::syntax::parse_toml;
 use pando::input::text::read_text;
 use pando::plan::Plan;
 use pando::transport::tls::authority::Authority;
@@ -23,7 +24,7 @@ pub struct Existing<'a> {
 }
 
 fn read_table(path: &Path) -> Result<Table> {
-    read_text(path)?.parse().with_context(|| format!("bad config {}", path.display()))
+    parse_toml(&read_text(path)?).with_context(|| format!("bad config {}", path.display()))
 }
 
 impl<'a> Existing<'a> {

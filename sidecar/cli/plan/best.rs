@@ -73,14 +73,18 @@ pub fn run(args: &Args, table: &RttTable, network: &Topology) -> Result<()> {
 fn prices(args: &Args, network: &Topology) -> Result<Prices> {
     let prices = Prices::new(args.storage_price);
     let Some(path) = &args.transfer_prices else { return Ok(prices) };
-    let prices = prices.load_transfer(path)?;
+    let (prices, warning) = prices.load_transfer(path)?;
+    warning.iter().for_each(warn);
     let unlisted = prices.unlisted(&network.regions);
     if !unlisted.is_empty() {
-        let more = if unlisted.len() > 5 { " and more" } else { "" };
+        let more = match unlisted.len() {
+            ..=5 => String::new(),
+            count => format!(" and {} more", count - 5),
+        };
         warn(format_args!(
-            "{} has no price out of {}{more}; the defaults apply there",
+            "{} has no price {}{more}; the default prices apply there",
             path.display(),
-            list(unlisted.iter().take(5))
+            list(unlisted.iter().take(5).map(|[from, to]| format!("from {from} to {to}")))
         ));
     }
     Ok(prices)

@@ -21,6 +21,9 @@ pub struct Observation<'a> {
     pub was_contended: bool,
     /// It was answered from memory, so no plan would change its latency or cost.
     pub was_local: bool,
+    /// Its latency can be set beside the plan's prediction. That of a failure cannot, nor that of a
+    /// write which changed nothing, such as a pop of an empty list.
+    pub is_comparable: bool,
 }
 
 #[derive(Default)]
@@ -52,14 +55,15 @@ impl Observer {
         self.state().slo = slo;
     }
 
-    pub fn observe(
-        &self,
-        Observation { key, is_write, latency, met_slo, was_contended, was_local }: Observation,
-    ) {
+    pub fn observe(&self, observation: Observation) {
+        let Observation { key, is_write, latency, met_slo, was_contended, was_local, .. } =
+            observation;
         let state = &mut *self.state();
-        let latencies = &mut state.latencies[usize::from(is_write)];
-        latencies.truncate(LATENCY_SAMPLES - 1);
-        latencies.push_front(latency);
+        if observation.is_comparable {
+            let latencies = &mut state.latencies[usize::from(is_write)];
+            latencies.truncate(LATENCY_SAMPLES - 1);
+            latencies.push_front(latency);
+        }
         if let (Some(measurement), Some(key)) = (&mut state.measurement, key) {
             let count = &mut measurement.commands[measurement.plan.layout_index(key.name())]
                 [usize::from(is_write)];

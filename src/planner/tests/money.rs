@@ -26,7 +26,10 @@ fn a_pair_is_priced_by_its_row_then_the_internet_then_the_default() {
     let all = regions("aws:us-east-1,aws:eu-west-1,gcp:us-east1");
     let expected = [[0.0, 0.01, 0.09], [0.05, 0.0, 0.05], [0.02, 0.05, 0.0]];
     assert_eq!(prices.transfer_matrix(&all), expected);
-    assert_eq!(prices.unlisted(&all), [&all[1], &all[2]]);
+    assert_eq!(
+        prices.unlisted(&all),
+        [[1, 0], [1, 2], [2, 0], [2, 1]].map(|it| it.map(|at| &all[at]))
+    );
 }
 
 #[test]

@@ -55,6 +55,8 @@ pub struct Evidence {
     pub read_span: Option<ReadSpan>,
     /// Another proposer outbid its write.
     pub met_rival: bool,
+    /// Its write changed nothing, so it skipped Phase 2.
+    pub skipped_phase2: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

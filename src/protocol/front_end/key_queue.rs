@@ -280,6 +280,9 @@ impl<C: Client> KeyQueue<C> {
         if write.has_met_rival() {
             requests.iter_mut().flatten().for_each(|it| it.client.evidence().met_rival = true);
         }
+        for request in requests.iter_mut().flatten() {
+            request.client.evidence().skipped_phase2 = write.skipped_phase2;
+        }
         if !is_late {
             shared.admission.note_timely(now);
         }

@@ -36,6 +36,7 @@ pub struct Write {
     /// Another node has seen the batch.
     exposed: bool,
     has_met_rival: bool,
+    pub skipped_phase2: bool,
     votes: BTreeMap<(Ballot, ValueId), SiteSet>,
     moving_bytes: usize,
 }
@@ -78,6 +79,7 @@ impl Write {
             leaders_skipped: 0,
             exposed: false,
             has_met_rival: false,
+            skipped_phase2: false,
             votes: BTreeMap::new(),
         };
         match shared.take_promised(&write.key, env).filter(|_| write.batch.writes()) {
@@ -292,6 +294,7 @@ impl Write {
     ) -> Option<WriteResult> {
         match outcome {
             BatchOutcome::Done { replies, recorded } => {
+                self.skipped_phase2 = !recorded && is_latest_attempt;
                 // A later attempt may still apply what an unrecorded answer calls declined.
                 let holds = recorded || is_latest_attempt || !self.batch.writes();
                 (holds || removed(Rule::DistrustOldAttempts)).then(|| self.succeed(replies, env))
