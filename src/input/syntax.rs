@@ -10,6 +10,9 @@ pub fn parse_toml(text: &str) -> Result<Table> {
         let before = text.get(..start).unwrap_or_default();
         let number = before.matches('\n').count() + 1;
         let line = text.split('\n').nth(number - 1).unwrap_or_default();
+        if line.trim_start().starts_with("```") {
+            return anyhow!("line {number} is a Markdown code fence, not TOML; delete it");
+        }
         let (column, cause) = find_lookalike(line).unwrap_or_else(|| {
             let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
             (column, error.message().into())
@@ -68,6 +71,7 @@ mod tests {
             ("a = 1\nb\u{a0}= 2", "line 2, column 2", "no-break space (U+00A0)"),
             ("a =\u{a0}1", "line 1, column 4", "no-break space"),
             ("a = [\n\u{a0} 1,\n]", "line 2, column 1", "no-break space"),
+            ("```toml\na = 1\n```", "line 1", "code fence"),
             ("a = “secret”", "line 1, column 5", "curly quote"),
             ("a = \"\\\"\u{a0}\"\u{200b}", "line 1, column 10", "invisible character"),
         ] {

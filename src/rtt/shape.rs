@@ -67,7 +67,10 @@ fn label_column(header: &Row, rows: &[Row], quantity: &Quantity) -> Option<usize
     let headings: Vec<Option<Region>> =
         header.cells[..width].iter().map(|c| c.parse().ok()).collect();
     // A symmetric matrix that lacks its column of names repeats its figures in their place.
-    if header.cells.iter().all(|cell| quantity.is_figure(cell)) {
+    // Whole numbers after an empty corner can be names.
+    let has_fraction = header.cells.iter().any(|cell| cell.contains(['.', ',']));
+    let has_name = header.cells.iter().any(|cell| is_name(cell, quantity));
+    if !has_name && (has_fraction || quantity.is_figure(header.cell(0))) {
         return None;
     }
     (0..width).filter(|column| *column < MAX_LABEL_INDENT || column + 1 == width).find(|column| {

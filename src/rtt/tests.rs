@@ -51,6 +51,7 @@ fn a_bad_cell_is_named_with_its_line() {
     assert!(error("a,b,1\n\n\n\"a,c,1\nb,c,1").contains("line 4 opens a quote"));
     assert!(error(",a,b\na,,9\nb,9 km,").contains("\"9 km\" on line 3"));
     assert!(error("a,b,c\n0,7,9\n7,0,8\n9,8,0").contains("found no table"));
+    assert!(error("region,a,b,c\n,0,7.5,9\n,7.5,0,8\n,9,8,0").contains("found no table"));
     assert!(error("hello").contains("found no table"));
 }
 
