@@ -17,4 +17,7 @@ export REDIS_SERVER FAKETIME_LIBRARY
 shellcheck --external-sources .ci/run scripts/*.sh
 "$TOOLS/bin/ruff" check --no-cache tests/clients
 "$TOOLS/node_modules/.bin/oxlint" --deny-warnings tests/clients
+# Advisories are left out, since their database needs the network.
+cargo fetch --locked
+"$(from_conda_forge "$TOOLS" cargo-deny=0.19.0)/cargo-deny" --locked --offline check bans licenses sources
 cargo test --test blackbox --test power_cuts -- --ignored
