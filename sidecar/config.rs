@@ -23,6 +23,7 @@ use pando::transport::tls::identity::{Identity, Role};
 use pando::usage::Slo;
 
 use crate::certificates::{ClientTls, NodeCertificates};
+use crate::cgroup;
 use crate::reload::Files;
 
 pub struct Config {
@@ -51,6 +52,7 @@ pub struct SidecarConfig {
     pub tuning: Tuning,
     pub max_value_bytes: usize,
     pub max_clients: usize,
+    pub memory_bytes: usize,
     /// What a connection keeps until its client says otherwise.
     pub pipeline_order: Order,
     pub password: Option<String>,
@@ -104,6 +106,17 @@ fn cache_within(memory_bytes: u64) -> u64 {
     (memory_bytes.saturating_sub(BESIDE_CACHE_BYTES) / 4).max(1 << 20)
 }
 
+const MIN_SIDECAR_BYTES: u64 = 64 << 20;
+/// For a sidecar whose cgroup has no limit.
+const UNCONFINED_SIDECAR_BYTES: u64 = 4 << 30;
+
+/// What the cgroup's limit leaves beside the process's site, if it has one.
+fn default_sidecar_memory(site: Option<&SiteConfig>) -> u64 {
+    let site_bytes = site.map_or(0, |site| 2 * site.store.max_overlay_bytes);
+    let left = cgroup::memory_limit().map(|limit| limit.saturating_sub(site_bytes));
+    left.unwrap_or(UNCONFINED_SIDECAR_BYTES).max(MIN_SIDECAR_BYTES)
+}
+
 impl SiteConfig {
     pub fn new(listen: SocketAddr, data_dir: PathBuf) -> Self {
         let store = StoreOptions {
@@ -123,6 +136,7 @@ impl SidecarConfig {
             tuning: Tuning::default(),
             max_value_bytes: 16 << 20,
             max_clients: 10_000,
+            memory_bytes: UNCONFINED_SIDECAR_BYTES as usize,
             pipeline_order: Order::Connection,
             password: None,
             tls: None,
@@ -165,7 +179,7 @@ impl Loader<'_> {
         let roles = [(Role::Site, &site), (Role::Sidecar, &sidecar)]
             .map(|(role, fields)| (!fields.is_empty() || fields.has("listen")).then_some(role));
         let site = roles[0].and_then(|_| self.site(site));
-        let sidecar = roles[1].and_then(|_| self.sidecar(sidecar));
+        let sidecar = roles[1].and_then(|_| self.sidecar(sidecar, site.as_ref()));
         let roles: Vec<Role> = match purpose {
             Purpose::Serve => roles.into_iter().flatten().collect(),
             Purpose::Administer => vec![Role::Admin],
@@ -304,12 +318,13 @@ impl Loader<'_> {
         slo
     }
 
-    fn sidecar(&self, mut fields: Fields) -> Option<SidecarConfig> {
+    fn sidecar(&self, mut fields: Fields, site: Option<&SiteConfig>) -> Option<SidecarConfig> {
         fields.require(&["listen"]);
         let listen = listen(&mut fields, "listen");
         let deadline = fields.number("deadline_ms", 50..=15_000);
         let max_value_bytes = fields.number("max_value_bytes", 1..=MAX_VALUE_BYTES as u64);
         let max_clients = fields.number("max_clients", 1..=1 << 20);
+        let memory_bytes = fields.number("memory_bytes", MIN_SIDECAR_BYTES..=1 << 42);
         let hedge_percent = fields.number("hedge_percent", 0..=100);
         let cache_bytes = fields.number("cache_bytes", 0..=1 << 40);
         let pipeline_order = fields.value("pipeline_order");
@@ -327,6 +342,9 @@ impl Loader<'_> {
         replace(&mut sidecar.tuning.deadline, deadline.map(Duration::from_millis));
         replace(&mut sidecar.max_value_bytes, max_value_bytes.map(|bytes| bytes as usize));
         replace(&mut sidecar.tuning.hedge_percent, hedge_percent.map(|percent| percent as u32));
+        sidecar.memory_bytes =
+            memory_bytes.unwrap_or_else(|| default_sidecar_memory(site)) as usize;
+        sidecar.tuning.cache_bytes = sidecar.tuning.cache_bytes.min(sidecar.memory_bytes / 64);
         replace(&mut sidecar.tuning.cache_bytes, cache_bytes.map(|bytes| bytes as usize));
         replace(&mut sidecar.max_clients, max_clients.map(|count| count as usize));
         replace(&mut sidecar.pipeline_order, pipeline_order);

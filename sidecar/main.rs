@@ -1,6 +1,7 @@
 //! The `pando` binary.
 
 mod certificates;
+mod cgroup;
 mod cli;
 mod commands;
 mod config;

@@ -48,8 +48,8 @@ site:
 
 sidecar:
   # Keys of a node config's [sidecar], for every sidecar in the namespace: read_slo_ms,
-  # write_slo_ms, slo_target, deadline_ms, max_value_bytes and max_clients. A sidecar reads them
-  # when it starts.
+  # write_slo_ms, slo_target, deadline_ms, max_value_bytes, max_clients and memory_bytes, which
+  # by default follows each container's memory limit. A sidecar reads them when it starts.
   settings: {}
 
 tls:

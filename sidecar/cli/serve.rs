@@ -54,7 +54,8 @@ pub async fn run(args: Args) -> Result<()> {
         info!(region = network.region.as_str(), %address, "serving as a site");
     }
     if let Some((sidecar, listener)) = sidecar.zip(listener) {
-        info!(region = network.region.as_str(), address = %sidecar.listen, "serving Redis");
+        let (region, memory_mib) = (network.region.as_str(), sidecar.memory_bytes >> 20);
+        info!(region, address = %sidecar.listen, memory_mib, "serving Redis");
         process.add_sidecar(network, sidecar, listener);
     }
     process.run().await;

@@ -63,6 +63,12 @@ impl RequestParser {
         }
     }
 
+    /// Lowers the limit on a whole request.
+    #[allow(dead_code, reason = "the fuzzer does not call it")]
+    pub fn within(self, bytes: usize) -> Self {
+        Self { max_request_bytes: self.max_request_bytes.min(bytes), ..self }
+    }
+
     /// Takes the next request off the front of `input`. `None` means that it is incomplete.
     pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
         loop {

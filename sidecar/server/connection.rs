@@ -4,11 +4,15 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
 use pando::protocol::ids::Key;
+use futures_util::future::{BoxFuture, OptionFuture};
+use pando::node::quota::{COPIES, Reservation};
+use pando::protocol::command::failure::Failure;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -16,7 +20,9 @@ use tracing::warn;
 use super::action::{Action, TaskKind};
 use super::clients::{Addresses, Client, PushInbox};
 use super::credit::{Credit, Held};
+use super::input_room::InputRoom;
 use super::invalidations::Invalidation;
+use super::memory::SMALL_BYTES;
 use super::pipeline::Pipeline;
 use super::session::{ReplyMode, Session};
 use super::state::Server;
@@ -30,8 +36,8 @@ const IDLE_BUFFER_BYTES: usize = 1024;
 const BUSY_BUFFER_BYTES: usize = 64 << 10;
 /// How much is read at a stretch before any of it is started.
 const DRAIN_BYTES: usize = 1 << 20;
-/// Many clients write a whole pipeline before they read, and would deadlock if it were not taken.
-const READ_AHEAD_BYTES: usize = 192 << 20;
+/// A connection may run one such command at a time however short memory is.
+const FREE_COMMAND_BYTES: usize = 8 * SMALL_BYTES;
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Closing with unread input resets the connection, which can take the last reply with it.
 const LINGER: Duration = Duration::from_secs(1);
@@ -48,6 +54,23 @@ struct Handled<'a> {
     cached_keys: Vec<Key>,
 }
 
+impl Handled<'_> {
+    /// What its copies take while it runs, with the small values that it may read. A large value is
+    /// reserved for once it is found.
+    fn memory_needed(&self, largest: usize) -> usize {
+        match &self.action {
+            Action::Reply(_) | Action::Close(_) => 0,
+            Action::Task(_) | Action::Prepare(..) => COPIES * self.note.bytes,
+            Action::Submit { request, .. } => {
+                let program = &request.program;
+                let carried = COPIES * program.size();
+                let read = if program.command.needs_data { program.keys.len() } else { 0 };
+                carried.max(largest.min(carried + read * SMALL_BYTES))
+            }
+        }
+    }
+}
+
 /// What is kept of a request until its reply.
 struct RequestNote {
     command: Option<&'static str>,
@@ -55,6 +78,7 @@ struct RequestNote {
     since: Instant,
     /// `CLIENT REPLY` has the reply dropped.
     is_muted: bool,
+    memory: Option<Reservation>,
 }
 
 struct Connection<'a> {
@@ -69,8 +93,10 @@ struct Connection<'a> {
     read_size: usize,
     /// The socket takes no more replies.
     discards_output: bool,
-    /// A request that waits for earlier ones.
+    /// A request that waits for earlier ones, or for memory.
     held_back: Option<Handled<'a>>,
+    /// Its place in the line for memory, once no earlier request is left to free any.
+    awaited_memory: Option<BoxFuture<'a, Result<Reservation, Failure>>>,
     /// A request that is handled again once what it needs has been prepared.
     prepared: Option<Vec<Bytes>>,
     /// No request is handled until this many are answered, since what it means depends on them.
@@ -86,8 +112,7 @@ struct Connection<'a> {
     invalidation: Option<(Invalidation, u64)>,
     output: BytesMut,
     output_held: Held,
-    /// Apart from the rest, since it must not slow down the requests that it holds.
-    input_held: Held,
+    input_room: InputRoom<'a>,
 }
 
 pub async fn serve_connection(
@@ -95,19 +120,23 @@ pub async fn serve_connection(
     addresses: Addresses,
     server: &Arc<Server>,
 ) -> io::Result<()> {
-    let credit = Credit::new(server.held_bytes.clone());
+    let memory = &server.memory;
+    memory.connections.fetch_add(1, Relaxed);
+    let credit = Credit::new(Some(memory.clone()));
     let (client, pushes) = Client::new(addresses, credit.clone());
     let mut connection = Connection {
         server,
         session: Session::new(server, client),
         // However small values must be, there is room for a key.
-        parser: RequestParser::new(server.config.max_value_bytes.max(BUSY_BUFFER_BYTES)),
+        parser: RequestParser::new(server.config.max_value_bytes.max(BUSY_BUFFER_BYTES))
+            .within(memory.max_input_bytes() - 2 * SMALL_BYTES),
         input: BytesMut::new(),
         needs_input: true,
         input_ended: false,
         read_size: IDLE_BUFFER_BYTES,
         discards_output: false,
         held_back: None,
+        awaited_memory: None,
         pipeline: Pipeline::new(server, credit.clone()),
         prepared: None,
         resumes_at: 0,
@@ -117,7 +146,7 @@ pub async fn serve_connection(
         invalidation: None,
         output: BytesMut::new(),
         output_held: credit.hold(0),
-        input_held: Credit::new(server.held_bytes.clone()).hold(0),
+        input_room: InputRoom::new(memory),
         credit,
     };
     connection.run(&mut socket).await?;
@@ -155,9 +184,10 @@ impl<'a> Connection<'a> {
         let mut stopping = std::pin::pin!(self.server.stopping.cancelled());
         let client = self.session.client.clone();
         let mut killed = std::pin::pin!(client.killed.cancelled());
+        let memory = &*self.server.memory;
         loop {
-            if self.credit.is_overrun(self.input.len()) {
-                return give_up("all clients together hold too much memory");
+            if self.output.len() > SMALL_BYTES && memory.is_overrun() {
+                return give_up("unread replies fill sidecar.memory_bytes");
             }
             self.make_progress().await;
             let is_answered =
@@ -166,20 +196,35 @@ impl<'a> Connection<'a> {
                 return Ok(());
             }
             let is_backed_up = self.is_backed_up();
-            let is_stalled = is_backed_up && self.input.len() >= READ_AHEAD_BYTES;
+            // Many clients write a whole pipeline before they read, and would deadlock if it were
+            // not taken.
+            let must_read = (self.needs_input || is_backed_up) && !self.input_ended;
             // Only a read shows that a client which is blocked on a key has gone.
-            let watches_for_hangup =
-                self.pipeline.has_tasks() && self.input.len() < BUSY_BUFFER_BYTES;
-            let may_read = (self.needs_input || is_backed_up || watches_for_hangup)
-                && !is_stalled
+            let watches_for_hangup = self.pipeline.has_tasks()
+                && self.input.len() < BUSY_BUFFER_BYTES
                 && !self.input_ended;
+            let readable = match must_read || watches_for_hangup {
+                true => self.input_room.readable(self.input.len()),
+                false => 0,
+            };
+            let lacks_room = must_read && readable == 0;
+            let awaits_room = lacks_room && self.input.len() < memory.max_input_bytes();
+            let is_stalled = is_backed_up && lacks_room;
+            let may_hinder_others = self.output.len() > memory.small_share()
+                || is_backed_up
+                || self.input_room.has_turn() && (must_read || self.pipeline.has_tasks());
+            let refusals = memory.refusals();
             let will_subscribe = matches!(&self.held_back, Some(Handled { action: Action::Task(task), .. }) if task.kind == TaskKind::Subscription);
             let takes_messages = self.pipeline.lets_messages_pass() && !will_subscribe;
             if self.input.is_empty() && self.input.capacity() > self.read_size {
                 self.input = BytesMut::new();
             }
-            self.input.reserve(self.read_size);
-            let Self { input, output, pipeline, pushes, session, .. } = self;
+            self.input.reserve(self.read_size.min(readable));
+            let held = self.input.len();
+            let Self {
+                input, output, pipeline, pushes, session, input_room, awaited_memory, ..
+            } = self;
+            let mut space = input.limit(readable);
             tokio::select! {
                 biased;
                 () = &mut killed => return Ok(()),
@@ -188,14 +233,21 @@ impl<'a> Connection<'a> {
                     needs_flush = written.inspect_err(|_| self.discards_output = true).unwrap_or(false);
                 }
                 () = poll_fn(|cx| pipeline.poll_progress(cx)) => {}
-                read = reader.read_buf(input), if may_read => self.drain(read, &mut reader),
+                read = reader.read_buf(&mut space), if readable > 0 => self.drain(read, readable, &mut reader),
+                () = input_room.wait(held), if awaits_room => {}
+                Some(granted) = OptionFuture::from(awaited_memory.as_mut()) => self.take_memory(granted),
                 Some(push) = pushes.recv(), if takes_messages => match push {
                     Some((push, _held)) => output.extend_from_slice(&session.deliver(push).unwrap_or_default()),
                     None => return give_up("its subscriber does not keep up"),
                 },
                 () = client.invalidations.arrived.notified(), if session.tracking.is_some() => {}
-                () = async { sleep(STALL_TIMEOUT).await }, if is_stalled => {
-                    return give_up("its pipeline is too long to send without reading");
+                () = async { sleep(STALL_TIMEOUT).await }, if may_hinder_others => {
+                    if is_stalled {
+                        return give_up("its pipeline is too long to send without reading");
+                    }
+                    if self.input_room.has_turn() || memory.is_crowded() || memory.refusals() > refusals {
+                        return give_up("its client has stalled, and others need the memory");
+                    }
                 }
                 () = &mut stopping, if !self.input_ended => self.input_ended = true,
             }
@@ -204,7 +256,12 @@ impl<'a> Connection<'a> {
 
     /// Follows a read with more for as long as they fill the buffer, so that a pipeline which has
     /// arrived whole goes in one round.
-    fn drain(&mut self, mut read: io::Result<usize>, reader: &mut (impl AsyncRead + Unpin)) {
+    fn drain(
+        &mut self,
+        mut read: io::Result<usize>,
+        mut readable: usize,
+        reader: &mut (impl AsyncRead + Unpin),
+    ) {
         let mut total = 0;
         loop {
             let Ok(bytes @ 1..) = read else {
@@ -215,11 +272,17 @@ impl<'a> Connection<'a> {
             self.session.input_end += bytes as u64;
             self.needs_input = false;
             self.read_size = (2 * total).clamp(IDLE_BUFFER_BYTES, BUSY_BUFFER_BYTES);
-            if self.input.capacity() > self.input.len() || total >= DRAIN_BYTES {
+            let was_full = bytes == readable || self.input.capacity() == self.input.len();
+            if !was_full || total >= DRAIN_BYTES {
                 return;
             }
-            self.input.reserve(BUSY_BUFFER_BYTES);
-            let Some(more) = reader.read_buf(&mut self.input).now_or_never() else { return };
+            readable = self.input_room.readable(self.input.len());
+            if readable == 0 {
+                return;
+            }
+            self.input.reserve(readable);
+            let mut space = (&mut self.input).limit(readable);
+            let Some(more) = reader.read_buf(&mut space).now_or_never() else { return };
             read = more;
         }
     }
@@ -232,6 +295,7 @@ impl<'a> Connection<'a> {
                 || self.input_ended && self.session.has_left_while_blocked.is_cancelled()
             {
                 self.held_back = None;
+                self.awaited_memory = None;
                 self.prepared = None;
                 self.needs_input = true;
                 self.input_ended = true;
@@ -272,7 +336,11 @@ impl<'a> Connection<'a> {
             self.session.has_left.cancel();
         }
         self.output_held.resize(self.output.len());
-        self.input_held.resize(self.input.len() + self.session.queued_bytes());
+        // A request that is held back has left both, but not yet reserved memory of its own.
+        if self.held_back.is_none() && self.prepared.is_none() {
+            self.input_room.shrink(self.input.len());
+            self.session.queue_room.shrink_to(self.session.queued_bytes());
+        }
         self.credit.set_progress(self.pipeline.answered, !self.is_backed_up());
         self.pipeline.answered > before
     }
@@ -312,8 +380,50 @@ impl<'a> Connection<'a> {
                     self.needs_input = true;
                     self.session.libraries = None;
                 }
-                Some(handled) if self.pipeline.may_start(&handled.action) => self.start(handled),
-                handled => return self.held_back = handled,
+                Some(mut handled) => {
+                    if !self.pipeline.may_start(&handled.action) || !self.find_memory(&mut handled)
+                    {
+                        return self.held_back = Some(handled);
+                    }
+                    self.start(handled);
+                }
+            }
+        }
+    }
+
+    /// Returns whether the request has what it needs. If not, it waits for the connection's earlier
+    /// requests, and then in line with other connections.
+    fn find_memory(&mut self, handled: &mut Handled) -> bool {
+        let requests = &self.server.memory.requests;
+        let bytes = handled.memory_needed(requests.largest);
+        if bytes == 0 || handled.note.memory.is_some() {
+            return true;
+        }
+        if self.awaited_memory.is_some() {
+            return false;
+        }
+        if bytes <= requests.largest {
+            handled.note.memory = requests.try_reserve(bytes);
+        }
+        let is_alone = self.pipeline.len() == 0;
+        if handled.note.memory.is_some() || is_alone && bytes <= FREE_COMMAND_BYTES {
+            return true;
+        }
+        if is_alone {
+            self.awaited_memory = Some(Box::pin(requests.reserve(bytes)));
+        }
+        false
+    }
+
+    fn take_memory(&mut self, granted: Result<Reservation, Failure>) {
+        self.awaited_memory = None;
+        let Some(handled) = &mut self.held_back else { return };
+        match granted {
+            Ok(reservation) => handled.note.memory = Some(reservation),
+            Err(failure) => {
+                // A preparation is muted, but this answers the request itself.
+                handled.note.is_muted &= !matches!(handled.action, Action::Prepare(..));
+                handled.action = Action::Reply(Reply::error(failure));
             }
         }
     }
@@ -383,8 +493,8 @@ impl<'a> Connection<'a> {
         let bytes = (session.request_end - start) as usize;
         Some(Handled {
             action,
-            note: RequestNote { command: session.command, bytes, since, is_muted },
             cached_keys: std::mem::take(&mut session.cached_keys),
+            note: RequestNote { command: session.command, bytes, since, is_muted, memory: None },
         })
     }
 }
@@ -392,5 +502,6 @@ impl<'a> Connection<'a> {
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
         self.credit.close();
+        self.server.memory.connections.fetch_sub(1, Relaxed);
     }
 }

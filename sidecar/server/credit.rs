@@ -5,19 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-/// A connection that holds this much takes no more requests until its client has read some replies.
-const CONNECTION_BYTES: usize = 32 << 20;
-/// Once all connections together hold this much, each gets only the small share.
-const CROWDED_BYTES: usize = 256 << 20;
-const SMALL_SHARE_BYTES: usize = 64 << 10;
-/// Past this, connections with more than the small share are closed.
-const OVERRUN_BYTES: usize = 1 << 30;
+use super::memory::Memory;
 
 /// One connection's account of memory, and how far its client has read.
 pub struct Credit {
     pub session: u64,
     own_bytes: AtomicUsize,
-    all_bytes: Arc<AtomicUsize>,
+    /// `None` for the sidecar's own commands, whose rounds have reserved for them.
+    memory: Option<Arc<Memory>>,
     /// The request that the client waits for, if it keeps up with the replies before it.
     next_request: AtomicU64,
     /// Nobody waits for the requests before this one.
@@ -25,32 +20,27 @@ pub struct Credit {
 }
 
 impl Credit {
-    pub fn new(all_bytes: Arc<AtomicUsize>) -> Arc<Self> {
+    pub fn new(memory: Option<Arc<Memory>>) -> Arc<Self> {
         static SESSIONS: AtomicU64 = AtomicU64::new(1);
         Arc::new(Self {
             session: SESSIONS.fetch_add(1, Relaxed),
             own_bytes: AtomicUsize::new(0),
-            all_bytes,
+            memory,
             next_request: AtomicU64::new(0),
             answered: AtomicU64::new(0),
         })
     }
 
     pub fn share(&self) -> usize {
-        if self.all_bytes.load(Relaxed) < CROWDED_BYTES {
-            CONNECTION_BYTES
-        } else {
-            SMALL_SHARE_BYTES
-        }
+        self.memory.as_ref().map_or(usize::MAX, |memory| memory.share())
+    }
+
+    pub fn memory(&self) -> Option<&Memory> {
+        self.memory.as_deref()
     }
 
     pub fn held(&self) -> usize {
         self.own_bytes.load(Relaxed)
-    }
-
-    pub fn is_overrun(&self, input_bytes: usize) -> bool {
-        self.held() + input_bytes > SMALL_SHARE_BYTES
-            && self.all_bytes.load(Relaxed) > OVERRUN_BYTES
     }
 
     /// `keeps_up` says whether the client has read nearly all of the replies so far.
@@ -86,14 +76,20 @@ pub struct Held {
 }
 
 impl Held {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn grow(&mut self, bytes: usize) {
         self.resize(self.bytes + bytes);
     }
 
     pub fn resize(&mut self, bytes: usize) {
-        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
-        self.credit.own_bytes.fetch_add(change, Relaxed);
-        self.credit.all_bytes.fetch_add(change, Relaxed);
+        let before = std::mem::replace(&mut self.bytes, bytes);
+        if before != bytes {
+            self.credit.own_bytes.fetch_add(bytes.wrapping_sub(before), Relaxed);
+            self.credit.memory.iter().for_each(|memory| memory.change_buffered(before, bytes));
+        }
     }
 }
 

@@ -2,10 +2,13 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pando::node::front_end::FrontEndNode;
+use rustix::process::{Resource, getrlimit};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
@@ -18,16 +21,31 @@ use super::changes::{self, follow_changes};
 use super::clients::Addresses;
 use super::connection::{Socket, serve_connection};
 use super::handlers::config::follow_settings;
+use super::memory::Memory;
+use super::scripts::Scripts;
 use super::settings::Settings;
 use super::state::Server;
 use super::tracking::Tracking;
 use super::waiter::Waiter;
+use crate::commands::script;
 use crate::config::SidecarConfig;
 use crate::slo::CommandMetrics;
 
 /// On top of a command's deadline, for its reply to be written.
 const DRAIN_MARGIN: Duration = Duration::from_secs(2);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Finds clients that have vanished, and is shorter than the idle timeouts of cloud load balancers.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
+/// Kept from clients, for health checks, connections to sites, certificates and a site's files.
+const RESERVED_DESCRIPTORS: u64 = 256;
+
+/// A new descriptor always has the lowest free number. So if clients get none of the highest
+/// numbers, those stay free for the rest of the process, however many that has open.
+fn takes_reserved_descriptor(socket: &TcpStream) -> bool {
+    let Some(limit) = getrlimit(Resource::Nofile).current else { return false };
+    socket.as_raw_fd() as u64 >= limit - RESERVED_DESCRIPTORS.min(limit / 4)
+}
 
 impl Server {
     pub fn new(
@@ -38,15 +56,18 @@ impl Server {
     ) -> Arc<Self> {
         let (pops, arrivals) = mpsc::unbounded_channel();
         let (on_change, reports) = changes::reports();
+        let memory = Arc::new(Memory::new(&config));
+        node.coordinator.memory.get_or_init(|| memory.reads.clone());
+        script::memory::set_limit(memory.script_bytes());
         let server = Arc::new(Self {
             config,
             tracking: Tracking::new(node.queries.clone(), on_change.clone()),
             on_change,
             node,
             metrics,
-            held_bytes: Arc::default(),
             clients: <_>::default(),
-            scripts: <_>::default(),
+            scripts: Scripts::new(memory.script_cache_bytes()),
+            memory,
             slowlog: <_>::default(),
             stats: <_>::default(),
             monitors: <_>::default(),
@@ -71,6 +92,7 @@ impl Server {
 
     async fn serve(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) -> io::Result<()> {
         socket.set_nodelay(true)?;
+        SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
         self.stats.lock().connections += 1;
         let addresses = Addresses { remote: address, local: socket.local_addr()? };
         let socket: Box<dyn Socket> = match &self.config.tls {
@@ -91,7 +113,7 @@ impl Server {
                 break;
             };
             match (accepted, places.clone().try_acquire_owned()) {
-                (Ok((socket, address)), Ok(place)) => {
+                (Ok((socket, address)), Ok(place)) if !takes_reserved_descriptor(&socket) => {
                     let server = self.clone();
                     let serve = async move {
                         server.metrics.clients.increment(1);
@@ -102,7 +124,7 @@ impl Server {
                     };
                     connections.spawn(serve.in_current_span());
                 }
-                (Ok((mut socket, _)), Err(_)) => {
+                (Ok((mut socket, _)), _) => {
                     self.stats.lock().rejected_connections += 1;
                     socket.write_all(b"-ERR max number of clients reached\r\n").await.ok();
                 }

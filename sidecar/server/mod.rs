@@ -17,7 +17,7 @@
 //! 7. [`completion`] counts the command, and the connection writes the replies in the order of the
 //!    requests.
 //!
-//! Connections share one [`state::Server`]. [`credit`] bounds the memory that each may hold, and
+//! Connections share one [`state::Server`]. They divide the [`memory`], each with its [`credit`].
 //! [`blocking`] serves those that wait in a pop. [`changes`] hears from the sites of changes to keys,
 //! on which [`tracking`] and the [`settings`] depend.
 
@@ -30,8 +30,10 @@ mod connection;
 mod credit;
 mod dispatch;
 mod handlers;
+mod input_room;
 mod invalidations;
 mod listener;
+mod memory;
 mod monitors;
 mod pipeline;
 mod programs;

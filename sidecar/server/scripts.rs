@@ -15,8 +15,10 @@ use crate::resp::reply::Reply;
 const MAX_SCRIPTS: usize = 4096;
 const MAX_BYTES: usize = 32 << 20;
 
-#[derive(Default)]
-pub struct Scripts(Mutex<Caches>);
+pub struct Scripts {
+    caches: Mutex<Caches>,
+    max_bytes: usize,
+}
 
 /// They are kept apart so that an app which makes up a script for each `EVAL` cannot push out those
 /// that others have loaded.
@@ -40,12 +42,12 @@ struct Script {
 }
 
 impl ScriptCache {
-    fn insert(&mut self, digest: &str, source: &[u8]) {
+    fn insert(&mut self, digest: &str, source: &[u8], max_bytes: usize) {
         if self.by_digest.contains_key(digest.as_bytes()) {
             return;
         }
         self.bytes += source.len();
-        while (self.bytes > MAX_BYTES || self.by_digest.len() >= MAX_SCRIPTS)
+        while (self.bytes > max_bytes || self.by_digest.len() >= MAX_SCRIPTS)
             && let Some((_, oldest)) = self.by_digest.shift_remove_index(0)
         {
             self.bytes -= oldest.source.len();
@@ -62,8 +64,12 @@ impl Caches {
 }
 
 impl Scripts {
+    pub fn new(memory_bytes: usize) -> Self {
+        Self { caches: Mutex::default(), max_bytes: MAX_BYTES.min(memory_bytes / 2) }
+    }
+
     fn lock(&self) -> MutexGuard<'_, Caches> {
-        self.0.lock().expect("no holder panics")
+        self.caches.lock().expect("no holder panics")
     }
 
     pub fn len(&self) -> usize {
@@ -74,7 +80,7 @@ impl Scripts {
 
     /// Keeps a place for what [`Self::note_run`] learns of a script or a packed call of a function.
     pub fn remember(&self, source: &[u8]) {
-        self.lock().evaluated.insert(&sha1(source), source);
+        self.lock().evaluated.insert(&sha1(source), source, self.max_bytes);
     }
 
     /// Turns an `EVALSHA` into an `EVAL`, and remembers an `EVAL`'s script. One that declares that it
@@ -123,7 +129,7 @@ impl Scripts {
             "load" => {
                 check(&args[2])?;
                 let digest = sha1(&args[2]);
-                self.lock().loaded.insert(&digest, &args[2]);
+                self.lock().loaded.insert(&digest, &args[2], self.max_bytes);
                 Ok(Reply::text(digest))
             }
             "exists" => {

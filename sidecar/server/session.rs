@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use pando::node::quota::Reservation;
 use pando::protocol::command::failure::Failure;
 use pando::protocol::connection::order::Order;
 use pando::protocol::ids::Key;
@@ -44,6 +45,10 @@ pub struct Session<'a> {
     /// Set between `MULTI` and `EXEC`.
     pub queue: Option<MultiQueue>,
     pub watches: Vec<Watch>,
+    /// The size of `watches`, unless that is empty.
+    pub watched_bytes: usize,
+    /// For both of these, until their `EXEC` has started.
+    pub queue_room: Reservation,
     pub topics: BTreeSet<Topic>,
     listens_for_expiries: bool,
     pub tracking: Option<TrackingOptions>,
@@ -106,6 +111,8 @@ impl<'a> Session<'a> {
             input_end: 0,
             queue: None,
             watches: Vec::new(),
+            watched_bytes: 0,
+            queue_room: server.memory.small_queues.nothing(),
             topics: BTreeSet::new(),
             listens_for_expiries: false,
             tracking: None,
@@ -213,8 +220,10 @@ impl<'a> Session<'a> {
         self.server.monitors.set(&self.client, false);
     }
 
+    /// What it keeps for its next `EXEC`.
     pub fn queued_bytes(&self) -> usize {
-        self.queue.as_ref().map_or(0, |queue| queue.bytes)
+        let watched = if self.watches.is_empty() { 0 } else { self.watched_bytes };
+        watched + self.queue.as_ref().map_or(0, |queue| queue.bytes)
     }
 }
 

@@ -1,6 +1,5 @@
 //! What all connections of a sidecar share.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -12,6 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use super::blocking::pop::Pop;
 use super::clients::Clients;
+use super::memory::Memory;
 use super::monitors::Monitors;
 use super::scripts::Scripts;
 use super::settings::Settings;
@@ -26,8 +26,7 @@ pub struct Server {
     pub config: SidecarConfig,
     pub node: FrontEndNode<Waiter>,
     pub metrics: CommandMetrics,
-    /// What all connections hold together.
-    pub(super) held_bytes: Arc<AtomicUsize>,
+    pub(super) memory: Arc<Memory>,
     pub(super) clients: Clients,
     pub(super) scripts: Scripts,
     pub(super) slowlog: SlowLog,

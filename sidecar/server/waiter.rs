@@ -1,10 +1,10 @@
 //! A command's stand-in at the front-end, which brings the answer back to its connection.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use pando::node::front_end::handle::InternalClient;
+use pando::node::quota::{COPIES, Reservation};
 use pando::protocol::command::failure::Failure;
 use pando::protocol::front_end::client::{Answered, Client, Evidence, Wait};
 use tokio::sync::{mpsc, oneshot};
@@ -23,6 +23,8 @@ pub struct Answer {
 pub struct Waiter {
     request: u64,
     held: Held,
+    /// For the copies of a large value, until its reply is made.
+    copies: Option<Reservation>,
     timeline: Timeline,
     max_staleness: Duration,
     evidence: Evidence,
@@ -39,6 +41,7 @@ impl Waiter {
         Self {
             request,
             held,
+            copies: None,
             timeline: Timeline::start(),
             max_staleness,
             evidence: Evidence::default(),
@@ -49,11 +52,12 @@ impl Waiter {
 
 impl InternalClient for Waiter {
     fn internal(after: Option<&Self>) -> (Self, impl Future<Output = Answered> + Send + use<>) {
-        let credit = after.map_or_else(|| Credit::new(Arc::default()), |it| it.held.credit.clone());
+        let credit = after.map_or_else(|| Credit::new(None), |it| it.held.credit.clone());
         let (answer, answered) = oneshot::channel();
         let waiter = Self {
             request: 0,
             held: credit.hold(0),
+            copies: None,
             timeline: Timeline::start(),
             max_staleness: Duration::ZERO,
             evidence: Evidence::default(),
@@ -75,10 +79,20 @@ impl Client for Waiter {
     fn reserve(&mut self, bytes: usize) -> bool {
         let credit = &self.held.credit;
         let fits = self.is_next() || !self.is_gone() && credit.held() + bytes <= credit.share();
-        if fits {
-            self.held.grow(bytes);
+        if !fits {
+            return false;
         }
-        fits
+        if let (Some(memory), Recipient::Connection(_)) = (credit.memory(), &self.recipient) {
+            // Given back first, or reads that each need more could wait for each other for ever.
+            self.copies = None;
+            let wanted = (COPIES * (self.held.bytes() + bytes)).min(memory.reads.largest);
+            self.copies = memory.reads.try_reserve(wanted);
+            if self.copies.is_none() {
+                return false;
+            }
+        }
+        self.held.grow(bytes);
+        true
     }
 
     fn is_gone(&self) -> bool {

@@ -9,4 +9,5 @@ mod driver;
 mod event_counters;
 pub mod front_end;
 mod gauges;
+pub mod quota;
 pub mod site;

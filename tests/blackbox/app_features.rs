@@ -59,12 +59,14 @@ fn watch_notices_a_change_from_another_region_even_if_it_was_undone() {
 fn a_one_key_script_is_one_write_and_a_wider_one_a_transaction() {
     let cluster = start(REPLICATED);
     let sidecar = &cluster.nodes[3];
+    eventually("it has read the settings", || sidecar.metric("fast_read") > 0.0);
+    let reads = sidecar.metric("fast_read");
     let release =
         "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end";
     assert_eq!(sidecar.lines(&format!("SET lock me\r\nEVAL \"{release}\" 1 lock me")), "+OK|:1|");
     assert_eq!(sidecar.lines("MULTI\r\nINCR lock\r\nEXEC"), "+OK|+QUEUED|*1|:1|");
     // A transaction would have read first, and left a record.
-    assert_eq!(sidecar.metric("fast_read"), 0.0);
+    assert_eq!(sidecar.metric("fast_read"), reads);
     assert_eq!(cluster.status()["sites"][0]["records"], 1);
     let roam = "EVAL \"return redis.call('incr', 'other') + redis.call('incr', KEYS[1])\" 1 lock";
     assert_eq!(sidecar.lines(&format!("{roam}\r\n{roam}\r\nGET lock")), ":3|:5|$1|3|");

@@ -104,7 +104,7 @@ fn a_processor_without_avx2_gets_a_message_and_can_still_plan() {
     };
     for args in [
         "restore --config admin.toml --in pando.backup",
-        "import --config admin.toml --from dump.rdb",
+        "import --config admin.toml --rdb dump.rdb",
         "backup --config admin.toml --out pando.backup",
         "serve --config site.toml",
     ] {

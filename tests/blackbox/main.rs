@@ -24,6 +24,7 @@ mod importing;
 mod large_collections;
 mod local_reads;
 mod long_list;
+mod memory;
 mod monitoring;
 mod notifications;
 mod plan_changes;

@@ -17,6 +17,7 @@ mod json;
 mod json_reader;
 pub mod libraries;
 mod library;
+pub mod memory;
 mod msgpack;
 mod packing;
 mod pattern;

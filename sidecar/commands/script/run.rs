@@ -9,6 +9,7 @@ use mlua::{Function, HookTriggers, Lua, LuaString, MultiValue, Value, VmState};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::memory::{Permit, bytes_per_script};
 use super::pattern::PatternProbe;
 use super::sandbox::{MEMORY_BYTES, Origin, script_failed};
 use super::{convert, library, sandbox};
@@ -84,6 +85,7 @@ impl Outcome {
 }
 
 pub fn run(db: &mut Db, code: Code, inputs: [&[Bytes]; 2], callable: Callable) -> Result<Outcome> {
+    let _permit = db.view.is_some().then(Permit::acquire);
     let lua = sandbox::interpreter().map_err(script_failed)?;
     let chunk = sandbox::load(&lua, code.origin, code.text)?;
     let halt_reason = HaltReason::default();
@@ -121,7 +123,7 @@ fn run_within_limits(
     let over_limit = |error| {
         halt(halt_reason, if is_on_one_key_path { Error::Needs(NeedsCoordinator) } else { error })
     };
-    lua.set_memory_limit(MEMORY_BYTES / divisor)?;
+    lua.set_memory_limit(bytes_per_script().min(MEMORY_BYTES / divisor))?;
     let check_time = move || match &one_key_stopwatch {
         Some(one_key_stopwatch) if one_key_stopwatch.has_passed(ONE_KEY_TIME_LIMIT) => {
             Err(halt(&hook_halt_reason, Error::Needs(NeedsCoordinator)))

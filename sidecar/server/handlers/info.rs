@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -121,7 +120,8 @@ fn memory(server: &Server, lines: &mut Lines) {
         }
     }
     lines.add([
-        ("mem_clients_normal", &server.held_bytes.load(Ordering::Relaxed)),
+        ("mem_clients_normal", &server.memory.buffered()),
+        ("pando_memory_bytes", &server.config.memory_bytes),
         ("number_of_cached_scripts", &server.scripts.len()),
         ("maxmemory", &0),
         ("maxmemory_human", &"0B"),

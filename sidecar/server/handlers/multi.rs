@@ -14,19 +14,17 @@ use crate::commands::program::Invocation;
 use crate::commands::spec::{Run, Spec};
 use crate::resp::reply::Reply;
 use crate::server::action::{Action, TaskKind};
+use crate::server::memory::SMALL_BYTES;
 use crate::server::session::{MultiQueue, Session};
 use crate::server::watch::Watch;
 
 const MAX_QUEUED_BYTES: usize = 64 << 20;
+const TOO_LARGE: Error = Error::fixed("ERR a transaction may hold at most 64 MiB");
 const MAX_WATCHES: usize = 10_000;
+const WATCH_OVERHEAD_BYTES: usize = 128;
 
 fn is_function_call(args: &[Bytes]) -> bool {
     keyword(&args[0]).starts_with("fcall")
-}
-
-fn require_room_for(bytes: usize) -> Result<()> {
-    let excess = Error::fixed("ERR a transaction may hold at most 64 MiB");
-    (bytes <= MAX_QUEUED_BYTES).then_some(()).ok_or(excess)
 }
 
 impl<'a> Session<'a> {
@@ -73,15 +71,38 @@ impl<'a> Session<'a> {
             Run::Script(_) => self.resolve_script(spec, &mut args).map(drop),
             Run::Data(_) => Ok(()),
         };
-        let bytes = self.queued_bytes()
-            + args.iter().map(|arg| arg.len() + 2 * size_of::<Bytes>()).sum::<usize>();
-        let fits = require_room_for(bytes);
-        checked.and(fits).map_err(|error| self.abort_transaction(&args[0], error))?;
-        let queue = self.queue.get_or_insert_default();
-        queue.bytes = bytes;
-        queue.calls_function |= is_function_call(&args);
-        queue.commands.push(args);
+        checked.map_err(|error| self.abort_transaction(&args[0], error))?;
+        // One that will not run needs to keep nothing.
+        if self.queue.as_ref().is_some_and(|queue| !queue.is_aborted) {
+            let bytes = args.iter().map(|arg| arg.len() + 2 * size_of::<Bytes>()).sum();
+            let fits = match self.queue.as_ref().map_or(0, |queue| queue.bytes) + bytes {
+                ..=MAX_QUEUED_BYTES => self.make_room(bytes),
+                _ => Err(TOO_LARGE),
+            };
+            fits.map_err(|error| self.abort_transaction(&args[0], error))?;
+            let queue = self.queue.get_or_insert_default();
+            queue.bytes += bytes;
+            queue.calls_function |= is_function_call(&args);
+            // Copies, since an argument would keep the whole buffer that it was read into.
+            queue.commands.push(args.iter().map(|arg| Bytes::copy_from_slice(arg)).collect());
+        }
         Ok(Reply::Status("QUEUED".into()))
+    }
+
+    /// For more that is to be kept until `EXEC`. Waiting could deadlock, as no queue shrinks before
+    /// it is whole.
+    fn make_room(&mut self, more: usize) -> Result<()> {
+        let memory = &self.server.memory;
+        let bytes = self.queued_bytes() + more;
+        let allowance =
+            if bytes <= SMALL_BYTES { &memory.small_queues } else { &memory.large_queues };
+        if self.queue_room.try_resize(bytes, allowance) {
+            return Ok(());
+        }
+        Err(Error::fixed(
+            "OOM open transactions fill their share of sidecar.memory_bytes; try again, or send a \
+             smaller one",
+        ))
     }
 
     pub fn exec(&mut self) -> Result<Action<'a>> {
@@ -95,7 +116,9 @@ impl<'a> Session<'a> {
         for call in queue.commands.iter_mut().filter(|args| is_function_call(args)) {
             self.resolve_function(call)?;
             queue.bytes += call[1].len();
-            require_room_for(queue.bytes)?;
+            if queue.bytes > MAX_QUEUED_BYTES {
+ return Err(TOO_LARGE);
+}
         }
         let invocation = Invocation {
             client_options: self.client_options,
@@ -119,6 +142,9 @@ impl<'a> Session<'a> {
         keys.sort();
         keys.dedup();
         keys.retain(|key| self.watches.iter().all(|watch| watch.key != *key));
+        let bytes = keys.iter().map(|key| key.name().len() + WATCH_OVERHEAD_BYTES).sum();
+        self.make_room(bytes)?;
+        self.watched_bytes = self.queued_bytes() + bytes;
         let new: Vec<Watch> =
             keys.iter().map(|key| Watch { key: key.clone(), seen: Arc::default() }).collect();
         self.watches.extend(new.clone());

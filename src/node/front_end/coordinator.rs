@@ -1,8 +1,9 @@
 //! A front-end's coordinator, on a thread of its own so that programs hold up no socket or vote.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,6 +16,7 @@ use super::handle::{FrontEndHandle, InternalClient};
 use super::leaders::PeerVersions;
 use crate::node::event_counters::EventCounters;
 use crate::protocol::clock_check::Now;
+use crate::node::quota::{Allowance, COPIES};
 use crate::protocol::command::batch::Command;
 use crate::protocol::command::failure::Failure;
 use crate::protocol::command::machine::Machine;
@@ -54,6 +56,8 @@ enum Work {
 #[derive(Clone)]
 pub struct CoordinatorHandle {
     pub routes: Arc<Routes>,
+    /// Once it is set, rounds reserve their memory from it.
+    pub memory: Arc<OnceLock<Arc<Allowance>>>,
     work: mpsc::UnboundedSender<Work>,
 }
 
@@ -66,7 +70,8 @@ impl CoordinatorHandle {
         counters: EventCounters,
     ) -> Self {
         let (work, mut inbox) = mpsc::unbounded_channel();
-        let handle = Self { routes: Arc::default(), work };
+        let handle = Self { routes: Arc::default(), memory: Arc::default(), work };
+        let memory = handle.memory.clone();
         let routes = handle.routes.clone();
         let span = Span::current();
         // A runtime of its own, since a timer of the process's would panic once that has stopped.
@@ -77,7 +82,7 @@ impl CoordinatorHandle {
             .expect("a runtime can be built");
         let serve = async move || {
             let coordinator = Coordinator::new(
-                NodePort { front_end, machine, page_cache, counters: counters.into() },
+                NodePort { front_end, machine, page_cache, memory, counters: counters.into() },
                 leader,
                 routes,
             );
@@ -146,6 +151,7 @@ struct NodePort<C> {
     front_end: FrontEndHandle<C>,
     machine: Arc<dyn Machine>,
     page_cache: PageCache,
+    memory: Arc<OnceLock<Arc<Allowance>>>,
     counters: RefCell<EventCounters>,
 }
 
@@ -223,6 +229,15 @@ impl<C: InternalClient> CoordinatorPort for NodePort<C> {
 
     async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         spawn_blocking(work).await.expect("a panic stops the process")
+    }
+
+    fn max_reserved_bytes(&self) -> usize {
+        self.memory.get().map_or(usize::MAX, |allowance| allowance.largest / COPIES)
+    }
+
+    async fn reserve(&self, bytes: usize) -> Result<Box<dyn Any>, Failure> {
+        let Some(allowance) = self.memory.get() else { return Ok(Box::new(())) };
+        Ok(Box::new(allowance.reserve(COPIES * bytes).await?))
     }
 
     fn spawn(&self, task: LocalBoxFuture<'static, ()>) {

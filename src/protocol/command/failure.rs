@@ -1,7 +1,7 @@
 //! Why a command has no reply, in the words that its client gets.
 //!
-//! Invariant: an error that starts with `TRYAGAIN` or `ERR` means that the command never takes
-//! effect. Only `UNKNOWN` leaves that open.
+//! Invariant: an error that starts with `TRYAGAIN`, `OOM` or `ERR` means that the command never
+//! takes effect. Only `UNKNOWN` leaves that open.
 
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +27,13 @@ pub enum Failure {
     /// An intent is on the key, or the command needs more than that key. No client sees this.
     #[error("TRYAGAIN the command needs a transaction; it was not applied")]
     NeedsCoordinator,
+    /// This and the next arise only in a sidecar, and never travel.
+    #[error("OOM the command is too large for sidecar.memory_bytes; it was not applied")]
+    ExceedsMemory,
+    #[error(
+        "TRYAGAIN other commands hold all of sidecar.memory_bytes; the command was not applied"
+    )]
+    LacksMemory,
 }
 
 impl Failure {

@@ -58,6 +58,8 @@ pub(super) struct Executed {
     pub effects: Effects,
     /// With any, the execution counts for nothing.
     pub page_needs: PageNeeds,
+    /// Of the values, pages and replies that its programs have made.
+    pub made_bytes: usize,
     pub last_revision: Uid,
 }
 
@@ -146,7 +148,8 @@ impl Execution {
                 effects.attachments.insert(key.clone(), attachment);
             }
         }
-        Executed { results, effects, page_needs, last_revision }
+        let made_bytes = usage.total_written_bytes + pages.made_bytes() + usage.reply_bytes;
+        Executed { made_bytes, results, effects, page_needs, last_revision }
     }
 
     fn run_part(

@@ -42,6 +42,7 @@ pub mod program;
 mod receipts;
 mod recovery;
 mod round;
+mod round_memory;
 pub mod routes;
 mod series;
 mod series_handle;

@@ -26,6 +26,12 @@ impl PageNeeds {
         self.lacks.is_none() && self.inspections.is_empty()
     }
 
+    /// About the size of the pages that the next run will have.
+    pub fn bytes(&self) -> usize {
+        let Some(PageLacks { used, lacking }) = &self.lacks else { return 0 };
+        used.keys().chain(lacking.values().flatten()).map(|id| id.size()).sum()
+    }
+
     pub fn into_keys(self) -> BTreeSet<Key> {
         self.lacks.unwrap_or_default().lacking.into_keys().chain(self.inspections).collect()
     }

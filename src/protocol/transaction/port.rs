@@ -1,5 +1,6 @@
 //! What a coordinator needs from the node that runs it, and helpers for waiting on it.
 
+use std::any::Any;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -62,6 +63,16 @@ pub trait CoordinatorPort: Port + 'static {
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> impl Future<Output = T>;
+
+    /// The most data that [`Self::reserve`] can make room for.
+    fn max_reserved_bytes(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Waits for the memory to work on that much data, which is kept until the result is dropped.
+    fn reserve(&self, _bytes: usize) -> impl Future<Output = Result<Box<dyn Any>, Failure>> {
+        async { Ok(Box::new(()) as Box<dyn Any>) }
+    }
 
     fn spawn(&self, task: LocalBoxFuture<'static, ()>);
 

@@ -15,9 +15,10 @@ use super::intent::Decision;
 use super::job::{Job, JobEnding};
 use super::page_inputs::{MAX_RUNS_FOR_PAGES, PageNeeds};
 use super::port::CoordinatorPort;
-use super::program::{Effects, Inputs, KeyCopy, MAX_KEYS, MAX_READ_BYTES};
+use super::program::{Effects, Inputs, KeyCopy, MAX_KEYS, MAX_READ_BYTES, Program};
 use super::receipts::Lifetimes;
 use super::recovery::Data;
+use super::round_memory::RoundMemory;
 use super::series::{Series, Stop};
 use super::series_handle::QueuedJob;
 use crate::protocol::command::failure::Failure;
@@ -63,6 +64,17 @@ struct RoundNeeds {
     inquiries: BTreeSet<Inquiry>,
 }
 
+/// The size of the values that the members read, as far as it is known.
+fn read_bytes(members: &[RoundMember], inputs: &Inputs) -> usize {
+    let needs = members.iter().flat_map(RoundMember::needs);
+    let keys: BTreeSet<&Key> = needs.filter(|(_, needs_data)| *needs_data).map(|it| it.0).collect();
+    keys.into_iter().filter_map(|key| inputs.copy(key)).map(KeyCopy::bytes).sum()
+}
+
+fn dismiss_all(members: &mut Vec<RoundMember>, failure: Failure) {
+    members.drain(..).for_each(|it| it.waiting.end(JobEnding::Failed(failure.into())));
+}
+
 impl<P: CoordinatorPort> Series<P> {
     pub async fn round(&mut self, jobs: Vec<QueuedJob>) -> Result<(), Stop> {
         let (takers, jobs) = self.split_off_takers(jobs);
@@ -76,7 +88,8 @@ impl<P: CoordinatorPort> Series<P> {
         let mut inputs = Inputs { kept: self.copies.clone(), ..Inputs::default() };
         let members = self.admit(jobs, &mut inputs);
         let time = self.port().now().ordering();
-        let (effects, jobs) = self.run_to_completion(members, &mut inputs).await;
+        let mut memory = RoundMemory::default();
+        let (effects, jobs) = self.run_to_completion(members, &mut inputs, &mut memory).await;
         takes.retain(|key, _| !effects.touched.contains(key));
         self.commit(Round { inputs, effects, time, jobs, takes, takers }).await
     }
@@ -106,8 +119,9 @@ impl<P: CoordinatorPort> Series<P> {
         let mut bytes = 0;
         let mut jobs = jobs.into_iter();
         let now = self.port().now().wall;
+        let round_bytes = ROUND_BYTES.min(self.port().max_reserved_bytes() / 4);
         while keys.len() < ROUND_KEYS
-            && bytes < ROUND_BYTES
+            && bytes < round_bytes
             && let Some(mut waiting) = jobs.next()
         {
             self.adopt_copies(&waiting.job, inputs);
@@ -121,7 +135,7 @@ impl<P: CoordinatorPort> Series<P> {
                 } else if read.clone().map(bytes_of).sum::<usize>() > MAX_READ_BYTES {
                     excess = Some(Failure::TooLarge);
                 }
-                if excess.is_some() || keys.len() >= ROUND_KEYS || bytes >= ROUND_BYTES {
+                if excess.is_some() || keys.len() >= ROUND_KEYS || bytes >= round_bytes {
                     break;
                 }
                 bytes += read.filter(|key| !keys.contains(*key)).map(bytes_of).sum::<usize>();
@@ -162,14 +176,21 @@ impl<P: CoordinatorPort> Series<P> {
         &mut self,
         mut members: Vec<RoundMember>,
         inputs: &mut Inputs,
+        memory: &mut RoundMemory,
     ) -> (Effects, Vec<(QueuedJob, JobEnding)>) {
         // Programs name keys as they run, and these are fetched without large data at first.
         let mut named = RoundNeeds::default();
         let mut runs = 0;
         let mut runs_for_pages = 0;
         let mut latest: Option<Executed> = None;
+        let mut made_bytes = 0;
         loop {
             let count = members.len();
+            let read_bytes = read_bytes(&members, inputs);
+            if let Err(failure) = memory.cover(self.port(), read_bytes.max(made_bytes)).await {
+                dismiss_all(&mut members, failure);
+                made_bytes = 0;
+            }
             let is_as_assumed =
                 self.fetch_for(&mut members, std::mem::take(&mut named), inputs).await;
             if let Some(mut executed) = latest.filter(|_| is_as_assumed && members.len() == count) {
@@ -184,11 +205,25 @@ impl<P: CoordinatorPort> Series<P> {
                 // Its programs have gone on from made-up answers, so what else they lack means nothing.
                 latest = None;
                 runs_for_pages += 1;
+                // Pages are not copied as often as whole values are.
+                let bytes = read_bytes + page_needs.bytes() / 2;
+                if let Err(failure) = memory.cover(self.port(), bytes).await {
+                    dismiss_all(&mut members, failure);
+                    continue;
+                }
                 let failed = match runs_for_pages {
                     ..=MAX_RUNS_FOR_PAGES => self.supply_pages(page_needs, inputs).await,
                     _ => page_needs.into_keys(),
                 };
                 self.dismiss_for_pages(&mut members, &failed);
+                continue;
+            }
+            // Whoever submitted the programs has reserved for what they carry. A result that is
+            // larger than that is dropped, and made again once there is room for it.
+            let programs = members.iter().flat_map(|it| &it.waiting.job.programs[..it.runnable]);
+            made_bytes = executed.made_bytes.saturating_sub(programs.map(Program::size).sum());
+            if !memory.covers(self.port(), made_bytes) {
+                latest = None;
                 continue;
             }
             runs += 1;
