@@ -11,8 +11,9 @@ use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
 use pando::protocol::ids::Key;
 use futures_util::future::{BoxFuture, OptionFuture};
-use pando::node::quota::{COPIES, Reservation};
+use pando::node::quota::{Allowance, COPIES, Reservation};
 use pando::protocol::command::failure::Failure;
+use pando::protocol::connection::order::Request;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -22,7 +23,7 @@ use super::clients::{Addresses, Client, PushInbox};
 use super::credit::{Credit, Held};
 use super::input_room::InputRoom;
 use super::invalidations::Invalidation;
-use super::memory::SMALL_BYTES;
+use super::memory::{Memory, SMALL_BYTES};
 use super::pipeline::Pipeline;
 use super::session::{ReplyMode, Session};
 use super::state::Server;
@@ -38,6 +39,7 @@ const BUSY_BUFFER_BYTES: usize = 64 << 10;
 const DRAIN_BYTES: usize = 1 << 20;
 /// A connection may run one such command at a time however short memory is.
 const FREE_COMMAND_BYTES: usize = 8 * SMALL_BYTES;
+const GUESSED_VALUE_BYTES: usize = 8 << 10;
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Closing with unread input resets the connection, which can take the last reply with it.
 const LINGER: Duration = Duration::from_secs(1);
@@ -55,18 +57,19 @@ struct Handled<'a> {
 }
 
 impl Handled<'_> {
-    /// What its copies take while it runs, with the small values that it may read. A large value is
-    /// reserved for once it is found.
-    fn memory_needed(&self, largest: usize) -> usize {
-        match &self.action {
-            Action::Reply(_) | Action::Close(_) => 0,
-            Action::Task(_) | Action::Prepare(..) => COPIES * self.note.bytes,
-            Action::Submit { request, .. } => {
-                let program = &request.program;
-                let carried = COPIES * program.size();
-                let read = if program.command.needs_data { program.keys.len() } else { 0 };
-                carried.max(largest.min(carried + read * SMALL_BYTES))
+    /// What its copies take while it runs, or the small values that it may read if those take more.
+    /// A large value is reserved for once it is found.
+    fn memory_needed<'m>(&self, memory: &'m Memory) -> (&'m Allowance, usize) {
+        let (carried, keys_read) = match &self.action {
+            Action::Reply(_) | Action::Close(_) => (0, 0),
+            Action::Task(_) | Action::Prepare(..) => (self.note.bytes, 0),
+            Action::Submit { request: Request { program, .. }, .. } => {
+                (program.size(), if program.command.needs_data { program.keys.len() } else { 0 })
             }
+        };
+        match (keys_read * GUESSED_VALUE_BYTES).min(memory.small_reads.largest) {
+            read if read > COPIES * carried => (&memory.small_reads, read),
+            _ => (&memory.requests, COPIES * carried),
         }
     }
 }
@@ -394,23 +397,22 @@ impl<'a> Connection<'a> {
     /// Returns whether the request has what it needs. If not, it waits for the connection's earlier
     /// requests, and then in line with other connections.
     fn find_memory(&mut self, handled: &mut Handled) -> bool {
-        let requests = &self.server.memory.requests;
-        let bytes = handled.memory_needed(requests.largest);
+        let (allowance, bytes) = handled.memory_needed(&self.server.memory);
         if bytes == 0 || handled.note.memory.is_some() {
             return true;
         }
         if self.awaited_memory.is_some() {
             return false;
         }
-        if bytes <= requests.largest {
-            handled.note.memory = requests.try_reserve(bytes);
+        if bytes <= allowance.largest {
+            handled.note.memory = allowance.try_reserve(bytes);
         }
         let is_alone = self.pipeline.len() == 0;
         if handled.note.memory.is_some() || is_alone && bytes <= FREE_COMMAND_BYTES {
             return true;
         }
         if is_alone {
-            self.awaited_memory = Some(Box::pin(requests.reserve(bytes)));
+            self.awaited_memory = Some(Box::pin(allowance.reserve(bytes)));
         }
         false
     }

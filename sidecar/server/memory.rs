@@ -2,7 +2,8 @@
 //!
 //! | share | for | when it is used up |
 //! |---|---|---|
-//! | 5/8 | commands in flight with their copies, and unread replies | large commands wait |
+//! | 9/16 | commands in flight with their copies, and unread replies | large commands wait |
+//! | 1/16 | the small values that commands in flight may read | pipelines wait |
 //! | 3/32 | requests that are arriving | one connection at a time reads on |
 //! | 3/32 | queued transactions and watched keys | they get `OOM` |
 //! | 1/8 | running scripts | they wait |
@@ -15,7 +16,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pando::node::quota::{Allowance, Quota};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::config::SidecarConfig;
 
@@ -37,6 +38,10 @@ pub struct Memory {
     pub requests: Allowance,
     /// For the values that commands turn out to read or make.
     pub reads: Arc<Allowance>,
+    /// Its holder reads one value past `reads`, which the commands behind that one may have filled.
+    read_turn: Arc<Mutex<()>>,
+    /// For a guess at the values that are too small to be reserved for one by one.
+    pub small_reads: Allowance,
     pub input: Allowance,
     /// Its holder reads past `input`, so that some request always arrives whole.
     pub input_turn: Mutex<()>,
@@ -55,14 +60,21 @@ impl Memory {
             bytes,
             buffered: AtomicUsize::new(0),
             connections: AtomicUsize::new(0),
-            requests: Allowance::new(&work, bytes / 2, bytes / 8 * 3),
-            reads: Allowance::new(&work, bytes / 8 * 5, bytes / 2).into(),
+            requests: Allowance::new(&work, bytes / 16 * 7, bytes / 8 * 3),
+            reads: Allowance::new(&work, bytes / 16 * 9, bytes / 2).into(),
+            read_turn: Arc::default(),
+            small_reads: Allowance::new(&Arc::default(), bytes / 16, bytes / 16),
             input: Allowance::new(&input, bytes / 32, bytes / 32),
             input_turn: Mutex::new(()),
             large_queues: Allowance::new(&queues, bytes / 64 * 5, bytes / 64 * 5),
             small_queues: Allowance::new(&queues, bytes / 32 * 3, SMALL_BYTES),
             work,
         }
+    }
+
+    /// `None` if another read has it, or if unread replies are what fills the memory.
+    pub fn try_read_turn(&self) -> Option<OwnedMutexGuard<()>> {
+        self.read_turn.clone().try_lock_owned().ok().filter(|_| self.buffered() < self.bytes / 4)
     }
 
     pub fn script_bytes(&self) -> usize {
@@ -103,11 +115,11 @@ impl Memory {
 
     /// Replies that nobody had reserved for have piled up, and their connections must go.
     pub fn is_overrun(&self) -> bool {
-        self.buffered() > self.bytes / 8 * 5
+        self.buffered() > self.bytes / 16 * 9
     }
 
     /// It rises for as long as some command lacks memory.
     pub fn refusals(&self) -> u64 {
-        self.work.refusals()
+        self.reads.refusals() + self.small_reads.refusals()
     }
 }

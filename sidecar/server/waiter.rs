@@ -7,7 +7,7 @@ use pando::node::front_end::handle::InternalClient;
 use pando::node::quota::{COPIES, Reservation};
 use pando::protocol::command::failure::Failure;
 use pando::protocol::front_end::client::{Answered, Client, Evidence, Wait};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedMutexGuard, mpsc, oneshot};
 
 use super::credit::{Credit, Held};
 use super::timeline::Timeline;
@@ -25,6 +25,8 @@ pub struct Waiter {
     held: Held,
     /// For the copies of a large value, until its reply is made.
     copies: Option<Reservation>,
+    /// In place of that, when there is no room.
+    read_turn: Option<OwnedMutexGuard<()>>,
     timeline: Timeline,
     max_staleness: Duration,
     evidence: Evidence,
@@ -42,6 +44,7 @@ impl Waiter {
             request,
             held,
             copies: None,
+            read_turn: None,
             timeline: Timeline::start(),
             max_staleness,
             evidence: Evidence::default(),
@@ -58,6 +61,7 @@ impl InternalClient for Waiter {
             request: 0,
             held: credit.hold(0),
             copies: None,
+            read_turn: None,
             timeline: Timeline::start(),
             max_staleness: Duration::ZERO,
             evidence: Evidence::default(),
@@ -87,7 +91,10 @@ impl Client for Waiter {
             self.copies = None;
             let wanted = (COPIES * (self.held.bytes() + bytes)).min(memory.reads.largest);
             self.copies = memory.reads.try_reserve(wanted);
-            if self.copies.is_none() {
+            if self.copies.is_none() && self.read_turn.is_none() && self.is_next() {
+                self.read_turn = memory.try_read_turn();
+            }
+            if self.copies.is_none() && self.read_turn.is_none() {
                 return false;
             }
         }

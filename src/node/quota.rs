@@ -29,11 +29,6 @@ impl Quota {
     pub fn change(&self, from: usize, to: usize) {
         self.used.fetch_add(to.wrapping_sub(from), Relaxed);
     }
-
-    /// It rises for as long as some work lacks memory.
-    pub fn refusals(&self) -> u64 {
-        self.refusals.load(Relaxed)
-    }
 }
 
 /// One kind of work's access to a quota. Its waiters are served in order.
@@ -57,6 +52,11 @@ impl Allowance {
             line: Mutex::new(()),
             waiters: Arc::default(),
         }
+    }
+
+    /// It rises for as long as some work lacks room in the quota.
+    pub fn refusals(&self) -> u64 {
+        self.quota.refusals.load(Relaxed)
     }
 
     pub fn nothing(&self) -> Reservation {

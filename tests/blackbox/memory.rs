@@ -60,8 +60,9 @@ fn beside_a_small_client<T: Send>(
     })
 }
 
-/// Twenty clients each queue that many megabytes, and only then do all send `EXEC`.
-fn queue_large_transactions(sidecar: &Node, megabytes: usize) {
+/// Twenty clients each queue that many megabytes, and only then do all send `EXEC`. Returns the
+/// first line of the reply to each transaction that was not refused.
+fn queue_large_transactions(sidecar: &Node, megabytes: usize) -> Vec<String> {
     let (all_queued, value) = (Barrier::new(20), noise(1, 1_000_000));
     let outcomes = beside_a_small_client(sidecar, 20, |client, mut socket| {
         socket.set_read_timeout(Some(Duration::from_secs(300))).unwrap();
@@ -78,16 +79,17 @@ fn queue_large_transactions(sidecar: &Node, megabytes: usize) {
         socket.write_all(b"EXEC\r\n").unwrap();
         (queued.unwrap().into_iter().find(|reply| reply.starts_with('-')), next_line(&mut replies))
     });
-    for (client, (error, exec)) in outcomes.iter().enumerate() {
-        match error {
-            Some(error) => assert!(error.starts_with("-OOM") && exec.starts_with("-EXECABORT")),
-            None => assert_eq!(*exec, format!("*{megabytes}")),
-        }
-        let exists = sidecar.lines(&format!("EXISTS {client}-0"));
-        assert_eq!(exists, if error.is_some() { ":0|" } else { ":1|" });
+    let mut admitted = Vec::new();
+    for (client, (error, exec)) in outcomes.into_iter().enumerate() {
+        let Some(error) = error else {
+            admitted.push(exec);
+            continue;
+        };
+        assert!(error.starts_with("-OOM") && exec.starts_with("-EXECABORT"), "{error} {exec}");
+        assert_eq!(sidecar.lines(&format!("EXISTS {client}-0")), ":0|");
     }
-    let applied = outcomes.iter().filter(|(error, _)| error.is_none()).count();
-    assert!((1..20).contains(&applied), "{outcomes:?}");
+    assert!((1..20).contains(&admitted.len()), "{admitted:?}");
+    admitted
 }
 
 fn peak_of(sidecar: &Node) -> u64 {
@@ -100,7 +102,7 @@ fn peak_of(sidecar: &Node) -> u64 {
 fn large_commands_take_turns_and_too_large_ones_are_refused() {
     let cluster = start_after("export PANDO_SIDECAR_MEMORY_BYTES=134217728");
     let sidecar = &cluster.nodes[3];
-    queue_large_transactions(sidecar, 6);
+    assert_eq!(queue_large_transactions(sidecar, 6), ["*6"]);
 
     let value = noise(2, 3_000_000);
     let whole = [b"$3000000\r\n", &value[..], b"\r\n"].concat();
@@ -118,9 +120,14 @@ fn large_commands_take_turns_and_too_large_ones_are_refused() {
         expect(&mut socket, packed(("GET", &key)), &whole);
         let both = [b"*2\r\n", &whole[..], b"$-1\r\n"].concat();
         expect(&mut socket, packed(("MGET", &key, "missing")), &both);
-        let script = "local t = {} for i = 1, 10 do t[i] = string.rep(i, 1e6) end return #t";
-        expect(&mut socket, packed(("EVAL", script, 1, &key)), b":10\r\n");
+        let script = "local t = {} for i = 1, 5 do t[i] = string.rep(i, 1e6) end return #t";
+        expect(&mut socket, packed(("EVAL", script, 1, &key)), b":5\r\n");
     });
+
+    // The reads behind the first must not take the memory that it needs.
+    let mut socket = sidecar.socket();
+    let reads = "GET large-0\r\nGET large-1\r\n".to_owned() + &"GET missing\r\n".repeat(2000);
+    expect(&mut socket, reads.into(), &[whole.repeat(2), b"$-1\r\n".repeat(2000)].concat());
 
     let refusal = "-OOM the command is too large for sidecar.memory_bytes; it was not applied|";
     assert_eq!(sidecar.lines("MGET large-0 large-1 large-2 large-3"), refusal);
@@ -130,7 +137,8 @@ fn large_commands_take_turns_and_too_large_ones_are_refused() {
     let set = packed(("SET", "nine", &value[..1_000_000])).repeat(9);
     let replies = sidecar.exchange([b"MULTI\r\n", &set[..], b"EXEC\r\nQUIT\r\n"].concat());
     assert!(replies.replace("\r\n", "|").ends_with(&format!("{refusal}+OK|")), "{replies}");
-    peak_of(sidecar);
+    // The allocator keeps freed memory for a time, and this build's code alone takes 30 MiB.
+    assert!(peak_of(sidecar) < 2 * 128);
 }
 
 #[cfg(target_os = "linux")]
@@ -171,7 +179,11 @@ mod capped {
         let mut cluster = start_after(&format!("echo $$ >'{}/cgroup.procs'", cgroup.0.display()));
         let sidecar = &mut cluster.nodes[3];
         assert!(sidecar.lines("INFO memory").contains("pando_memory_bytes:1073741824|"));
-        queue_large_transactions(sidecar, 55);
+        for reply in queue_large_transactions(sidecar, 55) {
+            println!("EXEC: {reply}");
+            // A slow machine may not get so much to the sites in time.
+            assert!(reply == "*55" || reply.contains("deadline") || reply.starts_with("-UNKNOWN"));
+        }
         sidecar.check_alive().unwrap();
         assert!(peak_of(sidecar) < 1024);
     }

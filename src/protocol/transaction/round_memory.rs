@@ -32,6 +32,7 @@ impl RoundMemory {
     }
 
     pub fn covers(&self, port: &impl CoordinatorPort, bytes: usize) -> bool {
-        bytes <= self.bytes.max(FREE_BYTES) || port.max_reserved_bytes() == usize::MAX
+        // A reply is a little larger than the values in it, which is no reason to start over.
+        bytes <= FREE_BYTES + self.bytes + self.bytes / 4 || port.max_reserved_bytes() == usize::MAX
     }
 }
