@@ -132,8 +132,8 @@ fn large_commands_take_turns_and_too_large_ones_are_refused() {
     let refusal = "-OOM the command is too large for sidecar.memory_bytes; it was not applied|";
     assert_eq!(sidecar.lines("MGET large-0 large-1 large-2 large-3"), refusal);
     let script = "local s = string.rep('x', 1e6) for i = 1, 20 do redis.call('SET', i, s) end";
-    let replies = sidecar.lines(&format!("EVAL \"{script}\" 0\r\nEXISTS 1"));
-    assert_eq!(replies, format!("{refusal}:0|"));
+    let replies = sidecar.lines(&format!("MSET a 1 b 2\r\nEVAL \"{script}\" 0\r\nEXISTS 1 a"));
+    assert_eq!(replies, format!("+OK|{refusal}:1|"));
     let set = packed(("SET", "nine", &value[..1_000_000])).repeat(9);
     let replies = sidecar.exchange([b"MULTI\r\n", &set[..], b"EXEC\r\nQUIT\r\n"].concat());
     assert!(replies.replace("\r\n", "|").ends_with(&format!("{refusal}+OK|")), "{replies}");

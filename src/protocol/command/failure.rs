@@ -43,6 +43,9 @@ impl Failure {
 
     /// Whether one program is at fault, and says nothing of those after it.
     pub fn is_over_a_limit(self) -> bool {
-        matches!(self, Self::TooLarge | Self::TooManyKeys | Self::TooManyInquiries)
+        matches!(
+            self,
+            Self::TooLarge | Self::TooManyKeys | Self::TooManyInquiries | Self::ExceedsMemory
+        )
     }
 }

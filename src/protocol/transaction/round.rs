@@ -71,8 +71,16 @@ fn read_bytes(members: &[RoundMember], inputs: &Inputs) -> usize {
     keys.into_iter().filter_map(|key| inputs.copy(key)).map(KeyCopy::bytes).sum()
 }
 
-fn dismiss_all(members: &mut Vec<RoundMember>, failure: Failure) {
-    members.drain(..).for_each(|it| it.waiting.end(JobEnding::Failed(failure.into())));
+/// For a round that gets no memory. If it is too large, its first program goes on alone, so that
+/// only one which is too large by itself fails.
+fn dismiss_for_memory(members: &mut Vec<RoundMember>, failure: Failure) {
+    let programs: usize = members.iter().map(|member| member.runnable).sum();
+    if failure.is_over_a_limit() && programs > 1 {
+        members.drain(1..).for_each(|it| it.waiting.end(JobEnding::Again));
+        members[0].runnable = 1;
+    } else {
+        members.drain(..).for_each(|it| it.waiting.end(JobEnding::Failed(failure.into())));
+    }
 }
 
 impl<P: CoordinatorPort> Series<P> {
@@ -188,8 +196,10 @@ impl<P: CoordinatorPort> Series<P> {
             let count = members.len();
             let read_bytes = read_bytes(&members, inputs);
             if let Err(failure) = memory.cover(self.port(), read_bytes.max(made_bytes)).await {
-                dismiss_all(&mut members, failure);
+                dismiss_for_memory(&mut members, failure);
                 made_bytes = 0;
+                latest = None;
+                continue;
             }
             let is_as_assumed =
                 self.fetch_for(&mut members, std::mem::take(&mut named), inputs).await;
@@ -208,7 +218,7 @@ impl<P: CoordinatorPort> Series<P> {
                 // Pages are not copied as often as whole values are.
                 let bytes = read_bytes + page_needs.bytes() / 2;
                 if let Err(failure) = memory.cover(self.port(), bytes).await {
-                    dismiss_all(&mut members, failure);
+                    dismiss_for_memory(&mut members, failure);
                     continue;
                 }
                 let failed = match runs_for_pages {
