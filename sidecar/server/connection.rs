@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
-use pando::protocol::ids::Key;
 use futures_util::future::{BoxFuture, OptionFuture};
 use pando::node::quota::{Allowance, COPIES, Reservation};
 use pando::protocol::command::failure::Failure;
 use pando::protocol::connection::order::Request;
+use pando::protocol::ids::Key;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tracing::warn;

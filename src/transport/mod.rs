@@ -18,6 +18,6 @@ pub mod network;
 mod ports;
 mod queue_limit;
 pub mod tls;
-pub mod vetting;
 mod udp;
+pub mod vetting;
 pub mod wire;

@@ -117,8 +117,8 @@ impl<'a> Session<'a> {
             self.resolve_function(call)?;
             queue.bytes += call[1].len();
             if queue.bytes > MAX_QUEUED_BYTES {
- return Err(TOO_LARGE);
-}
+                return Err(TOO_LARGE);
+            }
         }
         let invocation = Invocation {
             client_options: self.client_options,
