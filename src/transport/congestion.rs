@@ -61,6 +61,7 @@ impl Controller for Bursty {
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost: u64) {
         self.largest_burst = 0;
+        self.queue_limit.on_loss(now);
         self.cubic.on_congestion_event(now, sent, is_persistent, lost);
     }
 

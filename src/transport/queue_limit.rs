@@ -4,11 +4,15 @@
 //! a round trip is late, it allows what the link has lately carried at best, plus a fixed number of
 //! bytes in the queue. That number is the same for all connections, so they tend to equal shares,
 //! as in FAST TCP. It takes the best rate and not the latest, because a busy peer makes packets late
-//! too, and sending less would not help with that.
+//! too, and sending less would not help with that. For the same reason it waits for a sign that the
+//! link is full, which is a loss or a very long delay.
 
 use std::time::{Duration, Instant};
 
 const QUEUED_BYTES: u64 = 16 << 10;
+/// So much delay shows a full link even without a loss.
+const LONG_DELAY: Duration = Duration::from_millis(250);
+const FULL_LINK_MEMORY: Duration = Duration::from_secs(60);
 /// What is left of the best rate after each round trip under load.
 const RATE_MEMORY: f64 = 0.97;
 /// Less delay than this, or than a quarter of the round trip, is noise.
@@ -21,6 +25,7 @@ const BASE_MEMORY: Duration = Duration::from_secs(5);
 pub struct QueueLimit {
     window: u64,
     best_bytes_per_second: f64,
+    was_full_at: Option<Instant>,
     /// The shortest round trips of this period and of the one before.
     base: [Duration; 2],
     period_began: Instant,
@@ -41,6 +46,7 @@ impl QueueLimit {
         Self {
             window: u64::MAX,
             best_bytes_per_second: 0.0,
+            was_full_at: None,
             base: [Duration::MAX; 2],
             period_began: now,
             sample: None,
@@ -49,6 +55,10 @@ impl QueueLimit {
 
     pub fn window(&self) -> u64 {
         self.window
+    }
+
+    pub fn on_loss(&mut self, now: Instant) {
+        self.was_full_at = Some(now);
     }
 
     /// `least_bytes` is the least window, under which a connection is not the cause of a queue.
@@ -69,7 +79,11 @@ impl QueueLimit {
                 let rate = sample.bytes as f64 / (sample.latest - sample.began).as_secs_f64();
                 self.best_bytes_per_second = rate.max(self.best_bytes_per_second * RATE_MEMORY);
             }
-            if sample.shortest <= base + noise {
+            if sample.shortest > base + LONG_DELAY {
+                self.was_full_at = Some(now);
+            }
+            let was_full = self.was_full_at.is_some_and(|at| now < at + FULL_LINK_MEMORY);
+            if sample.shortest <= base + noise || !was_full {
                 self.window = self.window.saturating_add(self.window / 4);
             } else if is_loaded {
                 let carried = (self.best_bytes_per_second * (base + noise).as_secs_f64()) as u64;
@@ -102,7 +116,8 @@ mod tests {
             limit.window()
         };
         assert_eq!(acknowledge(100..500, 80), u64::MAX);
-        assert!(acknowledge(500..1000, 200).abs_diff(100 * 2500 + QUEUED_BYTES) < 10);
-        assert!(acknowledge(1000..3000, 80) > 2 << 20);
+        assert_eq!(acknowledge(500..1000, 200), u64::MAX);
+        assert!(acknowledge(1000..1500, 400).abs_diff(100 * 2500 + QUEUED_BYTES) < 10);
+        assert!(acknowledge(1500..3000, 80) > 2 << 20);
     }
 }
