@@ -65,8 +65,14 @@ fn a_mistake_is_answered_with_its_cause() {
 fn the_operators_commands_say_what_they_saw_and_did() {
     let mut cluster = start(REPLICATED);
     let operate = |cluster: &Cluster, args: &[&str]| cluster.admin(args).output().unwrap();
-    let advice =
-        String::from_utf8(operate(&cluster, &["advise", "--seconds", "1"]).stdout).unwrap();
+    let mut advice = String::new();
+    // On a busy machine, one second may yield too few measurements to advise on.
+    eventually("there is advice", || {
+        let output = operate(&cluster, &["advise", "--seconds", "1"]);
+        println!("{}", String::from_utf8_lossy(&output.stderr));
+        advice = String::from_utf8(output.stdout).unwrap();
+        output.status.success()
+    });
     assert!(advice.contains("No requests reached the sites"), "{advice}");
 
     let measured = |class: &str| {
