@@ -208,8 +208,8 @@ impl Wire {
 }
 
 fn normalise_stream_info(frame: &mut Frame) {
-    // Besides times, these are Redis's own structures, and the idempotent adding of Redis 8.6.
-    let unlike = ["idle", "inactive", "-time", "radix-tree", "idmp-", "pids-", "iids-"];
+    // Besides times, these are Redis's own structures, and what came after Redis 8.2.
+    let unlike = ["idle", "inactive", "-time", "radix-tree", "idmp-", "pids-", "iids-", "nacked-"];
     while let Some(at) =
         frame.items.iter().position(|it| unlike.iter().any(|name| it.text.contains(name)))
     {

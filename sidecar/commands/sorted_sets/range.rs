@@ -40,7 +40,7 @@ impl<'a> Bounds<'a> {
             let score = if number.is_empty() {
                 Some(0.0)
             } else {
-                str::from_utf8(number).ok().and_then(|it| it.parse().ok())
+                str::from_utf8(number.trim_ascii_start()).ok().and_then(|it| it.parse().ok())
             };
             let score = score
                 .filter(|score: &f64| !score.is_nan())
