@@ -138,6 +138,10 @@ impl FieldChanges {
     fn save(self, db: &mut Db, key: &[u8], new_bytes: usize) -> Result<()> {
         let events = Vec::from_iter(self.events.iter().filter(|it| it.1).map(|it| it.0));
         let Some((last, earlier)) = events.split_last() else { return Ok(()) };
+        if db.info(key)?.is_none() && self.hash.is_empty()? {
+            // Redis creates the key, and deletes it again.
+            db.notify(EventClasses::NEW, "new", key);
+        }
         db.save(key, Collection::Hash(self.hash), new_bytes)?;
         earlier.iter().for_each(|event| db.notify(EventClasses::HASH, event, key));
         db.notify_removal(EventClasses::HASH, last, key);

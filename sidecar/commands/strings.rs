@@ -221,7 +221,15 @@ fn set_all_expiring(db: &mut Db, args: &[Bytes]) -> Result {
             _ => {}
         }
     }
-    pairs.chunks(2).try_for_each(|pair| options.store(db, &pair[0], &pair[1], expires_at))?;
+    for pair in pairs.chunks(2) {
+        options.store(db, &pair[0], &pair[1], expires_at)?;
+        // Redis announces them in the other order than for `SET`.
+        if let [.., set, expire] = &mut db.events.events[..]
+            && (&*set.name, &*expire.name) == ("set", "expire")
+        {
+            std::mem::swap(set, expire);
+        }
+    }
     Ok(1.into())
 }
 

@@ -116,7 +116,6 @@ enum Focus {
 }
 
 fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
-    let has_pages = focus == Focus::Paging;
     let forms = match focus {
         Focus::Paging if rng.random_bool(0.4) => PAGING_FORMS,
         Focus::Streams => STREAM_FORMS,
@@ -126,11 +125,13 @@ fn random_command(focus: Focus, rng: &mut SmallRng) -> Vec<String> {
         _ => FORMS,
     };
     // Redis leaves the parts of a large scan to chance, and LCS on long strings takes too long.
-    let is_unfit =
-        |line: &str| ["SSCAN", "HSCAN", "ZSCAN", "LCS"].iter().any(|it| line.starts_with(it));
+    let is_unfit = |line: &str| {
+        matches!(focus, Focus::Paging | Focus::Events)
+            && ["SSCAN", "HSCAN", "ZSCAN", "LCS"].iter().any(|it| line.starts_with(it))
+    };
     let forms: Vec<&str> = forms
         .lines()
-        .filter(|line| !(line.is_empty() || line.starts_with('#') || has_pages && is_unfit(line)))
+        .filter(|line| !(line.is_empty() || line.starts_with('#') || is_unfit(line)))
         .collect();
     let form = *forms.choose(rng).unwrap();
     if let Some((script, rest)) = form.strip_prefix("EVAL ").and_then(|form| form.split_once(" ; "))
@@ -220,8 +221,17 @@ fn normalise_stream_info(frame: &mut Frame) {
     frame.items.iter_mut().for_each(normalise_stream_info);
 }
 
+/// Redis keeps a score of -0 only in some of its encodings.
+fn drop_sign_of_zero(frame: &mut Frame) {
+    if frame.text.starts_with(",-0\\r") {
+        frame.text.remove(1);
+    }
+    frame.items.iter_mut().for_each(drop_sign_of_zero);
+}
+
 /// Takes out what Redis leaves to chance or to the clock.
 fn normalise(command: &[String], has_unordered_hashes: bool, frame: &mut Frame) {
+    drop_sign_of_zero(frame);
     match command[0].as_str() {
         "XINFO" => normalise_stream_info(frame),
         "XPENDING" if command.len() > 3 => {
@@ -279,6 +289,8 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
             commands.extend([(); 2].map(|()| random_command(focus, &mut rng)));
             commands.retain(|it| {
                 !["DBSIZE", "CLIENT", "SCRIPT", "FUNCTION", "EXEC", "DISCARD"].contains(&&*it[0])
+                    // Redis counts the references of the queued commands too.
+                    && !it.contains(&"REFCOUNT".into())
             });
         }
         let [mut theirs, mut ours] = wires.each_mut().map(|wire| {

@@ -168,9 +168,11 @@ function redis.set_repl(...)
   local flags = tonumber((...)) or 0
   if flags < 0 or flags >= 4 then refuse('Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.') end
 end
-function redis.acl_check_cmd(name)
+function redis.acl_check_cmd(name, ...)
   if name == nil then refuse('Please specify at least one argument for this redis lib call') end
-  return is_text(name) and host.is_command(name) or refuse('Invalid command passed to redis.acl_check_cmd()')
+  local arity = is_text(name) and host.arity(name) or refuse('Invalid command passed to redis.acl_check_cmd()')
+  local count = 1 + select('#', ...)
+  return count == arity or arity < 0 and count >= -arity or refuse('Wrong number of args for redis.acl_check_cmd()')
 end
 os = {clock = host.clock}
 

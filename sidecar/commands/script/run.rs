@@ -215,10 +215,10 @@ fn run_within_limits(
                 },
             )?,
         )?;
-        let is_command = |_: &Lua, name: LuaString| {
-            Ok((callable.find)(&Bytes::copy_from_slice(&name.as_bytes())).is_some())
+        let arity = |_: &Lua, name: LuaString| {
+            Ok((callable.find)(&Bytes::copy_from_slice(&name.as_bytes())).map(|spec| spec.arity))
         };
-        host.set("is_command", scope.create_function(is_command)?)?;
+        host.set("arity", scope.create_function(arity)?)?;
         host.set("random", scope.create_function(|_, ()| Ok(rng.borrow_mut().random::<f64>()))?)?;
         host.set(
             "seed",

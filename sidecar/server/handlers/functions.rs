@@ -11,6 +11,7 @@ use crate::commands::args::{
 };
 use crate::commands::script::functions::Library;
 use crate::commands::script::libraries::{Libraries, MAX_LIBRARIES_BYTES, libraries_key};
+use crate::commands::script::shebang::LibrarySource;
 use crate::rdb::error::RdbError;
 use crate::rdb::payload::{read_libraries, write_libraries};
 use crate::resp::reply::Reply;
@@ -69,16 +70,16 @@ async fn load_all(sources: Vec<Bytes>) -> Result<Vec<Library>> {
 }
 
 async fn load(server: &Server, source: Bytes, replaces: bool) -> Answer {
-    match load_all(vec![source]).await.map(|mut all| all.remove(0)) {
-        Err(error) => Ok(error.into()),
-        Ok(library) => {
-            let add = |libraries: &mut Libraries| match libraries.has(&library.name) && !replaces {
-                true => Err(Error::new(format!("ERR Library '{}' already exists", library.name))),
-                false => libraries.insert(vec![library.clone()]),
-            };
-            update(server, Reply::text(&library.name), add).await
-        }
-    }
+    let name = match LibrarySource::parse(&source) {
+        Ok(parsed) => parsed.name.to_owned(),
+        Err(error) => return Ok(error.into()),
+    };
+    let library = load_all(vec![source]).await;
+    let add = |libraries: &mut Libraries| match libraries.has(&name) && !replaces {
+        true => Err(Error::new(format!("ERR Library '{name}' already exists"))),
+        false => libraries.insert(library.clone()?),
+    };
+    update(server, Reply::text(&name), add).await
 }
 
 async fn restore(server: &Server, sources: Vec<Bytes>, policy: String) -> Answer {
