@@ -207,7 +207,12 @@ impl ClockCheck {
         }
         // A lead counts from the time of day, so it means nothing from a clock that shows another.
         let alike = self.samples.values().filter(|it| it.is_trusted && self.agree(own, it.offset));
-        self.lead = alike.map(|it| it.lead).fold(self.lead, Duration::max);
+        self.lead = match alike.map(|it| it.lead).max() {
+            Some(lead) if self.site.is_some() => lead.max(self.lead),
+            // The sites' lead shrinks while they are all down, and they refuse a larger one.
+            Some(lead) => lead,
+            None => self.lead,
+        };
     }
 }
 
@@ -278,6 +283,16 @@ mod tests {
         let reading = ClockReading { time: at(NOON), is_trusted: true, lead: Duration::ZERO };
         site.hear(&"a".parse().unwrap(), reading, Duration::ZERO, Duration::from_secs(60));
         assert_eq!(site.now(at(NOON + 60), Duration::from_secs(60)).verdict, Unverified);
+    }
+
+    #[test]
+    fn a_sidecar_takes_the_sites_lead_even_if_that_has_shrunk() {
+        let mut sidecar = check(false);
+        for lead in [HOUR, 60].map(Duration::from_secs) {
+            let reading = ClockReading { time: at(NOON), is_trusted: true, lead };
+            sidecar.hear(&"a".parse().unwrap(), reading, Duration::ZERO, Duration::ZERO);
+            assert_eq!(sidecar.now(at(NOON), Duration::ZERO).lead, lead);
+        }
     }
 
     #[test]

@@ -54,6 +54,11 @@ fn sites_remember_through_a_restart_of_everything_unless_the_rollback_is_accepte
     cluster.nodes[0].take_snapshot().unwrap();
     write_all(&cluster.nodes[3], "new");
     cluster.nodes.iter_mut().for_each(Node::kill);
+    // A start with an empty volume in between erases no evidence.
+    std::fs::remove_dir_all(cluster.nodes[0].data_dir()).unwrap();
+    cluster.start_newcomers().unwrap();
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    cluster.nodes.iter_mut().for_each(Node::kill);
     cluster.nodes[0].restore_snapshot().unwrap();
     [0, 1].into_iter().for_each(|site| cluster.nodes[site].start().unwrap());
     wait_until_caught(&cluster, 0);
@@ -65,4 +70,18 @@ fn sites_remember_through_a_restart_of_everything_unless_the_rollback_is_accepte
     assert!(!consent.exists());
     cluster.nodes[0].kill();
     assert_eq!(cluster.started().nodes[3].lines("SET k v"), "+OK|");
+}
+
+#[test]
+fn a_sidecar_accuses_no_site_of_a_deployment_that_starts_afresh() {
+    let mut cluster = start(REPLICATED);
+    write_all(&cluster.nodes[3], "old");
+    for site in &mut cluster.nodes[..3] {
+        site.kill();
+        std::fs::remove_dir_all(site.data_dir()).unwrap();
+        std::fs::create_dir(site.data_dir()).unwrap();
+        std::fs::write(site.data_dir().join("first-start"), "").unwrap();
+    }
+    cluster.start_all().unwrap();
+    eventually("it serves", || cluster.nodes[3].lines("SET k v\r\nGET 0") == "+OK|$-1|");
 }

@@ -16,11 +16,11 @@ use super::rollback::{ROLLED_BACK, RollbackFiles};
 use crate::node::driver::{Driver, EVENTS, TICK};
 use crate::protocol::command::machine::Machine;
 use crate::protocol::env::Env;
-use crate::protocol::ids::Incarnation;
+use crate::protocol::ids::{Incarnation, WallTime};
 use crate::protocol::reconfig::catalog::{Catalog, Group};
 use crate::protocol::site::Site;
 use crate::protocol::site::inventory::Inventory;
-use crate::protocol::site::progress::ProgressReport;
+use crate::protocol::site::progress::{Progress, ProgressReport};
 use crate::protocol::site::standing::Standing;
 use crate::protocol::site::store::StoreError;
 use crate::protocol::tuning::Tuning;
@@ -95,20 +95,18 @@ impl Replica {
             anyhow::Ok(Site::new(id, store, inventory, env))
         };
         let mut site = tokio::task::spawn_blocking(open).await??;
-        let has_past = site.status().standing == Standing::Voting && !context.rollback.is_accepted;
-        let latest = site.progress();
-        let at_start = has_past.then_some(latest);
-        local.progress.send_replace(Some(ProgressReport {
-            run: local.incarnation,
-            at_start,
-            latest,
-        }));
+        let progress = site.progress();
+        let is_new = context.rollback.is_first_start && progress.ceiling == WallTime(0);
+        let has_past =
+            site.status().standing == Standing::Voting && !is_new && !context.rollback.is_accepted;
+        let progress_at_start = has_past.then_some(progress);
         if context.rollback.was_caught() {
             site.fail(StoreError(ROLLED_BACK.into()));
         }
 
         let mut driver = Driver::new(local.clone());
         let started = Instant::now();
+        report_progress(&site, progress_at_start, &local);
         driver.link(group, &events);
         site.env.now = network.clock.now_since(started);
         let (summary, summaries) =
@@ -120,6 +118,7 @@ impl Replica {
             driver,
             site,
             started,
+            progress_at_start,
             news,
             summary,
             events: events.clone(),
@@ -143,6 +142,15 @@ impl Replica {
     }
 }
 
+fn report_progress(site: &Site<DiskStore>, at_start: Option<Progress>, local: &Local) {
+    // Its peers should go on remembering the lost disk, in case a copy of it is put back.
+    if site.status().standing != Standing::Blank {
+        let latest =
+            Some(ProgressReport { run: local.incarnation, at_start, latest: site.progress() });
+        local.progress.send_if_modified(|report| std::mem::replace(report, latest) != latest);
+    }
+}
+
 async fn send_ticks(events: mpsc::Sender<ReplicaEvent>) {
     let mut ticks = interval(2 * TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -156,6 +164,7 @@ struct ReplicaLoop {
     driver: Driver,
     site: Site<DiskStore>,
     started: Instant,
+    progress_at_start: Option<Progress>,
     news: SyncNews,
     summary: watch::Sender<ReplicaSummary>,
     events: mpsc::Sender<ReplicaEvent>,
@@ -266,9 +275,6 @@ impl ReplicaLoop {
     fn summarise(&mut self) {
         self.summary.send_replace(ReplicaSummary::of(&mut self.site, &self.driver.round_trips));
         self.endpoint.set_voting(self.site.is_voting());
-        let latest = self.site.progress();
-        self.driver.local.progress.send_if_modified(|report| {
-            report.as_mut().is_some_and(|it| std::mem::replace(&mut it.latest, latest) != latest)
-        });
+        report_progress(&self.site, self.progress_at_start, &self.driver.local);
     }
 }

@@ -9,7 +9,7 @@ use tracing::warn;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::protocol::site::progress::Sightings;
-use crate::storage::directory::unless_gone;
+use crate::storage::directory::{FIRST_START, unless_gone};
 
 /// The failure of a site that has been caught.
 pub const ROLLED_BACK: &str =
@@ -19,13 +19,19 @@ pub struct RollbackFiles {
     data_dir: PathBuf,
     /// The operator has put back the directories of all sites on purpose.
     pub is_accepted: bool,
+    /// The operator says that the deployment is new, whatever was seen of an earlier one.
+    pub is_first_start: bool,
 }
 
 impl RollbackFiles {
     /// Uses up the operator's `accept-rollback` file, if there is one.
     pub fn open(data_dir: &Path) -> Result<Self> {
         let consent = data_dir.join("accept-rollback");
-        let files = Self { data_dir: data_dir.into(), is_accepted: consent.exists() };
+        let files = Self {
+            data_dir: data_dir.into(),
+            is_accepted: consent.exists(),
+            is_first_start: data_dir.join(FIRST_START).exists(),
+        };
         if files.is_accepted {
             warn!("accept-rollback is there, so the site votes with whatever data it has");
             for file in [files.verdict(), files.sightings_file(), consent] {

@@ -83,7 +83,8 @@ impl CacheEntry {
     }
 
     pub fn cache_hit(&self, needs_data: bool, staleness: Duration, env: &Env) -> Option<CacheHit> {
-        let age = self.age(env)?;
+        // A machine that has slept cannot tell that from a step of its clock.
+        let age = self.age(env).filter(|_| env.now.is_trusted())?;
         if self.slot.as_ref().is_some_and(|it| {
             it.header.has_expired(env.now.wall) || needs_data && self.body.is_none()
         }) {
