@@ -300,6 +300,7 @@ fn fields(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
     }
     let mut string = db.rope(&args[1])?;
     let mut new_bytes = 0;
+    let mut has_changed = written_bits.is_some_and(|bits| bits.div_ceil(8) > string.len());
     if let Some(length) = written_bits.map(|bits| bits.div_ceil(8)).filter(|it| *it > string.len())
     {
         // As in Redis, the string grows even for a change that fails.
@@ -308,7 +309,6 @@ fn fields(db: &mut Db, args: &[Bytes], may_write: bool) -> Result {
     }
     gather(fields.iter().map(|field| bytes_of(&string, &field.bits)))?;
     let mut replies = Vec::new();
-    let mut has_changed = written_bits.is_some_and(|bits| bits.div_ceil(8) > string.len());
     for field in &fields {
         let mut data = bytes_of(&string, &field.bits)?;
         replies.push(field.run(&mut data));

@@ -18,10 +18,10 @@ const STREAM_FORMS: &str = include_str!("differential_streams.txt");
 const FIELD_FORMS: &str = include_str!("differential_fields.txt");
 const SCRIPT_FORMS: &str = include_str!("differential_scripts.txt");
 const LIBRARIES: &[&str] = &[
-    "#!lua name=one\nredis.register_function('bump', function(k) return redis.call('INCR', k[1]) end)",
+    "#!lua name=one\nredis.register_function('bump', function(k) return (redis.call('INCR', k[1])) end)",
     "#!lua name=one\nredis.register_function('fail', function() error('oops') end)",
     "#!lua name=two\nredis.register_function{function_name = 'peek', description = 'looks', \
-     flags = {'no-writes'}, callback = function(k) return redis.call('GET', k[1]) end}",
+     flags = {'no-writes'}, callback = function(k) return (redis.call('GET', k[1])) end}",
     "#!lua name=two\nredis.register_function('bump', function() return cjson.encode{1} end)",
     "#!lua name=two\nredis.call('PING')",
     "#!lua name=two\nredis.register_function{function_name = 'x', callback = 1}",
@@ -215,6 +215,8 @@ fn normalise_stream_info(frame: &mut Frame) {
         frame.items.iter().position(|it| unlike.iter().any(|name| it.text.contains(name)))
     {
         frame.items.drain(at..at + 2);
+    }
+    if !frame.items.is_empty() {
         frame.text.truncate(1);
     }
     frame.items.retain(|it| !(it.text.starts_with(':') && it.text.len() > 15));
@@ -282,8 +284,14 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
     let (mut rng, mut differences) = (SmallRng::seed_from_u64(seed), 0);
     let mut was_paged = false;
     let mut times_unpaged = 0;
-    for _ in 0..steps {
+    for step in 0..steps {
         let mut commands = vec![random_command(focus, &mut rng)];
+        // Chance seldom takes a set into pages and back without deleting it.
+        if let (true, turn @ 0..2) = (has_pages, step % 500) {
+            let (name, count) = [("SADD", LONG_ITEMS), ("SREM", LONG_ITEMS - 3)][turn];
+            let items = (0..count).map(|item| format!("{item:x<LONG_ITEM_BYTES$}"));
+            commands = vec![[name.into(), "t1".into()].into_iter().chain(items).collect()];
+        }
         let is_transaction = rng.random_bool(0.05);
         if is_transaction {
             commands.extend([(); 2].map(|()| random_command(focus, &mut rng)));
@@ -292,6 +300,11 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
                     // Redis counts the references of the queued commands too.
                     && !it.contains(&"REFCOUNT".into())
             });
+        }
+        // Redis stores such a key, and announces its expiry later.
+        let expires_at_once = |it: &Vec<String>| it[0] == "MSETEX" && it[it.len() - 1] == "1";
+        if focus == Focus::Events && commands.iter().any(expires_at_once) {
+            continue;
         }
         let [mut theirs, mut ours] = wires.each_mut().map(|wire| {
             // Redis counts an expired key until something touches it.
