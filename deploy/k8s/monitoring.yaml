@@ -884,6 +884,15 @@ spec:
               One sync in a hundred takes {{ or $labels.pod $labels.instance }} in {{ $labels.region }}
               {{ $value | humanizeDuration }} or more.
             runbook: docs/runbook.md#pandoslowdisk
+        - alert: PandoClockWrong
+          expr: pando_clock_wrong == 1
+          for: 1m
+          labels: {severity: warning}
+          annotations:
+            summary: >-
+              {{ or $labels.pod $labels.instance }} in {{ $labels.region }} takes no part, because the sites' clocks
+              disagree with its own.
+            runbook: docs/runbook.md#pandoclockwrong
         - alert: PandoClockSkew
           expr: max by (namespace, region, site) (abs(pando_peer_clock_skew_seconds)) > 1
           for: 10m

@@ -178,7 +178,11 @@ CASES = {
         "PandoClockWrong",
         {'pando_clock_wrong{pod="p"}': "1x5", 'pando_clock_wrong{pod="q"}': "0x5"},
         [0],
-        (2, REGION | {"pod": "p"}, "p in east takes no part, because the sites' clocks disagree with its own."),
+        (
+            2,
+            REGION | {"pod": "p"},
+            "p in east takes no part, because the sites' clocks disagree with its own.",
+        ),
     ),
     "a clock that is behind": (
         "PandoClockSkew",
