@@ -176,12 +176,12 @@ CASES = {
     "fast syncs": ("PandoSlowDisk", syncs("0+100x60"), [20]),
     "a node that has stepped aside": (
         "PandoClockWrong",
-        {'pando_clock_wrong{pod="p"}': "1x5", 'pando_clock_wrong{pod="q"}': "0x5"},
-        [0],
+        {"pando_clock_wrong": "0x4 1x5"},
+        [4, 5],
         (
-            2,
-            REGION | {"pod": "p"},
-            "p in east takes no part, because the sites' clocks disagree with its own.",
+            7,
+            POD,
+            "pando-0 in east takes no part, because the sites' clocks disagree with its own.",
         ),
     ),
     "a clock that is behind": (
