@@ -68,6 +68,7 @@ pub struct Db {
     pub has_searched: bool,
     /// Set for a read on the one-key path that may find fields expired, and could not store that.
     pub is_plain_read: bool,
+    pub is_in_script: bool,
     /// The size of all new strings, elements and messages.
     written_bytes: usize,
     keys: BTreeMap<Key, Loaded>,
@@ -120,6 +121,7 @@ impl Db {
             events: EventLog::default(),
             has_searched: false,
             is_plain_read: false,
+            is_in_script: false,
             written_bytes: 0,
             keys: BTreeMap::new(),
         }

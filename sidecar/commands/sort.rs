@@ -89,9 +89,9 @@ fn sort(db: &mut Db, args: &[Bytes], may_store: bool) -> Result {
     let mut kinds = [Kind::Set, Kind::SortedSet].into_iter();
     let kind = kinds.find(|kind| info.is_some_and(|info| info.is(*kind))).unwrap_or(Kind::List);
     let mut elements = elements(db, &args[1], kind)?;
-    // A set has no order of its own to store.
+    // A set has no order of its own to store, or for a script to rely on.
     if kind == Kind::Set
-        && options.store.is_some()
+        && (options.store.is_some() || db.is_in_script)
         && options.by.take_if(|it| !it.contains(&b'*')).is_some()
     {
         options.alphabetic = true;

@@ -273,8 +273,9 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
     let mut wires = connect();
     let mut subscribers = connect();
     let mut events_seen = 0;
+    // When a key expires is up to the clocks.
     for subscriber in subscribers.iter_mut().filter(|_| focus == Focus::Events) {
-        subscriber.ask(&["CONFIG", "SET", "notify-keyspace-events", "KAnoc"]);
+        subscriber.ask(&["CONFIG", "SET", "notify-keyspace-events", "Kg$lshztdnoc"]);
         subscriber.ask(&["PSUBSCRIBE", "__keyspace@*"]);
     }
     wires.iter_mut().for_each(|wire| drop(wire.ask(&["HELLO", protocol])));

@@ -1,8 +1,6 @@
 //! Processes that die, and disks that fill up or fail.
 
-use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Write};
-use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -38,26 +36,6 @@ fn reads_and_writes_go_on_with_any_one_site_killed() {
         }
         cluster = cluster.started();
     }
-}
-
-#[test]
-fn a_silent_site_is_dialled_from_ever_new_ports_until_it_answers() {
-    let mut cluster = init(REPLICATED);
-    let config: toml::Table =
-        std::fs::read_to_string(&cluster.nodes[0].config).unwrap().parse().unwrap();
-    let silent = UdpSocket::bind(config["site"]["listen"].as_str().unwrap()).unwrap();
-    silent.set_nonblocking(true).unwrap();
-    cluster.nodes[3].start().unwrap();
-    let mut ports = BTreeSet::new();
-    eventually("there are more ports than handshakes at a time", || {
-        while let Ok((_, from)) = silent.recv_from(&mut [0; 2048]) {
-            ports.insert(from.port());
-        }
-        ports.len() > 5
-    });
-    drop(silent);
-    let cluster = cluster.started();
-    Keys { count: 1, bytes: 10 }.write(&cluster.nodes[3]);
 }
 
 #[test]

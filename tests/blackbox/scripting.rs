@@ -42,6 +42,13 @@ fn a_function_is_there_in_every_region_once_it_is_loaded_and_outlives_a_backup()
 }
 
 #[test]
+fn a_script_gets_an_unsorted_set_in_alphabetical_order() {
+    let cluster = start(REPLICATED);
+    let sort = "EVAL \"return redis.call('SORT', KEYS[1], 'BY', 'nosort')\" 1 s";
+    assert_eq!(cluster.nodes[3].lines(&format!("SADD s b c a\r\n{sort}")), ":3|*3|$1|a|$1|b|$1|c|");
+}
+
+#[test]
 fn evals_do_not_push_out_a_loaded_script() {
     let cluster = start(REPLICATED);
     let client = &mut cluster.nodes[3].client();

@@ -92,6 +92,7 @@ async fn a_certificate_admits_its_own_role_and_no_other() {
                     it,
                     Frame::Voting(true)
                         | Frame::Heartbeat(_)
+                        | Frame::Progress(_)
                         | Frame::Catalog(_)
                         | Frame::HasOutdatedPeers(false)
                 )

@@ -90,6 +90,7 @@ pub fn run(db: &mut Db, code: Code, inputs: [&[Bytes]; 2], callable: Callable) -
     let chunk = sandbox::load(&lua, code.origin, code.text)?;
     let halt_reason = HaltReason::default();
     let mut scratch = db.clone();
+    scratch.is_in_script = true;
     let outcome =
         run_within_limits(&lua, (chunk, code), inputs, &mut scratch, callable, &halt_reason);
     if let Some(error) = halt_reason.take() {
@@ -102,6 +103,7 @@ pub fn run(db: &mut Db, code: Code, inputs: [&[Bytes]; 2], callable: Callable) -
     })?;
     // As in Redis, its SELECT ends with it, and what it wrote before an error of its own stays written.
     scratch.database = db.database;
+    scratch.is_in_script = false;
     *db = scratch;
     Ok(outcome)
 }
