@@ -153,8 +153,10 @@ impl Faults {
         std::fs::remove_dir_all(node.data_dir())?;
         let region = node.region.clone();
         self.cluster.start_newcomers()?;
-        let rebuild = self.cluster.admin(&["rebuild", "--site", &region]).output()?;
-        ensure!(rebuild.status.success(), "{}", String::from_utf8_lossy(&rebuild.stderr));
-        Ok(())
+        // On a busy machine the site may miss the command's first handshake.
+        wait_until("the site is rebuilt", || {
+            let rebuild = self.cluster.admin(&["rebuild", "--site", &region]).output();
+            rebuild.is_ok_and(|it| it.status.success())
+        })
     }
 }

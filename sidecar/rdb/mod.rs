@@ -4,7 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | [`payload`], [`file`] | what surrounds values in a `DUMP` and in a snapshot |
+//! | [`payload`], [`mod@file`] | what surrounds values in a `DUMP` and in a snapshot |
 //! | `read_value`, `read_stream` | turn a value in any encoding into parts |
 //! | `input`, `lzf`, `packed` | lengths and strings, compressed strings, and strings that hold many elements |
 //! | [`assemble`] | makes a collection of parts |

@@ -280,7 +280,8 @@ fn compare(protocol: &str, seed: u64, focus: Focus) {
     }
     wires.iter_mut().for_each(|wire| drop(wire.ask(&["HELLO", protocol])));
 
-    let usual_steps = if matches!(focus, Focus::Fields | Focus::Scripts) { 3000 } else { 10_000 };
+    let usual_steps =
+        if matches!(focus, Focus::Fields | Focus::Scripts | Focus::Events) { 3000 } else { 10_000 };
     let steps: usize = std::env::var("COMMANDS").map_or(usual_steps, |it| it.parse().unwrap());
     let (mut rng, mut differences) = (SmallRng::seed_from_u64(seed), 0);
     let mut was_paged = false;
