@@ -76,6 +76,24 @@ fn a_backup_with_paged_values_is_restored() {
     assert_paged_values(&cluster);
 }
 
+#[test]
+fn a_backup_with_a_stream_expiring_fields_functions_and_settings_is_restored() {
+    let cluster = start(ONE_SITE);
+    cluster.operate(&["restore", "--in", &format!("{FIXTURES}/format-2-kinds.backup")]);
+    let sidecar = &cluster.nodes[1];
+    for (request, reply) in [
+        ("XRANGE stream (1-1 +", "*1|*2|$3|2-1|*2|$1|g|$1|w|"),
+        ("XPENDING stream group", "*4|:1|$3|1-1|$3|1-1|*1|*2|$8|consumer|$1|1|"),
+        ("HPEXPIRETIME some FIELDS 2 kept brief", "*2|:-1|:4102444800000|"),
+        ("HGET all brief\r\nPEXPIRETIME all", "$1|2|:4102444900000|"),
+        ("HLEN paged\r\nHPEXPIRETIME paged FIELDS 1 150", ":150|*1|:4102444800150|"),
+        ("FCALL seven 0", ":7|"),
+    ] {
+        assert_eq!(sidecar.lines(request), reply);
+    }
+    eventually("the setting holds", || sidecar.lines("CONFIG GET notify*").ends_with("|xE|"));
+}
+
 /// Format 2 kept every collection whole.
 #[test]
 fn a_large_whole_collection_is_paged_when_it_changes_and_can_shrink_past_the_limit() {
