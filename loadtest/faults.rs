@@ -1,7 +1,8 @@
 //! Inflicts faults on the nodes of a local deployment, one after another.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
+use std::sync::atomic::Ordering;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use serde::Serialize;
 
 use crate::cluster::{Cluster, Node, wait_until};
 use crate::footprint::Footprint;
+use crate::history::{TIME_TO_LIVE_MS, WITHOUT_EXPIRY};
 use crate::relay::Relays;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug, Serialize)]
@@ -31,6 +33,7 @@ pub enum Fault {
     FullDisk,
     OldVolume,
     WrongClock,
+    AllClocks,
 }
 
 /// Each round has every kind, and more of those that a plan should ride out.
@@ -44,12 +47,15 @@ const ROUND: [Fault; 15] = {
 
 /// How long libfaketime may take to notice a new time.
 const CLOCK_CHANGE: Duration = Duration::from_secs(2);
+/// Receipts stay for this much longer afterwards, so it must be a small part of a soak.
+const ALL_CLOCKS_AHEAD_SECONDS: i64 = 300;
 
 pub struct Faults {
     pub cluster: Cluster,
     pub inflicted: BTreeMap<Fault, u64>,
     pub footprint: Footprint,
-    round: Vec<Fault>,
+    /// The next one first.
+    upcoming: VecDeque<Fault>,
     relays: Relays,
     rng: StdRng,
 }
@@ -66,19 +72,20 @@ impl Faults {
             cluster.nodes.iter_mut().try_for_each(|node| node.fake_time(library))?;
         }
         let can_rebuild = plan.layouts().iter().all(|layout| layout.faults > 0);
-        let mut round = ROUND.to_vec();
-        round.retain(|fault| match fault {
+        let mut upcoming = VecDeque::from(ROUND);
+        upcoming.retain(|fault| match fault {
             Fault::WrongClock => faketime.is_some() && can_rebuild,
             Fault::OldVolume => can_rebuild,
             _ => true,
         });
+        upcoming.extend(faketime.map(|_| Fault::AllClocks));
         let relays = Relays::insert(&mut cluster)?;
         cluster.start_all()?;
         Ok(Self {
             cluster,
             inflicted: BTreeMap::new(),
             footprint: Footprint::default(),
-            round,
+            upcoming,
             relays,
             rng,
         })
@@ -89,7 +96,10 @@ impl Faults {
         sleep(Duration::from_millis(self.rng.random_range(500..3000)));
         self.cluster.nodes.iter_mut().try_for_each(Node::check_alive)?;
         self.footprint.measure(&self.cluster);
-        let fault = self.round[self.inflicted.values().sum::<u64>() as usize % self.round.len()];
+        let fault = self.upcoming.pop_front().expect("the round repeats");
+        if fault != Fault::AllClocks {
+            self.upcoming.push_back(fault);
+        }
         *self.inflicted.entry(fault).or_default() += 1;
         let nodes = &mut self.cluster.nodes;
         let count = nodes.len();
@@ -97,6 +107,7 @@ impl Faults {
         let site = victim % nodes.iter().filter(|node| node.role == Role::Site).count();
         match fault {
             Fault::OldVolume => return self.roll_back(site),
+            Fault::AllClocks => return self.put_all_clocks_ahead(),
             Fault::SlowLink => self.relays.slow_down(Some(victim)),
             Fault::FullDisk => {
                 nodes[site].kill();
@@ -132,6 +143,18 @@ impl Faults {
             _ => {}
         }
         nodes.iter_mut().try_for_each(Node::start)
+    }
+
+    /// The rest of the run then has ballots from the future behind it.
+    fn put_all_clocks_ahead(&self) -> Result<()> {
+        WITHOUT_EXPIRY.store(true, Ordering::Relaxed);
+        sleep(Duration::from_millis(TIME_TO_LIVE_MS as u64));
+        for seconds in [ALL_CLOCKS_AHEAD_SECONDS, 0] {
+            self.cluster.nodes.iter().try_for_each(|node| node.put_clock_ahead(seconds))?;
+            sleep(CLOCK_CHANGE + Duration::from_secs(5));
+        }
+        WITHOUT_EXPIRY.store(false, Ordering::Relaxed);
+        Ok(())
     }
 
     /// The site must be caught, and is then rebuilt as an operator would.

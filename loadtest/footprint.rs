@@ -5,9 +5,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use crate::cluster::Cluster;
-use crate::compare::machine::{disk_bytes, memory_mib};
-
-const MIB: f64 = (1 << 20) as f64;
+use crate::compare::machine::{MIB, disk_bytes, memory_mib};
 
 /// Totals over all nodes.
 #[derive(Clone, Copy, Serialize)]

@@ -1,5 +1,7 @@
 //! The history of one key, and whether it is linearizable.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use porcupine_rs::{Model, Operation, check_operations};
 use serde::Serialize;
 
@@ -8,6 +10,13 @@ use crate::register::{Content, Op};
 pub const TIME_TO_LIVE_MS: i64 = 800;
 /// In nanoseconds. The other half is allowed for skew between the nodes' clocks.
 pub const SHORTEST_LIFE: i64 = TIME_TO_LIVE_MS / 2 * 1_000_000;
+
+/// Set around a jump of all clocks, which no node can notice and which would end lives early.
+pub static WITHOUT_EXPIRY: AtomicBool = AtomicBool::new(false);
+
+pub fn may_set_expiry() -> bool {
+    !WITHOUT_EXPIRY.load(Ordering::Relaxed)
+}
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Call {

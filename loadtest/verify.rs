@@ -51,7 +51,7 @@ pub struct Args {
     /// It implies --key-order
     #[arg(long, value_name = "FILE", conflicts_with = "redis")]
     upgrade_from: Option<PathBuf>,
-    /// Also put one clock at a time out by an hour, with this libfaketimeMT.so
+    /// Also put one clock at a time out by an hour, and all clocks once, with this libfaketimeMT.so
     #[arg(long, value_name = "FILE", conflicts_with_all = ["redis", "upgrade_from"])]
     faketime: Option<PathBuf>,
     /// Chooses the commands and the faults [default: random]

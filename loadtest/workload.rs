@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use redis::{Cmd, Connection, Value, cmd};
 
 use crate::cluster::connect;
-use crate::history::{Call, TIME_TO_LIVE_MS};
+use crate::history::{Call, TIME_TO_LIVE_MS, may_set_expiry};
 use crate::progress::Progress;
 use crate::register::Op;
 
@@ -48,6 +48,8 @@ pub struct Log {
     numbers_used: i64,
     keys_reviewed: usize,
     keys_deleted: usize,
+    /// Old keys whose deletion failed.
+    undeleted: Vec<Key>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -88,6 +90,12 @@ impl Log {
             self.keys_deleted += 1;
             return (Key(self.keys_deleted - 1), Op::Delete);
         }
+        // Not at once, or a client that is cut off would do nothing else.
+        if rng.random_bool(0.2)
+            && let Some(key) = self.undeleted.pop()
+        {
+            return (key, Op::Delete);
+        }
         if rng.random_bool(0.15) {
             // Written once and read only much later, where a lost write cannot hide.
             return (self.new_key(), Op::Set(new));
@@ -110,7 +118,7 @@ impl Log {
             8..14 => Op::Set(new),
             14..17 => Op::Swap { old, new },
             17 => Op::SetIfAbsent(new),
-            18 => Op::SetExpiring(new),
+            18 if may_set_expiry() => Op::SetExpiring(new),
             _ => Op::Delete,
         };
         (key, op)
@@ -218,8 +226,12 @@ impl Workload {
             let (began, sent) = (self.now(), Instant::now());
             let reply = redis::ConnectionLike::req_command(open, &self.command(key, op)).ok();
             connection.take_if(|_| reply.is_none());
-            if self.record((key, op), (began, staleness), reply) && matches!(op, Op::Set(_)) {
-                progress.wrote(sent);
+            let is_certain = self.record((key, op), (began, staleness), reply);
+            let log = &mut *self.log.lock().expect("no holder panics");
+            match op {
+                Op::Set(_) if is_certain => progress.wrote(sent),
+                Op::Delete if !is_certain && key.0 < log.keys_deleted => log.undeleted.push(key),
+                _ => {}
             }
         }
     }

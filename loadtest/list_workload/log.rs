@@ -1,5 +1,7 @@
 //! The history of each family of lists, and which families are still in use.
 
+use std::collections::VecDeque;
+
 use super::wire::{Outcome, Request};
 use crate::failures::Failures;
 use crate::lists::{Call, Element};
@@ -9,11 +11,16 @@ const CALLS_PER_FAMILY: usize = 60;
 const UNKNOWNS_PER_FAMILY: usize = 4;
 /// One fault can make all writes in flight unknown, so those are limited too.
 const MOST_WRITES_IN_DOUBT: usize = 8;
+/// A family is read and deleted once this many later ones exist, so that a long run keeps a steady
+/// amount of data.
+const FAMILIES_KEPT: usize = 200;
 
 #[derive(Default)]
 pub struct Log {
     pub families: Vec<History>,
     in_use: Vec<usize>,
+    /// The oldest first.
+    pub undeleted: VecDeque<usize>,
     pub last_element: Element,
     pub answered: u64,
     pub failures: Failures,
@@ -49,11 +56,16 @@ impl Log {
         });
         let family = with_room.unwrap_or_else(|| {
             self.in_use.push(self.families.len());
+            self.undeleted.push_back(self.families.len());
             self.families.push(History::default());
             self.families.len() - 1
         });
         self.families[family].writes_in_flight += writes;
         family
+    }
+
+    pub fn take_family_to_delete(&mut self) -> Option<usize> {
+        self.undeleted.pop_front_if(|it| *it + FAMILIES_KEPT < self.families.len())
     }
 
     /// Gives back the room that `choose_family` set aside.

@@ -17,7 +17,7 @@ use crate::lists::{Key, Op, Order, is_strictly_serializable, is_strictly_seriali
 use crate::progress::Progress;
 use log::{Departure, Log};
 use mix::{KEYS_PER_FAMILY, Mix};
-use wire::{Outcome, Request};
+use wire::{Form, Outcome, Request};
 
 const KEYS_AT_ONCE: usize = 500;
 
@@ -70,7 +70,19 @@ impl ListWorkload {
                 if batch.iter().zip(were_answered).any(|(it, answered)| answered && appends(it)) {
                     progress.wrote(began);
                 }
+                self.delete_an_old_family(&mut client);
             }
+        }
+    }
+
+    /// Reads it first, so that the deletion hides no lost write.
+    fn delete_an_old_family(&self, client: &mut Client) {
+        let Some(family) = self.log().take_family_to_delete() else { return };
+        let keys = 0..KEYS_PER_FAMILY;
+        let read = Request { form: Form::Multi, ops: keys.clone().map(Op::Read).collect() };
+        let delete = Request::plain(Op::Delete(keys.collect()));
+        if ![read, delete].iter().all(|it| self.exchange(client, &[(family, it)]) == [true]) {
+            self.log().undeleted.push_front(family);
         }
     }
 
