@@ -40,6 +40,9 @@ pub struct Args {
     /// How long the clients run
     #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     duration: u64,
+    /// With --redis, finish early once standard input ends
+    #[arg(long, requires = "redis")]
+    until_eof: bool,
     /// Let three clients in five read values this old, and check that none is older
     #[arg(long, value_name = "MS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=86_400_000))]
     max_staleness: u64,
@@ -119,7 +122,7 @@ pub fn run(args: &Args) -> Result<()> {
         let as_url =
             |it: &String| if it.contains("://") { it.clone() } else { format!("redis://{it}") };
         let urls: Vec<String> = args.redis.iter().map(as_url).collect();
-        check(&urls, seed, staleness, order, || pass_time(duration, None))?
+        check(&urls, seed, staleness, order, || watch(duration, args.until_eof))?
     } else if let Some(older) = &args.upgrade_from {
         let (mut cluster, older) = (args.setup.init()?.0, std::path::absolute(older)?);
         let newer = upgrade::start_on(&mut cluster, &older)?;
@@ -134,8 +137,7 @@ pub fn run(args: &Args) -> Result<()> {
             StdRng::seed_from_u64(!seed),
         )?;
         let urls = urls_of(&faults.cluster);
-        let verdict =
-            check(&urls, seed, staleness, order, || pass_time(duration, Some(&mut faults)))?;
+        let verdict = check(&urls, seed, staleness, order, || inflict(duration, &mut faults))?;
         Verdict { footprint: faults.footprint.by_quarter(), faults: faults.inflicted, ..verdict }
     };
     crate::say(&if args.json {
@@ -146,18 +148,31 @@ pub fn run(args: &Args) -> Result<()> {
     verdict.require_success()
 }
 
-fn pass_time(duration: Duration, mut faults: Option<&mut Faults>) -> Result<()> {
+/// Repeats `step` until the time is up or it says that it is done.
+fn pass_time(duration: Duration, mut step: impl FnMut() -> Result<bool>) -> Result<()> {
     let began = Instant::now();
     let bar = ProgressBar::new(duration.as_secs());
-    while began.elapsed() < duration {
-        match &mut faults {
-            Some(faults) => faults.inflict_next()?,
-            None => std::thread::sleep(Duration::from_millis(100)),
-        }
+    while began.elapsed() < duration && !step()? {
         crate::check_interrupt()?;
         bar.set_position(began.elapsed().as_secs());
     }
-    faults.map_or(Ok(()), |faults| faults.cluster.start_all())
+    Ok(())
+}
+
+fn watch(duration: Duration, until_eof: bool) -> Result<()> {
+    let input = until_eof.then(|| {
+        eprintln!("The clients are running. End the input to finish.");
+        std::thread::spawn(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink()))
+    });
+    pass_time(duration, || {
+        std::thread::sleep(Duration::from_millis(100));
+        Ok(input.as_ref().is_some_and(|reader| reader.is_finished()))
+    })
+}
+
+fn inflict(duration: Duration, faults: &mut Faults) -> Result<()> {
+    pass_time(duration, || faults.inflict_next().map(|()| false))?;
+    faults.cluster.start_all()
 }
 
 /// Races clients at each address for as long as `meanwhile` takes, and judges what they saw.

@@ -6,13 +6,14 @@ cd "$(dirname "$0")/.."
 export TOOLS=${CARGO_TARGET_DIR:-$PWD/target}/tools
 source scripts/install.sh
 from_debian redis-cli:redis-tools redis-server:redis-server etcd:etcd-server shellcheck:shellcheck strace:strace npm:npm \
-    faketime:faketime prometheus-redis-exporter:prometheus-redis-exporter qemu-x86_64:qemu-user
+    faketime:faketime prometheus-redis-exporter:prometheus-redis-exporter qemu-x86_64:qemu-user curl:curl
 from_pypi "$TOOLS" tests/clients/requirements.txt
 cp tests/clients/*.* "$TOOLS"
 npm install --prefix "$TOOLS" --no-audit --no-fund --silent
 REDIS_SERVER=$(from_conda_forge "$TOOLS" redis-server=8.8.0)/redis-server
 FAKETIME_LIBRARY=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1)
-export REDIS_SERVER FAKETIME_LIBRARY
+WEED=$(from_conda_forge "$TOOLS" seaweedfs=4.18)/weed
+export REDIS_SERVER FAKETIME_LIBRARY WEED
 
 shellcheck --external-sources .ci/run scripts/*.sh
 "$TOOLS/bin/ruff" check --no-cache tests/clients

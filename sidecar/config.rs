@@ -43,6 +43,8 @@ pub struct SiteConfig {
     pub listen: SocketAddr,
     pub shard: u8,
     pub store: StoreOptions,
+    /// How long it may wait its turn once it is told to stop.
+    pub stop_wait: Duration,
     pub tuning: Tuning,
 }
 
@@ -125,7 +127,7 @@ impl SiteConfig {
             max_overlay_bytes: MEMORY_BYTES / 2,
             min_free_bytes: 128 << 20,
         };
-        Self { listen, shard: 0, store, tuning: Tuning::default() }
+        Self { listen, shard: 0, store, stop_wait: Duration::ZERO, tuning: Tuning::default() }
     }
 }
 
@@ -278,7 +280,11 @@ impl Loader<'_> {
         let repair_rate = fields.number("repair_bytes_per_second", 64 << 10..=1 << 40);
         let scrub_interval = fields.number("scrub_interval_s", 1..=1 << 30);
         let shard = fields.number("shard", 0..=MAX_SHARDS as u64 - 1);
+        let auto_rebuild = fields.value("auto_rebuild");
+        let stop_wait = fields.number("stop_wait_s", 0..=3600);
         let mut site = SiteConfig::new(listen?, data_dir?);
+        replace(&mut site.tuning.auto_rebuild, auto_rebuild);
+        replace(&mut site.stop_wait, stop_wait.map(Duration::from_secs));
         replace(&mut site.shard, shard.map(|shard| shard as u8));
         replace(&mut site.store.cache_bytes, cache_bytes.or(memory_bytes.map(cache_within)));
         replace(&mut site.store.max_overlay_bytes, memory_bytes.map(|bytes| bytes / 2));

@@ -41,7 +41,7 @@ enum Cli {
     Apply(cli::apply::Args),
     /// Compare the running plan with the best one for today's network and requests
     Advise(cli::advise::args::Args),
-    /// Copy every key to a file
+    /// Copy every key to a file, a pipe or S3
     Backup(cli::copy::backup::Args),
     /// Write the keys of a backup into a deployment, on any plan
     Restore(cli::copy::restore::Args),
@@ -49,6 +49,8 @@ enum Cli {
     Import(cli::copy::import::Args),
     /// Restore a site that lost its disk from the other sites, while traffic flows
     Rebuild(cli::rebuild::Args),
+    #[command(hide = true)]
+    ChartCheck(cli::chart_check::Args),
 }
 
 fn main() -> ExitCode {
@@ -83,6 +85,7 @@ fn run(command: Cli) -> anyhow::Result<()> {
         Cli::Restore(args) => block_on(cli::copy::restore::run(args)),
         Cli::Import(args) => block_on(cli::copy::import::run(args)),
         Cli::Rebuild(args) => block_on(cli::rebuild::run(args)),
+        Cli::ChartCheck(args) => block_on(cli::chart_check::run(args)),
     }
 }
 

@@ -3,8 +3,10 @@
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use futures_util::future::join_all;
 use pando::node::front_end::{FrontEndNode, why_unready};
 use pando::node::site::SiteNode;
 use pando::transport::network::Network;
@@ -20,13 +22,14 @@ use crate::commands::program::Redis;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::server::state::Server;
 use crate::slo::CommandMetrics;
-use crate::telemetry::{serve_http, start_metrics};
+use crate::telemetry::{Readiness, serve_http, start_metrics};
 
 /// Says why a part of the process is not ready.
-type ReadinessProbe = Box<dyn Fn() -> Option<String> + Send>;
+type ReadinessProbe = Box<dyn Fn(Readiness) -> Option<String> + Send>;
 
 pub struct Process {
-    sites: Vec<SiteNode>,
+    /// Each with how long it may wait its turn to stop.
+    sites: Vec<(SiteNode, Duration)>,
     sidecars: JoinSet<()>,
     /// `None` until every part has been added.
     probes: Arc<Mutex<Option<Vec<ReadinessProbe>>>>,
@@ -84,13 +87,13 @@ impl Process {
     }
 
     /// A function that says why the process is not ready, or `None` if it is.
-    pub fn trouble(&self) -> impl Fn() -> Option<String> + Send + Sync + use<> {
+    pub fn trouble(&self) -> impl Fn(Readiness) -> Option<String> + Send + Sync + use<> {
         let probes = self.probes.clone();
         let stopping = self.stopping.clone();
-        move || match &*probes.lock().expect("no holder panics") {
+        move |readiness| match &*probes.lock().expect("no holder panics") {
             _ if stopping.is_cancelled() => Some("shutting down".into()),
             None => Some("starting".into()),
-            Some(probes) => probes.iter().find_map(|probe| probe()),
+            Some(probes) => probes.iter().find_map(|probe| probe(readiness)),
         }
     }
 
@@ -104,9 +107,12 @@ impl Process {
         let start =
             SiteNode::start(network, config.tuning, Arc::new(Redis), (socket, config.store));
         let site = start.instrument(span).await?;
-        let trouble = site.trouble();
-        self.added_probes.push(Box::new(move || trouble.borrow().clone()));
-        self.sites.push(site);
+        let (trouble, is_unstarted) = (site.trouble(), site.is_unstarted());
+        self.added_probes.push(Box::new(move |readiness| {
+            let is_excused = readiness == Readiness::SitePod && *is_unstarted.borrow();
+            trouble.borrow().clone().filter(|_| !is_excused)
+        }));
+        self.sites.push((site, config.stop_wait));
         Ok(())
     }
 
@@ -123,7 +129,9 @@ impl Process {
             FrontEndNode::start(network, Role::Sidecar, config.tuning.clone(), Arc::new(Redis));
         node.observer.set_slo(config.slo);
         let (ready, clock) = (node.ready(), node.port.clock.clone());
-        self.added_probes.push(Box::new(move || (!*ready.borrow()).then(|| why_unready(&clock))));
+        self.added_probes.push(Box::new(move |readiness| {
+            (readiness == Readiness::Whole && !*ready.borrow()).then(|| why_unready(&clock))
+        }));
         let server = Server::new(config, node, metrics, self.stopping.clone());
         self.sidecars.spawn(server.run(listener).in_current_span());
     }
@@ -131,14 +139,22 @@ impl Process {
     /// Runs until SIGTERM or SIGINT. The sidecars drain first, since they need the sites for it.
     pub async fn run(mut self) {
         *self.probes.lock().expect("no holder panics") = Some(self.added_probes);
-        let [terminate, interrupt] = &mut self.signals;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+        next_signal(&mut self.signals).await;
         info!("draining");
         self.stopping.cancel();
         self.sidecars.join_all().await;
-        self.sites.into_iter().map(SiteNode::stop).collect::<JoinSet<()>>().join_all().await;
+        let turns = self.sites.iter().map(|(site, limit)| site.wait_for_turn_to_stop(*limit));
+        tokio::select! {
+            _ = join_all(turns) => {}
+            () = next_signal(&mut self.signals) => info!("told again, so stopping at once"),
+        }
+        join_all(self.sites.into_iter().map(|(site, _)| site.stop())).await;
+    }
+}
+
+async fn next_signal([terminate, interrupt]: &mut [Signal; 2]) {
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
     }
 }

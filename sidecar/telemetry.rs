@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Response, StatusCode};
+use hyper::{Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use metrics::{describe_counter, describe_gauge, describe_histogram};
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
@@ -51,6 +51,7 @@ const HELP: &[(&str, &str)] = &[
         "pando_clock_wrong",
         "1 while this node takes no part because the sites' clocks disagree with its own.",
     ),
+    ("pando_last_backup_timestamp_seconds", "When the latest backup was finished; 0 if none was."),
     ("pando_peer_clock_skew_seconds", "How far a site's clock is ahead of this node's."),
     ("pando_peer_received_bytes_total", "UDP bytes received from a site."),
     ("pando_peer_round_trip_seconds", "The smoothed round trip to a site."),
@@ -63,6 +64,7 @@ const HELP: &[(&str, &str)] = &[
     ("pando_site_disk_free_bytes", "Free space on the site's volume."),
     ("pando_site_disk_used_bytes", "Used space on the site's volume."),
     ("pando_site_reachable", "Whether this node reaches a site that votes."),
+    ("pando_site_rebuild_blocked", "Whether this site lacks its data, and too few others vote."),
     ("pando_site_records", "Keys and tombstones that this site holds."),
     ("pando_site_repair_backlog", "Keys that are queued for repair at this site."),
     ("pando_site_sync_duration_seconds", "Time to make a group of changes durable."),
@@ -104,13 +106,26 @@ pub fn start_metrics(slo: Slo) -> Result<PrometheusHandle> {
     Ok(handle)
 }
 
+/// Who asks whether a process is ready.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Readiness {
+    /// Every part must serve.
+    Whole,
+    /// Only the site counts, and it may be waiting for the deployment's first start.
+    SitePod,
+}
+
 /// `trouble` says why the process is not ready, or `None` if it is.
 pub async fn serve_http(
     listener: TcpListener,
     metrics: PrometheusHandle,
-    trouble: impl Fn() -> Option<String> + Send + Sync + 'static,
+    trouble: impl Fn(Readiness) -> Option<String> + Send + Sync + 'static,
 ) {
-    let respond = Arc::new(move |path: &str| match (path, trouble()) {
+    let readiness = |uri: &Uri| match uri.query() {
+        Some("for=site-pod") => Readiness::SitePod,
+        _ => Readiness::Whole,
+    };
+    let respond = Arc::new(move |uri: &Uri| match (uri.path(), trouble(readiness(uri))) {
         ("/metrics", _) => (StatusCode::OK, metrics.render()),
         ("/healthz", _) | ("/readyz", None) => (StatusCode::OK, "ok\n".into()),
         ("/readyz", Some(trouble)) => (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n"),
@@ -123,8 +138,8 @@ pub async fn serve_http(
             continue;
         };
         let respond = respond.clone();
-        let service = service_fn(move |request| {
-            let (status, body) = respond(request.uri().path());
+        let service = service_fn(move |request: Request<_>| {
+            let (status, body) = respond(request.uri());
             let response = Response::builder()
                 .status(status)
                 .header("content-type", "text/plain; version=0.0.4; charset=utf-8")

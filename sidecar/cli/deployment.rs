@@ -19,6 +19,9 @@ pub const ADMIN_CONFIG: &str = "admin.toml";
 pub const CA: &str = "common/ca.pem";
 pub const CA_KEY: &str = "keys/ca.key";
 
+/// Of the files that hold private keys.
+const SECRET_ENDINGS: [&str; 3] = [".key", ".secrets.yaml", ".install.yaml"];
+
 pub type Addresses = BTreeMap<Region, Address>;
 
 /// For file names. No slug has a full stop.
@@ -37,6 +40,19 @@ pub struct Deployment {
 
 pub fn table<const N: usize>(entries: [(&str, String); N]) -> Value {
     Value::Table(entries.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect())
+}
+
+/// Adds to what the folder's `.gitignore` may have already.
+fn hide_secrets_from_git(folder: &Path) -> std::io::Result<()> {
+    let path = folder.join(".gitignore");
+    let patterns = SECRET_ENDINGS.map(|ending| format!("*{ending}\n")).concat();
+    let present = fs::read(&path).unwrap_or_default();
+    if String::from_utf8_lossy(&present).contains(&patterns) {
+        return Ok(());
+    }
+    let gap = if present.is_empty() { "" } else { "\n" };
+    let mut file = OpenOptions::new().create(true).append(true).open(path)?;
+    write!(file, "{gap}# Private keys.\n{patterns}")
 }
 
 impl Deployment {
@@ -131,11 +147,11 @@ impl Deployment {
             let path = directory.join(name);
             let write = || {
                 fs::create_dir_all(path.parent().unwrap_or(directory))?;
-                let mode = if name.ends_with(".key") || name.ends_with(".secrets.yaml") {
-                    0o600
-                } else {
-                    0o644
-                };
+                let is_secret = SECRET_ENDINGS.iter().any(|ending| name.ends_with(ending));
+                if is_secret {
+                    hide_secrets_from_git(path.parent().unwrap_or(directory))?;
+                }
+                let mode = if is_secret { 0o600 } else { 0o644 };
                 let mut file = OpenOptions::new()
                     .write(true)
                     .create(true)

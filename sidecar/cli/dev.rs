@@ -26,6 +26,7 @@ use super::{describe, in_ms, load_rtt};
 use crate::certificates::publish_expiries;
 use crate::config::{SidecarConfig, SiteConfig};
 use crate::process::{Process, bind_tcp, bind_udp};
+use crate::telemetry::Readiness;
 
 const DEPLOYMENT: &str = "dev";
 const READY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -119,10 +120,10 @@ pub async fn run(args: Args) -> Result<()> {
     let banner = banner(&args, &plan, wan.as_ref(), metrics_address);
     tokio::spawn(async move {
         let began = Instant::now();
-        while trouble().is_some() && began.elapsed() < READY_TIMEOUT {
+        while trouble(Readiness::Whole).is_some() && began.elapsed() < READY_TIMEOUT {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        say(&match trouble() {
+        say(&match trouble(Readiness::Whole) {
             None => format!("Pando is ready: {banner}"),
             Some(trouble) => format!("Pando is not ready: {trouble}\n{banner}"),
         })

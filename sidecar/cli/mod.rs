@@ -3,6 +3,7 @@
 
 pub mod advise;
 pub mod apply;
+pub mod chart_check;
 pub mod copy;
 mod deployment;
 pub mod dev;

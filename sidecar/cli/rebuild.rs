@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use pando::node::admin::SiteControl;
-use pando::node::site::trouble;
+use pando::node::site::health::trouble;
 use pando::plan::region::Region;
 use pando::protocol::reconfig::catalog::{Group, Stage};
 use pando::protocol::site::standing::Standing;

@@ -11,7 +11,7 @@ use pando::protocol::reconfig::catalog::Member;
 use pando::protocol::site::standing::Standing;
 
 use super::probe::{SiteProbe, probe_sites};
-use super::terminal::{list, say};
+use super::terminal::{list, note, say};
 use crate::config::{Config, Purpose};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -36,6 +36,7 @@ async fn interview(probe: SiteProbe) -> Result<(Member, SiteControl, EnlistStatu
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
     let began = Instant::now();
+    let mut last_obstacle = String::new();
     let sites = loop {
         let (catalog, probes) = probe_sites(&network).await;
         let sites = join_all(probes.into_iter().map(interview)).await;
@@ -52,7 +53,11 @@ pub async fn run(args: Args) -> Result<()> {
             });
         }
         match sites.into_iter().collect::<Result<Vec<_>>>() {
-            Err(_) if began.elapsed().as_secs() < args.wait.into() => {
+            Err(error) if began.elapsed().as_secs() < args.wait.into() => {
+                let obstacle = format!("waiting: {error:#}");
+                if std::mem::replace(&mut last_obstacle, obstacle.clone()) != obstacle {
+                    note(obstacle);
+                }
                 tokio::time::sleep(RETRY_PAUSE).await
             }
             sites => break sites.context("every site must be up for the first start")?,
@@ -60,7 +65,7 @@ pub async fn run(args: Args) -> Result<()> {
     };
     let enlistments = sites.into_iter().map(async |(member, mut control, status)| {
         let standing = control.enlist(Some(status.incarnation)).await?.standing;
-        ensure!(standing == Standing::Voting, "{member} restarted meanwhile");
+        ensure!(standing != Standing::Blank, "{member} restarted meanwhile");
         Ok(())
     });
     let enlisted: Result<()> = join_all(enlistments).await.into_iter().collect();

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use pando::node::site::rollback::ROLLED_BACK;
-use pando::node::site::trouble;
+use anyhow::{Result, bail, ensure};
+use pando::node::site::health::trouble;
+use pando::node::site::rollback::is_rolled_back;
 use pando::plan::file::PlanFile;
 use pando::plan::latency::predict;
 use pando::plan::region::Region;
 use pando::plan::{Plan, SiteId};
-use pando::protocol::reconfig::catalog::{Member, Stage};
+use pando::protocol::reconfig::catalog::{Catalog, Member, Stage};
 use pando::protocol::site::standing::Standing;
 use pando::rtt::RttTable;
 use pando::transport::wire::{SidecarReport, Status};
@@ -22,11 +22,19 @@ use super::terminal::{counted, list, print, table};
 use super::{describe, in_ms};
 use crate::config::{Config, Purpose};
 
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The operator's config
     #[arg(long, value_name = "ADMIN")]
     config: PathBuf,
+    /// Fail unless every site is up, and reached by every other site and sidecar
+    #[arg(long)]
+    strict: bool,
+    /// Keep looking for this long before failing
+    #[arg(long, value_name = "SECONDS", default_value_t = 0)]
+    wait: u32,
     /// Print the status as JSON
     #[arg(long)]
     json: bool,
@@ -76,7 +84,18 @@ fn ms(duration: Duration) -> f64 {
 
 pub async fn run(args: Args) -> Result<()> {
     let Config { network, emulated_wan, .. } = Config::load(&args.config, Purpose::Administer)?;
-    let (catalog, probes) = probe_sites(&network).await;
+    let began = Instant::now();
+    let (catalog, probes, verdict) = loop {
+        let (catalog, probes) = probe_sites(&network).await;
+        let mut verdict = require_quorums(&catalog, &probes);
+        if args.strict {
+            verdict = verdict.and_then(|()| require_every_site(&probes));
+        }
+        if verdict.is_ok() || began.elapsed().as_secs() >= args.wait.into() {
+            break (catalog, probes, verdict);
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+    };
     let members = catalog.members();
     let plan = catalog.settled();
     let front_end = |region| front_end_row(region, plan, &probes, emulated_wan.as_ref());
@@ -93,12 +112,39 @@ pub async fn run(args: Args) -> Result<()> {
         front_ends: plan.front_ends().map(front_end).collect(),
     };
     print(args.json, &overview, || render(&overview, plan))?;
+    verdict
+}
+
+fn require_every_site(probes: &[SiteProbe]) -> Result<()> {
+    let probes = Vec::from_iter(probes.iter().filter(|probe| !probe.group.is_unborn));
+    for probe in &probes {
+        ensure!(health(probe) == "up", "{} is {}, not up", probe.member(), health(probe));
+    }
+    for (probe, status) in probes.iter().filter_map(|probe| Some((probe, probe.status()?))) {
+        let lacked = |links: &[Option<Duration>]| {
+            let mut others = probe.group.sites().into_iter().filter(|site| *site != probe.site);
+            let site = others.find(|site| links.get(site.index()).is_none_or(Option::is_none))?;
+            Some(probe.group.member(site))
+        };
+        if let Some(other) = lacked(&status.round_trips) {
+            bail!("{} does not reach {other}; its log says why", probe.member());
+        }
+        for (region, report) in &status.sidecars {
+            if let Some(other) = lacked(&report.round_trips) {
+                bail!("a sidecar in {region} does not reach {other}; its log says why");
+            }
+        }
+    }
+    Ok(())
+}
+
+fn require_quorums(catalog: &Catalog, probes: &[SiteProbe]) -> Result<()> {
     for (group, (_, layout)) in
         catalog.serving().flat_map(|it| it.layouts().map(move |layout| (it, layout)))
     {
         let own =
             probes.iter().filter(|it| it.group.id == group.id && layout.sites.contains(&it.site));
-        let up = own.filter(|probe| health(probe) == "up").count();
+        let up = own.filter(|probe| matches!(health(probe), "up" | "stopping")).count();
         let needed = layout.working_set();
         ensure!(
             up >= needed,
@@ -118,13 +164,14 @@ fn in_plan_order(members: BTreeSet<Member>, plan: &Plan) -> impl Iterator<Item =
 fn health(probe: &SiteProbe) -> &'static str {
     match probe.status().map(|it| (it, it.site.standing)) {
         None => "down",
-        Some((status, _)) if status.site.failure.as_deref() == Some(ROLLED_BACK) => "rolled-back",
+        Some((status, _)) if is_rolled_back(&status.site) => "rolled-back",
         Some((status, _)) if status.site.failure.is_some() => "failed",
         Some((status, _)) if status.disk_is_full => "full",
         Some((status, _)) if status.site.has_wrong_clock => "clock",
         Some((_, Standing::Blank)) if probe.group.is_unborn => "joining",
         Some((_, Standing::Blank)) => "empty",
         Some((_, Standing::Rebuilding)) => "rebuilding",
+        Some(_) if probe.answer.iter().any(|(control, _)| control.waits_to_stop) => "stopping",
         Some((_, Standing::Voting)) => "up",
     }
 }

@@ -29,6 +29,7 @@ pub struct SiteControl {
     pub sees_older_release: bool,
     /// As of the latest status: how much more its disk takes.
     pub room_bytes: Option<u64>,
+    pub waits_to_stop: bool,
 }
 
 impl SiteControl {
@@ -44,7 +45,13 @@ impl SiteControl {
             result = &mut second => if is_answer(&result) { result } else { first.await },
         }?;
         let sees_older_release = channel.version() == 1;
-        Ok(Self { channel, round_trip: Duration::ZERO, sees_older_release, room_bytes: None })
+        Ok(Self {
+            channel,
+            round_trip: Duration::ZERO,
+            sees_older_release,
+            room_bytes: None,
+            waits_to_stop: false,
+        })
     }
 
     pub async fn status(&mut self) -> Result<Status> {
@@ -54,6 +61,12 @@ impl SiteControl {
     /// Starts rebuilding the site if it is blank.
     pub async fn rebuild(&mut self) -> Result<Status> {
         self.ask(&Frame::Rebuild).await
+    }
+
+    /// Returns once the site has heard it.
+    pub async fn report_backup(&mut self) -> Result<()> {
+        self.channel.sender().send(&Frame::BackedUp);
+        self.status().await.map(drop)
     }
 
     /// Lets that run of the site vote if it is blank. `None` only asks.
@@ -102,6 +115,7 @@ impl SiteControl {
                         self.sees_older_release = heartbeat.outdated_peers > 0;
                         self.room_bytes = Some(heartbeat.room_bytes);
                     }
+                    self.waits_to_stop |= frame == Frame::WaitsToStop;
                     if let Some(answer) = pick(frame) {
                         return anyhow::Ok(answer);
                     }

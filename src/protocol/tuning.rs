@@ -37,6 +37,8 @@ pub struct Tuning {
     pub page_window_bytes: usize,
     /// How long staged pages are kept after the last were added.
     pub staging_life: Duration,
+    /// Whether a site that has lost its disk begins its rebuild without being told to.
+    pub auto_rebuild: bool,
 }
 
 impl Default for Tuning {
@@ -57,6 +59,7 @@ impl Default for Tuning {
             arrived_bytes: 8 << 20,
             page_window_bytes: 4 << 20,
             staging_life: Duration::from_secs(600),
+            auto_rebuild: false,
         }
     }
 }

@@ -90,6 +90,19 @@ pub enum Frame {
     Progress(ProgressReport),
     /// To a site whose report is behind what the sender has seen of it.
     RolledBack,
+    /// From a site that has been told to stop, with its place in the queue and its monotonic time.
+    AskToStop {
+        ticket: WallTime,
+        asked: Duration,
+    },
+    /// The answer of a site that votes, and will not stop first. Any other gives none.
+    Stays {
+        asked: Duration,
+    },
+    /// To the operator, ahead of the status of a site that waits its turn to stop.
+    WaitsToStop,
+    /// From the operator, once a backup is whole.
+    BackedUp,
 }
 
 impl Frame {
@@ -102,6 +115,7 @@ impl Frame {
             | Self::Usage(_) => 2,
             Self::HasOutdatedPeers(_) | Self::Lead(..) | Self::LeaderReply(..) => 3,
             Self::AskTime(_) | Self::Time(..) | Self::Progress(_) | Self::RolledBack => 3,
+            Self::AskToStop { .. } | Self::Stays { .. } | Self::WaitsToStop | Self::BackedUp => 3,
             Self::Relay(_, RelayRequest::Listen(topics))
                 if topics.iter().any(|it| it.0.is_for_changes()) =>
             {

@@ -2,6 +2,7 @@
 
 mod advice;
 mod app_features;
+mod backup_places;
 mod benchmark;
 mod bounds;
 mod caching;
@@ -39,5 +40,6 @@ mod small_disk;
 mod streams;
 mod support;
 mod trust;
+mod unattended;
 mod waiting;
 mod with_tools;

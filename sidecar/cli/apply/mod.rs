@@ -2,7 +2,7 @@
 
 mod preflight;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -32,7 +32,7 @@ pub struct Args {
     /// The operator's config
     #[arg(long, value_name = "ADMIN")]
     config: PathBuf,
-    /// The plan to move to
+    /// The plan to move to, or - for standard input
     #[arg(long, value_name = "FILE")]
     plan: PathBuf,
     /// Only show what would move, its cost, and the latency before and after
@@ -61,7 +61,8 @@ struct ApplyReport {
 pub async fn run(args: Args) -> Result<()> {
     let Config { mut network, plan: configured, emulated_wan, .. } =
         Config::load(&args.config, Purpose::Administer)?;
-    let plan = Plan::load(&args.plan)?;
+    let plan =
+        Plan::load(if args.plan == Path::new("-") { "/dev/stdin".as_ref() } else { &args.plan })?;
     let given_rtt = args.rtt.as_deref().map(|it| load_rtt(Some(it))).transpose()?;
     let node = connect(&network).await?;
     let (catalog, _) = read_catalog(&node.port).await?;

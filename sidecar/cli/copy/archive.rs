@@ -116,7 +116,12 @@ impl<W: Write + Seek> Writer<W> {
         Ok(self.output.write_all(&payload)?)
     }
 
-    pub fn finish(mut self) -> Result<Totals> {
+    /// For when the start of the output can no longer be changed.
+    pub fn forgo_oldest_format(&mut self) {
+        self.needs_newest_format = true;
+    }
+
+    pub fn finish(&mut self) -> Result<Totals> {
         self.write_pending()?;
         self.write(&Block::End(self.totals))?;
         if !self.needs_newest_format {

@@ -1,10 +1,10 @@
 //! `pando backup`
 
 use std::fs::File;
-use std::io::Seek;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use futures_util::future::join_all;
 use pando::node::front_end::FrontEndNode;
 use pando::node::front_end::call::Call;
 use pando::node::front_end::handle::FrontEndHandle;
@@ -18,11 +18,15 @@ use pando::protocol::ids::Key;
 use pando::protocol::pages::page::PageId;
 use pando::protocol::pages::root::{Root, plain_kind};
 use pando::protocol::pages::walk::{PageSource, TreeWalk};
+use pando::transport::network::Network;
+use time::UtcDateTime;
 
 use super::archive::Writer;
+use super::location::{Location, Place, name_for};
+use super::sink::Sink;
 use super::{CopiedKey, Window, persist};
-use crate::cli::probe::connect;
-use crate::cli::terminal::{ProgressMeter, note, print, warn};
+use crate::cli::probe::{connect, probe_sites};
+use crate::cli::terminal::{ProgressMeter, note, print};
 use crate::commands::args::excerpt;
 use crate::commands::db::SYSTEM_DATABASE;
 use crate::config::{Config, Purpose};
@@ -35,9 +39,13 @@ pub struct Args {
     /// The operator's config
     #[arg(long, value_name = "ADMIN")]
     config: PathBuf,
-    /// The file to write. One that exists is replaced only once the new one is whole
+    /// A file, s3://BUCKET/NAME, or - for standard output. One that exists is replaced only once the
+    /// new one is whole. End it with / for a folder, in which the backup is named by its time
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// Afterwards delete this deployment's older backups in the folder, so that this many are left
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    keep: Option<u16>,
     /// Print the totals as JSON
     #[arg(long)]
     json: bool,
@@ -101,7 +109,7 @@ async fn read_small(node: &FrontEndNode<Call>, key: &Key) -> Result<Reading, Fai
 async fn copy_large(
     node: &FrontEndNode<Call>,
     key: &Key,
-    writer: &mut Writer<&File>,
+    writer: &mut Writer<File>,
 ) -> Result<Result<()>, Failure> {
     let Some(found) = peek(node, key).await? else { return Ok(Ok(())) };
     let mut pages = Vec::new();
@@ -120,26 +128,51 @@ async fn copy_large(
 
 pub async fn run(args: Args) -> Result<()> {
     let network = Config::load(&args.config, Purpose::Administer)?.network;
-    let unwritable = || format!("cannot write {}", args.out.display());
-    ensure!(!args.out.exists() || args.out.is_file(), "{}: it is not a file", unwritable());
-    let folder = args.out.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
-    let staged = tempfile::Builder::new()
-        .prefix(".pando-backup")
-        .tempfile_in(folder)
-        .with_context(unwritable)?;
-    let mut writer = Writer::new(staged.as_file()).with_context(unwritable)?;
-    if args.out.exists() {
-        warn(format_args!(
-            "{} exists, and will be replaced once the new backup is whole",
-            args.out.display()
-        ));
+    let name = name_for(&network.deployment, UtcDateTime::now());
+    let (place, folder) = match Location::parse(&args.out)? {
+        Location::One(place) => (place, None),
+        Location::Folder(folder) => {
+            // Wrong keys or a missing bucket then show before the work, not after it.
+            folder.backups().await?;
+            (folder.place(&name), Some(folder))
+        }
+    };
+    let is_piped = matches!(place, Place::Stream);
+    ensure!(folder.is_some() || args.keep.is_none(), "--keep needs a folder; end --out with /");
+    ensure!(!is_piped || !args.json, "--json and --out - would share standard output; drop one");
+    let mut sink = Sink::create(&place).with_context(|| format!("cannot write {place}"))?;
+    if let Err(error) = copy_all(&connect(&network).await?, &mut sink, &place).await {
+        sink.abandon().await;
+        return Err(error);
     }
-    let node = connect(&network).await?;
+    let totals = sink.finish().await.with_context(|| format!("cannot write {place}"))?;
+    report_to_sites(&network).await;
+    if let Some((folder, keep)) = folder.zip(args.keep) {
+        let pruned = folder.prune(&network.deployment, &name, keep.into()).await;
+        for old in pruned.with_context(|| format!("{place} is whole, but older backups remain"))? {
+            note(format_args!("deleted {}", folder.place(&old)));
+        }
+    }
+    if is_piped {
+        note(format_args!("Backed up {totals}."));
+        return Ok(());
+    }
+    print(args.json, &totals, || format!("Backed up {totals} to {place}."))
+}
 
+/// For their metric. A site that misses this at worst raises an alert.
+async fn report_to_sites(network: &Network) {
+    let (_, probes) = probe_sites(network).await;
+    let controls = probes.into_iter().filter_map(|probe| probe.answer.ok());
+    join_all(controls.map(async |(mut control, _)| control.report_backup().await)).await;
+}
+
+async fn copy_all(node: &FrontEndNode<Call>, sink: &mut Sink, place: &Place) -> Result<()> {
+    let unwritable = || format!("cannot write {place}");
     let read = async |ScannedKey { key, .. }, size: usize| {
         (
             size,
-            persist(async || read_small(&node, &key).await).await.with_context(|| unreadable(&key)),
+            persist(async || read_small(node, &key).await).await.with_context(|| unreadable(&key)),
         )
     };
     let mut meter = ProgressMeter::new("{msg} {wide_bar} {percent}%, {eta} left")?;
@@ -169,35 +202,23 @@ pub async fn run(args: Args) -> Result<()> {
             let Some((_, entry)) = window.next().await else { break };
             match entry? {
                 Reading::Absent => {}
-                Reading::Whole(entry) => writer.add(entry).with_context(unwritable)?,
+                Reading::Whole(entry) => sink.add(entry).await.with_context(unwritable)?,
                 Reading::Large(key) => large_keys.push(key),
             }
         }
         for key in large_keys {
+            let writer = &mut sink.writer;
             let checkpoint = writer.checkpoint().with_context(unwritable)?;
             let copy = async || match writer.go_back(checkpoint) {
-                Ok(()) => copy_large(&node, &key, &mut writer).await,
+                Ok(()) => copy_large(node, &key, writer).await,
                 failed => Ok(failed),
             };
             persist(copy).await.with_context(|| unreadable(&key))?.with_context(unwritable)?;
+            sink.send_on().await.with_context(unwritable)?;
         }
-        let message = writer.totals.to_string();
+        let message = sink.writer.totals.to_string();
         let permille = first_hash.unwrap_or(u64::MAX) / (u64::MAX / 1000);
         meter.show(permille, 1000, &message, || format!("{message}, {}%", permille / 10));
     }
-    drop(meter);
-
-    let totals = writer.finish().with_context(unwritable)?;
-    let keep = || {
-        staged.as_file().set_len(staged.as_file().stream_position()?)?;
-        staged.as_file().sync_all()?;
-        staged.persist(&args.out)?;
-        File::open(folder)?.sync_all()
-    };
-    let replaces = args.out.exists();
-    keep().with_context(unwritable)?;
-    if replaces {
-        note(format_args!("replaced the earlier {}", args.out.display()));
-    }
-    print(args.json, &totals, || format!("Backed up {totals} to {}.", args.out.display()))
+    Ok(())
 }

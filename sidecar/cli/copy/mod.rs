@@ -2,8 +2,11 @@
 
 mod archive;
 pub mod backup;
+mod bucket;
 pub mod import;
+mod location;
 pub mod restore;
+mod sink;
 mod store;
 
 use std::time::Duration;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use pando::plan::Plan;
 use pando::plan::region::Region;
 use pando::transport::tls::identity::Role;
@@ -36,18 +36,46 @@ fn block(text: &str, indent: usize) -> String {
     format!("|\n{}", lines.collect::<Vec<_>>().join("\n"))
 }
 
-/// `None` if the deployment has issued no certificate under `name`.
-fn secret(deployment: &Deployment, role: Role, name: &str) -> Option<String> {
-    let file = |path: &str| deployment.file(path).map(|text| block(text, 4));
-    Some(format!(
-        "---\napiVersion: v1\nkind: Secret\nmetadata:\n  name: pando-{role}\ntype: kubernetes.io/tls\n\
-         stringData:\n  ca.crt: {}\n  tls.crt: {}\n  tls.key: {}\n",
-        block(&deployment.authority.own.certificate, 4),
-        file(&format!("keys/{name}.pem"))?,
-        file(&format!("keys/{name}.key"))?,
-    ))
+/// The files of a Secret.
+struct Secret {
+    role: Role,
+    files: [(&'static str, String); 3],
 }
 
+impl Secret {
+    /// `None` if the deployment has issued no certificate under `name`.
+    fn of(deployment: &Deployment, role: Role, name: &str) -> Option<Self> {
+        let file = |ending| deployment.file(&format!("keys/{name}.{ending}")).map(String::from);
+        let ca = deployment.authority.own.certificate.clone();
+        Some(Self {
+            role,
+            files: [("ca.crt", ca), ("tls.crt", file("pem")?), ("tls.key", file("key")?)],
+        })
+    }
+
+    fn entries(&self, indent: usize) -> String {
+        let entry = |(name, text): &(_, String)| {
+            format!("{:indent$}{name}: {}\n", "", block(text, indent + 2))
+        };
+        self.files.iter().map(entry).collect()
+    }
+
+    fn manifest(&self) -> String {
+        format!(
+            "---\napiVersion: v1\nkind: Secret\nmetadata:\n  name: pando-{}\ntype: kubernetes.io/tls\n\
+             stringData:\n{}",
+            self.role,
+            self.entries(2)
+        )
+    }
+
+    /// As an entry of `tls.initialSecrets`.
+    fn value(&self) -> String {
+        format!("    pando-{}:\n{}", self.role, self.entries(6))
+    }
+}
+
+/// It ends within `tls`.
 fn values(id: &str, plan: &Plan, region: &Region) -> String {
     let site = match plan.file().addresses.get(region) {
         Some(address) => format!(
@@ -59,8 +87,8 @@ fn values(id: &str, plan: &Plan, region: &Region) -> String {
         None => "  enabled: false".into(),
     };
     format!(
-        "deployment: {}\nregion: {}\nregionSlug: {}\nsite:\n{site}\n\
-         tls:\n  siteSecret: pando-site\n  sidecarSecret: pando-sidecar\nplan: {}\n",
+        "deployment: {}\nregion: {}\nregionSlug: {}\nsite:\n{site}\nplan: {}\n\
+         tls:\n  siteSecret: pando-site\n  sidecarSecret: pando-sidecar\n",
         quoted(id),
         quoted(region.as_str()),
         quoted(&region.slug()),
@@ -74,29 +102,37 @@ pub fn add_files(deployment: &mut Deployment, directory: &str, plan: &Plan) -> R
         "--helm needs [addresses] in the plan: for each site, the host and UDP port at which the \
          other regions reach it",
     )?;
+    let admin = Secret::of(deployment, Role::Admin, "admin");
     for region in plan.regions() {
         let slug = region.slug();
-        let [site, sidecar] = [Role::Site, Role::Sidecar].map(|role| format!("{role}-{slug}"));
-        let secrets =
-            [secret(deployment, Role::Site, &site), secret(deployment, Role::Sidecar, &sidecar)];
-        if secrets.iter().any(Option::is_some) {
-            deployment.add_file(
-                format!("{directory}/{slug}.secrets.yaml"),
-                secrets.into_iter().flatten().collect(),
-            );
+        ensure!(slug != "admin" || admin.is_none(), "--helm cannot serve a region named admin");
+        let [site, sidecar] = [Role::Site, Role::Sidecar]
+            .map(|role| Secret::of(deployment, role, &format!("{role}-{slug}")));
+        let secrets = Vec::from_iter(site.iter().chain(&sidecar));
+        let values = values(&deployment.id, plan, &region);
+        let mut add =
+            |kind, text| deployment.add_file(format!("{directory}/{slug}.{kind}.yaml"), text);
+        if !secrets.is_empty() {
+            add("secrets", secrets.iter().map(|it| it.manifest()).collect());
         }
-        deployment.add_file(
-            format!("{directory}/{slug}.values.yaml"),
-            values(&deployment.id, plan, &region),
-        );
+        // A region that is installed already keeps its sidecars' certificate.
+        if let Some(sidecar) = &sidecar {
+            add("sidecar.secrets", sidecar.manifest());
+            let admin = admin.as_ref().filter(|_| region == *operators_region(plan));
+            let secrets = String::from_iter(secrets.into_iter().chain(admin).map(Secret::value));
+            let admin =
+                admin.map_or("", |_| "admin:\n  secret: pando-admin\n  startOnInstall: true\n");
+            add("install", format!("{values}  initialSecrets:\n{secrets}{admin}"));
+        }
+        add("values", values);
     }
-    if let Some(admin) = secret(deployment, Role::Admin, "admin") {
-        let path = format!("{directory}/admin.secrets.yaml");
-        anyhow::ensure!(
-            deployment.file(&path).is_none(),
-            "--helm cannot serve a region named admin"
-        );
-        deployment.add_file(path, admin);
+    if let Some(admin) = admin {
+        deployment.add_file(format!("{directory}/admin.secrets.yaml"), admin.manifest());
     }
     Ok(())
+}
+
+/// Its release gets the operator's pod, and starts the deployment.
+pub fn operators_region(plan: &Plan) -> &Region {
+    &plan.sites()[0]
 }

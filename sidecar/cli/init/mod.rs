@@ -163,13 +163,30 @@ pub fn run(args: &Args) -> Result<()> {
     let admin_config = out.join(ADMIN_CONFIG);
     let summary = json!({ "admin_config": admin_config, "nodes": nodes });
     print(args.json, &summary, || match args.helm {
-        true => format!(
-            "{}\nEach region's values and Secrets are in {}; docs/kubernetes.md says how to install them.",
-            describe(&plan),
-            out.join(helm_directory).display()
-        ),
+        true => helm_instructions(args, &plan, &nodes, &out.join(helm_directory)),
         false => instructions(args, &plan, &nodes, &admin_config),
     })
+}
+
+fn helm_instructions(args: &Args, plan: &Plan, nodes: &[Node], directory: &Path) -> String {
+    let new = nodes.iter().filter(|node| node.role == Role::Sidecar).map(|node| {
+        let file = directory.join(format!("{}.install.yaml", node.region.slug()));
+        format!("  helm install pando helm/pando -f {} -f values.yaml\n", file.display())
+    });
+    let installs = match String::from_iter(new) {
+        none if none.is_empty() => {
+            format!("Each region's values are in {}.\n", directory.display())
+        }
+        commands => format!("Run one of these in each new region's cluster:\n{commands}"),
+    };
+    let next = match args.join {
+        true => "Then move to the plan with `pando apply`.".into(),
+        false => format!(
+            "{} gets the operator's pod, and starts the deployment once all sites answer.",
+            helm::operators_region(plan)
+        ),
+    };
+    format!("{}\n{installs}{next} docs/kubernetes.md has the rest.", describe(plan))
 }
 
 fn instructions(args: &Args, plan: &Plan, nodes: &[Node], admin_config: &Path) -> String {

@@ -37,6 +37,10 @@ impl Dispatcher {
         lock(&self.endpoints).remove(&group.fingerprint);
     }
 
+    pub fn endpoints(&self) -> Vec<Arc<GroupEndpoint>> {
+        lock(&self.endpoints).values().cloned().collect()
+    }
+
     pub async fn serve(self: Arc<Self>, listener: Arc<Listener>) {
         let mut inbound_peers = JoinSet::new();
         while let Some(incoming) = listener.accept().await {

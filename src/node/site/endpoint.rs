@@ -12,8 +12,9 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::events::{ReplicaEvent, ReplicaSummary};
-use super::leadership::Leadership;
 use super::relay::Relay;
+use super::services::Services;
+use super::stop_queue::{Effect, Peers, effect_of_stopping};
 use crate::clock::wall_clock;
 use crate::node::driver::lock;
 use crate::node::front_end::observer::usage;
@@ -35,6 +36,8 @@ use crate::transport::wire::{Frame, Heartbeat, SidecarReport, Status};
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time between two reports to one peer.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+/// After this every node has dialled a site that came back.
+const TIME_TO_BE_FOUND: Duration = Duration::from_secs(3);
 
 struct ConnectedSidecar {
     region: Region,
@@ -48,6 +51,7 @@ pub(crate) struct GroupEndpoint {
     pub(super) local: Arc<Local>,
     events: mpsc::Sender<ReplicaEvent>,
     voting: watch::Sender<bool>,
+    voting_changed_at: Mutex<Instant>,
     is_stopping: AtomicBool,
     /// By connection.
     sidecars: Mutex<HashMap<usize, ConnectedSidecar>>,
@@ -58,7 +62,7 @@ pub(crate) struct GroupEndpoint {
     /// How many inbound peers are too old for rounds.
     peers_without_rounds: watch::Sender<u32>,
     relay: Mutex<Relay>,
-    leadership: Arc<Leadership>,
+    services: Arc<Services>,
     catalog_key: Key,
     series_lock_record: Key,
 }
@@ -74,7 +78,7 @@ impl GroupEndpoint {
         local: Arc<Local>,
         events: mpsc::Sender<ReplicaEvent>,
         summary: watch::Receiver<ReplicaSummary>,
-        leadership: Arc<Leadership>,
+        services: Arc<Services>,
     ) -> Arc<Self> {
         let voting = watch::Sender::new(summary.borrow().is_voting);
         Arc::new(Self {
@@ -83,13 +87,14 @@ impl GroupEndpoint {
             local,
             events,
             voting,
+            voting_changed_at: Mutex::new(Instant::now()),
             is_stopping: AtomicBool::new(false),
             sidecars: Mutex::default(),
             advisers: Mutex::default(),
             outdated_peers: AtomicU32::new(0),
             peers_without_rounds: watch::Sender::new(0),
             relay: Mutex::default(),
-            leadership,
+            services,
             catalog_key: catalog_key(),
             series_lock_record: LockAttempt::SERIES.record_key(),
         })
@@ -97,7 +102,45 @@ impl GroupEndpoint {
 
     pub fn set_voting(&self, voting: bool) {
         let voting = voting && !self.is_stopping.load(Ordering::Relaxed);
-        self.voting.send_if_modified(|was| std::mem::replace(was, voting) != voting);
+        if self.voting.send_if_modified(|was| std::mem::replace(was, voting) != voting) {
+            *lock(&self.voting_changed_at) = Instant::now();
+        }
+    }
+
+    /// Whether another site may count on this one while it is away.
+    fn can_stand_in(&self) -> bool {
+        let is_voting = *self.voting.borrow();
+        let is_full = self.summary.borrow().status.disk_is_full;
+        is_voting && !is_full && lock(&self.voting_changed_at).elapsed() >= TIME_TO_BE_FOUND
+    }
+
+    /// Asks the other sites whether they stay, and judges by their answers so far.
+    pub(super) fn ask_to_stop(&self) -> Effect {
+        let catalog = self.local.network.catalog();
+        let summary = self.summary.borrow().clone();
+        let Some(group) = catalog.group(self.local.group).filter(|_| summary.is_voting) else {
+            return Effect::Harmless;
+        };
+        let queue = &self.services.stop_queue;
+        let question = queue.question(wall_clock());
+        let mut voting = Vec::from_iter(group.sites());
+        voting.retain(|site| summary.status.round_trips[site.index()].is_some());
+        let mut staying = Vec::new();
+        for site in &voting {
+            let Some(sender) = self.local.sender(Peer::Site(*site)) else { continue };
+            sender.send(&question);
+            // An older release cannot say.
+            if !sender.reads_rounds() || queue.stays(group.id, *site) {
+                staying.push(*site);
+            }
+        }
+        let sidecars =
+            Vec::from_iter(lock(&self.sidecars).values().map(|it| it.report.round_trips.clone()));
+        let peers = Peers { voting: &voting, staying: &staying, sidecars: &sidecars };
+        let own = group.site_of(&self.local.network.member());
+        let layouts = group.layouts().filter(|(_, it)| it.sites.iter().any(|it| Some(*it) == own));
+        let effects = layouts.map(|(_, layout)| effect_of_stopping(layout, &peers));
+        effects.max().filter(|_| !group.is_unborn).unwrap_or(Effect::Harmless)
     }
 
     pub(super) fn report(&self, changes: Vec<(Key, Change)>) {
@@ -221,11 +264,19 @@ impl GroupEndpoint {
                 (Frame::Progress(report), _) if let Peer::Site(site) = inbound.peer => {
                     object_to_rollback(&self.local, site, *report, inbound.channel.sender());
                 }
+                (Frame::AskToStop { ticket, asked }, Role::Site) => {
+                    let queue = &self.services.stop_queue;
+                    if queue.lets_go_first(*ticket, &inbound.identity.region) && self.can_stand_in()
+                    {
+                        inbound.channel.sender().send(&Frame::Stays { asked: *asked });
+                    }
+                }
+                (Frame::BackedUp, Role::Admin) => self.services.last_backup.note().await,
                 (Frame::RolledBack, _) => self.local.note_rollback(),
                 (Frame::Catalog(_), Role::Sidecar | Role::Leader) => {}
                 (Frame::Catalog(catalog), _) => self.local.network.hear(catalog.clone().into()),
                 (Frame::Lead(number, request), Role::Sidecar | Role::Admin) => {
-                    self.leadership.handle(
+                    self.services.leadership.handle(
                         *number,
                         request.clone(),
                         inbound.channel.sender().clone(),
@@ -254,6 +305,9 @@ impl GroupEndpoint {
                 (Frame::Inquire | Frame::Rebuild, Role::Admin) => {
                     let status = self.inquire(*frame == Frame::Rebuild).await?;
                     inbound.channel.sender().send(&self.heartbeat());
+                    if self.services.stop_queue.is_waiting() {
+                        inbound.channel.sender().send(&Frame::WaitsToStop);
+                    }
                     inbound.channel.sender().send(&Frame::Status(status));
                 }
                 _ => bail!("a frame that a {} may not send", inbound.identity.role),

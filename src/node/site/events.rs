@@ -34,6 +34,7 @@ pub(crate) struct ReplicaSummary {
     pub status: Status,
     pub is_voting: bool,
     pub is_unborn: bool,
+    pub can_rebuild: bool,
     pub spare_sites: i32,
     pub room_bytes: u64,
 }
@@ -50,6 +51,7 @@ impl ReplicaSummary {
             status,
             is_voting: site.is_voting(),
             is_unborn: site.is_unborn(),
+            can_rebuild: site.can_rebuild(),
             spare_sites: site.env.spare_sites(),
             room_bytes: site.store().room_bytes(),
         }

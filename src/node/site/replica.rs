@@ -11,8 +11,8 @@ use tracing::Span;
 
 use super::endpoint::GroupEndpoint;
 use super::events::{ReplicaEvent, ReplicaSummary};
-use super::leadership::Leadership;
 use super::rollback::{ROLLED_BACK, RollbackFiles};
+use super::services::Services;
 use crate::node::driver::{Driver, EVENTS, TICK};
 use crate::protocol::command::machine::Machine;
 use crate::protocol::env::Env;
@@ -45,7 +45,7 @@ pub(crate) struct SiteContext {
     pub options: StoreOptions,
     pub data_dir: DataDir,
     pub rollback: RollbackFiles,
-    pub leadership: Arc<Leadership>,
+    pub services: Arc<Services>,
 }
 
 pub(crate) struct Replica {
@@ -98,7 +98,7 @@ impl Replica {
         let progress = site.progress();
         let is_new = context.rollback.is_first_start && progress.ceiling == WallTime(0);
         let has_past =
-            site.status().standing == Standing::Voting && !is_new && !context.rollback.is_accepted;
+            site.standing() == Standing::Voting && !is_new && !context.rollback.is_accepted;
         let progress_at_start = has_past.then_some(progress);
         if context.rollback.was_caught() {
             site.fail(StoreError(ROLLED_BACK.into()));
@@ -112,7 +112,7 @@ impl Replica {
         let (summary, summaries) =
             watch::channel(ReplicaSummary::of(&mut site, &driver.round_trips));
         let endpoint =
-            GroupEndpoint::new(local, events.clone(), summaries, context.leadership.clone());
+            GroupEndpoint::new(local, events.clone(), summaries, context.services.clone());
         let core = ReplicaLoop {
             context,
             driver,
@@ -144,7 +144,7 @@ impl Replica {
 
 fn report_progress(site: &Site<DiskStore>, at_start: Option<Progress>, local: &Local) {
     // Its peers should go on remembering the lost disk, in case a copy of it is put back.
-    if site.status().standing != Standing::Blank {
+    if site.standing() != Standing::Blank {
         let latest =
             Some(ProgressReport { run: local.incarnation, at_start, latest: site.progress() });
         local.progress.send_if_modified(|report| std::mem::replace(report, latest) != latest);
@@ -257,6 +257,14 @@ impl ReplicaLoop {
             ReplicaEvent::Link(LinkEvent { site, news: LinkNews::Queueing(queueing), .. }) => {
                 self.site.env.note_queueing(site, queueing);
             }
+            ReplicaEvent::Link(LinkEvent { group, site, news: LinkNews::Frames(delivery) }) => {
+                // Other sites send all else over the connections that they dialled.
+                for frame in delivery.frames {
+                    if let Frame::Stays { asked } = frame {
+                        self.context.services.stop_queue.note_stays(group, site, asked);
+                    }
+                }
+            }
             ReplicaEvent::Inquire { rebuild, reply } => {
                 if rebuild {
                     self.site.begin_rebuild();
@@ -264,11 +272,7 @@ impl ReplicaLoop {
                 self.summarise();
                 reply.send(self.summary.borrow().status.clone()).ok();
             }
-            // Other sites send over the connections that they dialled.
-            ReplicaEvent::Link(_)
-            | ReplicaEvent::Synced
-            | ReplicaEvent::Tick
-            | ReplicaEvent::Stop => {}
+            ReplicaEvent::Synced | ReplicaEvent::Tick | ReplicaEvent::Stop => {}
         }
     }
 

@@ -8,12 +8,18 @@ use anyhow::{Context, Result};
 use tracing::warn;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::protocol::site::SiteStatus;
 use crate::protocol::site::progress::Sightings;
 use crate::storage::directory::{FIRST_START, unless_gone};
 
 /// The failure of a site that has been caught.
 pub const ROLLED_BACK: &str =
     "its data directory is an earlier copy, which lacks votes that it gave";
+
+/// A status has a released shape, in which only the failure's text can tell.
+pub fn is_rolled_back(status: &SiteStatus) -> bool {
+    status.failure.as_deref() == Some(ROLLED_BACK)
+}
 
 pub struct RollbackFiles {
     data_dir: PathBuf,

@@ -157,9 +157,18 @@ impl<S: Store> Site<S> {
         }
     }
 
+    pub fn standing(&self) -> Standing {
+        self.acceptor.durable.meta().standing
+    }
+
+    /// Whether it reaches enough voting sites for a rebuild to finish.
+    pub fn can_rebuild(&self) -> bool {
+        rebuild::can_finish(self.id, &self.env)
+    }
+
     pub fn status(&self) -> SiteStatus {
         SiteStatus {
-            standing: self.acceptor.durable.meta().standing,
+            standing: self.standing(),
             failure: self.failure.clone(),
             has_wrong_clock: self.env.now.verdict == ClockVerdict::Wrong,
             records: self.acceptor.durable.inventory.records,

@@ -75,6 +75,21 @@ fn note_rebuild<S: Store>(site: SiteId, fence_time: WallTime, acceptor: &mut Acc
     });
 }
 
+fn peers(own: SiteId, env: &Env) -> Vec<SiteId> {
+    let sites = env.catalog.group(env.group).map(Group::sites).unwrap_or_default();
+    sites.into_iter().filter(|peer| *peer != own).collect()
+}
+
+/// Whether `sites` leaves at most `f` out of each of the layouts of `own`, which counts as left out.
+fn suffices(own: SiteId, sites: SiteSet, env: &Env) -> bool {
+    let mut layouts = env.layouts_in_use().map(|(_, it)| it).filter(|it| it.sites.contains(&own));
+    layouts.all(|it| it.sites.iter().filter(|site| !sites.contains(**site)).count() <= it.faults)
+}
+
+pub fn can_finish(own: SiteId, env: &Env) -> bool {
+    suffices(own, peers(own, env).into_iter().filter(|peer| env.reaches(*peer)).collect(), env)
+}
+
 impl Rebuild {
     pub fn new(site: SiteId, env: &mut Env) -> Self {
         Self {
@@ -89,24 +104,12 @@ impl Rebuild {
         }
     }
 
-    fn peers(&self, env: &Env) -> Vec<SiteId> {
-        let sites = env.catalog.group(env.group).map(Group::sites).unwrap_or_default();
-        sites.into_iter().filter(|peer| *peer != self.site).collect()
-    }
-
-    /// Whether `sites` leaves at most `f` out of each of this site's layouts, this site included.
-    fn suffices(&self, sites: SiteSet, env: &Env) -> bool {
-        let mut layouts =
-            env.layouts_in_use().map(|(_, it)| it).filter(|it| it.sites.contains(&self.site));
-        layouts
-            .all(|it| it.sites.iter().filter(|site| !sites.contains(**site)).count() <= it.faults)
-    }
-
     pub fn progress(&self, env: &Env) -> RebuildProgress {
-        let (up, mut down): (Vec<_>, Vec<_>) = (self.peers(env).into_iter()).partition(|peer| {
-            self.answered.contains(*peer) && env.reaches(*peer) || self.listed.contains(*peer)
-        });
-        if self.suffices(up.into_iter().collect(), env) {
+        let (up, mut down): (Vec<_>, Vec<_>) =
+            (peers(self.site, env).into_iter()).partition(|peer| {
+                self.answered.contains(*peer) && env.reaches(*peer) || self.listed.contains(*peer)
+            });
+        if suffices(self.site, up.into_iter().collect(), env) {
             down.clear();
         }
         RebuildProgress { total_records: self.total_records, waiting_for: down }
@@ -121,15 +124,17 @@ impl Rebuild {
     ) -> bool {
         if env.now.monotonic >= self.ask_again_at {
             self.ask_again_at = env.now.monotonic + env.patience(0);
-            for peer in self.peers(env).into_iter().filter(|peer| !self.answered.contains(*peer)) {
+            for peer in
+                peers(self.site, env).into_iter().filter(|peer| !self.answered.contains(*peer))
+            {
                 let fence = Message::Site(self.tag, SiteMessage::Fence { at: self.fence });
                 env.outputs.push(Output::Send(Peer::Site(peer), fence));
             }
         }
-        if self.fence.is_none() || !self.suffices(self.answered, env) {
+        if self.fence.is_none() || !suffices(self.site, self.answered, env) {
             return false;
         }
-        if self.suffices(self.listed, env) {
+        if suffices(self.site, self.listed, env) {
             if repairs.backlog() == 0 {
                 acceptor.durable.update_meta(|meta| meta.standing = Standing::Voting);
             }
@@ -137,7 +142,7 @@ impl Rebuild {
         }
         self.walk.take_if(|walk| !walk.tick(repairs, env));
         if self.walk.is_none() {
-            let unlisted = self.peers(env).into_iter().filter(|peer| {
+            let unlisted = peers(self.site, env).into_iter().filter(|peer| {
                 self.answered.contains(*peer) && !self.listed.contains(*peer) && env.reaches(*peer)
             });
             let nearest = unlisted.min_by_key(|peer| env.round_trip(*peer));
@@ -168,7 +173,7 @@ impl Rebuild {
             rebuild_fences
                 .iter()
                 .for_each(|(site, fence_time)| note_rebuild(*site, *fence_time, acceptor));
-            if self.fence.is_none() && self.suffices(self.answered, env) {
+            if self.fence.is_none() && suffices(self.site, self.answered, env) {
                 let fence = acceptor.durable.meta().ceiling.plus(Duration::from_micros(1));
                 note_rebuild(self.site, fence, acceptor);
                 *self = Self {

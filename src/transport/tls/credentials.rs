@@ -185,7 +185,7 @@ pub fn server_tls(certificate: &str, key: &str) -> Result<rustls::ServerConfig> 
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     let mut provider = rustls::crypto::ring::default_provider();
     // By default P-384 comes first, whose keys cost each handshake milliseconds.
     provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
