@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Checks the chart, the plain manifests and the monitoring, and runs their pods without a cluster.
+# Checks the chart, the plain manifests and the monitoring without a cluster. It runs their pods for
+# what scripts/check-cluster.sh cannot ask of every cluster, such as enforcing a NetworkPolicy.
 # On Debian or Ubuntu with micromamba it installs what is missing. It needs root or sudo, for namespaces.
 # PANDO_BIN names a directory of binaries to use in place of a build. Arguments go to pytest.
 set -euo pipefail
@@ -26,8 +27,8 @@ if [ -z "${PANDO_BIN:-}" ]; then
     PANDO_BIN=$target/debug
 fi
 
-"$tools/bin/ruff" check --no-cache tests/kubernetes
-"$tools/bin/ruff" format --no-cache --check --quiet tests/kubernetes
+"$tools/bin/ruff" check --no-cache tests/kubernetes tests/cluster
+"$tools/bin/ruff" format --no-cache --check --quiet tests/kubernetes tests/cluster
 # The tests get a network of their own with no way out, and no process outlives them.
 "${as_root[@]}" unshare --net --pid --mount-proc --kill-child \
     env PATH="$tools/bin:$PATH" PANDO_BIN="$PANDO_BIN" PYTHONDONTWRITEBYTECODE=1 \

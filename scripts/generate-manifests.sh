@@ -3,22 +3,16 @@
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 out=${1:-$checkout/deploy/k8s}
-scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
-
-# Building the example's dependency writes beside it.
-cp -R "$checkout/helm/." "$scratch"
-helm dependency build --skip-refresh "$scratch/examples/app" >/dev/null
 
 chart() {
-    helm template pando "$scratch/pando" -f "$scratch/examples/region.yaml" \
+    helm template pando "$checkout/helm/pando" -f "$checkout/helm/examples/region.yaml" \
         --set admin.secret=pando-admin,monitoring.podMonitor=true \
         --set monitoring.rules=true,monitoring.dashboards=true \
         "${@/#/--show-only=templates/}"
 }
 
 app() {
-    helm template counter "$scratch/examples/app"
+    helm template counter "$checkout/helm/examples/app"
 }
 
 # Drops what only Helm keeps true, and the namespace, which is kubectl's to give.
@@ -27,7 +21,7 @@ write() {
     {
         echo "# Generated from the chart by scripts/generate-manifests.sh."
         sed -e '/^# Source: /d' -e '/^ *$/d' -e '/^  namespace: /d' -e '/helm\.sh\/chart: /d' \
-            -e '/managed-by: Helm$/d' -e '/^      annotations:$/,/checksum\/config: /d'
+            -e '/managed-by: Helm$/d' -e '/^      annotations:$/,/checksum\/config": /d'
     } >"$out/$1"
 }
 
@@ -47,9 +41,13 @@ patches:
     target:
       kind: Deployment|StatefulSet|DaemonSet|Job
       labelSelector: pando-sidecar=true
+  - path: cron-job-patch.yaml
+    target:
+      kind: CronJob
+      labelSelector: pando-sidecar=true
 END
-{
-    cat <<'END'
+sidecar=$(app | sed -n '/^      initContainers:/,/^      containers:/p' | sed '$d')
+write sidecar/patch.yaml <<END
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -57,6 +55,17 @@ metadata:
 spec:
   template:
     spec:
+$sidecar
 END
-    app | sed -n '/^      initContainers:/,/^      containers:/p' | sed '$d'
-} | write sidecar/patch.yaml
+write sidecar/cron-job-patch.yaml <<END
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: any-target
+spec:
+  jobTemplate:
+    spec:
+      template:
+        spec:
+    ${sidecar//$'\n'/$'\n'    }
+END

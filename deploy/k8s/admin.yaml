@@ -22,8 +22,7 @@ spec:
         app.kubernetes.io/name: pando
         app.kubernetes.io/instance: "pando"
         app.kubernetes.io/component: admin
-        # Istio does not proxy UDP, and its proxy can keep a finished pod running.
-        sidecar.istio.io/inject: "false"
+        "sidecar.istio.io/inject": "false"
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false

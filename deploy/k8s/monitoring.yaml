@@ -836,6 +836,26 @@ spec:
             summary: >-
               {{ or $labels.pod $labels.instance }} in {{ $labels.region }} runs but does not vote.
             runbook: docs/runbook.md#pandositenotvoting
+        - alert: PandoRebuildBlocked
+          expr: pando_site_rebuild_blocked == 1
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: >-
+              {{ or $labels.pod $labels.instance }} in {{ $labels.region }} has lost its data, and too few other sites
+              vote to rebuild it.
+            runbook: docs/runbook.md#pandorebuildblocked
+        # The limit is a recording rule of its own, which the chart adds for a schedule of backups.
+        - alert: PandoBackupOld
+          expr: |
+            time() - max by (namespace) (pando_last_backup_timestamp_seconds)
+              > on (namespace) namespace:pando_backup_max_age:seconds
+          for: 1h
+          labels: {severity: warning}
+          annotations:
+            summary: >-
+              The latest backup is overdue, or none has been made.
+            runbook: docs/runbook.md#pandobackupold
         - alert: PandoRepairBacklog
           expr: pando_site_repair_backlog > 0
           for: 1h

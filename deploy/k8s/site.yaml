@@ -45,14 +45,14 @@ spec:
         app.kubernetes.io/name: pando
         app.kubernetes.io/instance: "pando"
         app.kubernetes.io/component: site
-        # Istio does not proxy UDP, and its proxy can keep a finished pod running.
-        sidecar.istio.io/inject: "false"
+        "sidecar.istio.io/inject": "false"
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
         fsGroup: 65532
         fsGroupChangePolicy: OnRootMismatch
+      terminationGracePeriodSeconds: 180
       topologySpreadConstraints:
         - topologyKey: topology.kubernetes.io/zone
           maxSkew: 1
@@ -94,6 +94,9 @@ spec:
             - name: PANDO_SITE_SHARD
               valueFrom:
                 fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}
+            - {name: PANDO_SITE_AUTO_REBUILD, value: "true"}
+            # Ten seconds of the grace period are left for stopping.
+            - {name: PANDO_SITE_STOP_WAIT_S, value: "170"}
           ports:
             - {name: pando-metrics, containerPort: 9379, protocol: TCP}
             - {name: pando-quic, containerPort: 7000, protocol: UDP}
@@ -105,9 +108,10 @@ spec:
             httpGet: {path: /healthz, port: 9379}
             timeoutSeconds: 5
             failureThreshold: 6
+          # Ready while it votes, and before the deployment's first start, which `helm install --wait` precedes.
           readinessProbe:
-            httpGet: {path: /healthz, port: 9379}
-            periodSeconds: 5
+            httpGet: {path: "/readyz?for=site-pod", port: 9379}
+            periodSeconds: 1
             timeoutSeconds: 3
           resources:
             limits:
@@ -147,7 +151,7 @@ metadata:
 spec:
   type: LoadBalancer
   externalTrafficPolicy: Local
-  # An empty site must be reached to be started or rebuilt, whatever the rest of its pod says.
+  # An empty site must be reached to be rebuilt, and one that waits its turn to stop still votes.
   publishNotReadyAddresses: true
   selector:
     statefulset.kubernetes.io/pod-name: "pando-0"

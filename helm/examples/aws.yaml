@@ -3,10 +3,12 @@
 site:
   storage: {size: 100Gi, className: gp3}
   service:
+    externalDns: true
     sourceRanges: [10.0.0.0/8]
     annotations:
-      external-dns.alpha.kubernetes.io/hostname: pando-{shard}.eastus.example.com
       service.beta.kubernetes.io/aws-load-balancer-type: external
+      # The controller's default. Regions that are not peered need internet-facing.
+      service.beta.kubernetes.io/aws-load-balancer-scheme: internal
       service.beta.kubernetes.io/aws-load-balancer-nlb-target-type: ip
       service.beta.kubernetes.io/aws-load-balancer-attributes: load_balancing.cross_zone.enabled=true
       # It checks the pod itself. Not /readyz: an empty site must be reached to be rebuilt.

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import re
 import tomllib
 
@@ -11,6 +12,7 @@ from cloudcoil.models.cert_manager.v1 import Certificate
 from cloudcoil.models.prometheus_operator.v1 import PodMonitor, PrometheusRule
 
 from tools import (
+    BINARIES,
     CHART,
     CHECKOUT,
     EXAMPLES,
@@ -58,16 +60,37 @@ def test_each_example_lints_and_fits_the_schemas(helm, example):
 
 @both_helms
 @pytest.mark.parametrize("name", sorted(it.parent.name for it in EXAMPLES.glob("*/Chart.yaml")))
-def test_each_app_chart_lints_and_fits_the_schemas(helm, name, app_charts):
-    run(helm, "lint", "--strict", app_charts / name)
-    validate(render(chart=app_charts / name, release="counter", helm=helm))
+def test_each_app_chart_lints_and_fits_the_schemas(helm, name):
+    run(helm, "lint", "--strict", EXAMPLES / name)
+    validate(render(chart=EXAMPLES / name, release="counter", helm=helm))
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """What the release script makes of the binaries under test, which stand in for its build."""
+    directory = tmp_path_factory.mktemp("release")
+    (directory / "release").symlink_to(BINARIES)
+    (directory / "cargo").symlink_to("/bin/true")
+    (directory / "rustc").symlink_to("/bin/true")
+    variables = [
+        f"PATH={directory}:{os.environ['PATH']}",
+        f"CARGO_TARGET_DIR={directory}",
+        "GZIP=-1",
+    ]
+    run("env", *variables, CHECKOUT / "scripts/release-archive.sh", directory / "dist")
+    return directory / "dist"
 
 
 @both_helms
-def test_the_packaged_chart_renders_the_same(helm, tmp_path):
-    run(helm, "package", CHART, "--destination", tmp_path)
+def test_the_packaged_chart_renders_the_same(helm, release):
     files = [*REGION, "-f", EXAMPLES / "monitoring.yaml"]
-    assert render(*files, chart=next(tmp_path.glob("*.tgz")), helm=helm) == render(*files)
+    assert render(*files, chart=next(release.glob("*.tgz")), helm=helm) == render(*files)
+
+
+def test_the_release_labels_the_image_with_the_charts_version(release):
+    labels = dict(it.split("=") for it in next(release.glob("*.labels")).read_text().split())
+    chart = parse((CHART / "Chart.yaml").read_text())[0]
+    assert labels["org.opencontainers.image.version"] == chart["version"]
 
 
 def test_the_values_that_no_example_sets_reach_the_pods():
@@ -90,6 +113,104 @@ def test_the_values_that_no_example_sets_reach_the_pods():
     assert pod["tolerations"] == [toleration]
     assert pod["priorityClassName"] == "high"
     assert "\nmemory_bytes = 1073741824\n" in find(objects, "ConfigMap")["data"]["site.toml"]
+
+
+def pod_templates(objects):
+    for it in objects:
+        spec = it.get("spec", {})
+        template = spec.get("jobTemplate", it).get("spec", {}).get("template")
+        if template or it["kind"] == "Pod":
+            yield template or it
+
+
+@both_helms
+@pytest.mark.parametrize("base", [[], [*REGION, "--set", "admin.startOnInstall=true"]])
+def test_the_values_for_every_pod_reach_each_one(helm, base):
+    term = {"matchExpressions": [{"key": "pool", "operator": "Exists"}]}
+    required = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}
+    placement = {
+        "nodeSelector": {"pool": "data"},
+        "tolerations": [{"key": "data", "operator": "Exists"}],
+        "affinity": {"nodeAffinity": required},
+    }
+    resources = {"resources": {"limits": {"memory": "3Gi"}}}
+    values = placement | {
+        "commonLabels": {"team": "no"},
+        "podLabels": {"tier": "1e3"},
+        "podAnnotations": {"note": "a: b #c\n{{ d }}"},
+        "podSecurityContext": {"runAsNonRoot": True},
+        "securityContext": {"runAsUser": 1234},
+        "env": [{"name": "PANDO_LOG", "value": "debug"}],
+        "serviceAccount": {"name": "own"},
+        "site": resources,
+        "sidecar": resources,
+        "admin": resources | {"secret": "pando-admin"},
+        "backup": resources | {"claimName": "backups"},
+    }
+    objects = render(*base, values=values, helm=helm)
+    validate(objects)
+    assert all(it["metadata"]["labels"]["team"] == "no" for it in objects)
+    templates = list(pod_templates(objects))
+    assert len(templates) >= 8
+    for template in templates:
+        metadata, pod = template["metadata"], template["spec"]
+        assert {"team": "no", "tier": "1e3"}.items() <= metadata["labels"].items()
+        assert metadata["annotations"]["note"] == values["podAnnotations"]["note"]
+        assert {key: pod[key] for key in placement} == placement
+        assert pod["securityContext"] == values["podSecurityContext"]
+        assert pod["serviceAccountName"] == "own"
+        for container in pod["containers"] + pod.get("initContainers", []):
+            assert container["securityContext"] == values["securityContext"]
+            assert container["resources"]["limits"]["memory"] == "3Gi"
+            assert container["name"] == "version" or values["env"][0] in container["env"]
+
+
+def test_each_load_balancer_gets_its_class_and_its_name():
+    site = {"replicas": 2, "service": {"loadBalancerClass": "a.example/b", "externalDns": True}}
+    service = find(render(*REGION, values={"site": site}), "Service", "pando-1")
+    assert service["spec"]["loadBalancerClass"] == "a.example/b"
+    assert list(service["metadata"]["annotations"].values()) == ["pando-1.eastus.example.com"]
+
+
+def test_a_schedule_of_backups_sets_the_limit_of_their_alert(tmp_path):
+    objects = render(*REGION, "-f", EXAMPLES / "backup.yaml", "-f", EXAMPLES / "monitoring.yaml")
+    rules = find(objects, "PrometheusRule")["spec"]
+    (tmp_path / "rules.json").write_text(json.dumps(rules))
+    run("promtool", "check", "rules", tmp_path / "rules.json")
+    (limit,) = rules["groups"][-1]["rules"]
+    assert limit["record"] in json.dumps(rules["groups"][:-1])
+    suspended = [
+        find(objects, "CronJob", it)["spec"]["suspend"] for it in ["pando-backup", "pando-restore"]
+    ]
+    assert suspended == [False, True]
+
+
+def test_init_keeps_every_key_from_git_and_the_sites_from_other_namespaces(tmp_path):
+    (tmp_path / "plan.toml").write_text(PLAN)
+    run("git", "init", tmp_path)
+    run(BINARIES / "pando", "init", "--plan", "plan.toml", "--out", ".", "--helm", cwd=tmp_path)
+    seen = run("git", "ls-files", "--others", "--exclude-standard", cwd=tmp_path).split()
+    assert "helm/eastus.values.yaml" in seen
+    assert [it for it in seen if "PRIVATE KEY" in (tmp_path / it).read_text()] == []
+    (secret,) = parse((tmp_path / "helm/eastus.sidecar.secrets.yaml").read_text())
+    assert secret["stringData"]["tls.key"] == (tmp_path / "keys/sidecar-eastus.key").read_text()
+
+
+def test_only_the_operators_region_has_its_key_and_starts_the_deployment(tmp_path):
+    (tmp_path / "plan.toml").write_text(PLAN)
+    run(BINARIES / "pando", "init", "--plan", "plan.toml", "--out", ".", "--helm", cwd=tmp_path)
+    for slug, is_operators in [("eastus", True), ("westus", False)]:
+        objects = render("-f", tmp_path / f"helm/{slug}.install.yaml")
+        validate(objects)
+        names = " ".join(f"{it['kind']}/{it['metadata']['name']}" for it in objects)
+        assert "Secret/pando-site" in names
+        assert ("Secret/pando-admin" in names) == ("Job/pando-start-" in names) == is_operators
+
+
+def test_the_notes_give_the_address_and_do_not_ask_for_a_start():
+    notes = run("helm", "install", "pando", CHART, "--dry-run=client", *REGION).split("NOTES:")[1]
+    assert "pando-0.eastus.example.com:7000 -> Service pando-0" in notes
+    assert "pando start" not in notes
 
 
 @pytest.mark.parametrize(
@@ -122,7 +243,7 @@ def test_sites_restart_for_their_settings_but_not_for_a_plan_or_more_shards():
 
 def test_a_region_starts_no_deployment_unless_told_to():
     objects = render(*REGION, values={"admin": {"secret": "pando-admin"}})
-    assert "Job" not in [it["kind"] for it in objects]
+    assert [it for it in objects if "start" in it["metadata"]["name"]] == []
 
 
 @both_helms
@@ -157,6 +278,12 @@ def test_a_users_text_stays_text(helm, text):
         (REGION, "tls.issuerRef.name=pando", "add --set-file tls.ca=ca.pem"),
         (REGION, "tls.ca=ca.pem", "--set-file tls.ca=FILE"),
         (REGION, "tls.ca=-----BEGIN PRIVATE KEY-----", "give certificates only"),
+        (REGION, "tls.revoked=revoked.pem", "--set-file tls.revoked=FILE"),
+        (REGION, "backup.claimName=backups", "backup needs the operator's certificate"),
+        ([], "backup.schedule=@daily", "set backup.url or backup.claimName"),
+        ([], "backup.url=s3://bucket,backup.claimName=backups", "not both"),
+        ([], "podLabels.pando-sidecar=yes", "is the chart's own"),
+        ([], "site.service.externalDns=true", "needs a DNS name"),
         # The schema's messages are Helm's own.
         (REGION, "site.replica=2", "(?i)additional propert.*replica"),
         (REGION, "site.replicas=65", "replicas.*64"),
@@ -182,13 +309,13 @@ def test_a_release_name_that_cannot_name_a_service_is_refused():
         ({"gatesReadiness": "false"}, "give a bool"),
     ],
 )
-def test_a_wrong_sidecar_option_fails_with_the_remedy(app_charts, options, remedy):
+def test_a_wrong_sidecar_option_fails_with_the_remedy(options, remedy):
     with pytest.raises(Failed, match=remedy):
-        render(chart=app_charts / "app", values={"pando": options})
+        render(chart=EXAMPLES / "app", values={"pando": options})
 
 
-def test_an_app_can_stay_ready_without_quorums(app_charts):
-    (app,) = render(chart=app_charts / "app", values={"pando": {"gatesReadiness": False}})
+def test_an_app_can_stay_ready_without_quorums():
+    (app,) = render(chart=EXAMPLES / "app", values={"pando": {"gatesReadiness": False}})
     assert "readinessProbe" not in app["spec"]["template"]["spec"]["initContainers"][0]
 
 
@@ -218,6 +345,19 @@ def test_the_patch_puts_the_sidecar_first_in_labelled_workloads_only(kind, tmp_p
     wanted["volumes"].append(cache)
     assert find(patched, kind, "counter")["spec"]["template"]["spec"] == wanted
     assert find(patched, "Deployment", "other") == other
+
+
+def test_the_patch_reaches_the_pods_of_a_cron_job(tmp_path):
+    app = app_without_sidecar()
+    job = {"spec": {"template": app["spec"]["template"]}}
+    job["spec"]["template"]["spec"]["initContainers"] = [{"name": "migrate", "image": "app"}]
+    app |= {"apiVersion": "batch/v1", "kind": "CronJob"}
+    app["spec"] = {"schedule": "@daily", "jobTemplate": job}
+    patched = with_sidecar_patch([app], tmp_path)
+    validate(patched)
+    (template,) = pod_templates(patched)
+    assert [it["name"] for it in template["spec"]["initContainers"]] == ["pando", "migrate"]
+    assert len(template["spec"]["volumes"]) == 2
 
 
 def test_the_image_and_the_charts_follow_cargo_toml():

@@ -5,12 +5,11 @@
     plain   deploy/k8s, and an app that Kustomize gave its sidecar
     edge    the chart without a site
 
-Each test leaves the deployment healthy.
+What tests/cluster covers in a real cluster is left to it. Each test leaves the deployment healthy.
 """
 
 import json
 import re
-import shutil
 import signal
 import subprocess
 import time
@@ -121,7 +120,7 @@ class Files:
 
 
 class Deployment:
-    def __init__(self, world, app_charts):
+    def __init__(self, world):
         self.world, self.files = world, Files(world.directory)
         self.clusters = {name: world.add_cluster(name) for name in REGIONS}
         self.east, self.hosted, self.plain, self.edge = self.clusters.values()
@@ -134,8 +133,8 @@ class Deployment:
         hopeless = {"sidecar": {"settings": {"write_slo_ms": 1, "slo_target": 0.999}}}
         self.edge.apply(self.release("edge", values=hopeless))
         for cluster in [self.east, self.edge]:
-            cluster.apply(render(chart=app_charts / "app", release="counter"))
-        self.hosted.apply(render(chart=app_charts / "stateful-app", release="counter"))
+            cluster.apply(render(chart=EXAMPLES / "app", release="counter"))
+        self.hosted.apply(render(chart=EXAMPLES / "stateful-app", release="counter"))
         self.install_plain_manifests()
         world.publish("pando.east.test", self.east, "pando-0")
         world.publish("pando.plain.test", self.plain, "pando-0")
@@ -144,7 +143,6 @@ class Deployment:
             "reply": self.app("east").redis("SET", "early", "1").split()[0],
             "spare sites": re.findall(r"\npando_spare_sites.* (.*)", metrics(self.app("east"))),
             "lives": all(pod.passes("livenessProbe") for pod in world.pods()),
-            "site is ready": self.east.pods["pando-0"].passes("readinessProbe"),
             "app is ready": self.app("east").passes("readinessProbe"),
         }
         self.east.run_hook("post-install")
@@ -212,10 +210,10 @@ def metrics(pod):
 
 
 @pytest.fixture(scope="module")
-def deployment(tmp_path_factory, app_charts):
+def deployment(tmp_path_factory):
     world = World(tmp_path_factory.mktemp("regions"))
     try:
-        yield Deployment(world, app_charts)
+        yield Deployment(world)
     finally:
         world.close()
 
@@ -225,7 +223,6 @@ def test_no_site_votes_before_the_first_start(deployment):
         "reply": "TRYAGAIN",
         "spare sites": ["-2"],
         "lives": True,
-        "site is ready": True,
         "app is ready": False,
     }
 
@@ -234,13 +231,6 @@ def test_every_region_reads_what_the_others_wrote(deployment):
     deployment.check_writes_everywhere("hello")
     assert deployment.health() == deployment.health(deployment.plain) == ["up"] * 3
     wait_until("the example apps count", lambda: deployment.app("edge").redis("GET", "visits"))
-
-
-def test_pando_runs_as_an_ordinary_user_on_a_read_only_root(deployment):
-    site = deployment.east.pods["pando-0"].main
-    assert run("ps", "-o", "uid=,comm=", site.process.pid).split() == ["65532", "pando"]
-    with pytest.raises(Failed, match="Read-only file system"):
-        site.exec("touch", "/tmp/file")
 
 
 def test_redis_is_closed_to_other_pods(deployment):
@@ -265,24 +255,6 @@ def test_a_wan_outage_makes_a_pod_unready_and_kills_nothing(deployment):
     deployment.world.route()
     deployment.wait_until_healthy()
     assert deployment.app("edge").redis("GET", "during") == "outage"
-
-
-def test_a_site_that_lost_its_volume_votes_only_after_a_rebuild(deployment):
-    east = deployment.east
-    deployment.check_writes_everywhere("before")
-    east.delete_pod("pando-0", signal.SIGKILL)
-    shutil.rmtree(east.claim("data", "pando-0"))
-    east.apply()
-    # Someone left admin.firstStart on.
-    east.run_hook("post-upgrade")
-    assert deployment.health() == ["empty", "up", "up"]
-
-    deployment.pando("rebuild", "--site", REGIONS["east"])
-    deployment.wait_until_healthy()
-    deployment.plain.delete_pod("pando-0")
-    assert deployment.app("east").redis("GET", "edge") == "before"
-    deployment.plain.apply()
-    deployment.wait_until_healthy()
 
 
 def test_the_ca_rotates_without_a_restart(deployment, tmp_path):

@@ -51,6 +51,26 @@ def latency(predicted):
 # The alert, its series by the minute, the minutes at which it is silent, and if it ever fires:
 # a minute at which it does, with its labels and summary.
 CASES = {
+    "an empty site without its peers": (
+        "PandoRebuildBlocked",
+        {"pando_site_rebuild_blocked": "0x9 1x20"},
+        [9, 14],
+        (16, POD, "pando-0 in east has lost its data, and too few other sites vote to rebuild it."),
+    ),
+    "backups that stop": (
+        "PandoBackupOld",
+        {
+            "pando_last_backup_timestamp_seconds": "0+60x60 3600x200",
+            "namespace:pando_backup_max_age:seconds": "1800x260",
+        },
+        [60, 145],
+        (155, {}, "The latest backup is overdue, or none has been made."),
+    ),
+    "no schedule of backups": (
+        "PandoBackupOld",
+        {"pando_last_backup_timestamp_seconds": "0x200"},
+        [200],
+    ),
     "an outage": (
         "PandoSloFastBurn",
         slo("0+6000x360 2160000x19 2166000+6000x100"),

@@ -6,3 +6,7 @@ patches:
     target:
       kind: Deployment|StatefulSet|DaemonSet|Job
       labelSelector: pando-sidecar=true
+  - path: cron-job-patch.yaml
+    target:
+      kind: CronJob
+      labelSelector: pando-sidecar=true

@@ -8,6 +8,9 @@ plan = "plan.toml"
 tls.ca = "{{ if not .Values.tls.ca }}/etc/pando/tls/{{ end }}ca.crt"
 tls.cert = "/etc/pando/tls/tls.crt"
 tls.key = "/etc/pando/tls/tls.key"
+{{- if .Values.tls.revoked }}
+tls.revoked = "revoked.pem"
+{{- end }}
 {{- end }}
 
 {{- define "pando.nodeConfig" -}}

@@ -1,4 +1,20 @@
-{{/* Templates that answer yes or no give "true" or nothing. */}}
+{{/*
+Templates that answer yes or no give "true" or nothing.
+
+`helm upgrade --reuse-values` leaves out the values that the earlier chart lacked. So the templates
+must work without any value that values.schema.json does not require.
+*/}}
+
+{{/* An install that failed in a hook made nothing, so the upgrade that follows it counts. */}}
+{{- define "pando.isFirstInstall" }}
+{{- if or .Release.IsInstall (not (lookup "v1" "ConfigMap" .Release.Namespace .Release.Name)) }}true{{ end }}
+{{- end }}
+
+{{/* From (list $ API), such as "v1/Pod". `helm template` knows no kinds, and assumes that it does. */}}
+{{- define "pando.clusterServes" }}
+{{- $apis := (first .).Capabilities.APIVersions }}
+{{- if or ($apis.Has (last .)) (not ($apis.Has "apps/v1/Deployment")) }}true{{ end }}
+{{- end }}
 
 {{- define "pando.isDemo" }}{{ if not .Values.plan }}true{{ end }}{{ end }}
 
@@ -18,7 +34,17 @@
 {{- define "pando.deployment" }}{{ .Values.deployment | default "demo" }}{{ end }}
 
 {{- define "pando.adminSecret" }}
-{{- .Values.admin.secret | default (include "pando.isDemo" . | empty | ternary "" "pando-admin") }}
+{{- if .Values.admin.secret }}
+  {{- .Values.admin.secret }}
+{{- else if include "pando.isDemo" . -}}
+  pando-admin
+{{- else if not (hasKey .Values.admin "secret") }}
+  {{- /* Values that say nothing of the operator's pod leave it as it is. */}}
+  {{- $installed := lookup "apps/v1" "Deployment" .Release.Namespace (printf "%s-admin" .Release.Name) }}
+  {{- range dig "spec" "template" "spec" "volumes" list $installed }}
+    {{- if eq .name "pando-tls" }}{{ .secret.secretName }}{{ end }}
+  {{- end }}
+{{- end }}
 {{- end }}
 
 {{- define "pando.imageName" }}
@@ -29,10 +55,19 @@
 {{- define "pando.releaseOptions" }}
 {{- $ := first . }}
 {{- dict
+  "env" ($.Values.env | default list)
+  "securityContext" ($.Values.securityContext | default dict)
   "image" (include "pando.imageName" $)
   "pullPolicy" $.Values.image.pullPolicy
   "release" $.Release.Name
   "secret" (last .) | toJson }}
+{{- end }}
+
+{{/* Those options for a sidecar that the chart adds to a pod. */}}
+{{- define "pando.sidecarOptions" }}
+{{- $options := include "pando.releaseOptions" (list . .Values.tls.sidecarSecret) | fromJson }}
+{{- with .Values.sidecar.resources }}{{ $_ := set $options "resources" . }}{{ end }}
+{{- toJson $options }}
 {{- end }}
 
 {{/* From (list $ COMPONENT). */}}
@@ -49,50 +84,15 @@ name: {{ index . 1 | quote }}
 namespace: {{ $.Release.Namespace | quote }}
 labels:
   {{- include "pando.selector" (list $ (last .)) | nindent 2 }}
+  {{- include "pando.entries" $.Values.commonLabels }}
   app.kubernetes.io/version: {{ $.Chart.AppVersion | quote }}
   app.kubernetes.io/managed-by: {{ $.Release.Service }}
   helm.sh/chart: {{ printf "%s-%s" $.Chart.Name $.Chart.Version | replace "+" "_" }}
 {{- end }}
 
-{{/* From (list $ COMPONENT). */}}
-{{- define "pando.podLabels" -}}
-{{ include "pando.selector" . }}
-# Istio does not proxy UDP, and its proxy can keep a finished pod running.
-sidecar.istio.io/inject: "false"
+{{/* A map's entries, each after a line break and indented by two. */}}
+{{- define "pando.entries" }}
+{{- range $key, $value := . }}
+  {{ toJson $key }}: {{ toJson $value }}
 {{- end }}
-
-{{- define "pando.podSpec" -}}
-automountServiceAccountToken: false
-enableServiceLinks: false
-securityContext:
-  fsGroup: 65532
-  fsGroupChangePolicy: OnRootMismatch
-{{- with .Values.image.pullSecrets }}
-imagePullSecrets:
-  {{- range . }}
-  - name: {{ quote . }}
-  {{- end }}
-{{- end }}
-{{- end }}
-
-{{/* The fields of a container that holds the operator's certificate. They end with its mounts. */}}
-{{- define "pando.adminContainer" -}}
-{{- $options := include "pando.releaseOptions" (list . (include "pando.adminSecret" .)) | fromJson -}}
-{{ include "pando.image" $options }}
-env:
-  {{- include "pando.deploymentVariable" $options | nindent 2 }}
-{{ include "pando.toolResources" . }}
-workingDir: /etc/pando/config
-volumeMounts:
-  {{- include "pando.mounts" . | nindent 2 }}
-{{- end }}
-
-{{- define "pando.adminVolumes" }}
-{{- include "pando.volumes" (include "pando.releaseOptions" (list . (include "pando.adminSecret" .)) | fromJson) }}
-{{- end }}
-
-{{- define "pando.toolResources" -}}
-resources:
-  requests: {cpu: 10m, memory: 64Mi}
-  limits: {memory: 1Gi}
 {{- end }}

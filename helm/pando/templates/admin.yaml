@@ -11,16 +11,15 @@ spec:
       {{- include "pando.selector" (list . "admin") | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "pando.podLabels" (list . "admin") | nindent 8 }}
+      {{- include "pando.podMetadata" (list . "admin" dict) | nindent 6 }}
     spec:
-      {{- include "pando.podSpec" . | nindent 6 }}
+      {{- include "pando.podSpec" (list . dict) | nindent 6 }}
       # As process 1, sleep ignores SIGTERM.
       terminationGracePeriodSeconds: 1
       containers:
         - name: admin
           command: [sleep, infinity]
-          {{- include "pando.adminContainer" . | nindent 10 }}
+          {{- include "pando.toolContainer" (list . "admin" .Values.admin.resources) | nindent 10 }}
             - {name: scratch, mountPath: /tmp}
       volumes:
         {{- include "pando.adminVolumes" . | nindent 8 }}

@@ -4,7 +4,7 @@
 {{- if .Values.site.enabled }}
   {{- $_ := set $names .Values.tls.siteSecret (list (printf "%s.site.pando" .Values.regionSlug) $sidecar) }}
 {{- end }}
-{{- with .Values.admin.secret }}
+{{- with include "pando.adminSecret" . }}
   {{- $_ := set $names . (list "admin.pando") }}
 {{- end }}
 {{- range $secret, $dnsNames := $names }}

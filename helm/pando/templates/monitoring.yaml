@@ -5,7 +5,7 @@
 {{- toYaml $metadata }}
 {{- end }}
 
-{{- if .Values.monitoring.podMonitor }}
+{{- if and .Values.monitoring.podMonitor (include "pando.clusterServes" (list . "monitoring.coreos.com/v1/PodMonitor")) }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
@@ -23,7 +23,7 @@ spec:
         - {action: replace, targetLabel: job, replacement: pando}
 {{- end }}
 
-{{- if .Values.monitoring.rules }}
+{{- if and .Values.monitoring.rules (include "pando.clusterServes" (list . "monitoring.coreos.com/v1/PrometheusRule")) }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
@@ -31,6 +31,14 @@ metadata:
   {{- include "pando.monitoringMetadata" (list . .Release.Name dict) | nindent 2 }}
 spec:
   {{- .Files.Get "monitoring/rules.yaml" | trim | nindent 2 }}
+  {{- if (.Values.backup).schedule }}
+
+    - name: pando-backup-schedule
+      rules:
+        - record: namespace:pando_backup_max_age:seconds
+          expr: vector({{ .Values.backup.maxAgeHours | default 26 | int }} * 3600)
+          labels: {namespace: {{ quote .Release.Namespace }}}
+  {{- end }}
 {{- end }}
 
 {{- if .Values.monitoring.dashboards }}

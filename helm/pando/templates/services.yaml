@@ -10,7 +10,11 @@ apiVersion: v1
 kind: Service
 metadata:
   {{- include "pando.metadata" (list $ (printf "%s-%d" $.Release.Name $shard) "site") | nindent 2 }}
-  {{- with $site.service.annotations }}
+  {{- $annotations := merge dict $site.service.annotations }}
+  {{- if $site.service.externalDns }}
+    {{- $_ := set $annotations "external-dns.alpha.kubernetes.io/hostname" $host }}
+  {{- end }}
+  {{- with $annotations }}
   annotations:
     {{- range $key, $value := . }}
     {{ toJson $key }}: {{ replace "{shard}" (toString $shard) $value | toJson }}
@@ -27,11 +31,14 @@ spec:
   Services that share an address but not their pods need Cluster.
   */}}
   externalTrafficPolicy: {{ if $sharesHost }}Cluster{{ else }}Local{{ end }}
+  {{- with $site.service.loadBalancerClass }}
+  loadBalancerClass: {{ quote . }}
+  {{- end }}
   {{- with $site.service.sourceRanges }}
   loadBalancerSourceRanges: {{ toJson . }}
   {{- end }}
   {{- end }}
-  # An empty site must be reached to be started or rebuilt, whatever the rest of its pod says.
+  # An empty site must be reached to be rebuilt, and one that waits its turn to stop still votes.
   publishNotReadyAddresses: true
   selector:
     statefulset.kubernetes.io/pod-name: {{ printf "%s-%d" ($site.hostedBy | default $.Release.Name) $shard | quote }}

@@ -1,7 +1,10 @@
 {{- if include "pando.runsSitePods" . }}
 {{- $site := .Values.site }}
 {{- $options := include "pando.releaseOptions" (list . .Values.tls.siteSecret) | fromJson }}
-{{- $node := dict "dataVolume" "data" "resources" $site.resources "regionPerPod" (include "pando.isDemo" .) }}
+{{- $node := dict "dataVolume" "data" "gatesReadiness" true "resources" $site.resources "regionPerPod" (include "pando.isDemo" .) }}
+{{- $grace := $site.gracePeriodSeconds | default 180 | int }}
+{{- $_ := set $node "gracePeriodSeconds" $grace }}
+{{- $_ := set $node "autoRebuild" (dig "autoRebuild" true $site) }}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -17,21 +20,14 @@ spec:
       {{- include "pando.selector" (list . "site") | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "pando.podLabels" (list . "site") | nindent 8 }}
-      annotations:
-        # Not of the plan or the certificates, which a site picks up while it runs.
-        checksum/config: {{ include "pando.siteConfig" . | sha256sum | quote }}
+      {{- /* Not of the plan or the certificates, which a site picks up while it runs. */}}
+      {{- $checksum := dict "checksum/config" (include "pando.siteConfig" . | sha256sum) }}
+      {{- include "pando.podMetadata" (list . "site" $checksum) | nindent 6 }}
     spec:
-      {{- include "pando.podSpec" . | nindent 6 }}
+      {{- include "pando.podSpec" (list . $site) | nindent 6 }}
+      terminationGracePeriodSeconds: {{ $grace }}
       {{- with $site.priorityClassName }}
       priorityClassName: {{ quote . }}
-      {{- end }}
-      {{- with $site.nodeSelector }}
-      nodeSelector: {{ toJson . }}
-      {{- end }}
-      {{- with $site.tolerations }}
-      tolerations: {{ toJson . }}
       {{- end }}
       topologySpreadConstraints:
         {{- range list "topology.kubernetes.io/zone" "kubernetes.io/hostname" }}

@@ -2,6 +2,7 @@
 {{- $problems := list }}
 {{- $site := .Values.site }}
 {{- $tls := .Values.tls }}
+{{- $backup := .Values.backup | default dict }}
 {{- $generated := "pass the region's file from `pando init --helm` with -f" }}
 
 {{- if not (regexMatch "^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$" .Release.Name) }}
@@ -43,8 +44,10 @@
   {{- else if $site.hostedBy }}
     {{- $problems = append $problems "site.hostedBy is set in a release without a site; remove it, or set site.enabled=true" }}
   {{- end }}
-  {{- if and .Values.admin.firstStart (not .Values.admin.secret) }}
-    {{- $problems = append $problems "admin.firstStart needs the operator's certificate; apply admin.secrets.yaml and set admin.secret=pando-admin" }}
+  {{- range $name, $value := dict "admin.firstStart" .Values.admin.firstStart "admin.startOnInstall" .Values.admin.startOnInstall "backup" (or $backup.url $backup.claimName) }}
+    {{- if and $value (not (include "pando.adminSecret" $)) }}
+      {{- $problems = append $problems (printf "%s needs the operator's certificate; set it in the operator's region, or apply admin.secrets.yaml and set admin.secret=pando-admin" $name) }}
+    {{- end }}
   {{- end }}
 {{- end }}
 
@@ -53,6 +56,32 @@
 {{- end }}
 {{- if and $site.service.sourceRanges (ne $site.service.type "LoadBalancer") }}
   {{- $problems = append $problems "site.service.sourceRanges limits only a load balancer; remove it, or set site.service.type=LoadBalancer" }}
+{{- end }}
+{{- if and $site.service.externalDns $site.enabled (or (not $site.host) (regexMatch "^[0-9.]+$|:" $site.host)) }}
+  {{- $problems = append $problems "site.service.externalDns needs a DNS name in site.host; remove it, or give the plan names" }}
+{{- end }}
+{{- if and $backup.url $backup.claimName }}
+  {{- $problems = append $problems "backups go to one place; set backup.url or backup.claimName, not both" }}
+{{- else if and $backup.schedule (not (or $backup.url $backup.claimName)) }}
+  {{- $problems = append $problems "backup.schedule has nowhere to write; set backup.url or backup.claimName" }}
+{{- end }}
+{{- if and (.Values.injection).enabled (not (include "pando.policyApi" .)) }}
+  {{- $problems = append $problems "the cluster does not serve MutatingAdmissionPolicy; set injection.enabled=false, and add the sidecar with the library chart or the Kustomize component" }}
+{{- end }}
+{{- range $labels := list .Values.commonLabels .Values.podLabels }}
+  {{- range $key, $_ := $labels }}
+    {{- if regexMatch "^(app.kubernetes.io/(name|instance|component|version|managed-by)|helm.sh/chart|pando-sidecar)$" $key }}
+      {{- $problems = append $problems (printf "the label %s is the chart's own; remove it from commonLabels and podLabels" $key) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- if and $tls.issuerRef $tls.initialSecrets }}
+  {{- $problems = append $problems "cert-manager fills the Secrets; pass REGION.values.yaml in place of REGION.install.yaml" }}
+{{- end }}
+{{- if contains "PRIVATE KEY" ($tls.revoked | default "") }}
+  {{- $problems = append $problems "tls.revoked holds a private key, and goes into a ConfigMap; give certificates only" }}
+{{- else if and $tls.revoked (not (regexMatch "-----BEGIN CERTIFICATE-----|^#" $tls.revoked)) }}
+  {{- $problems = append $problems "tls.revoked holds no certificate in PEM; give the text rather than its path, as --set-file tls.revoked=FILE does" }}
 {{- end }}
 {{- if and $tls.issuerRef (not $tls.issuerRef.name) }}
   {{- $problems = append $problems "tls.issuerRef names no issuer; set tls.issuerRef.name" }}

@@ -1,23 +1,44 @@
-{{- $options := include "pando.releaseOptions" (list . .Values.tls.sidecarSecret) | fromJson }}
+{{- $options := include "pando.sidecarOptions" . | fromJson }}
+{{- $name := printf "%s-test" .Release.Name }}
 apiVersion: v1
 kind: Pod
 metadata:
-  {{- include "pando.metadata" (list . (printf "%s-test" .Release.Name) "test") | nindent 2 }}
-    sidecar.istio.io/inject: "false"
-  annotations:
-    helm.sh/hook: test
-    helm.sh/hook-delete-policy: before-hook-creation
-    kubectl.kubernetes.io/default-container: verify
+  name: {{ quote $name }}
+  namespace: {{ quote .Release.Namespace }}
+  {{- include "pando.podMetadata" (list . "test" (dict
+    "helm.sh/hook" "test"
+    "helm.sh/hook-delete-policy" "before-hook-creation"
+    "kubectl.kubernetes.io/default-container" "verify")) | nindent 2 }}
 spec:
-  {{- include "pando.podSpec" . | nindent 2 }}
+  {{- include "pando.podSpec" (list . dict) | nindent 2 }}
   restartPolicy: Never
   activeDeadlineSeconds: 240
   initContainers:
     {{- include "pando.sidecar" $options | nindent 4 }}
   containers:
     - name: verify
-      command: [pando-loadtest, verify, --redis, "127.0.0.1:6379", --duration, "5"]
-      {{- include "pando.image" $options | nindent 6 }}
-      {{- include "pando.toolResources" . | nindent 6 }}
+      command:
+        - sh
+        - -c
+        - pando chart-check --config sidecar.toml votes && exec pando-loadtest verify --redis 127.0.0.1:6379 --duration 5
+      {{- include "pando.toolContainer" (list . "sidecar" .Values.admin.resources) | nindent 6 }}
   volumes:
     {{- include "pando.volumes" $options | nindent 4 }}
+---
+{{- /*
+The test's pod must stay for `helm test --logs`, and Helm deletes a hook only to make room for one of
+the same name. This is that one.
+*/}}
+apiVersion: v1
+kind: Pod
+metadata:
+  name: {{ quote $name }}
+  namespace: {{ quote .Release.Namespace }}
+  {{- include "pando.podMetadata" (list . "test" (dict
+    "helm.sh/hook" "post-delete"
+    "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded,hook-failed")) | nindent 2 }}
+spec:
+  {{- include "pando.hookPodSpec" . | nindent 2 }}
+  activeDeadlineSeconds: 60
+  containers:
+    {{- include "pando.versionContainer" . | nindent 4 }}

@@ -19,6 +19,15 @@ env:
     {{- include "pando.podIndex" . | nindent 4 }}
   {{- end }}
   {{- end }}
+  {{- /* Not in the config, where an older image that restarts during an upgrade would refuse them. */}}
+  {{- if $isSite }}
+  - {name: PANDO_SITE_AUTO_REBUILD, value: {{ quote .autoRebuild }}}
+  # Ten seconds of the grace period are left for stopping.
+  - {name: PANDO_SITE_STOP_WAIT_S, value: {{ sub .gracePeriodSeconds 10 | max 0 | quote }}}
+  {{- end }}
+  {{- range .env }}
+  - {{ toJson . }}
+  {{- end }}
 ports:
   - {name: pando-metrics, containerPort: {{ include "pando.metricsPort" . }}, protocol: TCP}
   {{- if $isSite }}
@@ -33,13 +42,15 @@ livenessProbe:
   httpGet: {path: /healthz, port: {{ include "pando.metricsPort" . }}}
   timeoutSeconds: 5
   failureThreshold: 6
-{{- /*
-A site is ready once it lives. /readyz fails while it is empty or rebuilding, which would stall a
-rollout for as long, and keep `helm install --wait` from ever reaching the first start.
-*/}}
-{{- if or $isSite .gatesReadiness }}
+{{- if and $isSite .gatesReadiness }}
+# Ready while it votes, and before the deployment's first start, which `helm install --wait` precedes.
 readinessProbe:
-  httpGet: {path: {{ ternary "/healthz" "/readyz" $isSite }}, port: {{ include "pando.metricsPort" . }}}
+  httpGet: {path: "/readyz?for=site-pod", port: {{ include "pando.metricsPort" . }}}
+  periodSeconds: 1
+  timeoutSeconds: 3
+{{- else if .gatesReadiness }}
+readinessProbe:
+  httpGet: {path: /readyz, port: {{ include "pando.metricsPort" . }}}
   periodSeconds: 5
   timeoutSeconds: 3
 {{- end }}
@@ -57,6 +68,9 @@ volumeMounts:
 image: {{ .image | quote }}
 imagePullPolicy: {{ .pullPolicy | quote }}
 terminationMessagePolicy: FallbackToLogsOnError
+{{- with .securityContext }}
+securityContext: {{ toJson . }}
+{{- else }}
 securityContext:
   runAsNonRoot: true
   runAsUser: 65532
@@ -65,6 +79,7 @@ securityContext:
   allowPrivilegeEscalation: false
   capabilities: {drop: [ALL]}
   seccompProfile: {type: RuntimeDefault}
+{{- end }}
 {{- end }}
 
 {{/* Whole directories: a subPath mount would never see a renewed certificate. */}}

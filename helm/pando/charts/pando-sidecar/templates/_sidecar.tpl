@@ -2,13 +2,18 @@
 The two templates for an app's chart: "pando.sidecar" is an item of initContainers, and
 "pando.volumes" are items of volumes. Give both the same dict:
 
-  image           required
-  pullPolicy      IfNotPresent
-  release         the pando release in the pod's namespace; "pando"
-  secret          the certificate; "pando-sidecar", or "pando-site" with a dataVolume
-  resources       the container's
-  gatesReadiness  whether the pod is unready while the sidecar lacks its quorums; true
-  dataVolume      a volume claim template of the StatefulSet, which makes the sidecar a site too
+  image               required
+  pullPolicy          IfNotPresent
+  release             the pando release in the pod's namespace; "pando"
+  secret              the certificate; "pando-sidecar", or "pando-site" with a dataVolume
+  resources           the container's
+  env                 more variables for it
+  securityContext     in place of the container's, which meets the restricted standard
+  gatesReadiness      whether the pod is unready while the sidecar lacks its quorums or, with a
+                      dataVolume, while its site does not vote; true
+  dataVolume          a volume claim template of the StatefulSet, which makes the sidecar a site too
+  autoRebuild         whether that site rebuilds itself after losing its volume; true
+  gracePeriodSeconds  what is left of the pod's once the app has stopped, for that site's turn; 30
 */}}
 
 {{- define "pando.sidecar" -}}
@@ -40,6 +45,10 @@ The two templates for an app's chart: "pando.sidecar" is an item of initContaine
   "release" "pando"
   "secret" (.dataVolume | empty | ternary "pando-sidecar" "pando-site")
   "resources" (dict "requests" (dict "cpu" "100m" "memory" "128Mi") "limits" (dict "memory" "1Gi"))
+  "env" list
+  "securityContext" dict
+  "autoRebuild" true
+  "gracePeriodSeconds" 30
   "gatesReadiness" true
   "dataVolume" "" }}
 {{- range $name, $value := . }}
@@ -47,7 +56,8 @@ The two templates for an app's chart: "pando.sidecar" is an item of initContaine
     {{- fail (printf "Pando's templates have no option %q; choose from %s" $name (keys $options | sortAlpha | join ", ")) }}
   {{- end }}
   {{- $kind := kindOf (get $options $name) }}
-  {{- if not (kindIs $kind $value) }}
+  {{- $isNumber := has (kindOf $value) (list "int64" "float64") }}
+  {{- if not (or (kindIs $kind $value) (and (eq $kind "int") $isNumber)) }}
     {{- fail (printf "Pando's option %s is a %s; give a %s" $name (kindOf $value) $kind) }}
   {{- end }}
   {{- $_ := set $options $name $value }}
