@@ -6,7 +6,7 @@ root=$(dirname "$0")/..
 
 # shellcheck source=scripts/install.sh
 source "$root/scripts/install.sh"
-from_debian etcd:etcd-server redis-server:redis-server
+from_debian etcd:etcd-server redis-server:redis-server valgrind:valgrind
 
 cargo build --release --manifest-path "$root/Cargo.toml"
 exec "${CARGO_TARGET_DIR:-$root/target}/release/pando-loadtest" compare "$@"

@@ -1,5 +1,6 @@
 //! The deployments of Pando that are measured.
 
+use std::path::Path;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -56,6 +57,14 @@ impl Deployment {
     pub fn without_delay(bench: &Bench, plan: &str) -> Result<Self> {
         let plan = Plan::parse(plan)?;
         Self::start(Cluster::init(&bench.pando, &plan, None)?, plan)
+    }
+
+    /// Without delay, and with each node started through `wrapper`.
+    pub fn wrapped(binary: &Path, wrapper: &Path, plan: &str) -> Result<Self> {
+        let plan = Plan::parse(plan)?;
+        let mut cluster = Cluster::init(binary, &plan, None)?;
+        cluster.nodes.iter_mut().for_each(|node| node.binary = wrapper.into());
+        Self::start(cluster, plan)
     }
 
     pub fn on_wan(bench: &Bench, plan: Plan) -> Result<Self> {

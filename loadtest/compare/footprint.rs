@@ -8,6 +8,7 @@ use pando::transport::tls::identity::Role;
 
 use super::deployment::{CODED, Deployment, REPLICATED, site_budget_bytes};
 use super::machine::MIB;
+use super::pairs::median_pair;
 use super::sheet::Bound::{AtLeast, AtMost};
 use super::sheet::Sheet;
 use super::{BASE_LOAD, Bench};
@@ -24,7 +25,9 @@ const READS_AND_WRITES: [(&str, Workload); 2] =
 const IDLE_TIME: Duration = Duration::from_secs(2);
 
 pub fn disk(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    for (size, value_bytes) in [("10 KB", 10_000), ("100 KB", 100_000), ("1 MiB", 1 << 20)] {
+    for (size, value_bytes) in
+        [("1 KB", 1000), ("10 KB", 10_000), ("100 KB", 100_000), ("1 MiB", 1 << 20)]
+    {
         let load = Load { keys: (DISK_ROW_BYTES / value_bytes) as u64, value_bytes, ..BASE_LOAD };
         let mut pando = Deployment::without_delay(bench, CODED)?;
         let layout = &pando.plan.layouts()[0];
@@ -40,7 +43,16 @@ pub fn disk(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         let second = write_and_weigh(3, "2 overwrites")?;
         let fifth = write_and_weigh(3, "5 overwrites")?;
         let what = format!("{size} values");
-        sheet.check(&what, (AtMost(2.0), "split bytes"), (fifth, splits_mib), "MiB");
+        if value_bytes < 10_000 {
+            // These splits are in sled, and have no target.
+            let ratios = [second, fifth].map(|mib| mib / splits_mib);
+            sheet.note(format!(
+                "{what}: {:.2}x the split bytes, and {:.2}x three overwrites later",
+                ratios[0], ratios[1]
+            ));
+            continue;
+        }
+        sheet.check(&what, (AtMost(1.3), "split bytes"), (fifth, splits_mib), "MiB");
         sheet.check(
             what + ", flat",
             (AtMost(1.1), "that after 2 overwrites"),
@@ -71,34 +83,45 @@ pub fn sidecar_memory(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 }
 
 pub fn ten_times_the_keys(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let mut pando = Deployment::without_delay(bench, REPLICATED)?;
-    let budget_mib = site_budget_bytes()? as f64 / MIB;
-    let mut grow = |from: u64, keys: u64, size: &str| {
-        // Too long to ride in the header, so that each has a split.
-        let load = Load { keys, value_bytes: 200, ..BASE_LOAD };
-        fill(&pando.addresses[0], &Load { first_key: from, keys: keys - from, ..load.clone() })?;
+    const SIZES: [(&str, u64); 2] = [("1,000,000 keys", 1_000_000), ("100,000 keys", 100_000)];
+    // Too long to ride in the header, so that each has a split.
+    let load_of = |keys| Load { keys, value_bytes: 200, ..BASE_LOAD };
+    let mut deployments = Vec::new();
+    for (_, keys) in SIZES {
+        let mut pando = Deployment::without_delay(bench, REPLICATED)?;
+        fill(&pando.addresses[0], &load_of(keys))?;
         // The slowest site may still be catching up with the load.
         pando.settled_disk_mib()?;
-        let mut rates = [0.0; 2];
-        for ((class, workload), rate) in READS_AND_WRITES.into_iter().zip(&mut rates) {
-            let (label, load) = (format!("{class} of {size}"), Load { workload, ..load.clone() });
-            *rate =
-                sheet.measure(&label, &pando.addresses, &load, bench.timing())?.total.per_second;
-            sheet.plot("Operations a second", Bar::new(class, size, *rate));
+        deployments.push(pando);
+    }
+    for (class, workload) in READS_AND_WRITES {
+        let rates = median_pair(bench.pairs, |which| {
+            let (size, keys) = SIZES[which];
+            let (label, load) = (format!("{class} of {size}"), Load { workload, ..load_of(keys) });
+            let outcome =
+                sheet.measure(&label, &deployments[which].addresses, &load, bench.timing())?;
+            // Its checkpoints must not run in the other's turn.
+            deployments[which].settled_disk_mib()?;
+            Ok(outcome.total.per_second)
+        })?;
+        for ((size, _), rate) in SIZES.into_iter().zip([rates.0, rates.1]) {
+            sheet.plot("Operations a second", Bar::new(class, size, rate));
         }
+        sheet.check(
+            format!("{class} of {}", SIZES[0].0),
+            (AtLeast(0.8), SIZES[1].0),
+            rates,
+            "a second",
+        );
+    }
+    let budget_mib = site_budget_bytes()? as f64 / MIB;
+    for ((size, _), pando) in SIZES.into_iter().zip(&mut deployments) {
         let peak = pando.peak_memory_mib(Role::Site)?;
         let what = format!("a site's memory at {size}");
         sheet.check(what, (AtMost(1.0), "its budget"), (peak, budget_mib), "MiB");
         sheet.plot("Peak resident memory (MiB)", Bar::new("largest site", size, peak));
-        anyhow::Ok(rates)
-    };
-    let few = grow(0, 100_000, "100,000 keys")?;
-    let many = grow(100_000, 1_000_000, "1,000,000 keys")?;
-    for ((class, _), rates) in READS_AND_WRITES.into_iter().zip(many.into_iter().zip(few)) {
-        let what = format!("{class} of 1,000,000 keys");
-        sheet.check(what, (AtLeast(0.8), "100,000 keys"), rates, "a second");
     }
-    let restart_s = restart(&mut pando)?.as_secs_f64();
+    let restart_s = restart(&mut deployments[0])?.as_secs_f64();
     sheet.check("restart at 1,000,000 keys", (AtMost(1.0), "10 s"), (restart_s, 10.0), "s");
     Ok(())
 }

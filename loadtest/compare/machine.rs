@@ -81,3 +81,27 @@ fn status_mib(process_id: u32, label: &str) -> Result<f64> {
     let kib = line.context("the process has ended")?.trim_end_matches("kB").trim();
     Ok(kib.parse::<f64>()? / 1024.0)
 }
+
+/// Keeps all of a process's threads to the first of the cores that this one may use.
+pub fn confine(process_id: u32, cores: usize) -> Result<()> {
+    let status = fs::read_to_string("/proc/self/status")?;
+    let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+    let mut allowed = Vec::new();
+    for range in list.context("cores are listed in Linux's /proc")?.trim().split(',') {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        allowed.extend((first.parse::<u32>()?..=last.parse()?).map(|core| core.to_string()));
+    }
+    allowed.truncate(cores);
+    let mut taskset = Command::new("taskset");
+    taskset.args([
+        "--all-tasks",
+        "--cpu-list",
+        "--pid",
+        &allowed.join(","),
+        &process_id.to_string(),
+    ]);
+    // A checkpoint's thread may end while it is being moved.
+    let is_done = |_| taskset.output().is_ok_and(|it| it.status.success());
+    ensure!((0..3).any(is_done), "taskset cannot confine a node");
+    Ok(())
+}

@@ -1,8 +1,10 @@
 //! `pando-loadtest compare`
 
+mod callgrind;
 mod changes;
 mod collections;
 mod connection;
+mod cost;
 mod crowd;
 mod delay;
 mod deployment;
@@ -10,6 +12,7 @@ mod failover;
 mod flush;
 mod footprint;
 pub mod machine;
+mod pairs;
 mod peers;
 mod pipeline;
 mod placement;
@@ -46,6 +49,12 @@ pub struct Args {
     /// The binary to measure [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
     pando: Option<PathBuf>,
+    /// An earlier binary, for the targets that are set against one
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// How many alternating pairs of runs a ratio of throughputs is the median of
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    pairs: u8,
     /// Write results.json, results.md and a chart for each row here, replacing earlier ones
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -86,6 +95,12 @@ enum Row {
     Flush,
     /// Throughput without delay against etcd's
     Throughput,
+    /// Instructions, allocations and bytes for a command, under callgrind
+    Cost,
+    /// Pipelines of writes in order, against ones in order by key
+    Ordered,
+    /// Throughput on two cores against one
+    Cores,
     /// A coded plan against three replicas
     Coded,
     /// Bytes on disk after five overwrites
@@ -107,8 +122,12 @@ enum Row {
 }
 
 /// What all rows have in common.
+#[derive(Clone)]
 struct Bench {
     pando: PathBuf,
+    baseline: Option<PathBuf>,
+    pairs: usize,
+    out: Option<PathBuf>,
     seconds: u64,
     machine: Machine,
 }
@@ -131,6 +150,9 @@ impl Row {
             Self::Collections => collections::at_three_sizes,
             Self::Flush => flush::ten_thousand_keys,
             Self::Throughput => throughput::against_etcd,
+            Self::Cost => cost::of_a_command,
+            Self::Ordered => throughput::ordered_pipelines,
+            Self::Cores => throughput::one_core_and_two,
             Self::Coded => throughput::coded_against_replicas,
             Self::Disk => footprint::disk,
             Self::Memory => footprint::sidecar_memory,
@@ -187,7 +209,15 @@ pub fn run(args: &Args) -> Result<()> {
             versions.push(version.context("install etcd and Redis, as scripts/compare.sh does")?);
         }
     }
-    let bench = Bench { pando, seconds: args.seconds, machine: Machine::survey()? };
+    if rows.contains(&Row::Cost) {
+        let version = machine::version(callgrind::VALGRIND.as_ref());
+        versions.push(version.context("install Valgrind, as scripts/compare.sh does")?);
+    }
+    let baseline = args.baseline.as_ref().map(std::path::absolute).transpose()?;
+    baseline.as_deref().map(machine::version).transpose().context("bad --baseline")?;
+    let (pairs, out) = (args.pairs.into(), args.out.clone());
+    let bench =
+        Bench { pando, baseline, pairs, out, seconds: args.seconds, machine: Machine::survey()? };
     let mut report =
         Report { machine: bench.machine, versions, seconds: args.seconds, rows: Vec::new() };
     // Saved first to find a bad directory early, and after each row to outlive an interruption.

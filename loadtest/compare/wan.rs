@@ -54,7 +54,8 @@ pub fn median(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     check_worst(sheet, &outcome, WRITE_MEDIAN, target, limits)
 }
 
-pub fn p99_at_half_load(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+/// Operations a second, and the clients in each region that it takes.
+fn find_peak(bench: &Bench, sheet: &mut Sheet) -> Result<(f64, usize)> {
     let pando = loaded(bench, &LIGHT_LOAD)?;
     let (mut peak, mut clients_at_peak) = (0.0, CLIENT_COUNTS[0]);
     for clients in CLIENT_COUNTS {
@@ -79,6 +80,14 @@ pub fn p99_at_half_load(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     if CLIENT_COUNTS.last() == Some(&clients_at_peak) {
         sheet.note("that is the most clients tried, so the true peak may be higher".to_owned());
     }
+    Ok((peak, clients_at_peak))
+}
+
+/// The peak is the baseline's, if there is one.
+pub fn p99_at_half_load(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    let reference = bench.baseline.clone().unwrap_or(bench.pando.clone());
+    let (peak, clients_at_peak) = find_peak(&Bench { pando: reference, ..bench.clone() }, sheet)?;
+    let pando = loaded(bench, &LIGHT_LOAD)?;
     let rate = Some(peak / 2.0 / pando.addresses.len() as f64);
     let load = Load { clients: 2 * clients_at_peak, rate, ..LIGHT_LOAD };
     let outcome = sheet.measure("half the peak", &pando.addresses, &load, bench.long_timing())?;
