@@ -107,9 +107,9 @@ impl Process {
         let start =
             SiteNode::start(network, config.tuning, Arc::new(Redis), (socket, config.store));
         let site = start.instrument(span).await?;
-        let (trouble, is_unstarted) = (site.trouble(), site.is_unstarted());
+        let (trouble, is_minor) = (site.trouble(), site.is_trouble_minor());
         self.added_probes.push(Box::new(move |readiness| {
-            let is_excused = readiness == Readiness::SitePod && *is_unstarted.borrow();
+            let is_excused = readiness == Readiness::SitePod && *is_minor.borrow();
             trouble.borrow().clone().filter(|_| !is_excused)
         }));
         self.sites.push((site, config.stop_wait));

@@ -111,7 +111,7 @@ pub fn start_metrics(slo: Slo) -> Result<PrometheusHandle> {
 pub enum Readiness {
     /// Every part must serve.
     Whole,
-    /// Only the site counts, and it may be waiting for the deployment's first start.
+    /// Only the site counts. It must vote, or be waiting for the deployment's first start.
     SitePod,
 }
 

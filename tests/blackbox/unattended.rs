@@ -68,6 +68,15 @@ fn empty_sites_neither_start_themselves_nor_log_an_error() {
 }
 
 #[test]
+fn a_full_site_still_votes_and_so_its_pod_is_ready() {
+    let mut cluster = init(REPLICATED);
+    cluster.nodes[0].set("PANDO_SITE_MIN_FREE_BYTES", &(1u64 << 60).to_string());
+    cluster.start_newcomers().unwrap();
+    eventually("its pod is ready", || is_pod_ready(&cluster.nodes[0]));
+    assert!(cluster.nodes[0].http("/readyz").unwrap().1.contains("nearly full"));
+}
+
+#[test]
 fn sites_that_are_told_to_stop_together_take_turns() {
     let mut cluster = start_sites_with(CODED, "PANDO_SITE_STOP_WAIT_S", "600");
     let mut clients = Vec::from_iter(cluster.sidecars().map(Node::client));

@@ -23,6 +23,8 @@ def regions(tmp_path_factory):
     try:
         # The first must not wait for the others.
         assert "starts by itself" in install(regions.east)
+        # Nor may an upgrade call the start off.
+        upgrade(regions, regions.east)
         at_once(install, [regions.west, regions.north])
         regions.east.wait_for_every_site()
         at_once(lambda region: region.start_load_pod(), regions.all)
@@ -69,6 +71,11 @@ def test_an_upgrade_with_no_values_or_another_regions_is_refused(regions):
         regions.east.helm("upgrade", "pando", CHART, "-f", regions.file(regions.west, "values"))
 
 
+def test_an_install_replaces_no_secret(regions):
+    with pytest.raises(Failed, match="exists, with another key"):
+        regions.east.helm("install", "other", CHART, "-f", regions.file(regions.west, "install"))
+
+
 def test_all_regions_restart_at_once_and_no_command_fails(regions):
     def restart(region):
         before = region.get("pod", "pando-0")["metadata"]["uid"]
@@ -96,6 +103,8 @@ def test_shards_are_added_and_neither_a_rollback_nor_old_values_take_them_away(r
     assert "needs 2 pods in west" in regions.west.kubectl("logs", "job/pando-keep-shards")
     with pytest.raises(Failed, match="keep-shards"):
         upgrade(regions, regions.north)
+    with pytest.raises(Failed, match="keep-shards"):
+        upgrade(regions, regions.north, site={"enabled": False})
     for region in [regions.west, regions.north]:
         assert region.is_ready("pando-1") and region.get("service", "pando-1")
     # One that takes no pod away goes through.
@@ -105,7 +114,11 @@ def test_shards_are_added_and_neither_a_rollback_nor_old_values_take_them_away(r
 def test_a_scheduled_backup_is_restored_into_a_new_deployment(regions):
     east = regions.east
     made = "cronjob", "pando-backup"
-    wait_until("a backup is made", lambda: east.get(*made)["status"].get("lastSuccessfulTime"))
+    before = east.get(*made)["status"].get("lastSuccessfulTime")
+    with no_failed_command(regions.all):
+        wait_until(
+            "another is made", lambda: east.get(*made)["status"].get("lastSuccessfulTime") != before
+        )
     metrics = east.kubectl(
         "get", "--raw", f"/api/v1/namespaces/{east.name}/pods/pando-0:9379/proxy/metrics"
     )

@@ -18,8 +18,8 @@ template:
 
 {{- /* An upgrade removes the Job, but not while it still waits for the sites. */}}
 {{- define "pando.awaitsStart" }}
-{{- if .Values.admin.startOnInstall }}
-  {{- $awaits := include "pando.isFirstInstall" . }}
+{{- if include "pando.adminSecret" . }}
+  {{- $awaits := and .Values.admin.startOnInstall (include "pando.isFirstInstall" .) | default "" }}
   {{- range (lookup "batch/v1" "Job" .Release.Namespace "").items }}
     {{- if and (hasPrefix (printf "%s-start-" $.Release.Name) .metadata.name) (not .status.succeeded) }}
       {{- $awaits = "true" }}

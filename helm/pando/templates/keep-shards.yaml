@@ -2,8 +2,16 @@
 Refuses to remove a pod that the plan in effect has keys in. A rollback renders nothing anew, so only
 a hook of the revision that it returns to can check.
 */}}
-{{- if and .Values.site.enabled (not (include "pando.isDemo" .)) }}
-{{- $removesPod := lookup "v1" "Service" .Release.Namespace (printf "%s-%d" .Release.Name (int .Values.site.replicas)) }}
+{{- if not (include "pando.isDemo" .) }}
+{{- $pods := .Values.site.enabled | ternary (int .Values.site.replicas) 0 }}
+{{- /* A tool that only renders the chart can look nothing up, and runs the hook even before the first install. */}}
+{{- $removesPod := or (include "pando.isFirstInstall" .) (lookup "v1" "Service" .Release.Namespace (printf "%s-%d" .Release.Name $pods)) }}
+{{- $container := include "pando.toolContainer" (list . "sidecar" .Values.admin.resources) | fromYaml }}
+{{- range slice $container.env 0 2 }}
+  {{- $_ := set .valueFrom.configMapKeyRef "optional" true }}
+{{- end }}
+{{- $volumes := include "pando.volumes" (include "pando.sidecarOptions" . | fromJson) | fromYamlArray }}
+{{- range $volumes }}{{ $_ := set (.configMap | default .secret) "optional" true }}{{ end }}
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -26,9 +34,9 @@ spec:
           command:
             - sh
             - -c
-            - '[ "$(cat replicas)" -le $0 ] || exec pando chart-check --config sidecar.toml shards $0'
-            - {{ int .Values.site.replicas | quote }}
-          {{- include "pando.toolContainer" (list . "sidecar" .Values.admin.resources) | nindent 10 }}
+            - '[ "$(cat replicas || echo 0)" -le $0 ] || exec pando chart-check --config sidecar.toml shards $0'
+            - {{ quote $pods }}
+          {{- toYaml $container | nindent 10 }}
       volumes:
-        {{- include "pando.volumes" (include "pando.sidecarOptions" . | fromJson) | nindent 8 }}
+        {{- toYaml $volumes | nindent 8 }}
 {{- end }}

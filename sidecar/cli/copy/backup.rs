@@ -134,6 +134,7 @@ pub async fn run(args: Args) -> Result<()> {
         Location::Folder(folder) => {
             // Wrong keys or a missing bucket then show before the work, not after it.
             folder.backups().await?;
+            folder.remove_abandoned_files();
             (folder.place(&name), Some(folder))
         }
     };
@@ -149,9 +150,7 @@ pub async fn run(args: Args) -> Result<()> {
     report_to_sites(&network).await;
     if let Some((folder, keep)) = folder.zip(args.keep) {
         let pruned = folder.prune(&network.deployment, &name, keep.into()).await;
-        for old in pruned.with_context(|| format!("{place} is whole, but older backups remain"))? {
-            note(format_args!("deleted {}", folder.place(&old)));
-        }
+        pruned.with_context(|| format!("{place} is whole, but older backups remain"))?;
     }
     if is_piped {
         note(format_args!("Backed up {totals}."));

@@ -74,11 +74,14 @@ impl BucketPath {
         Self { path: self.path.clone().join(name), ..self.clone() }
     }
 
-    /// The objects in this folder.
-    pub async fn names(&self) -> Result<Vec<String>> {
+    /// The names and sizes of the objects in this folder.
+    pub async fn list(&self) -> Result<Vec<(String, u64)>> {
         let objects =
             self.store.list_with_delimiter(Some(&self.path)).await.map_err(explain)?.objects;
-        Ok(objects.iter().filter_map(|it| it.location.filename().map(String::from)).collect())
+        Ok(objects
+            .iter()
+            .filter_map(|it| Some((it.location.filename()?.into(), it.size)))
+            .collect())
     }
 
     pub async fn delete(&self) -> Result<()> {

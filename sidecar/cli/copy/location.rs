@@ -9,11 +9,14 @@ use time::UtcDateTime;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::bucket::BucketPath;
+use crate::cli::terminal::{note, warn};
 
 /// Of a file until its backup is whole.
 pub const UNFINISHED_PREFIX: &str = ".pando-backup";
 /// An unfinished file that has not grown for this long was left by a backup that was killed.
-const ABANDONED: Duration = Duration::from_secs(24 * 3600);
+const ABANDONED: Duration = Duration::from_secs(3600);
+/// Backups of a deployment that has lost its data must not push out those that have it.
+const SUSPECT_SHRINKING: u64 = 4;
 
 /// As the user names it.
 pub enum Location {
@@ -96,46 +99,60 @@ impl Folder {
         }
     }
 
-    /// The oldest first.
-    pub async fn backups(&self) -> Result<Vec<String>> {
-        let local = |path| -> Result<Vec<String>> {
-            fs::read_dir(path)?.map(|it| Ok(it?.file_name().to_string_lossy().into())).collect()
+    /// Their names and sizes, the oldest first.
+    pub async fn backups(&self) -> Result<Vec<(String, u64)>> {
+        let local = |path| -> Result<Vec<(String, u64)>> {
+            let describe = |it: fs::DirEntry| {
+                Some((it.file_name().into_string().ok()?, it.metadata().ok()?.len()))
+            };
+            Ok(fs::read_dir(path)?.flatten().filter_map(describe).collect())
         };
-        let names = match self {
+        let files = match self {
             Self::Local(path) => local(path),
-            Self::Bucket(path) => path.names().await,
+            Self::Bucket(path) => path.list().await,
         };
-        let mut names = names.with_context(|| format!("cannot list {self}"))?;
-        names.retain(|name| is_backup_name(name));
-        names.sort();
-        Ok(names)
+        let mut files = files.with_context(|| format!("cannot list {self}"))?;
+        files.retain(|(name, _)| is_backup_name(name));
+        files.sort();
+        Ok(files)
+    }
+
+    /// What a killed backup has left may take the room that the next one needs.
+    pub fn remove_abandoned_files(&self) {
+        let Self::Local(path) = self else { return };
+        for entry in fs::read_dir(path).into_iter().flatten().flatten() {
+            let age = entry.metadata().ok().and_then(|it| it.modified().ok()?.elapsed().ok());
+            let is_unfinished = entry.file_name().to_string_lossy().starts_with(UNFINISHED_PREFIX);
+            if is_unfinished && age > Some(ABANDONED) {
+                fs::remove_file(entry.path()).ok();
+            }
+        }
     }
 
     /// Deletes the deployment's backups but for `latest` and the newest others, `keep` in all.
-    /// Returns their names.
-    pub async fn prune(&self, deployment: &str, latest: &str, keep: usize) -> Result<Vec<String>> {
+    pub async fn prune(&self, deployment: &str, latest: &str, keep: usize) -> Result<()> {
         let mut old = self.backups().await?;
+        let latest_bytes = old.iter().find(|(name, _)| name == latest).map_or(0, |it| it.1);
         // After a clock has been set back, `latest` is not the last by name.
-        old.retain(|name| name.ends_with(&suffix(deployment)) && name != latest);
+        old.retain(|(name, _)| name.ends_with(&suffix(deployment)) && name != latest);
         old.truncate(old.len().saturating_sub(keep.saturating_sub(1)));
-        for name in &old {
+        for (name, bytes) in old {
+            let place = self.place(&name);
+            if bytes / SUSPECT_SHRINKING > latest_bytes {
+                warn(format_args!(
+                    "{place} is far larger than the latest backup, so it stays; if no data has been \
+                     lost, delete it yourself"
+                ));
+                continue;
+            }
             let deleted = match self {
                 Self::Local(path) => fs::remove_file(path.join(name)).map_err(Into::into),
-                Self::Bucket(path) => path.join(name).delete().await,
+                Self::Bucket(path) => path.join(&name).delete().await,
             };
-            deleted.with_context(|| format!("cannot delete {}", self.place(name)))?;
+            deleted.with_context(|| format!("cannot delete {place}"))?;
+            note(format_args!("deleted {place}"));
         }
-        if let Self::Local(path) = self {
-            for entry in fs::read_dir(path)?.flatten() {
-                let age = entry.metadata().ok().and_then(|it| it.modified().ok()?.elapsed().ok());
-                let is_unfinished =
-                    entry.file_name().to_string_lossy().starts_with(UNFINISHED_PREFIX);
-                if is_unfinished && age > Some(ABANDONED) {
-                    fs::remove_file(entry.path())?;
-                }
-            }
-        }
-        Ok(old)
+        Ok(())
     }
 }
 
@@ -163,7 +180,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn pruning_deletes_only_the_deployments_own_older_backups() {
+    async fn pruning_deletes_only_the_deployments_own_older_backups_of_like_size() {
         let directory = tempfile::tempdir().unwrap();
         let name = |deployment, day: i64| {
             name_for(deployment, UtcDateTime::from_unix_timestamp(day * 86_400).unwrap())
@@ -175,9 +192,10 @@ mod tests {
             ".pando-backupXYZ".into(),
         ]);
         names.iter().for_each(|name| fs::write(directory.path().join(name), "").unwrap());
-        let folder = Folder::Local(directory.path().into());
-        let deleted = folder.prune("ours", &names[1], 2).await.unwrap();
-        assert_eq!(deleted, [names[0].clone(), names[2].clone()]);
-        assert_eq!(fs::read_dir(directory.path()).unwrap().count(), names.len() - 2);
+        names.push(name("ours", 2));
+        fs::write(directory.path().join(name("ours", 2)), "all the data").unwrap();
+        Folder::Local(directory.path().into()).prune("ours", &names[1], 2).await.unwrap();
+        let gone = Vec::from_iter(names.iter().filter(|it| !directory.path().join(it).exists()));
+        assert_eq!(gone, [&names[0], &names[2]]);
     }
 }

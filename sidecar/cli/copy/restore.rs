@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> Result<()> {
     let place = match Location::parse(&args.input)? {
         Location::One(place) => place,
         Location::Folder(folder) => {
-            let latest = folder.backups().await?.pop();
+            let latest = folder.backups().await?.pop().map(|(name, _)| name);
             let place = folder.place(&latest.with_context(|| format!("{folder} holds no backup"))?);
             note(format_args!("the latest backup is {place}"));
             place

@@ -50,7 +50,7 @@ const OUTAGE: Duration = Duration::from_secs(5);
 
 pub struct SiteNode {
     trouble: watch::Receiver<Option<String>>,
-    is_unstarted: watch::Receiver<bool>,
+    is_trouble_minor: watch::Receiver<bool>,
     dispatcher: Arc<Dispatcher>,
     stopping: CancellationToken,
     task: JoinHandle<()>,
@@ -99,11 +99,11 @@ impl SiteNode {
         });
         let supervisor = SiteSupervisor::open(context.clone(), dispatcher.clone()).await?;
         let trouble = supervisor.has_trouble.subscribe();
-        let is_unstarted = supervisor.is_unstarted.subscribe();
+        let is_trouble_minor = supervisor.is_trouble_minor.subscribe();
         let listener = Arc::new(Listener::new(socket, &context.network)?);
         let stopping = CancellationToken::new();
         let task = tokio::spawn(supervisor.run(listener, stopping.clone()).in_current_span());
-        Ok(Self { trouble, is_unstarted, dispatcher, stopping, task })
+        Ok(Self { trouble, is_trouble_minor, dispatcher, stopping, task })
     }
 
     /// Why the site does not take writes, and what to do about it; `None` if it does.
@@ -111,9 +111,9 @@ impl SiteNode {
         self.trouble.clone()
     }
 
-    /// Whether its only trouble is that, as far as it can tell, the deployment has yet to be started.
-    pub fn is_unstarted(&self) -> watch::Receiver<bool> {
-        self.is_unstarted.clone()
+    /// Whether it votes all the same, as with a full disk, or only waits for the first start.
+    pub fn is_trouble_minor(&self) -> watch::Receiver<bool> {
+        self.is_trouble_minor.clone()
     }
 
     /// Returns once writes can go on without this site, or after `limit`. It serves meanwhile.

@@ -1,7 +1,7 @@
 //! Sites that are told to stop at the same time take turns, so that writes go on.
 //!
 //! This is Ricart and Agrawala's mutual exclusion, with room for as many as the plan can spare. A
-//! site takes a ticket later than any that it has seen, and stops once enough sites for a write have
+//! site takes a ticket later than any that it has seen, and stops once all but `faults` sites have
 //! said that they stay. A site says so only if it holds no earlier ticket.
 //!
 //! Nothing here bears on safety: a site that runs out of time stops regardless.
@@ -93,12 +93,14 @@ pub(super) fn effect_of_stopping(layout: &Layout, peers: &Peers) -> Effect {
         // One that is cut off loses nothing.
         count(&reaches) < needed || count(&|it| reaches(it) && peers.staying.contains(it)) >= needed
     };
-    if needed == layout.sites.len() {
+    // Fewer may do for a write, but not for finishing an interrupted one.
+    let must_stay = needed.max(layout.sites.len() - layout.faults);
+    if must_stay == layout.sites.len() {
         // No wait would help.
         Effect::Harmless
     } else if count(&|it| peers.voting.contains(it)) + 1 < needed {
         Effect::AlreadyStopped
-    } else if count(&|it| peers.staying.contains(it)) >= needed
+    } else if count(&|it| peers.staying.contains(it)) >= must_stay
         && peers.sidecars.iter().all(can_write_without_it)
     {
         Effect::Harmless
@@ -130,6 +132,18 @@ mod tests {
             let a_goes = b.lets_go_first(first, &a.region);
             assert_ne!(a_goes, a.lets_go_first(second, &b.region));
             assert!(a_goes || !has_heard);
+        }
+    }
+
+    #[test]
+    fn no_more_sites_stop_than_the_plan_tolerates() {
+        let plan = "sites = ['a', 'b', 'c', 'd', 'e']\ndata_splits = 2\nfront_ends = [{ region = 'a' }]\n\
+                    quorums = { phase1a = 3, phase1b = 4, phase2 = 3 }";
+        let plan = Plan::parse(plan).unwrap();
+        let others = [1, 2, 3, 4].map(SiteId);
+        for (staying, effect) in [(4, Effect::Harmless), (3, Effect::StopsWrites)] {
+            let peers = Peers { voting: &others, staying: &others[..staying], sidecars: &[] };
+            assert_eq!(effect_of_stopping(&plan.layouts()[0], &peers), effect);
         }
     }
 

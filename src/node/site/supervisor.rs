@@ -48,7 +48,7 @@ pub(super) struct SiteSupervisor {
     /// The trouble that the log last told of.
     logged: Option<String>,
     pub has_trouble: watch::Sender<Option<String>>,
-    pub is_unstarted: watch::Sender<bool>,
+    pub is_trouble_minor: watch::Sender<bool>,
 }
 
 impl SiteSupervisor {
@@ -67,7 +67,7 @@ impl SiteSupervisor {
             empty_disk: EmptyDisk::new(Instant::now().into_std()),
             logged: None,
             has_trouble: watch::Sender::new(None),
-            is_unstarted: watch::Sender::new(false),
+            is_trouble_minor: watch::Sender::new(false),
         };
         supervisor.arrange().await?;
         supervisor.save_first_plan()?;
@@ -199,8 +199,11 @@ impl SiteSupervisor {
             summaries().map(|it| count(&it.status.site)).sum::<u64>() as f64
         };
         let voting = summaries().map(|it| it.is_voting).min().map_or(f64::NAN, f64::from);
-        let is_blocked = diagnosis == Diagnosis::Lost
-            && summaries().any(|it| it.status.site.standing != Standing::Voting && !it.can_rebuild);
+        let is_blocked = summaries().any(|it| match it.status.site.standing {
+            Standing::Voting => false,
+            Standing::Blank => diagnosis == Diagnosis::Lost && !it.can_rebuild,
+            Standing::Rebuilding => !it.can_rebuild,
+        });
         let region = &self.context.network.region;
         for (name, value) in [
             ("pando_site_records", sum(|it| it.records)),
@@ -229,12 +232,13 @@ impl SiteSupervisor {
                 let SiteStatus { standing, failure, .. } = &it.site;
                 *standing == Standing::Blank && failure.is_none() && !it.disk_is_full
             });
+        let all_vote = process_trouble.is_none() && all.iter().all(|(_, it)| it.is_voting);
         let trouble = process_trouble.or_else(|| {
             statuses().find_map(|it| trouble(&it.site, it.disk_is_full, &network.region.slug()))
         });
 
         let is_unstarted = is_only_empty && diagnosis == Diagnosis::Unstarted;
-        if !self.is_unstarted.send_replace(is_unstarted) && is_unstarted {
+        if !self.is_trouble_minor.send_replace(is_unstarted || all_vote) && is_unstarted {
             info!(
                 "no site votes yet, so this one waits for `pando start`, or `pando apply` if it joins"
             );
