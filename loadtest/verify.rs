@@ -47,7 +47,8 @@ pub struct Args {
     #[arg(long, value_name = "MS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=86_400_000))]
     max_staleness: u64,
     /// Check pipelines only for their order on each key, which is all that release 0.1 and
-    /// `sidecar.pipeline_order = "key"` keep
+    /// `sidecar.pipeline_order = "key"` keep. Lists then get no expiry, which that release can
+    /// apply in the middle of a transaction
     #[arg(long)]
     key_order: bool,
     /// Instead of inflicting faults, start on this older `pando` and upgrade one node at a time.
@@ -191,7 +192,7 @@ pub fn check(
     let prefix = format!("pando-verify:{:08x}:", rand::random::<u32>());
     let workloads = Workloads {
         registers: Workload::new(&prefix, &mut connect(&urls[0])?),
-        lists: ListWorkload::new(&prefix),
+        lists: ListWorkload::new(&prefix, order),
         bank: Bank::new(&prefix),
         bank_tally: Mutex::default(),
     };
@@ -217,7 +218,7 @@ pub fn check(
         eprintln!("the history of {}: {}", registers.name(*key), serde_json::to_string(calls)?);
         violations.push(format!("{} is not linearizable", registers.name(*key)));
     }
-    violations.extend(lists.violations(order)?);
+    violations.extend(lists.violations()?);
     let list_families = lists.log().families.len();
     Ok(Verdict {
         seed,

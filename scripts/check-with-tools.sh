@@ -15,7 +15,7 @@ FAKETIME_LIBRARY=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1)
 WEED=$(from_conda_forge "$TOOLS" seaweedfs=4.18)/weed
 export REDIS_SERVER FAKETIME_LIBRARY WEED
 
-shellcheck --external-sources .ci/run scripts/*.sh
+shellcheck --external-sources .ci/run .ci/cluster scripts/*.sh
 "$TOOLS/bin/ruff" check --no-cache tests/clients
 "$TOOLS/node_modules/.bin/oxlint" --deny-warnings tests/clients
 # Advisories are left out, since their database needs the network.

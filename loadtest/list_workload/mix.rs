@@ -4,7 +4,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::wire::{Form, Request};
-use crate::history::{SHORTEST_LIFE, may_set_expiry};
+use crate::history::SHORTEST_LIFE;
 use crate::lists::{Element, Key, Op};
 
 pub const KEYS_PER_FAMILY: Key = 3;
@@ -15,6 +15,7 @@ pub struct Mix<'a> {
     pub rng: &'a mut StdRng,
     /// Counts up, so that no element is appended twice.
     pub last_element: &'a mut Element,
+    pub with_expiry: bool,
 }
 
 impl Mix<'_> {
@@ -66,7 +67,7 @@ impl Mix<'_> {
             8..14 => Op::Read(key),
             14..16 => Op::Exists(self.keys()),
             16 => Op::Delete(self.keys()),
-            17 if may_set_expiry() => Op::Expire { key, shortest_life: SHORTEST_LIFE },
+            17 if self.with_expiry => Op::Expire { key, shortest_life: SHORTEST_LIFE },
             _ => Op::Pop(self.keys()),
         }
     }

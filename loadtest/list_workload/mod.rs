@@ -13,6 +13,7 @@ use rand::rngs::StdRng;
 use redis::{Connection, RedisResult};
 
 use crate::cluster::{connect, wait_until};
+use crate::history::may_set_expiry;
 use crate::lists::{Key, Op, Order, is_strictly_serializable, is_strictly_serializable_under};
 use crate::progress::Progress;
 use log::{Departure, Log};
@@ -23,6 +24,7 @@ const KEYS_AT_ONCE: usize = 500;
 
 pub struct ListWorkload {
     prefix: String,
+    order: Order,
     began: Instant,
     log: Mutex<Log>,
 }
@@ -43,8 +45,8 @@ impl Client {
 }
 
 impl ListWorkload {
-    pub fn new(prefix: &str) -> Self {
-        Self { prefix: prefix.into(), began: Instant::now(), log: Mutex::default() }
+    pub fn new(prefix: &str, order: Order) -> Self {
+        Self { prefix: prefix.into(), order, began: Instant::now(), log: Mutex::default() }
     }
 
     pub fn log(&self) -> MutexGuard<'_, Log> {
@@ -58,8 +60,11 @@ impl ListWorkload {
                 continue;
             };
             while !progress.is_over() && !client.is_broken {
+                // Release 0.1 can expire a key in the middle of a transaction.
+                let with_expiry = self.order == Order::Connection && may_set_expiry();
                 let batch =
-                    Mix { rng: &mut rng, last_element: &mut self.log().last_element }.batch();
+                    Mix { rng: &mut rng, last_element: &mut self.log().last_element, with_expiry }
+                        .batch();
                 let family = self.log().choose_family(&batch);
                 let requests: Vec<_> = batch.iter().map(|request| (family, request)).collect();
                 let began = Instant::now();
@@ -105,13 +110,13 @@ impl ListWorkload {
     }
 
     /// Prints each history that no order explains.
-    pub fn violations(&self, order: Order) -> Result<Vec<String>> {
+    pub fn violations(&self) -> Result<Vec<String>> {
         let log = self.log();
         let mut violations = log.surprises.clone();
         for (family, history) in log.families.iter().enumerate() {
-            let is_sound = match order {
+            let is_sound = match self.order {
                 Order::Connection => is_strictly_serializable(&history.calls),
-                Order::Key => is_strictly_serializable_under(order, &history.calls),
+                Order::Key => is_strictly_serializable_under(self.order, &history.calls),
             };
             if !is_sound {
                 let name = self.family_prefix(family);

@@ -329,6 +329,8 @@ class TestMonitoring:
         dashboards = deployment.east.objects["ConfigMap", "pando-dashboards"]["data"].values()
         text = " ".join([*(rule["query"] for rule in rules), *dashboards]).replace("\\", "")
         names = set(re.findall(r"[\w:]*pando_[\w:]+", text))
+        # Only a schedule of backups records it.
+        names.remove("namespace:pando_backup_max_age:seconds")
         assert names <= set(prometheus.get("label/__name__/values"))
         events = set("|".join(re.findall(r'event=~?"(.*?)"', text)).split("|"))
         assert events <= set(prometheus.get("label/event/values"))

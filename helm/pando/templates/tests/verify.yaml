@@ -20,7 +20,10 @@ spec:
       command:
         - sh
         - -c
-        - pando chart-check --config sidecar.toml votes && exec pando-loadtest verify --redis 127.0.0.1:6379 --duration 5
+        # Order is kept only by key for as long as any app has a sidecar of wire version 2.
+        - >-
+          pando chart-check --config sidecar.toml votes &&
+          exec pando-loadtest verify --redis 127.0.0.1:6379 --duration 5 --key-order
       {{- include "pando.toolContainer" (list . "sidecar" .Values.admin.resources) | nindent 6 }}
   volumes:
     {{- include "pando.volumes" $options | nindent 4 }}
