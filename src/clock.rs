@@ -49,7 +49,8 @@ impl CheckedClock {
 
     /// With the monotonic time counted from `started`.
     pub fn now_since(&self, started: Instant) -> Now {
-        Now { monotonic: started.elapsed(), ..self.now() }
+        let now = self.now();
+        Now { monotonic: (self.started + now.monotonic).saturating_duration_since(started), ..now }
     }
 
     pub fn reading(&self) -> ClockReading {

@@ -1,10 +1,10 @@
 //! The one table of commands, gathered from the rows of each family. It drives dispatch, `COMMAND`
 //! and `docs/compatibility.md`.
 
-use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 
 use super::args::{Error, Result, excerpt, keyword, subcommand};
 use super::spec::Spec;
@@ -67,7 +67,7 @@ pub const UNSUPPORTED: &[(&str, &str)] = &[
 ];
 
 pub fn find(name: &Bytes) -> Option<&'static Spec> {
-    static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> = LazyLock::new(|| {
+    static BY_NAME: LazyLock<FxHashMap<&[u8], &Spec>> = LazyLock::new(|| {
         let specs = FAMILIES.iter().flat_map(|(_, parts)| parts.iter().copied().flatten());
         specs.map(|spec| (spec.name.as_bytes(), spec)).collect()
     });

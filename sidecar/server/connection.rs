@@ -168,7 +168,8 @@ fn give_up(reason: &str) -> io::Result<()> {
     Err(io::Error::other(reason))
 }
 
-/// Writes some of the output or, once all is written, what TLS still holds of it.
+/// Writes some of the output or, once all is written, what TLS still holds of it. Returns whether
+/// there may be more to do.
 async fn write_some(
     writer: &mut (impl AsyncWrite + Unpin),
     output: &mut BytesMut,
@@ -177,7 +178,13 @@ async fn write_some(
         *output = BytesMut::new();
         return writer.flush().await.map(|()| false);
     }
-    writer.write_buf(output).await.map(|_| true)
+    writer.write_buf(output).await?;
+    if !output.is_empty() {
+        return Ok(true);
+    }
+    *output = BytesMut::new();
+    // It must not wait: `select!` could cancel it after the write, and nobody would flush.
+    writer.flush().now_or_never().map_or(Ok(true), |flushed| flushed.map(|()| false))
 }
 
 impl<'a> Connection<'a> {

@@ -11,7 +11,6 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use pando::protocol::command::failure::Failure;
-use pando::protocol::command::port::Port;
 use pando::protocol::connection::order::{Order, Request, Sequencer, SequencerAction};
 use pando::protocol::front_end::request::KeyRequest;
 use pando::protocol::transaction::job::{Failed, JobOutcome, ProgramReply};
@@ -183,8 +182,12 @@ impl<'a> Pipeline<'a> {
 
     /// Starts what can start, and turns what has ended into replies. Returns whether any did end.
     pub async fn advance(&mut self) -> bool {
+        if self.sequencer.is_idle() && self.sequencer.actions.is_empty() {
+            self.alarm = None;
+            return false;
+        }
         let node = &self.server.node;
-        let now = node.port.now().monotonic;
+        let now = node.port.monotonic();
         self.sequencer.advance(now, &node.coordinator.routes);
         let mut requests = Vec::new();
         let mut has_ended = false;
@@ -286,7 +289,7 @@ impl<'a> Pipeline<'a> {
                 pending.skipped_phase2 = answered.evidence.skipped_phase2;
                 pending._answer = Some(held);
             }
-            let now = self.server.node.port.now().monotonic;
+            let now = self.server.node.port.monotonic();
             self.sequencer.key_answered(request, answered, now);
             has_progressed = true;
         }

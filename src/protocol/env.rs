@@ -229,7 +229,7 @@ impl Env {
 
     /// How much longer such an exchange may take, because bytes are moving over slow links.
     pub(super) fn queueing_time(&self, bytes: usize) -> Duration {
-        if self.queues.is_empty() {
+        if self.queues.iter().all(|queue| queue.at(self.now.monotonic) == Queueing::default()) {
             return Duration::ZERO;
         }
         self.allowance(Queueing::of_quorum(&self.plan, |site| self.queueing_at(site)), bytes)

@@ -3,10 +3,11 @@
 //! Invariant: a [`Uid`] is never used twice, since each run of a node draws a new [`Incarnation`]
 //! and counts up from there. Clocks only break ties; no id relies on one to be unique.
 
+use std::hash::Hasher;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::plan::{Epoch, SiteId};
@@ -66,8 +67,8 @@ pub enum Peer {
 }
 
 /// Keys sort by hash, so that a range of hashes is an even share of them.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(from = "(u16, Bytes)", into = "(u16, Bytes)")]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(from = "(u16, Bytes)")]
 pub struct Key {
     hash: u64,
     database: u16,
@@ -88,6 +89,11 @@ impl Key {
         self.hash
     }
 
+    /// Nearly always tells it from any other key, also from its namesakes in other databases.
+    pub fn fingerprint(&self) -> u64 {
+        self.hash.wrapping_add(self.database.into())
+    }
+
     pub fn database(&self) -> u16 {
         self.database
     }
@@ -103,9 +109,15 @@ impl From<(u16, Bytes)> for Key {
     }
 }
 
-impl From<Key> for (u16, Bytes) {
-    fn from(key: Key) -> Self {
-        (key.database, key.name)
+impl Serialize for Key {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.database, &self.name).serialize(serializer)
+    }
+}
+
+impl std::hash::Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.fingerprint());
     }
 }
 

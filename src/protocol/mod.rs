@@ -24,6 +24,7 @@ pub mod command;
 pub mod connection;
 pub mod env;
 pub mod event;
+mod fast_map;
 pub mod front_end;
 pub mod ids;
 pub mod key_count;

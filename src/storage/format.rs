@@ -18,6 +18,10 @@ use crate::protocol::paxos::record::{Header, Record, Split};
 pub const FORMAT: u8 = 1;
 /// That of a record with splits in slabs.
 const SHELVED: u8 = 2;
+/// That of a record which holds splits itself.
+const WITH_SPLITS: u8 = 3;
+/// With one receipt, its ballot and what names its split.
+const USUAL_HEADER_BYTES: usize = 192;
 
 pub const META_KEY: Bytes = Bytes::from_static(b"m");
 pub const RECORD_PREFIX: &[u8] = b"r";
@@ -26,6 +30,8 @@ const SPLIT_PREFIX: &[u8] = b"s";
 /// Only in the log, for a write to a slab.
 const SHELF_PREFIX: &[u8] = b"p";
 
+/// A split of up to this length is kept in sled, in its key's record.
+pub const SPLIT_IN_RECORD_BYTES: usize = 1024;
 /// A split of a longer body is a file of its own, whose space is free the moment it is dropped.
 pub const BODY_IN_SLAB_BYTES: usize = 128 << 10;
 /// A directory of format 1 has its shorter splits in sled, in a chunk for each this much of the body.
@@ -54,6 +60,11 @@ pub fn record_key(key: &Key) -> Bytes {
         .into()
 }
 
+/// `None` unless it is the key of a record, or a bound among those.
+pub fn record_hash(stored: &[u8]) -> Option<u64> {
+    stored.strip_prefix(RECORD_PREFIX)?.first_chunk().copied().map(u64::from_be_bytes)
+}
+
 pub fn decode_record_key(stored: &[u8]) -> Result<Key> {
     let mut rest = stored.get(RECORD_PREFIX.len() + size_of::<u64>()..).context("short key")?;
     Ok(Key::new(rest.try_get_u16()?, Bytes::copy_from_slice(rest)))
@@ -75,37 +86,55 @@ pub fn shelf_id(header: &Header) -> u64 {
     header.id.0.scrambled()
 }
 
-pub fn encode_record(shelves: &Shelves, record: &Record) -> Bytes {
-    let mut bytes = Vec::with_capacity(512);
-    let written = if shelves.is_empty() {
-        postcard::to_io(&(FORMAT, record), &mut bytes)
-    } else {
-        postcard::to_io(&(SHELVED, shelves, record), &mut bytes)
-    };
-    written.expect("stored types always serialise");
-    bytes.into()
+/// All that sled holds for a key.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StoredRecord {
+    pub record: Record,
+    pub shelves: Shelves,
+    /// The short ones, under the same ids.
+    pub splits: Vec<(u64, Split)>,
 }
 
-pub fn decode_shelves(bytes: &[u8]) -> Result<Shelves> {
-    let shelves: Shelves = match bytes {
-        [SHELVED, rest @ ..] => postcard::from_bytes(rest)?,
-        _ => Shelves::new(),
-    };
-    shelves.iter().try_for_each(|(_, shelf)| check_shelf(shelf))?;
-    Ok(shelves)
+impl StoredRecord {
+    /// In the oldest format that holds it.
+    pub fn encode(&self) -> Bytes {
+        let Self { record, shelves, splits } = self;
+        let split_bytes: usize = splits.iter().map(|(_, split)| split.bytes.len()).sum();
+        let mut bytes =
+            Vec::with_capacity(USUAL_HEADER_BYTES * record.slots().count() + split_bytes);
+        let written = match (shelves.is_empty(), splits.is_empty()) {
+            (true, true) => postcard::to_io(&(FORMAT, record), &mut bytes),
+            (false, true) => postcard::to_io(&(SHELVED, shelves, record), &mut bytes),
+            (_, false) => postcard::to_io(&(WITH_SPLITS, shelves, record, splits), &mut bytes),
+        };
+        written.expect("stored types always serialise");
+        bytes.into()
+    }
+
+    /// The splits are slices of `bytes`.
+    pub fn decode(bytes: &Bytes) -> Result<Self> {
+        let [format @ (SHELVED | WITH_SPLITS), rest @ ..] = &bytes[..] else {
+            return Ok(Self { record: decode(bytes)?, ..Self::default() });
+        };
+        let ((shelves, record), mut rest): ((Shelves, Record), _) =
+            postcard::take_from_bytes(rest)?;
+        shelves.iter().try_for_each(|(_, shelf)| check_shelf(shelf))?;
+        let mut splits: Vec<(u64, u64, &[u8])> = Vec::new();
+        if *format == WITH_SPLITS {
+            (splits, rest) = postcard::take_from_bytes(rest)?;
+        }
+        ensure!(rest.is_empty(), "it has trailing bytes");
+        let splits = splits.into_iter().map(|(id, checksum, content)| {
+            (id, Split { checksum, bytes: bytes.slice_ref(content) })
+        });
+        Ok(Self { record, shelves, splits: splits.collect() })
+    }
 }
 
 fn check_shelf(shelf: &Shelf) -> Result<()> {
     let is_sane = shelf.length as usize <= 2 * BODY_IN_SLAB_BYTES && shelf.slot < u32::MAX;
     ensure!(is_sane, "it names a slot that cannot exist");
     Ok(())
-}
-
-pub fn decode_record(bytes: &[u8]) -> Result<Record> {
-    let [SHELVED, rest @ ..] = bytes else { return decode(bytes) };
-    let ((_, record), rest): ((Shelves, Record), _) = postcard::take_from_bytes(rest)?;
-    ensure!(rest.is_empty(), "it has trailing bytes");
-    Ok(record)
 }
 
 /// The same for all that a slot ever holds, so that the last write to it wins.

@@ -17,6 +17,11 @@ use super::space::Space;
 const SALT_BYTES: usize = 8;
 /// The payload's length, a checksum of that length, and a checksum of the payload.
 const FRAME_HEADER_BYTES: usize = 24;
+/// A sync of a file that has grown must also commit the file system's journal. So the log grows
+/// ahead of its frames.
+static PADDING: [u8; 512 << 10] = [0; _];
+/// A log that stays shorter than this is not worth it.
+const BUSY_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LogFrame {
@@ -30,6 +35,8 @@ pub(super) struct Log {
     file: File,
     salt: u64,
     len: u64,
+    /// Where the latest padding ends.
+    padded_len: u64,
 }
 
 impl Log {
@@ -39,14 +46,20 @@ impl Log {
         let content = write(salt, &[LogFrame { entries: Vec::new(), checksum }]);
         let file = space.retry_while_full(|| write_atomically(path, &content))?;
         path.parent().map(sync).transpose()?;
-        Ok(Self { file, salt, len: content.len() as u64 })
+        Ok(Self { file, salt, len: content.len() as u64, padded_len: 0 })
     }
 
     pub fn append(&mut self, frame: &LogFrame, space: &Space) -> io::Result<()> {
         let bytes = encode_frame(frame, self.salt, self.len);
         space.retry_while_full(|| self.file.write_all_at(&bytes, self.len))?;
-        self.file.sync_data()?;
         self.len += bytes.len() as u64;
+        // Large frames would use the padding up at once, and so be written twice for nothing.
+        if self.len > self.padded_len && self.len >= BUSY_BYTES && bytes.len() < PADDING.len() / 4 {
+            // The log works without it, so a full disk is no error here.
+            let padding = self.file.write_at(&PADDING, self.len).unwrap_or(0);
+            self.padded_len = self.len + padding as u64;
+        }
+        self.file.sync_data()?;
         Ok(())
     }
 }

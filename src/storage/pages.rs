@@ -24,7 +24,7 @@ impl DiskStore {
     }
 
     pub(super) fn page_entry(&self, key: &Key, id: PageId) -> Result<Option<PageEntry>> {
-        let stored = self.get(self.page_owner(key).entry_key(id))?;
+        let stored = self.get(&self.page_owner(key).entry_key(id))?;
         stored.map(|bytes| PageEntry::decode(&bytes)).transpose()
     }
 
@@ -91,7 +91,7 @@ impl DiskStore {
 
     /// Frees the space of the page's split, if it has one, and returns its entry.
     fn release_page(&mut self, owner: PageOwner, id: PageId) -> Result<Option<Bytes>> {
-        let Some(stored) = self.get(owner.entry_key(id))? else { return Ok(None) };
+        let Some(stored) = self.get(&owner.entry_key(id))? else { return Ok(None) };
         match PageEntry::decode(&stored)?.shelf {
             Some(shelf) => self.vacancies.free(shelf, self.pending.through),
             None => self.set_file(owner.file_name(id), None),

@@ -6,11 +6,12 @@ use std::fs;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 
 use super::directory::{Directory, FIRST_START, Owner, sync, unless_gone};
 use super::format::{
-    META_KEY, PAGE_PREFIX, PageEntry, RECORD_PREFIX, decode, decode_page_key, decode_record,
-    decode_record_key, decode_shelves, encode, entry_hash, file_name,
+    META_KEY, PAGE_PREFIX, PageEntry, RECORD_PREFIX, StoredRecord, decode, decode_page_key,
+    decode_record_key, encode, entry_hash, file_name,
 };
 use super::log::{self, Log, LogFrame};
 use super::slabs::{Slabs, Vacancies};
@@ -123,10 +124,10 @@ fn verify(
     for entry in db.scan_prefix(RECORD_PREFIX) {
         let (key, value) = entry?;
         checksum ^= entry_hash(&key, &value);
-        let record = decode_record(&value)?;
+        let StoredRecord { record, shelves, .. } = StoredRecord::decode(&Bytes::from_owner(value))?;
         files.extend(record.stored_splits().filter_map(file_name).map(OsString::from));
         on_record(&decode_record_key(&key)?, &record);
-        for (_, shelf) in decode_shelves(&value)? {
+        for (_, shelf) in shelves {
             ensure!(vacancies.occupy(shelf), "two splits claim one slot");
         }
     }

@@ -46,6 +46,10 @@ impl Space {
         self.free_bytes.load(Ordering::Relaxed)
     }
 
+    pub fn is_nearly_full(&self) -> bool {
+        self.free_bytes() / 2 < self.min_free_bytes
+    }
+
     /// What a write must leave free.
     pub fn floor_bytes(&self, purpose: Purpose) -> u64 {
         let removal = (self.min_free_bytes / 4).min(MAX_REMOVAL_FLOOR_BYTES);

@@ -13,10 +13,9 @@ use bytes::Bytes;
 
 use super::commit::{CommitState, Committer, OnSync, WriteBatch};
 use super::directory::{Directory, Owner};
-use super::format::{
-    self, PageOwner, Shelves, decode_record, decode_shelves, encode, encode_record, shelf_id,
-};
+use super::format::{self, PageOwner, StoredRecord, encode, shelf_id};
 use super::overlay::{Overlay, size};
+use super::record_cache::{CachedRecord, RecordCache};
 use super::recover;
 use super::slabs::{Shelf, Vacancies};
 use super::space::Space;
@@ -45,8 +44,7 @@ pub struct StoreOptions {
 pub struct DiskStore {
     tables: Arc<Tables>,
     pub(super) vacancies: Vacancies,
-    /// The site nearly always goes on to use the record that it read last.
-    last_read: RefCell<Option<(Key, Option<Bytes>)>>,
+    cache: RefCell<RecordCache>,
     pub(super) last_page_owner: RefCell<Option<(Key, PageOwner)>>,
     meta: Meta,
     overlay: Overlay,
@@ -88,7 +86,7 @@ impl DiskStore {
             on_sync,
             tables,
             vacancies: recovered.vacancies,
-            last_read: RefCell::default(),
+            cache: RefCell::default(),
             last_page_owner: RefCell::default(),
             has_space_to_give_back: true,
             meta: recovered.meta,
@@ -136,8 +134,8 @@ impl DiskStore {
         space.free_bytes().saturating_sub(space.floor_bytes(Purpose::NewData))
     }
 
-    pub(super) fn get(&self, key: Bytes) -> Result<Option<Bytes>, StoreError> {
-        match self.overlay.get(key.clone()) {
+    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        match self.overlay.get(key) {
             Some(value) => Ok(value),
             None => Ok(self.tables.db.get(key).map_err(unreadable)?.map(Bytes::from_owner)),
         }
@@ -156,40 +154,53 @@ impl DiskStore {
                 break;
             }
             let key = Bytes::from_owner(key);
-            if self.overlay.get(key.clone()).is_none() {
+            if self.overlay.get(&key).is_none() {
                 found.insert(key, Bytes::from_owner(value));
             }
         }
-        found.extend(self.overlay.range(range).take(limit));
+        found.extend(self.overlay.first_in(&range, limit));
         Ok(found.into_iter().take(limit).collect())
     }
 
     pub(super) fn read_shelf(&self, shelf: Shelf) -> Result<Option<Bytes>, StoreError> {
-        let recent = self.overlay.get(format::shelf_key(shelf));
+        let recent = self.overlay.get(&format::shelf_key(shelf));
         recent.map_or_else(|| self.tables.slabs.read(shelf).map_err(unreadable), Ok)
     }
 
     pub(super) fn read_file(&self, name: &str) -> Result<Option<Bytes>, StoreError> {
-        let recent = self.overlay.get(name.to_owned().into());
+        let recent = self.overlay.get(name.as_bytes());
         recent.map_or_else(|| self.tables.directory.read_split(name).map_err(unreadable), Ok)
     }
 
-    fn stored_record(&self, key: &Key) -> Result<Option<Bytes>, StoreError> {
-        let mut last_read = self.last_read.borrow_mut();
-        if let Some((_, stored)) = last_read.as_ref().filter(|(last, _)| last == key) {
-            return Ok(stored.clone());
+    /// Takes it out of the cache, so that there is never a second copy to go stale.
+    fn take_record(&self, key: &Key) -> Result<Box<CachedRecord>, StoreError> {
+        if let Some(cached) = self.cache.borrow_mut().take(key) {
+            return Ok(cached);
         }
-        Ok(last_read.insert((key.clone(), self.get(format::record_key(key))?)).1.clone())
+        let entry_key = format::record_key(key);
+        let encoded = self.get(&entry_key)?;
+        Ok(Box::new(CachedRecord::decode(key, entry_key, encoded).map_err(unreadable)?))
     }
 
-    fn overlay(&mut self, key: Bytes, value: Option<Bytes>) {
-        self.pending.bytes += size(&key, &value);
+    fn read_record<T>(
+        &self,
+        key: &Key,
+        read: impl FnOnce(&StoredRecord) -> T,
+    ) -> Result<T, StoreError> {
+        let cached = self.take_record(key)?;
+        let found = read(&cached.stored);
+        self.cache.borrow_mut().put(cached);
+        Ok(found)
+    }
+
+    fn overlay(&mut self, key: &Bytes, value: Option<Bytes>) {
+        self.pending.bytes += size(key, &value);
         self.overlay.set(key, self.pending.through, value);
     }
 
     pub(super) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
-        self.pending.entries.push((key.clone(), value.clone()));
-        self.overlay(key, value);
+        self.overlay(&key, value.clone());
+        self.pending.entries.push((key, value));
     }
 
     /// Sets an entry that the store's checksum covers.
@@ -201,28 +212,39 @@ impl DiskStore {
     }
 
     pub(super) fn set_file(&mut self, name: String, content: Option<Bytes>) {
-        self.overlay(name.clone().into(), content.clone());
+        self.overlay(&name.clone().into(), content.clone());
         self.pending.files.insert(name, content);
     }
 
-    fn drop_split(&mut self, header: &Header, shelves: &mut Shelves) {
-        let position = shelves.iter().position(|(id, _)| *id == shelf_id(header));
-        match (position, format::file_name(header)) {
-            (Some(position), _) => {
-                self.vacancies.free(shelves.remove(position).1, self.pending.through)
-            }
-            (None, Some(name)) => self.set_file(name, None),
-            (None, None) => format::chunk_keys(header).for_each(|key| self.set(key, None)),
+    fn drop_split(&mut self, header: &Header, stored: &mut StoredRecord) {
+        let id = shelf_id(header);
+        if let Some(position) = stored.splits.iter().position(|it| it.0 == id) {
+            stored.splits.remove(position);
+        } else if let Some(position) = stored.shelves.iter().position(|it| it.0 == id) {
+            self.vacancies.free(stored.shelves.remove(position).1, self.pending.through);
+        } else if let Some(name) = format::file_name(header) {
+            self.set_file(name, None);
+        } else {
+            format::chunk_keys(header).for_each(|key| self.set(key, None));
         }
     }
 
-    fn keep_split(&mut self, header: &Header, split: &Split, shelves: &mut Shelves) -> Result<()> {
-        let content = format::encode_split(split);
-        if let Some(name) = format::file_name(header) {
-            self.set_file(name, Some(content));
+    fn keep_split(
+        &mut self,
+        header: &Header,
+        split: Split,
+        stored: &mut StoredRecord,
+    ) -> Result<()> {
+        // sled seldom gives space back, so the last of a volume goes to splits whose deletion does.
+        if split.bytes.len() <= format::SPLIT_IN_RECORD_BYTES && !self.tables.space.is_nearly_full()
+        {
+            stored.splits.push((shelf_id(header), split));
+        } else if let Some(name) = format::file_name(header) {
+            self.set_file(name, Some(format::encode_split(&split)));
         } else {
+            let content = format::encode_split(&split);
             let shelf = self.vacancies.take(content.len() as u32).context("a slab is full")?;
-            shelves.push((shelf_id(header), shelf));
+            stored.shelves.push((shelf_id(header), shelf));
             self.set(format::shelf_key(shelf), Some(content));
         }
         Ok(())
@@ -230,27 +252,28 @@ impl DiskStore {
 
     fn write_record(
         &mut self,
-        key: Key,
+        key: &Key,
         [old, new]: [Record; 2],
         split: Option<(ValueId, Split)>,
     ) -> Result<()> {
-        let stored = self.stored_record(&key)?;
-        let mut shelves = stored.as_deref().map_or(Ok(Shelves::new()), decode_shelves)?;
-        let is_given =
-            |header: &Header| split.as_ref().is_some_and(|(value, _)| *value == header.id);
+        let mut cached = self.take_record(key)?;
+        // This takes the old entry out of the checksum, and the second XOR puts the new one in.
+        self.pending.checksum ^= cached.entry_hash();
+        let given = split.as_ref().map(|(value, _)| *value);
         for header in old.stored_splits() {
-            if is_given(header) || !new.stored_splits().any(|kept| kept.id == header.id) {
-                self.drop_split(header, &mut shelves);
+            if Some(header.id) == given || !new.stored_splits().any(|kept| kept.id == header.id) {
+                self.drop_split(header, &mut cached.stored);
             }
         }
         if let Some(((_, split), header)) =
-            split.as_ref().zip(new.stored_splits().find(|it| is_given(it)))
+            split.zip(new.stored_splits().find(|it| Some(it.id) == given))
         {
-            self.keep_split(header, split, &mut shelves)?;
+            self.keep_split(header, split, &mut cached.stored)?;
         }
-        let new = (!new.is_empty()).then(|| encode_record(&shelves, &new));
-        self.replace(format::record_key(&key), stored, new.clone());
-        self.last_read.replace(Some((key, new)));
+        cached.stored.record = new;
+        self.set(cached.entry_key.clone(), cached.encode());
+        self.pending.checksum ^= cached.entry_hash();
+        self.cache.get_mut().put(cached);
         Ok(())
     }
 }
@@ -265,20 +288,25 @@ impl Store for DiskStore {
     }
 
     fn record(&self, key: &Key) -> Result<Record, StoreError> {
-        let stored = self.stored_record(key)?;
-        stored.map_or(Ok(Record::default()), |bytes| decode_record(&bytes).map_err(unreadable))
+        self.read_record(key, |stored| stored.record.clone())
     }
 
     fn split(&self, key: &Key, header: &Header) -> Result<Option<Split>, StoreError> {
-        let shelves =
-            decode_shelves(&self.stored_record(key)?.unwrap_or_default()).map_err(unreadable)?;
-        let shelf = shelves.into_iter().find(|(id, _)| *id == shelf_id(header));
+        let id = shelf_id(header);
+        let (split, shelf) =
+            self.read_record(key, |StoredRecord { splits, shelves, .. }| {
+                let split = splits.iter().find(|it| it.0 == id).map(|it| it.1.clone());
+                (split, shelves.iter().find(|it| it.0 == id).map(|it| it.1))
+            })?;
+        if split.is_some() {
+            return Ok(split);
+        }
         let content = match (shelf, format::file_name(header)) {
-            (Some((_, shelf)), _) => self.read_shelf(shelf)?,
+            (Some(shelf), _) => self.read_shelf(shelf)?,
             (None, Some(name)) => self.read_file(&name)?,
             (None, None) => {
                 let chunks: Option<Vec<Bytes>> = format::chunk_keys(header)
-                    .map(|key| self.get(key))
+                    .map(|key| self.get(&key))
                     .collect::<Result<_, _>>()?;
                 chunks.map(|chunks| chunks.concat().into())
             }
@@ -296,9 +324,9 @@ impl Store for DiskStore {
             return Ok(Vec::new());
         }
         let entries = self.entries(format::record_range(from, last_hash), limit)?;
-        let decoded = entries
-            .iter()
-            .map(|(key, value)| Ok((format::decode_record_key(key)?, decode_record(value)?)));
+        let decoded = entries.iter().map(|(key, value)| {
+            Ok((format::decode_record_key(key)?, StoredRecord::decode(value)?.record))
+        });
         decoded.collect::<Result<_>>().map_err(unreadable)
     }
 
@@ -337,7 +365,7 @@ impl Store for DiskStore {
             // The log takes whole changes, so the two parts are durable together.
             StoreChange::Record { key, old, new, split, pages } => pages
                 .map_or(Ok(()), |pages| self.add_pages(&key, pages))
-                .and_then(|()| self.write_record(key, [old, new], split)),
+                .and_then(|()| self.write_record(&key, [old, new], split)),
             StoreChange::AddPages(key, pages) => self.add_pages(&key, pages),
             StoreChange::DropPages(key, ids) => self.drop_pages(&key, ids),
         };

@@ -1,5 +1,6 @@
 //! Where changes come to rest: sled, the slabs and the split files.
 
+use std::cmp::Reverse;
 use std::fs;
 use std::sync::Arc;
 
@@ -8,7 +9,6 @@ use bytes::Bytes;
 
 use super::directory::{Directory, sync, unless_gone};
 use super::format::decode_shelf_key;
-use super::overlay::SortKey;
 use super::slabs::Slabs;
 use super::sled_files::SledFiles;
 use super::space::Space;
@@ -28,6 +28,14 @@ pub struct Backlog {
     /// The number of its last change.
     pub through: u64,
     pub entries: Vec<(Bytes, Option<Bytes>)>,
+}
+
+/// Sorts as the key does, mostly without a look at the rest.
+fn first_bytes(key: &[u8]) -> u128 {
+    let mut first = [0; 16];
+    let length = key.len().min(16);
+    first[..length].copy_from_slice(&key[..length]);
+    u128::from_be_bytes(first)
 }
 
 impl Tables {
@@ -51,12 +59,18 @@ impl Tables {
 
     /// Makes the log needless, and puts the next log in its place.
     pub fn checkpoint(&self, entries: Vec<(Bytes, Option<Bytes>)>) -> Result<()> {
-        // The sort is stable, so each entry's last change comes first and is the one to stay.
-        let mut entries: Vec<(SortKey, _)> =
-            entries.into_iter().rev().map(|(key, value)| (key.into(), value)).collect();
-        entries.sort_by(|a, b| a.0.cmp(&b.0));
-        entries.dedup_by(|a, b| a.0 == b.0);
-        entries.iter().try_for_each(|(key, value)| self.apply(&key.bytes, value.as_ref()))?;
+        // In the order of the keys, which is sled's, with each key's last change first.
+        let mut order = Vec::from_iter(
+            entries
+                .iter()
+                .enumerate()
+                .map(|(position, (key, _))| (first_bytes(key), &key[..], Reverse(position))),
+        );
+        order.sort_unstable();
+        order.dedup_by_key(|(first_bytes, key, _)| (*first_bytes, *key));
+        for (_, key, Reverse(position)) in order {
+            self.apply(key, entries[position].1.as_ref())?;
+        }
         self.sync()?;
         fs::rename(self.directory.next_log(), self.directory.log())?;
         Ok(sync(&self.directory.0)?)

@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::directory::{FIRST_START, Owner};
+use super::format::record_key;
 use super::store::{DiskStore, StoreOptions};
 use crate::coding::Code;
 use crate::protocol::ids::{Cursor, Key, Uid, WallTime};
@@ -17,7 +18,7 @@ use crate::protocol::pages::page::Page;
 use crate::protocol::pages::split::PageSplit;
 use crate::protocol::paxos::ballot::{Ballot, ValueId, Version};
 use crate::protocol::paxos::purpose::Purpose;
-use crate::protocol::paxos::record::{Body, Header, Record, Slot, Split};
+use crate::protocol::paxos::record::{Body, Header, HeaderFields, Record, Slot, Split};
 use crate::protocol::site::standing::Standing;
 use crate::protocol::site::store::{NewPages, Store, StoreChange, StoreError};
 
@@ -60,7 +61,7 @@ fn key(number: u64) -> Key {
 
 impl Opened {
     fn put(&mut self, key: &Key, serial: u64, length: u32) -> (Header, Split) {
-        let header = Header {
+        let header = Header::from(HeaderFields {
             id: ValueId(Uid { serial, ..Uid::default() }),
             version: Version::default(),
             revision: <_>::default(),
@@ -69,7 +70,7 @@ impl Opened {
             body: Body::Coded { length, checksum: 0 },
             recent: Vec::new(),
             watermark: WallTime(0),
-        };
+        });
         let split = Split::new(header.id, 0, (0..length / 2).map(|i| (i / 3) as u8).collect());
         let done =
             Some(Slot { ballot: Ballot::default(), header: header.clone(), has_split: true });
@@ -103,7 +104,7 @@ fn copy(from: &Path, to: &Path) {
 fn splits_of_every_size_survive_a_restart_and_are_dropped_with_their_version() {
     let dir = TempDir::new().unwrap();
     let mut opened = open(dir.path());
-    let sizes = [129, 6 << 10, 50_000, 128 << 10, (128 << 10) + 1, 1 << 20];
+    let sizes = [129, 2048, 2050, 6 << 10, 50_000, 128 << 10, (128 << 10) + 1, 1 << 20];
     let mut put_all = |first_serial: u64| -> Vec<_> {
         let put = (0..).zip(sizes).map(|(n, size)| opened.put(&key(n), first_serial + n, size));
         let written = put.collect();
@@ -126,6 +127,66 @@ fn splits_of_every_size_survive_a_restart_and_are_dropped_with_their_version() {
     );
     assert_eq!(fs::read_dir(dir.path().join("splits")).unwrap().count(), 2);
     assert_eq!(fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_split_of_up_to_a_kibibyte_is_in_its_record_in_a_fixed_format() {
+    let dir = TempDir::new().unwrap();
+    let slabs = || fs::read_dir(dir.path().join("slabs")).unwrap().count();
+    for (split_bytes, format, slabs_after) in [(1024, 3, 0), (1025, 2, 1)] {
+        let mut opened = open(dir.path());
+        opened.put(&key(1), split_bytes.into(), 2 * split_bytes);
+        opened.sync();
+        assert_eq!(opened.store.get(&record_key(&key(1))).unwrap().unwrap()[0], format);
+        drop(opened);
+        assert_eq!(slabs(), slabs_after);
+    }
+    let mut opened = open(dir.path());
+    opened.put(&key(2), 1, 8);
+    let stored = opened.store.get(&record_key(&key(2))).unwrap().unwrap();
+    let record = "01000000000100000000000001080000000100";
+    let split = "01e581b3d4f4d4ebfd0c9ae5a4f4cc84c2c39e010400000001";
+    assert_eq!(format!("{stored:x}"), format!("0300{record}{split}"));
+}
+
+#[test]
+fn records_that_share_a_place_in_the_cache_stay_apart() {
+    let dir = TempDir::new().unwrap();
+    let mut opened = open(dir.path());
+    let (mut rng, mut held) = (SmallRng::seed_from_u64(2), BTreeMap::new());
+    for serial in 0..20_000 {
+        let key = key(rng.random_range(0..3000));
+        let found = opened.store.record(&key).unwrap().done.map(|slot| {
+            let split = opened.store.split(&key, &slot.header).unwrap().unwrap();
+            (slot.header, split)
+        });
+        assert_eq!(found, held.remove(&key));
+        match rng.random_range(0..4) {
+            0 => opened.replace(&key, Record::default(), None),
+            size => drop(held.insert(key.clone(), opened.put(&key, serial, 900 * size))),
+        }
+        if serial % 500 == 0 {
+            opened.sync();
+            opened.store.tidy();
+        }
+    }
+}
+
+#[test]
+fn a_log_that_has_grown_ahead_of_its_frames_is_replayed_whole() {
+    let (dir, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    drop(open(dir.path()));
+    copy(dir.path(), crashed.path());
+    let mut opened = open(dir.path());
+    let log = crashed.path().join("log");
+    fs::remove_file(&log).unwrap();
+    fs::hard_link(dir.path().join("log"), &log).unwrap();
+    for number in 0..3 {
+        opened.put(&key(number), number, 100_000);
+        opened.sync();
+    }
+    assert!(fs::read(&log).unwrap().ends_with(&[0; 100_000]));
+    assert_eq!(open(crashed.path()).found_at_start.len(), 3);
 }
 
 #[test]

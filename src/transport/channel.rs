@@ -15,17 +15,12 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
 use super::backlog::Backlog;
+use super::frame_queue::{FrameQueue, QUEUED_BYTES, SMALL_FRAME_BYTES};
 use super::network::Network;
 use super::tls::credentials::{LARGE_IN_FLIGHT_BYTES, STREAM_WINDOW_BYTES};
 use super::wire::{self, Frame, LENGTH_BYTES, MAX_FRAME_BYTES};
 use crate::plan::Epoch;
 use crate::protocol::queueing::Queueing;
-
-/// Covers the splits that follow a promise unasked, which must not overtake it.
-const SMALL_FRAME_BYTES: usize = 66 << 10;
-const USUAL_FRAME_BYTES: usize = 256;
-/// Past this many waiting bytes of one kind, the peer is too slow and frames are dropped.
-const QUEUED_BYTES: usize = 64 << 20;
 
 /// Dropping it closes the connection.
 pub struct Channel {
@@ -55,7 +50,7 @@ struct Outbox {
     /// The newest wire version that both ends speak.
     version: AtomicU8,
     runtime: Handle,
-    small: Mutex<Vec<u8>>,
+    small: Mutex<FrameQueue>,
     has_small: Notify,
     large_bytes: AtomicUsize,
     large_window: Semaphore,
@@ -333,36 +328,20 @@ impl Outbox {
         frame.version() <= self.version.load(Ordering::Relaxed)
     }
 
-    /// Encodes straight into the queue, and takes a frame out again that turns out to be large.
+    /// Queues a small frame. A large one comes back encoded.
     fn queue_unless_large(&self, frame: &Frame) -> Option<Vec<u8>> {
         let mut queue = self.small.lock().expect("no holder panics");
-        let start = queue.len();
-        queue.reserve(USUAL_FRAME_BYTES);
-        wire::append(self.epoch(), frame, &mut queue);
-        match (start, queue.len() - start > SMALL_FRAME_BYTES) {
-            (0, true) => return Some(std::mem::take(&mut *queue)),
-            (_, true) => {
-                let large = queue.split_off(start);
-                // A short queue must not hold on to that room, and a long one is not worth copying.
-                if start <= large.len() {
-                    queue.shrink_to_fit();
-                }
-                return Some(large);
-            }
-            (0, false) => self.has_small.notify_one(),
-            (QUEUED_BYTES.., false) => queue.truncate(start),
-            _ => {}
+        let was_empty = queue.len() == 0;
+        let large = queue.push_unless_large(|chunk| wire::append(self.epoch(), frame, chunk));
+        if was_empty && large.is_none() {
+            self.has_small.notify_one();
         }
-        None
+        large
     }
 
     fn queue_small(&self, frames: &[u8]) -> bool {
-        let mut queue = self.small.lock().expect("no holder panics");
-        let has_room = queue.len() < QUEUED_BYTES;
-        if has_room {
-            queue.extend_from_slice(frames);
-            self.has_small.notify_one();
-        }
+        let has_room = self.small.lock().expect("no holder panics").push(frames);
+        self.has_small.notify_one();
         has_room
     }
 
@@ -380,7 +359,7 @@ impl Outbox {
             if peer_reports {
                 self.backlog().add_small(length, Instant::now());
             }
-            stream.write_chunk(queued.into()).await?;
+            stream.write_all_chunks(&mut queued.into_chunks()).await?;
         }
     }
 

@@ -10,6 +10,7 @@ pub mod channel;
 mod congestion;
 pub mod dial;
 pub mod emulator;
+mod frame_queue;
 mod history;
 pub(crate) mod listen;
 pub mod local;

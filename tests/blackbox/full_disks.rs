@@ -136,6 +136,32 @@ fn a_volume_that_values_have_filled_takes_more_once_they_are_deleted() {
 
 #[test]
 #[ignore = "needs a mount namespace"]
+fn a_volume_that_short_values_have_filled_takes_more_once_they_are_deleted() {
+    let (cluster, _disks) = start_on_small_disks();
+    let value = noise(0, 1000);
+    let store_hundred = |client: &mut Connection, hundred: usize| {
+        let mut pipeline = redis::pipe();
+        for key in 100 * hundred..100 * (hundred + 1) {
+            pipeline.set(key, &value);
+        }
+        pipeline.exec(client).is_ok()
+    };
+    let mut client = sidecar(&cluster).client();
+    run::<()>(&mut client, ("CLIENT", "ORDER", "KEY"));
+    let hundreds = (0..600).take_while(|hundred| store_hundred(&mut client, *hundred)).count();
+    assert!((30..600).contains(&hundreds), "{hundreds}");
+
+    let mut client = sidecar(&cluster).client();
+    // The older half keeps sled's file from shrinking.
+    for hundred in hundreds / 2..hundreds {
+        run::<u64>(&mut client, ("DEL", Vec::from_iter(100 * hundred..100 * (hundred + 1))));
+    }
+    wait_until_sites_are(&cluster, "up");
+    assert!((0..hundreds / 8).all(|hundred| store_hundred(&mut client, hundreds + hundred)));
+}
+
+#[test]
+#[ignore = "needs a mount namespace"]
 fn sites_start_on_volumes_without_a_free_byte_and_can_be_emptied() {
     let (mut cluster, disks) = start_on_small_disks();
     crash_amid_writes(&mut cluster, |_| ());

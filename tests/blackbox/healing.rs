@@ -57,7 +57,7 @@ fn a_damaged_slab_is_found_and_mended() {
     let mut cluster = init(CODED);
     cluster.nodes[0].set("PANDO_SITE_SCRUB_INTERVAL_S", "1");
     let mut cluster = cluster.started();
-    let keys = Keys { count: 50, bytes: 2000 };
+    let keys = Keys { count: 50, bytes: 4000 };
     keys.write_in_any_order(&cluster.nodes[4]);
     eventually("the site has the keys", || cluster.nodes[0].metric("pando_site_records") == 50.0);
     // A start empties the log into the slabs, which would otherwise undo the damage.
@@ -65,7 +65,7 @@ fn a_damaged_slab_is_found_and_mended() {
     cluster.start_all().unwrap();
     cluster.nodes[0].kill();
     for slab in files_under(&cluster.nodes[0].data_dir().join("slabs")) {
-        std::fs::write(slab, noise(1, 20_000)).unwrap();
+        std::fs::write(slab, noise(1, 40_000)).unwrap();
     }
     cluster.start_all().unwrap();
     eventually("every split is replaced", || cluster.nodes[0].metric("key_repaired") >= 50.0);

@@ -20,7 +20,7 @@ use pando::protocol::site::standing::Standing;
 use pando::protocol::site::store::Meta;
 use pando::protocol::transaction::program::{Program, ProgramResult, View};
 use pando::protocol::tuning::Tuning;
-use pando::storage::format::{decode, decode_record, decode_shelves, encode, encode_record};
+use pando::storage::format::{StoredRecord, decode, encode};
 use pando::storage::log;
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
 
@@ -35,13 +35,9 @@ pub fn stored_record(bytes: &[u8]) -> Option<Record> {
     if let Ok(meta) = decode::<Meta>(bytes) {
         assert_eq!(decode::<Meta>(&encode(&meta)).unwrap(), meta);
     }
-    let (shelves, record) = (decode_shelves(bytes).ok()?, decode_record(bytes).ok()?);
-    let again = encode_record(&shelves, &record);
-    assert_eq!(
-        (decode_shelves(&again).unwrap(), decode_record(&again).unwrap()),
-        (shelves, record.clone())
-    );
-    Some(record)
+    let stored = StoredRecord::decode(&bytes.to_vec().into()).ok()?;
+    assert_eq!(StoredRecord::decode(&stored.encode()).unwrap(), stored);
+    Some(stored.record)
 }
 
 pub fn log_file(bytes: &[u8]) -> Option<Vec<log::LogFrame>> {

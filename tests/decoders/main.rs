@@ -16,9 +16,9 @@ use pando::protocol::paxos::ballot::{Ballot, ValueId, Version};
 use pando::protocol::paxos::purpose::Purpose;
 use pando::protocol::paxos::record::Paging;
 use pando::protocol::paxos::record::{
-    Body, Header, Receipt, Record, Replies, Slot, Split, ValueInfo,
+    Body, Header, HeaderFields, Receipt, Record, Replies, Slot, Split, ValueInfo,
 };
-use pando::storage::format::encode_record;
+use pando::storage::format::StoredRecord;
 use pando::storage::log;
 use pando::storage::slabs::Shelf;
 use pando::transport::wire::{self, Frame, LENGTH_BYTES};
@@ -62,19 +62,21 @@ fn header() -> impl Strategy<Value = Header> {
     });
     let parts =
         (uid(), [number(), number(), number()], option::of(number()), body, vec(receipt, 0..2));
-    parts.prop_map(|(id, [born, number, time], length, body, recent)| Header {
-        id: ValueId(id),
-        version: Version { born: WallTime(born), number },
-        revision: <_>::default(),
-        written_at: WallTime(time),
-        value: length.map(|it| ValueInfo {
-            kind: 0,
-            length: it as u32,
-            expires_at: Some(WallTime(time)),
-        }),
-        body,
-        recent,
-        watermark: WallTime(born),
+    parts.prop_map(|(id, [born, number, time], length, body, recent)| {
+        Header::from(HeaderFields {
+            id: ValueId(id),
+            version: Version { born: WallTime(born), number },
+            revision: <_>::default(),
+            written_at: WallTime(time),
+            value: length.map(|it| ValueInfo {
+                kind: 0,
+                length: it as u32,
+                expires_at: Some(WallTime(time)),
+            }),
+            body,
+            recent,
+            watermark: WallTime(born),
+        })
     })
 }
 
@@ -169,6 +171,11 @@ fn shelves() -> impl Strategy<Value = Vec<(u64, Shelf)>> {
     )
 }
 
+fn splits() -> impl Strategy<Value = Vec<(u64, Split)>> {
+    let split = (any::<u64>(), bytes()).prop_map(|(checksum, bytes)| Split { checksum, bytes });
+    vec((any::<u64>(), split), 0..3)
+}
+
 fn log_frames() -> impl Strategy<Value = Vec<log::LogFrame>> {
     let frame = (vec((bytes(), option::of(bytes())), 0..4), any::<u64>());
     vec(frame.prop_map(|(entries, checksum)| log::LogFrame { entries, checksum }), 2..6)
@@ -205,11 +212,11 @@ proptest! {
     }
 
     #[test]
-    fn a_record_decodes_whole_or_not_at_all(record in record(), shelves in shelves(), cut: Index, changes in changes()) {
-        let bytes = encode_record(&shelves, &record);
+    fn a_record_decodes_whole_or_not_at_all(record in record(), shelves in shelves(), splits in splits(), cut: Index, changes in changes()) {
+        let bytes = StoredRecord { record: record.clone(), shelves, splits }.encode();
         prop_assert_eq!(checks::stored_record(&bytes), Some(record));
         prop_assert_eq!(checks::stored_record(&bytes[..cut.index(bytes.len())]), None);
-        prop_assert_eq!(checks::stored_record(&[&[3], &bytes[1..]].concat()), None);
+        prop_assert_eq!(checks::stored_record(&[&[4], &bytes[1..]].concat()), None);
         checks::stored_record(&damage(&bytes, &changes));
     }
 

@@ -10,7 +10,9 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use pando::protocol::ids::{Key, Uid, WallTime};
 use pando::protocol::paxos::ballot::{Ballot, ValueId, Version};
-use pando::protocol::paxos::record::{Body, Header, Receipt, Record, Replies, Slot, Split};
+use pando::protocol::paxos::record::{
+    Body, Header, HeaderFields, Receipt, Record, Replies, Slot, Split,
+};
 use pando::protocol::site::store::{Store, StoreChange, StoreError};
 use pando::storage::directory::Owner;
 use pando::storage::store::{DiskStore, StoreOptions};
@@ -32,7 +34,7 @@ struct Change {
     key: Key,
     /// `None` deletes the key. A large header makes sled use a blob.
     header_bytes: Option<usize>,
-    /// Small ones go to slabs, and large ones to files.
+    /// Small ones stay in the record, larger ones go to slabs, and the largest to files.
     body_bytes: u32,
 }
 
@@ -46,7 +48,7 @@ impl Change {
             _ => Some(rng.random_range(0..5000)),
         };
         let body_bytes =
-            if rng.random_bool(0.01) { 140_000 } else { 4500 << rng.random_range(0..2) };
+            if rng.random_bool(0.01) { 140_000 } else { 2250 << rng.random_range(0..3) };
         Self { key, header_bytes, body_bytes }
     }
 
@@ -54,7 +56,7 @@ impl Change {
         let id = Uid { serial: number, ..Uid::default() };
         let filler = |length: usize| Bytes::from(number.to_le_bytes().repeat(length / 8));
         let replies = Replies::Inline(vec![filler(self.header_bytes?)]);
-        let header = Header {
+        let header = Header::from(HeaderFields {
             id: ValueId(id),
             version: Version::default(),
             revision: <_>::default(),
@@ -63,7 +65,7 @@ impl Change {
             body: Body::Coded { length: self.body_bytes, checksum: 0 },
             recent: vec![Receipt { batch: id, stamp: WallTime(0), replies }],
             watermark: WallTime(0),
-        };
+        });
         let split = Split { checksum: number, bytes: filler(self.body_bytes as usize / 4) };
         let done = Some(Slot { ballot: Ballot::default(), header, has_split: true });
         Some((Record { done, open: None }, split))

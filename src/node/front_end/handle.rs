@@ -95,6 +95,11 @@ impl<C: InternalClient> FrontEndHandle<C> {
         }
     }
 
+    /// That of [`Port::now`], for a fraction of its cost.
+    pub fn monotonic(&self) -> Duration {
+        self.started.elapsed()
+    }
+
     /// How long to wait for one exchange with all sites.
     pub fn patience(&self) -> Duration {
         self.link_state.borrow().patience

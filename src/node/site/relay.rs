@@ -88,6 +88,9 @@ impl Relay {
 
     /// Wakes the clients that are blocked on the key, and tells the sidecars that follow its changes.
     pub fn report(&self, key: &Key, change: Change) {
+        if self.listeners.is_empty() {
+            return;
+        }
         if change.has_value {
             self.publish(&Topic::Key(key.clone()), Some(&Bytes::new()));
         }

@@ -12,6 +12,7 @@ use super::admission::Admission;
 use super::cache::Cache;
 use crate::plan::region::Region;
 use crate::protocol::env::Env;
+use crate::protocol::fast_map::FastMap;
 use crate::protocol::ids::{Key, WallTime};
 use crate::protocol::limits::SMALL_BODY_BYTES;
 use crate::protocol::paxos::ballot::ValueId;
@@ -33,7 +34,7 @@ pub struct SharedState {
     pub cache: Cache,
     /// Keys whose writes go straight to the leader, and until when.
     contended: BTreeMap<Key, Duration>,
-    kept: BTreeMap<Key, Box<KeptPromise>>,
+    kept: FastMap<Key, KeptPromise>,
     /// What has gone into `kept`, oldest first, with its size and when it is of no more use.
     kept_order: VecDeque<(Key, ValueId, usize, WallTime)>,
     kept_bytes: usize,
@@ -54,7 +55,7 @@ impl SharedState {
             admission: Admission::default(),
             cache: Cache::default(),
             contended: BTreeMap::new(),
-            kept: BTreeMap::new(),
+            kept: FastMap::default(),
             kept_order: VecDeque::new(),
             kept_bytes: 0,
             prepared: BTreeMap::new(),
@@ -77,8 +78,8 @@ impl SharedState {
 
     pub fn keep(&mut self, key: &Key, mut chosen: Slot, body: Option<&Bytes>, env: &Env) {
         // It may be a slice of a client's whole input.
-        if let Body::Inline(bytes) = &mut chosen.header.body {
-            *bytes = Bytes::copy_from_slice(bytes);
+        if let Some(bytes) = chosen.header.inline_body() {
+            chosen.header.body = Body::Inline(Bytes::copy_from_slice(bytes));
         }
         // Where others write too, the promise is likely lost by the next write, which would then
         // have wasted a round trip. A leader's intent sends those others to it.
@@ -99,7 +100,7 @@ impl SharedState {
         let until = chosen.ballot.time.plus(env.tuning.retention / 2);
         self.kept_order.push_back((key.clone(), chosen.header.id, bytes, until));
         self.kept_bytes += bytes;
-        self.kept.insert(key, Box::new(KeptPromise { chosen, body }));
+        self.kept.insert(key, KeptPromise { chosen, body });
         self.forget_old_promises(env);
     }
 
@@ -126,7 +127,7 @@ impl SharedState {
         let is_fresh = |it: &KeptPromise| {
             env.now.ordering() < it.chosen.ballot.time.plus(env.tuning.retention / 2)
         };
-        self.kept.remove(key).map(|kept| *kept).filter(is_fresh)
+        self.kept.remove(key).filter(is_fresh)
     }
 
     pub fn tick(&mut self, env: &Env) {

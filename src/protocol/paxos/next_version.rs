@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::ballot::{ValueId, Version};
 use super::purpose::Purpose;
-use super::record::{Body, Header, Paging, Receipt, Replies, Staging, ValueInfo};
+use super::record::{Body, Header, HeaderFields, Paging, Receipt, Replies, Staging, ValueInfo};
 use crate::protocol::command::batch::Batch;
 use crate::protocol::command::machine::{Application, HeaderChange};
 use crate::protocol::command::value::{CurrentValue, Effect, Value, encode};
@@ -435,7 +435,7 @@ impl<'a> Draft<'a> {
             body = Bytes::from_static(&[0]);
         }
         let length = body.len() as u32;
-        let header = Header {
+        let header = Header::from(HeaderFields {
             id: ValueId(env.new_id()),
             version: self.version,
             revision: self.revision,
@@ -454,7 +454,7 @@ impl<'a> Draft<'a> {
             },
             recent: self.recent,
             watermark: self.watermark,
-        };
+        });
         // Any page besides the manifest is staged data.
         let purpose = if pages.len() > 1 { Purpose::NewData } else { self.purpose };
         Ok(NewVersion { header, body, pages, purpose })

@@ -4,6 +4,9 @@
 //! Invariant: a site keeps its split of a version until it knows a later one to be chosen, so a
 //! failed write never costs the old value. Paper: section 3.4.
 
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -12,9 +15,33 @@ use super::ballot::{Ballot, ValueId, Version};
 use crate::protocol::ids::{Revision, Uid, WallTime};
 use crate::protocol::pages::page::PageId;
 
-/// The part of a version that every site holds whole.
+/// The part of a version that every site holds whole. Clones share it, which also keeps messages small.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Header {
+pub struct Header(Arc<HeaderFields>);
+
+impl From<HeaderFields> for Header {
+    fn from(fields: HeaderFields) -> Self {
+        Self(Arc::new(fields))
+    }
+}
+
+impl Deref for Header {
+    type Target = HeaderFields;
+
+    fn deref(&self) -> &HeaderFields {
+        &self.0
+    }
+}
+
+/// Copies the fields first if they are shared.
+impl DerefMut for Header {
+    fn deref_mut(&mut self) -> &mut HeaderFields {
+        Arc::make_mut(&mut self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct HeaderFields {
     pub id: ValueId,
     pub version: Version,
     pub revision: Revision,

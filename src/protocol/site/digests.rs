@@ -1,9 +1,9 @@
 //! A summary of what a site holds, which two sites compare to find where they differ.
 
-use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use crate::plan::Plan;
+use crate::protocol::fast_map::FastMap;
 use crate::protocol::ids::Key;
 use crate::protocol::paxos::record::Record;
 
@@ -12,7 +12,7 @@ const BUCKET_SHIFT: u32 = 64 - 12;
 /// For each layout and bucket of key hashes, the XOR over the chosen versions that the site holds
 /// with their splits. Empty buckets are left out.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Digests(BTreeMap<(u8, u16), u64>);
+pub struct Digests(FastMap<(u8, u16), u64>);
 
 impl Digests {
     pub fn replace(&mut self, key: &Key, old: &Record, new: &Record, plan: &Plan) {
@@ -36,12 +36,18 @@ impl Digests {
     }
 
     pub fn buckets(&self, layout: u8) -> impl Iterator<Item = (u16, u64)> {
-        let buckets = self.0.range((layout, 0)..=(layout, u16::MAX));
+        let mut buckets = Vec::from_iter(self.in_any_order(layout));
+        buckets.sort_unstable();
+        buckets.into_iter()
+    }
+
+    fn in_any_order(&self, layout: u8) -> impl Iterator<Item = (u16, u64)> {
+        let buckets = self.0.iter().filter(move |((of, _), _)| *of == layout);
         buckets.map(|((_, bucket), digest)| (*bucket, *digest))
     }
 
     pub fn root(&self, layout: u8) -> u64 {
-        self.buckets(layout).fold(0, |root, (_, digest)| root ^ digest)
+        self.in_any_order(layout).fold(0, |root, (_, digest)| root ^ digest)
     }
 
     /// The buckets in which a peer holds something, and not the same as this site.

@@ -5,7 +5,7 @@
 //! Invariant: no vote leaves before all that was written ahead of it is on disk. The paper assumes
 //! as much in its proof (appendix A.1).
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::changes::Change;
@@ -16,6 +16,7 @@ use super::standing::Standing;
 use super::store::{Meta, NewPages, Store, StoreChange};
 use crate::plan::SiteId;
 use crate::protocol::env::{Env, Output};
+use crate::protocol::fast_map::FastMap;
 use crate::protocol::ids::{Key, Peer, WallTime};
 use crate::protocol::message::Message;
 use crate::protocol::pages::page::PageId;
@@ -37,9 +38,9 @@ pub struct DurableState<S> {
     /// What `durable` becomes once the change of each number is.
     unsynced_progress: VecDeque<(u64, Progress)>,
     site: SiteId,
-    unsynced_keys: BTreeMap<Key, u64>,
+    unsynced_keys: FastMap<Key, u64>,
     /// The number of the latest change to any key in each bucket of hashes.
-    changed_at: BTreeMap<u16, u64>,
+    changed_at: FastMap<u16, u64>,
     held: VecDeque<(u64, Peer, Message)>,
     /// The collector takes them on every tick.
     page_notices: Vec<PageNotice>,
@@ -85,8 +86,8 @@ impl<S: Store> DurableState<S> {
             written: 0,
             synced: 0,
             meta_written: 0,
-            unsynced_keys: BTreeMap::new(),
-            changed_at: BTreeMap::new(),
+            unsynced_keys: FastMap::default(),
+            changed_at: FastMap::default(),
             held: VecDeque::new(),
             page_notices: Vec::new(),
             changes: None,
@@ -245,6 +246,9 @@ impl<S: Store> DurableState<S> {
             self.durable = progress;
         }
         self.unsynced_keys.retain(|_, written| *written > through);
+        // Each sync visits the whole table, so it must not keep the size that a stall gave it.
+        let length = self.unsynced_keys.len();
+        self.unsynced_keys.shrink_to(4 * length.max(256));
         while let Some((_, to, message)) = self.held.pop_front_if(|(needs, ..)| *needs <= through) {
             env.outputs.push(Output::Send(to, message));
         }

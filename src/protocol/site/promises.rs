@@ -4,41 +4,42 @@
 //! promised for every key. After a restart the floor is the stored *ceiling*, a time later than
 //! every ballot that was promised.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
+use crate::protocol::fast_map::FastMap;
 use crate::protocol::ids::{Key, WallTime};
 use crate::protocol::paxos::ballot::Ballot;
 
-const MAX_BYTES: usize = 32 << 20;
-/// Roughly what the two maps spend on a promise, apart from its key.
-const ENTRY_BYTES: usize = 256;
+/// Their table takes 8 MiB, or twice that after many removals.
+const MAX_PROMISES: usize = 200_000;
+/// Forgetting visits every promise, so it waits until some are overdue by this much.
+const FORGETTING_DELAY: Duration = Duration::from_secs(1);
 
-/// Forgetting a promise raises the floor, which counts as promised for every key.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Promises {
     floor: Ballot,
-    by_key: BTreeMap<Key, Ballot>,
-    by_ballot: BTreeSet<(Ballot, Key)>,
-    bytes: usize,
+    /// By fingerprint. Keys that share one share the higher promise, as all keys share the floor.
+    by_key: FastMap<u64, Ballot>,
+    /// No promise in the map is earlier.
+    earliest: WallTime,
 }
 
 impl Promises {
     pub fn of(&self, key: &Key) -> Ballot {
-        self.by_key.get(key).map_or(self.floor, |ballot| self.floor.max(*ballot))
+        self.by_key.get(&key.fingerprint()).map_or(self.floor, |ballot| self.floor.max(*ballot))
     }
 
     pub fn raise(&mut self, key: &Key, ballot: Ballot) {
-        if ballot <= self.of(key) {
+        if ballot <= self.floor {
             return;
         }
-        if let Some(old) = self.by_key.insert(key.clone(), ballot) {
-            self.by_ballot.remove(&(old, key.clone()));
-        } else {
-            self.bytes += ENTRY_BYTES + key.name().len();
-        }
-        self.by_ballot.insert((ballot, key.clone()));
-        while self.bytes > MAX_BYTES {
-            self.forget_lowest();
+        let promised = self.by_key.entry(key.fingerprint()).or_default();
+        *promised = ballot.max(*promised);
+        self.earliest = self.earliest.min(ballot.time);
+        if self.by_key.len() > MAX_PROMISES {
+            let mut ballots = Vec::from_iter(self.by_key.values().copied());
+            let (_, &mut quartile, _) = ballots.select_nth_unstable(MAX_PROMISES / 4);
+            self.forget(|ballot| ballot <= quartile);
         }
     }
 
@@ -47,16 +48,35 @@ impl Promises {
     }
 
     pub fn forget_before(&mut self, time: WallTime) {
-        while self.by_ballot.first().is_some_and(|(ballot, _)| ballot.time < time) {
-            self.forget_lowest();
+        if self.earliest.plus(FORGETTING_DELAY) < time {
+            self.forget(|ballot| ballot.time < time);
+            self.earliest = time;
+            let length = self.by_key.len();
+            self.by_key.shrink_to(4 * length);
         }
     }
 
-    fn forget_lowest(&mut self) {
-        if let Some((ballot, key)) = self.by_ballot.pop_first() {
-            self.by_key.remove(&key);
-            self.bytes -= ENTRY_BYTES + key.name().len();
-            self.raise_floor(ballot);
-        }
+    fn forget(&mut self, is_old: impl Fn(Ballot) -> bool) {
+        let forgotten = self.by_key.extract_if(|_, ballot| is_old(*ballot));
+        self.floor = forgotten.fold(self.floor, |floor, (_, ballot)| floor.max(ballot));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_promise_falls_and_only_old_ones_pass_to_the_floor() {
+        let key = |number: u64| Key::new(0, number.to_be_bytes().to_vec().into());
+        let ballot = |number| Ballot::at(WallTime(number * 100));
+        let count = 2 * MAX_PROMISES as u64;
+        let mut promises = Promises::default();
+        (1..=count).for_each(|number| promises.raise(&key(number), ballot(number)));
+        assert!(promises.by_key.len() <= MAX_PROMISES);
+        promises.raise(&key(count), ballot(count - 1));
+        promises.forget_before(ballot(count - 9).time);
+        assert_eq!((promises.by_key.len(), promises.floor), (10, ballot(count - 10)));
+        assert!((1..=count).all(|number| promises.of(&key(number)) >= ballot(number)));
     }
 }

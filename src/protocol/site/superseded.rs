@@ -5,7 +5,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use crate::protocol::ids::Key;
+use crate::protocol::limits::SMALL_BODY_BYTES;
 use crate::protocol::paxos::ballot::ValueId;
 use crate::protocol::paxos::record::Split;
 
@@ -45,7 +48,11 @@ impl Superseded {
         self.readers.iter().any(|period| period.get(word).is_some_and(|bits| bits & bit != 0))
     }
 
-    pub fn keep(&mut self, value: ValueId, split: Split, now: Duration) {
+    pub fn keep(&mut self, value: ValueId, mut split: Split, now: Duration) {
+        // It may be a slice of a whole record, which the bound would not count.
+        if split.bytes.len() <= SMALL_BODY_BYTES {
+            split.bytes = Bytes::copy_from_slice(&split.bytes);
+        }
         let bytes = split.bytes.len();
         if self.splits.insert(value, split).is_none() {
             self.bytes += bytes;

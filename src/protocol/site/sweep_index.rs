@@ -1,15 +1,14 @@
 //! Which buckets of a site's keys may come to need maintenance, so that the sweep can pass over the
 //! rest.
 
-use std::collections::BTreeMap;
-
 use super::digests::bucket_of;
+use crate::protocol::fast_map::FastMap;
 use crate::protocol::ids::Key;
 use crate::protocol::paxos::record::{Record, Replies};
 
 /// How many such records each bucket of key hashes has. Those with none are left out.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct SweepIndex(BTreeMap<u16, u32>);
+pub struct SweepIndex(FastMap<u16, u32>);
 
 /// Whether the record can stay as it is for ever.
 fn is_at_rest(record: &Record) -> bool {
@@ -36,7 +35,9 @@ impl SweepIndex {
     }
 
     pub fn buckets(&self) -> Vec<u16> {
-        self.0.keys().copied().collect()
+        let mut buckets = Vec::from_iter(self.0.keys().copied());
+        buckets.sort_unstable();
+        buckets
     }
 
     pub fn has(&self, bucket: u16) -> bool {
