@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use pando::node::site::rollback::ROLLED_BACK;
 use pando::plan::Plan;
+use pando::protocol::tuning::Tuning;
 use pando::transport::tls::identity::Role;
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -148,7 +149,8 @@ impl Faults {
     /// The rest of the run then has ballots from the future behind it.
     fn put_all_clocks_ahead(&self) -> Result<()> {
         WITHOUT_EXPIRY.store(true, Ordering::Relaxed);
-        sleep(Duration::from_millis(TIME_TO_LIVE_MS as u64));
+        // A write that sets an expiry may still be on its way.
+        sleep(Tuning::default().deadline + Duration::from_millis(TIME_TO_LIVE_MS as u64));
         for seconds in [ALL_CLOCKS_AHEAD_SECONDS, 0] {
             self.cluster.nodes.iter().try_for_each(|node| node.put_clock_ahead(seconds))?;
             sleep(CLOCK_CHANGE + Duration::from_secs(5));

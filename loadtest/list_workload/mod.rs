@@ -75,7 +75,9 @@ impl ListWorkload {
                 if batch.iter().zip(were_answered).any(|(it, answered)| answered && appends(it)) {
                     progress.wrote(began);
                 }
-                self.delete_an_old_family(&mut client);
+                if !client.is_broken {
+                    self.delete_an_old_family(&mut client);
+                }
             }
         }
     }
