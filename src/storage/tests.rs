@@ -100,6 +100,16 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
+/// Opens `path`, and makes `crashed` a copy of it to which only the log's writes get through.
+fn open_with_crash_image(path: &Path, crashed: &Path) -> Opened {
+    copy(path, crashed);
+    let opened = open(path);
+    // A second name keeps this log even if a checkpoint replaces it.
+    fs::remove_file(crashed.join("log")).unwrap();
+    fs::hard_link(path.join("log"), crashed.join("log")).unwrap();
+    opened
+}
+
 #[test]
 fn splits_of_every_size_survive_a_restart_and_are_dropped_with_their_version() {
     let dir = TempDir::new().unwrap();
@@ -176,16 +186,12 @@ fn records_that_share_a_place_in_the_cache_stay_apart() {
 fn a_log_that_has_grown_ahead_of_its_frames_is_replayed_whole() {
     let (dir, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     drop(open(dir.path()));
-    copy(dir.path(), crashed.path());
-    let mut opened = open(dir.path());
-    let log = crashed.path().join("log");
-    fs::remove_file(&log).unwrap();
-    fs::hard_link(dir.path().join("log"), &log).unwrap();
+    let mut opened = open_with_crash_image(dir.path(), crashed.path());
     for number in 0..3 {
         opened.put(&key(number), number, 100_000);
         opened.sync();
     }
-    assert!(fs::read(&log).unwrap().ends_with(&[0; 100_000]));
+    assert!(fs::read(crashed.path().join("log")).unwrap().ends_with(&[0; 100_000]));
     assert_eq!(open(crashed.path()).found_at_start.len(), 3);
 }
 
@@ -222,12 +228,8 @@ fn pages_of_every_size_survive_a_restart_and_belong_to_one_key() {
 fn the_log_restores_what_a_power_cut_took_from_sled() {
     let (dir, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     drop(open(dir.path()));
-    copy(dir.path(), crashed.path());
-    let mut opened = open(dir.path());
-    // A second name keeps this log even if a checkpoint replaces it.
-    fs::remove_file(crashed.path().join("log")).unwrap();
+    let mut opened = open_with_crash_image(dir.path(), crashed.path());
     let (header, split) = opened.put(&key(1), 1, 10_000);
-    fs::hard_link(dir.path().join("log"), crashed.path().join("log")).unwrap();
     opened.sync();
     assert_eq!(open(crashed.path()).store.split(&key(1), &header).unwrap(), Some(split));
 }
@@ -239,10 +241,7 @@ fn a_start_shows_each_record_once_whether_sled_or_only_the_log_has_it() {
     (0..40).for_each(|n| drop(opened.put(&key(n), n, 200)));
     opened.sync();
     drop(opened);
-    copy(dir.path(), crashed.path());
-    let mut opened = open(dir.path());
-    fs::remove_file(crashed.path().join("log")).unwrap();
-    fs::hard_link(dir.path().join("log"), crashed.path().join("log")).unwrap();
+    let mut opened = open_with_crash_image(dir.path(), crashed.path());
     (0..20).for_each(|n| opened.replace(&key(n), Record::default(), None));
     (30..60).for_each(|n| drop(opened.put(&key(n), 100 + n, 200)));
     opened.sync();
